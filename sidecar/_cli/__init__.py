@@ -1,0 +1,39 @@
+"""The `kpi-sidecar` command. Each subcommand has its own module, which imports its work lazily."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from sidecar import __version__
+from sidecar._errors import SidecarError
+
+app = typer.Typer(
+    help="Anomaly detection for Prometheus KPIs that learns from Grafana annotations.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,  # its tracebacks print local variables, which may hold secrets
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"kpi-sidecar {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    try:
+        app(prog_name="kpi-sidecar")
+    except SidecarError as error:
+        typer.echo(f"error: {error}", err=True)
+        sys.exit(1)

@@ -1,0 +1,65 @@
+"""What a detector is given, and what it must provide."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from numpy.typing import NDArray
+
+from sidecar._compiled import F32, F64, I64
+
+RECENT = 64  # observed points kept before each new one
+
+State = tuple[NDArray[Any], ...]
+
+
+@dataclass(frozen=True)
+class Block:
+    """The new points of some series, with gaps left out. There are N of them, all finite.
+
+    Series `s` owns the points `offsets[s]` to `offsets[s + 1]`, oldest first, and may own none.
+    Its point `n` is `recent[n + RECENT * (s + 1)]`, which the RECENT points seen before it precede.
+    A series is taken to have stood at its first value before it was first seen.
+    """
+
+    offsets: I64  # [S + 1]
+    values: F64  # [N]
+    recent: F64  # [N + RECENT * S]
+    seen: I64  # [S] how many points each series had before this block
+    times: I64  # [N] Unix seconds
+    day_seconds: I64  # [N] seconds since local midnight
+    earlier: F32  # [days, N] the same local time 1, 2, ... days ago; NaN if absent or kept out
+
+
+class Detector(ABC):
+    """One family of Opprentice's Table 3, in some of its configurations.
+
+    A detector writes a signed output for each configuration and point. Its size is the paper's
+    severity. It is NaN while the detector warms up, and depends only on points up to its own.
+    """
+
+    family: ClassVar[str]
+    grid: ClassVar[tuple[tuple[Any, ...], ...]]  # the paper's parameters, a tuple for each configuration
+    in_series_unit: ClassVar[bool] = True  # False if the output is a number of deviations
+
+    def __init__(self, step: int, configurations: Sequence[tuple[Any, ...]] | None = None) -> None:
+        self.step = step
+        self.configurations = tuple(self.grid if configurations is None else configurations)
+
+    @property
+    def names(self) -> list[str]:
+        return ["_".join(map(str, (self.family, *each))) for each in self.configurations]
+
+    @property
+    def days(self) -> int:
+        """How many rows of `Block.earlier` it reads."""
+        return 0
+
+    def new_state(self, count: int) -> State:
+        """The memory of `count` new series: arrays whose first axis is the series."""
+        return ()
+
+    @abstractmethod
+    def run(self, block: Block, state: State, out: F32) -> None:
+        """Advance `state` in place and fill `out`, which is [configurations, N] and contiguous."""

@@ -1,0 +1,1 @@
+"""Turns labels into models. No I/O and no clock."""
