@@ -210,7 +210,7 @@ groups:
       - alert: KpiSidecarDown
         expr: |
           count without (job, instance) (
-            up{job="kpi-sidecar"} == 0
+            up{job=~".*kpi-sidecar.*"} == 0
             or
             (up == 0 and on (job, instance) last_over_time(kpi_sidecar_build_info[1d]))
           )

@@ -1,0 +1,33 @@
+{{/* 42 characters leave room for "-shard-998" within the 52 that a StatefulSet's name may have. */}}
+{{- define "kpi-sidecar.fullname" -}}
+{{- $name := ternary .Release.Name (printf "%s-%s" .Release.Name .Chart.Name) (contains .Chart.Name .Release.Name) -}}
+{{- .Values.fullnameOverride | default $name | trunc 42 | trimSuffix "-" -}}
+{{- end -}}
+
+{{/* Takes (list $ shard). Shard 0 has no suffix, so it keeps its volume when shards are added. */}}
+{{- define "kpi-sidecar.shardName" -}}
+{{- include "kpi-sidecar.fullname" (first .) }}{{ with last . }}-shard-{{ . }}{{ end -}}
+{{- end -}}
+
+{{- define "kpi-sidecar.selector" -}}
+app.kubernetes.io/name: {{ .Chart.Name }}
+app.kubernetes.io/instance: {{ .Release.Name | quote }}
+{{- end -}}
+
+{{/* Takes (list $ shard). */}}
+{{- define "kpi-sidecar.shardSelector" -}}
+{{ include "kpi-sidecar.selector" (first .) }}
+kpi-sidecar/shard: {{ last . | quote }}
+{{- end -}}
+
+{{- define "kpi-sidecar.labels" -}}
+{{ include "kpi-sidecar.selector" . }}
+app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
+app.kubernetes.io/managed-by: {{ .Release.Service }}
+helm.sh/chart: {{ printf "%s-%s" .Chart.Name .Chart.Version | replace "+" "_" }}
+{{- end -}}
+
+{{/* Takes (list $ extra-labels). A key in both is the user's, and appears once. */}}
+{{- define "kpi-sidecar.labelsWith" -}}
+{{- merge (dict) (last . | default dict) (include "kpi-sidecar.labels" (first .) | fromYaml) | toYaml -}}
+{{- end -}}

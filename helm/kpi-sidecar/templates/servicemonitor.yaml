@@ -1,0 +1,28 @@
+{{- if .Values.serviceMonitor.enabled }}
+apiVersion: monitoring.coreos.com/v1
+kind: ServiceMonitor
+metadata:
+  name: {{ include "kpi-sidecar.fullname" . }}
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "kpi-sidecar.labelsWith" (list . .Values.serviceMonitor.labels) | nindent 4 }}
+spec:
+  selector:
+    matchLabels: {{- include "kpi-sidecar.selector" . | nindent 6 }}
+      app.kubernetes.io/component: metrics
+  endpoints:
+    - port: http
+      interval: {{ .Values.serviceMonitor.interval }}
+      honorLabels: true
+      relabelings:
+        - action: replace
+          targetLabel: job
+          replacement: {{ include "kpi-sidecar.fullname" . }}
+        # A pod's name outlives its address, so a restart starts no new series.
+        - action: replace
+          sourceLabels: [__meta_kubernetes_pod_name]
+          targetLabel: instance
+          replacement: ${1}.{{ include "kpi-sidecar.fullname" . }}-pods.{{ .Release.Namespace }}.svc:9877
+        # The operator adds these. They would page once for each replica, and pass for a series' own.
+        - action: labeldrop
+          regex: namespace|service|pod|container|endpoint
+{{- end }}
