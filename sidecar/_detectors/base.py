@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from sidecar._compiled import F32, F64, I64
 
 RECENT = 64  # observed points kept before each new one
+RESOLUTION = 1e-6  # a spread below this share of the values is float32 rounding
 
 State = tuple[NDArray[Any], ...]
 

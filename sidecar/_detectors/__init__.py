@@ -1,0 +1,30 @@
+"""Opprentice's 14 detectors, in the order of its Table 3. A new one is a file and a line here."""
+
+from sidecar._detectors.arima import Arima
+from sidecar._detectors.base import Detector
+from sidecar._detectors.diff import Diff
+from sidecar._detectors.ewma import Ewma
+from sidecar._detectors.historical import HistoricalAverage, HistoricalMad
+from sidecar._detectors.holt_winters import HoltWinters
+from sidecar._detectors.moving_average import MaOfDiff, SimpleMa, WeightedMa
+from sidecar._detectors.svd import Svd
+from sidecar._detectors.threshold import Threshold
+from sidecar._detectors.tsd import Tsd, TsdMad
+from sidecar._detectors.wavelet import Wavelet
+
+DETECTORS: tuple[type[Detector], ...] = (
+    Threshold,
+    Diff,
+    SimpleMa,
+    WeightedMa,
+    MaOfDiff,
+    Ewma,
+    Tsd,
+    TsdMad,
+    HistoricalAverage,
+    HistoricalMad,
+    HoltWinters,
+    Svd,
+    Wavelet,
+    Arima,
+)

@@ -1,0 +1,33 @@
+"""A point against the same local time on earlier days."""
+
+from typing import ClassVar
+
+from sidecar._compiled import F32
+from sidecar._detectors.base import Block, Detector, State
+from sidecar._detectors.deviations import standardise, summarise
+
+LEAST_DAYS = 3
+
+
+class HistoricalAverage(Detector):
+    """Standard deviations from the mean of this time of day, over some weeks. NaN with under 3 days."""
+
+    family = "historical_average"
+    grid = ((1,), (2,), (3,), (4,), (5,))
+    in_series_unit = False
+    robust: ClassVar[bool] = False
+
+    @property
+    def days(self) -> int:
+        return 7 * max((weeks for (weeks,) in self.configurations), default=0)
+
+    def run(self, block: Block, state: State, out: F32) -> None:
+        for row, (weeks,) in zip(out, self.configurations, strict=True):
+            standardise(block, summarise(block.earlier[: 7 * weeks], self.robust, LEAST_DAYS), row)
+
+
+class HistoricalMad(HistoricalAverage):
+    """The same with the median and the MAD."""
+
+    family = "historical_mad"
+    robust = True

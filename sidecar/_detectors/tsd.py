@@ -1,0 +1,102 @@
+"""Time series decomposition into a weekly season, a trend and noise."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from sidecar._compiled import F32, F64, I64, kernel
+from sidecar._detectors.base import Block, Detector, State
+from sidecar._detectors.deviations import CENTRE, standardise, summarise
+
+SAMPLES = 48
+SPACING = 29 * 60  # seconds between samples: about a day in all, and out of step with hourly jobs
+LEAST_SAMPLES = 8
+
+
+class Tsd(Detector):
+    """The noise, in standard deviations.
+
+    The season is the mean of this time of week over some weeks, or of this time of day over the last
+    six days where there is none. The trend and the noise's spread are the mean and the standard
+    deviation of what the season left over, at 48 points of the last day. NaN for a day and 8 samples.
+    """
+
+    family = "tsd"
+    grid = ((1,), (2,), (3,), (4,), (5,))
+    in_series_unit = False
+    robust: ClassVar[bool] = False
+
+    @property
+    def days(self) -> int:
+        return 7 * max((weeks for (weeks,) in self.configurations), default=0)
+
+    def new_state(self, count: int) -> State:
+        """The sampled remainders, how many remainders there have been, and the samples' summary."""
+        shape = count, len(self.configurations)
+        return (
+            np.full((*shape, SAMPLES), np.nan, np.float32),
+            np.zeros(shape, np.int64),
+            np.full((*shape, 3), np.nan),
+        )
+
+    def run(self, block: Block, state: State, out: F32) -> None:
+        rings, counts, summaries = state
+        every = max(1, SPACING // self.step)
+        for c, (weeks,) in enumerate(self.configurations):
+            season = self._season(block, weeks)
+            samples, sampled = _sample(block.offsets, block.values - season, every, c, rings, counts)
+            fresh = summarise(samples.T, self.robust, LEAST_SAMPLES)
+            summary = _carry(block.offsets, sampled, fresh, c, summaries)
+            summary[CENTRE] += season
+            standardise(block, summary, out[c])
+
+    def _season(self, block: Block, weeks: int) -> F64:
+        weekly = block.earlier[6 : 7 * weeks : 7]
+        season = weekly[0].astype(np.float64) if weeks == 1 else summarise(weekly, self.robust, 1)[CENTRE]
+        absent = np.flatnonzero(np.isnan(season))
+        if len(absent):
+            season[absent] = summarise(block.earlier[:6].take(absent, axis=1), self.robust, 1)[CENTRE]
+        return season
+
+
+class TsdMad(Tsd):
+    """The same with medians and the MAD."""
+
+    family = "tsd_mad"
+    robust = True
+
+
+@kernel
+def _sample(offsets: I64, remainders: F64, every: int, c: int, rings: F32, counts: I64) -> tuple[F32, I64]:
+    """Put every so many remainders in their series' ring. Gives each new ring, and the point that made it."""
+    most = len(remainders) // every + len(counts)
+    samples, sampled, found = np.empty((most, SAMPLES), np.float32), np.empty(most, np.int64), 0
+    for s in range(len(counts)):
+        due = -counts[s, c] % every
+        for n in range(offsets[s], offsets[s + 1]):
+            if np.isnan(remainders[n]):
+                continue
+            if due == 0:
+                rings[s, c, counts[s, c] // every % SAMPLES] = remainders[n]
+                for k in range(SAMPLES):
+                    samples[found, k] = rings[s, c, k]
+                sampled[found] = n
+                found, due = found + 1, every
+            due -= 1
+            counts[s, c] += 1
+    return samples[:found], sampled[:found]
+
+
+@kernel
+def _carry(offsets: I64, sampled: I64, fresh: F64, c: int, summaries: F64) -> F64:
+    """For each point, the last summary that was made before it."""
+    out, used = np.empty((3, offsets[-1])), 0
+    for s in range(len(summaries)):
+        for n in range(offsets[s], offsets[s + 1]):
+            for part in range(3):
+                out[part, n] = summaries[s, c, part]
+            if used < len(sampled) and sampled[used] == n:
+                for part in range(3):
+                    summaries[s, c, part] = fresh[part, used]
+                used += 1
+    return out
