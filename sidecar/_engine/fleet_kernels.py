@@ -34,7 +34,8 @@ SLOTS = 14 * SLOTS_A_DAY + 4
 _REFITS_A_WINDOW = 6
 _WARM_UP = 30  # quantiles seen before the first test
 _HOLD_SHARE = 0.6  # of the level that raises the flag
-_HABIT_MARGIN = 1.5
+_DAILY_MARGIN = 1.5  # how many times a habit's rise it takes to flag
+_TAIL_MARGIN = 2.0
 _CLIP = 4.0  # standard deviations: the most that one point teaches the history
 _RESOLUTION = 1.2e-7  # of float32
 
@@ -50,9 +51,9 @@ class Rules(NamedTuple):
 
 
 @kernel
-def _median(work: F64, count: int) -> float:
-    """By Hoare's selection, in place."""
-    low, high, middle = 0, count - 1, count // 2
+def _select(work: F64, count: int, middle: int) -> float:
+    """Hoare's selection: move the first `count` values until the one at `middle` is where sorting puts it."""
+    low, high = 0, count - 1
     while low < high:
         pivot, i, j = work[middle], low, high
         while i <= j:
@@ -67,7 +68,13 @@ def _median(work: F64, count: int) -> float:
             low = i
         if middle < i:
             high = j
-    return work[middle] if count % 2 else (work[middle] + work[:middle].max()) / 2
+    return work[middle]
+
+
+@kernel
+def _median(work: F64, count: int) -> float:
+    upper = _select(work, count, count // 2)
+    return upper if count % 2 else (upper + work[: count // 2].max()) / 2
 
 
 @kernel
@@ -159,22 +166,27 @@ def _rank(surprise: float, context: F32, column: int) -> float:
 
 
 @kernel
-def _habit(group: F64, peaks: F32, slot: int, quantile: float) -> float:
-    """Record the quantile; return the height that it reaches by habit at this time of day.
+def _enter_slot(group: F64, peaks: F32, slot: int) -> None:
+    """Work out how far the quantile rises by habit, from its peak in each earlier quarter of an hour.
 
-    A habit shows on two of the last seven days, or on this weekday twice running.
+    A habit of this time of day shows on two of the last seven days, or on this weekday twice running.
+    Series that share their noise have a habit at all hours: the peak of one quarter in ten.
     """
-    if slot != group[SLOT]:
-        for skipped in range(int(max(group[SLOT] + 1, slot - SLOTS)), slot + 1):
-            peaks[skipped % SLOTS] = 0
-        days = np.zeros(14)
-        for day in range(14):
-            for near in range(-1, 2):
-                days[day] = max(days[day], peaks[(slot - (day + 1) * SLOTS_A_DAY + near) % SLOTS])
-        group[HABIT] = max(np.sort(days[:7])[-2], min(days[6], days[13]))
-        group[SLOT] = max(group[SLOT], slot)  # local time runs back in autumn
-    peaks[slot % SLOTS] = max(peaks[slot % SLOTS], quantile)
-    return group[HABIT]
+    for skipped in range(int(max(group[SLOT] + 1, slot - SLOTS)), slot + 1):
+        peaks[skipped % SLOTS] = 0
+    days = np.zeros(14)
+    for day in range(14):
+        for near in range(-1, 2):
+            days[day] = max(days[day], peaks[(slot - (day + 1) * SLOTS_A_DAY + near) % SLOTS])
+    daily = max(np.sort(days[:7])[-2], min(days[6], days[13])) if days[1:].any() else days[0]
+    group[HABIT] = _DAILY_MARGIN * (daily - group[MEAN])
+    work, count = np.empty(2 * SLOTS_A_DAY), 0
+    for back in range(1, len(work) + 1):
+        work[count] = peaks[(slot - back) % SLOTS]
+        count += work[count] > 0
+    if count >= SLOTS_A_DAY // 4:
+        group[HABIT] = max(group[HABIT], _TAIL_MARGIN * (_select(work, count, count * 9 // 10) - group[MEAN]))
+    group[SLOT] = slot
 
 
 @kernel
@@ -232,7 +244,7 @@ def raising_level(size: int) -> float:
 
 
 @kernel
-def _test(group: F64, rules: Rules, quantile: float, size: int, habit: float) -> tuple[float, float, float]:
+def _test(group: F64, rules: Rules, quantile: float, size: int) -> tuple[float, float, float]:
     """The quantile's spread, and its height in spreads: as it is, and allowing for habit.
 
     A fleet is never taken to be steadier than Gaussian noise of its present size, so one that is
@@ -243,7 +255,7 @@ def _test(group: F64, rules: Rules, quantile: float, size: int, habit: float) ->
         return spread, np.nan, np.nan
     mean = max(group[MEAN], rules.noise_level)
     usual = spread * (1 + 10 / group[COUNT])
-    habitual = max(usual, _HABIT_MARGIN * (habit - mean) / raising_level(size))
+    habitual = max(usual, group[HABIT] / raising_level(size))
     return spread, max(quantile - mean, 0) / usual, max(quantile - mean, 0) / habitual
 
 
@@ -306,8 +318,10 @@ def advance_group(
             continue
 
         quantile, level = _quantile(ordered, rules.quantile), raising_level(size)
-        habit = _habit(group, peaks, slots[column], quantile)
-        spread, height, surprise = _test(group, rules, quantile, size, habit)
+        if slots[column] > group[SLOT]:  # in autumn's repeated hour the slot stands still
+            _enter_slot(group, peaks, slots[column])
+        peaks[slots[column] % SLOTS] = max(peaks[slots[column] % SLOTS], quantile)
+        spread, height, surprise = _test(group, rules, quantile, size)
         ongoing = tick <= group[CALM_AT]
         if not group[DISTURBED] and height >= level * (_HOLD_SHARE if ongoing else 1):
             _anchor(lines, rows, points, surprises, quantile)
