@@ -1,0 +1,19 @@
+"""The configuration: YAML files in, one frozen `Config` out."""
+
+from sidecar._config.document import ConfigError
+from sidecar._config.files import config_files, fingerprint
+from sidecar._config.kpi import Gauge, KpiConfig
+from sidecar._config.loader import load
+from sidecar._config.model import Config, GrafanaConfig, PrometheusConfig
+
+__all__ = [
+    "Config",
+    "ConfigError",
+    "Gauge",
+    "GrafanaConfig",
+    "KpiConfig",
+    "PrometheusConfig",
+    "config_files",
+    "fingerprint",
+    "load",
+]

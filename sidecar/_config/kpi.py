@@ -1,0 +1,235 @@
+"""The keys of one KPI. Durations are in seconds."""
+
+import hashlib
+import json
+import re
+from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, Self, get_args
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from sidecar._config import values
+from sidecar._config.fields import (
+    TEXT_MAP_SCHEMA,
+    Headers,
+    KeyFault,
+    Number,
+    Parsed,
+    Section,
+    Share,
+    Word,
+    as_list,
+    count,
+    duration,
+)
+from sidecar._engine.settings import (
+    DAY,
+    HISTORY,
+    HOUR,
+    WEEK,
+    Direction,
+    FleetSettings,
+    Method,
+    Missing,
+    Preference,
+    Settings,
+)
+
+if TYPE_CHECKING:
+    from sidecar._config.model import PrometheusConfig
+
+Gauge = Literal["score", "threshold", "flag", "value", "expected", "expected_lower", "expected_upper"]
+
+NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")
+PROMQL_STRING = r""""(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+'|`[^`]*+`"""
+MAX_QUERY = 65_536
+MAX_LABELS = 32
+_LABEL_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]{0,99}")
+_RESERVED_LABELS = ("kpi", "job", "instance", "le", "quantile")
+_TENANT_HEADERS = ("x-scope-orgid", "thanos-tenant", "accountid", "projectid")
+_QUERY_TOKEN = re.compile(rf"{PROMQL_STRING}|#.*|[\w:.]+|\S")
+
+
+def _name(value: object) -> str:
+    if not isinstance(value, str) or not NAME.fullmatch(value.strip()):
+        raise ValueError(
+            f"{values.quoted(value)} cannot name a KPI; use up to 100 ASCII letters, digits, _ . and -"
+        )
+    return value.strip()
+
+
+def _query(value: object) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise ValueError("this is not a query; give PromQL as text, in single quotes")
+    if len(value) > MAX_QUERY:
+        raise ValueError(f"the query is longer than {MAX_QUERY} characters; use a recording rule")
+    for token in _QUERY_TOKEN.findall(value):
+        if token in ('"', "'", "`"):
+            raise ValueError(f"a {token} is not closed; if the query has a #, put it all in single quotes")
+        if not token.isascii() and token[0] not in "\"'`#" and not token[0].isalnum():
+            raise ValueError(f"PromQL has no {token!a}; type plain quotes and signs in its place")
+    return value.strip()
+
+
+def _labels(raw: object) -> object:
+    if not isinstance(raw, dict):
+        return raw
+    if len(raw) > MAX_LABELS:
+        raise ValueError(f"there are more than {MAX_LABELS} labels; remove some")
+    for name, value in raw.items():
+        if not _LABEL_NAME.fullmatch(name):
+            raise KeyFault(
+                name, "this is not a label's name; write `name: value`, with letters, digits and _"
+            )
+        if name in _RESERVED_LABELS or name.startswith("__"):
+            raise KeyFault(name, "this label's name is reserved; choose another, such as service")
+        if value is not None and (not isinstance(value, str) or len(value) > 1024):
+            raise KeyFault(name, "this is not a label's value; use text of up to 1024 characters")
+    return {name: value for name, value in raw.items() if value}
+
+
+def _gauges(wanted: tuple[Gauge, ...]) -> tuple[Gauge, ...]:
+    """The flag is always exported, because the alerts read it."""
+    return tuple(gauge for gauge in get_args(Gauge) if gauge in wanted or gauge == "flag")
+
+
+def _gauge(value: object) -> object:
+    """A gauge may be called by its metric's name."""
+    return value.removeprefix("kpi_").removeprefix("anomaly_") if isinstance(value, str) else value
+
+
+class Deviation(NamedTuple):
+    size: float = 0.0  # in the series' unit
+    share: float = 0.0  # of the expected value
+
+
+def _deviation(value: object) -> Deviation:
+    if isinstance(value, tuple):
+        return Deviation(*value)
+    amount, is_share = values.parse_amount(value)
+    if amount < 0:
+        raise ValueError("a size cannot be negative; drop the sign, and use `direction: down` for drops")
+    return Deviation(share=amount) if is_share else Deviation(size=amount)
+
+
+Name = Annotated[str, Parsed(_name, {"type": ["string", "integer"], "pattern": f"^{NAME.pattern}$"})]
+LabelName = Annotated[str, Field(min_length=1, max_length=200)]
+
+
+class Accuracy(Section):
+    """The accuracy that steers the threshold once there are labels."""
+
+    precision: Share = Preference.precision
+    """The least share of alerts that should be right, such as 0.66 or 66%."""
+    recall: Share = Preference.recall
+    """The least share of incidents that should be caught."""
+    per: Annotated[Literal["alert", "point"], Word] = Preference.per
+    """Whether alerts or single points are counted."""
+
+
+class Bounds(Section):
+    """Outside these a series flags, whatever the model says."""
+
+    min: Number | None = None
+    """The lowest value that can be normal."""
+    max: Number | None = None
+    """The highest value that can be normal."""
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError(f"min ({self.min:g}) is above max ({self.max:g}); swap them")
+        return self
+
+
+class Fleet(Section):
+    """The test for a fault that is spread over many series."""
+
+    enabled: bool = FleetSettings.enabled
+    """Whether the test runs."""
+    min_series: Annotated[int, count(2, 1_000_000)] = FleetSettings.min_series
+    """How many reporting series a group needs."""
+    quantile: Share = FleetSettings.quantile
+    """The quantile of the series' surprises that is tested."""
+    window: Annotated[int, count(5, 1440)] = FleetSettings.window
+    """How many points each series' line is fitted to."""
+    group_by: Annotated[tuple[LabelName, ...], Field(max_length=10), BeforeValidator(as_list)] = ()
+    """Labels that split the series into fleets."""
+
+
+class KpiConfig(Section):
+    """A query, and how its series are judged."""
+
+    name: Name
+    """Unique. It is the `kpi` label, and the NAME of the tag kpi:NAME."""
+    query: Annotated[str, Parsed(_query, {"type": "string", "maxLength": MAX_QUERY})]
+    """PromQL. Each series that it returns is scored."""
+    step: Annotated[int, duration(5, HOUR, whole=True)] = Settings.step
+    """The time between points, from 5s to 1h."""
+    delay: Annotated[float, duration(0, DAY)] = 45.0
+    """How far behind now to read. VictoriaMetrics needs more than 30s."""
+    timezone: Annotated[str, Parsed(values.parse_timezone, {"type": "string"})] = Settings.timezone
+    """The IANA zone whose clock the daily pattern follows."""
+    method: Annotated[Method, Word] = Settings.method
+    """`auto`, or a paper's method as published."""
+    accuracy: Accuracy = Accuracy()
+    min_duration: Annotated[float, duration(0, DAY)] = Settings.min_duration
+    """How long a departure must last before it flags, timed like Prometheus's `for`."""
+    direction: Annotated[Direction, Word] = Settings.direction
+    """Which departures can flag."""
+    min_deviation: Annotated[Deviation, Parsed(_deviation)] = Field(default_factory=Deviation)
+    """Smaller departures never flag: a size such as 0.5, or a share of the expected value such as 10%."""
+    bounds: Bounds = Bounds()
+    missing: Annotated[Missing, Word] = Settings.missing
+    """What an absent point means. A failed query is not one."""
+    adapt_after: Annotated[float, duration(60, HISTORY)] = Settings.adapt_after
+    """When a lasting change becomes the new normal."""
+    fleet: Fleet = Fleet()
+    labels: Annotated[dict[str, str], BeforeValidator(_labels), TEXT_MAP_SCHEMA] = Field(default_factory=dict)
+    """Copied to the KPI's metrics, for routing in Alertmanager."""
+    export: Annotated[
+        tuple[Annotated[Gauge, BeforeValidator(_gauge), Word], ...],
+        BeforeValidator(as_list),
+        AfterValidator(_gauges),
+    ] = get_args(Gauge)
+    """The gauges that are exported for each series. The flag always is."""
+    max_series: Annotated[int, count(1, 1_000_000)] = 10_000
+    """Series beyond this many are counted and not scored."""
+    # A nightly job's series is absent for up to 25 hours when the clocks go back.
+    forget_after: Annotated[float, duration(5, 52 * WEEK)] = 26.0 * HOUR
+    """How long a vanished series is remembered."""
+    headers: Headers = Field(default_factory=dict)
+    """Sent with this KPI's queries, such as a tenant's X-Scope-OrgID."""
+    previous_names: Annotated[tuple[Name, ...], Field(max_length=100), BeforeValidator(as_list)] = ()
+    """Names that it had before, whose labels it keeps."""
+
+    def settings(self) -> Settings:
+        return Settings(
+            step=self.step,
+            timezone=self.timezone,
+            method=self.method,
+            preference=Preference(self.accuracy.precision, self.accuracy.recall, self.accuracy.per),
+            min_duration=self.min_duration,
+            direction=self.direction,
+            min_deviation=self.min_deviation.size,
+            min_deviation_share=self.min_deviation.share,
+            lower_bound=self.bounds.min,
+            upper_bound=self.bounds.max,
+            missing=self.missing,
+            adapt_after=self.adapt_after,
+            fleet=FleetSettings(
+                self.fleet.enabled, self.fleet.min_series, self.fleet.quantile, self.fleet.window
+            ),
+        )
+
+    def history_id(self, prometheus: "PrometheusConfig") -> str:
+        """Changes when the points would be those of other series.
+
+        The query's layout and comments do not count, nor does the server's address: a server that
+        moves still holds the same series.
+        """
+        tokens = [token for token in _QUERY_TOKEN.findall(self.query) if not token.startswith("#")]
+        headers = {
+            name.lower(): value for name, value in (*prometheus.headers.items(), *self.headers.items())
+        }
+        tenant = {name: headers[name].get_secret_value() for name in _TENANT_HEADERS if name in headers}
+        return hashlib.sha256(json.dumps([tokens, self.step, tenant]).encode()).hexdigest()[:16]

@@ -1,0 +1,167 @@
+"""The keys that hold for the whole process. Durations are in seconds."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from sidecar._config import values
+from sidecar._config.document import ConfigError
+from sidecar._config.fields import FilePath, Headers, KeyFault, Parsed, Section, Url, count, duration
+from sidecar._config.kpi import KpiConfig
+from sidecar._engine.settings import DAY, HISTORY, HOUR
+
+
+def _listen(value: object) -> str:
+    values.parse_listen(value)
+    return str(value).strip()
+
+
+def _scheduler(value: object) -> str:
+    if not isinstance(value, str) or not re.fullmatch(r"(\w+://)?[\w.:\[\]-]{1,255}:\d{1,5}", value.strip()):
+        raise ValueError("this is not a scheduler's address; write it like tcp://HOST:8786")
+    return value.strip()
+
+
+class Tls(Section):
+    """How an https address is checked."""
+
+    ca_file: FilePath | None = None
+    """The PEM certificates to trust, in place of the public ones."""
+    cert_file: FilePath | None = None
+    """A PEM client certificate."""
+    key_file: FilePath | None = None
+    """Its key, with no passphrase, unless cert_file holds it."""
+    insecure_skip_verify: bool = False
+    """Accept any server certificate."""
+
+    @model_validator(mode="after")
+    def _key_has_certificate(self) -> Self:
+        if self.key_file and not self.cert_file:
+            raise KeyFault("key_file", "a key needs its certificate; add cert_file")
+        return self
+
+
+class BasicAuth(Section):
+    """HTTP basic authentication."""
+
+    username: Annotated[str, Field(min_length=1, max_length=1000)]
+    """The user's name."""
+    password_file: FilePath
+    """A file with the password, read again for every request."""
+
+
+class Server(Section):
+    url: Url = Field(repr=False)
+    """The server's address, with its path prefix if it has one."""
+    tls: Tls = Tls()
+
+    @property
+    def shown_url(self) -> str:
+        """The address without a user or password."""
+        return values.split_credentials(self.url)[0]
+
+    def _one_login(self, others: dict[str, object]) -> None:
+        logins = {"a user in url": values.split_credentials(self.url)[1], **others}
+        given = [name for name, login in logins.items() if login]
+        if len(given) > 1:
+            raise ValueError(f"{' and '.join(given)} each say who is asking; keep one")
+
+
+class PrometheusConfig(Server):
+    """The server that answers the queries: Prometheus, VictoriaMetrics, Thanos or Mimir."""
+
+    bearer_token_file: FilePath | None = None
+    """A file with a token, read again for every request."""
+    basic_auth: BasicAuth | None = None
+    headers: Headers = Field(default_factory=dict)
+    """Sent with every request."""
+    timeout: Annotated[float, duration(0.1, HOUR)] = 30.0
+    """The longest that one request may take, from connecting to its last byte."""
+
+    @model_validator(mode="after")
+    def _sound(self) -> Self:
+        if "/api/v1/" in self.shown_url + "/":
+            raise KeyFault("url", "the sidecar adds /api/v1 itself; end the address before it")
+        header = "authorization" in map(str.lower, self.headers)
+        self._one_login(
+            {
+                "bearer_token_file": self.bearer_token_file,
+                "basic_auth": self.basic_auth,
+                "an Authorization header": header,
+            }
+        )
+        return self
+
+
+class GrafanaConfig(Server):
+    """The Grafana whose annotations are the labels."""
+
+    token_file: FilePath | None = None
+    """A file with a service account's token, read again for every request."""
+    org_id: Annotated[int, count(1, 2**53)] | None = None
+    """The organisation, if it is not the token's own."""
+    poll_interval: Annotated[float, duration(0.1, DAY)] = 60.0
+    """How often the annotations are read."""
+    write_alerts: bool = False
+    """Write the sidecar's alerts as annotations, to be confirmed or rejected."""
+    timeout: Annotated[float, duration(0.1, HOUR)] = 10.0
+    """The longest that one request may take, from connecting to its last byte."""
+
+    @model_validator(mode="after")
+    def _sound(self) -> Self:
+        self._one_login({"token_file": self.token_file})
+        return self
+
+
+class WebConfig(Section):
+    """The review page and its API."""
+
+    token_file: FilePath | None = None
+    """A file with the token that writes and reloads need beyond loopback."""
+    protect_reads: bool = False
+    """Reading the page and the API needs the token too."""
+    external_url: Url | None = None
+    """The address at which people reach the page, for links in alerts."""
+
+    @model_validator(mode="after")
+    def _sound(self) -> Self:
+        if self.protect_reads and not self.token_file:
+            raise KeyFault("protect_reads", "this needs a token; add token_file")
+        if self.external_url and values.split_credentials(self.external_url)[1]:
+            raise KeyFault("external_url", "this address is shown in alerts; remove the user and password")
+        return self
+
+
+class TrainingConfig(Section):
+    """Where and when models are trained."""
+
+    interval: Annotated[float, duration(1, HISTORY)] = float(DAY)
+    """How often to train again when no label has changed."""
+    workers: Annotated[int, count(1, 256)] = 1
+    """How many local processes train."""
+    dask_scheduler: Annotated[str, Parsed(_scheduler, {"type": "string"})] | None = None
+    """A Dask scheduler's address, to train there."""
+
+
+class Config(Section):
+    """The configuration of kpi-sidecar."""
+
+    prometheus: PrometheusConfig
+    grafana: GrafanaConfig | None = None
+    listen: Annotated[str, Parsed(_listen, {"type": "string"})] = "127.0.0.1:9877"
+    """The HOST:PORT that serves the metrics and the review page."""
+    state_dir: FilePath = Field(Path("state"), validate_default=True)
+    """The folder for history, labels and models."""
+    web: WebConfig = WebConfig()
+    training: TrainingConfig = TrainingConfig()
+    kpis: tuple[KpiConfig, ...] = ()
+    """The KPIs."""
+
+    def kpi(self, name: str) -> KpiConfig:
+        for kpi in self.kpis:
+            if kpi.name == name:
+                return kpi
+        cure = values.suggestion(name, [kpi.name for kpi in self.kpis], "see `kpis` in the configuration")
+        raise ConfigError(f"there is no KPI {values.quoted(name)}; {cure}")

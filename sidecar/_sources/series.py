@@ -1,0 +1,16 @@
+"""A series' key: its labels as one canonical string. Keys are stored, so their form is fixed."""
+
+from collections.abc import Mapping
+
+import msgspec
+
+_ENCODER = msgspec.json.Encoder(order="sorted")
+
+
+def series_key(labels: Mapping[str, str]) -> str:
+    """`__name__` is a part of it. An empty label is an absent one, as in Prometheus."""
+    return _ENCODER.encode({name: value for name, value in labels.items() if value}).decode()
+
+
+def series_labels(key: str) -> dict[str, str]:
+    return msgspec.json.decode(key, type=dict[str, str])

@@ -1,0 +1,68 @@
+"""Text as people save it, and users' text on its way to a terminal or a spreadsheet."""
+
+import codecs
+import re
+from typing import NamedTuple
+
+from sidecar._errors import SidecarError
+
+# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+# Which of the first four bytes are zero, when a file with no mark starts with two ASCII characters.
+_ZEROS = {"0111": "utf-32-le", "1110": "utf-32-be", "0101": "utf-16-le", "1010": "utf-16-be"}
+_FORMULA = re.compile(r"'*(?:\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n])")
+
+
+class TextError(SidecarError):
+    """A file that is not text in any encoding that can be recognised."""
+
+
+class Decoded(NamedTuple):
+    text: str
+    guessed: bool  # it is in some legacy code page, and was read as Windows-1252
+
+
+def decode(data: bytes, name: str, encoding: str | None = None) -> Decoded:
+    """The text of the file `name`, with `\\n` line ends. What the file marks wins over `encoding`."""
+    known = _marked_encoding(data) or encoding
+    try:
+        text, guessed = data.decode(known or "utf-8"), False
+    except LookupError:
+        raise TextError(f"{name}: there is no encoding {printable(str(known))}; try cp1252") from None
+    except UnicodeError:
+        if known:
+            raise TextError(f"{name}: it is not valid {known}; save it again as UTF-8") from None
+        text, guessed = data.decode("cp1252", errors="replace"), True
+    if "\0" in text:
+        raise TextError(f"{name}: it is a binary file; save it as plain text in UTF-8")
+    text = text.lstrip("\ufeff").removesuffix("\x1a")  # DOS tools end a file with Ctrl-Z
+    return Decoded(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guessed)
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    return _ZEROS.get("".join("0" if byte else "1" for byte in data[:4]))
+
+
+def printable(text: str, limit: int = 200) -> str:
+    """One line of at most about `limit` characters, which cannot steer a terminal or forge a log line."""
+    shown = "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text[:limit])
+    return shown + "..." if len(text) > limit else shown
+
+
+def csv_safe(text: str) -> str:
+    """A cell that no spreadsheet takes for a formula."""
+    return "'" + text if _FORMULA.match(text) else text
+
+
+def csv_unsafe(cell: str) -> str:
+    """The text that `csv_safe` was given."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
