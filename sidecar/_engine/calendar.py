@@ -1,0 +1,62 @@
+"""Local time on a grid of steps, right across clock changes."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from functools import lru_cache
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from sidecar._compiled import I64
+from sidecar._engine.settings import DAY
+
+_ERA = 64 * DAY  # clock changes are looked up, and cached, this much at a time
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """T consecutive steps."""
+
+    times: I64  # [T] Unix seconds
+    day_seconds: I64  # [T] since local midnight
+    lags: I64  # [T, days] steps back to the same local time 1, 2, ... days earlier
+
+
+def calendar(zone: str, start: int, step: int, count: int, days: int) -> Calendar:
+    times = start + step * np.arange(count, dtype=np.int64)
+    back = DAY * np.arange(1, days + 1)
+    eras = range((start - (days + 1) * DAY) // _ERA, int(times[-1]) // _ERA + 1)
+    changes, offsets = np.array([pair for era in eras for pair in _offsets(zone, era)]).T
+
+    def offset(at: I64) -> I64:
+        return offsets[np.searchsorted(changes, at, side="right") - 1]
+
+    now = offset(times)
+    if (offsets == offsets[0]).all():
+        seconds = back[None]
+    else:
+        guess = times[:, None] - back
+        seconds = back - now[:, None] + offset(guess + now[:, None] - offset(guess))
+    lags = np.empty((count, days), np.int64)
+    lags[:] = np.rint(seconds / step)
+    return Calendar(times, (times + now) % DAY, lags)
+
+
+@lru_cache(maxsize=1024)
+def _offsets(zone: str, era: int) -> list[tuple[int, int]]:
+    """The zone's offset from UTC at the era's start and after each change in it."""
+    info = ZoneInfo(zone)
+
+    def offset(time: int) -> int:
+        shift = datetime.fromtimestamp(time, info).utcoffset()
+        return int(shift.total_seconds()) if shift else 0
+
+    found = [(era * _ERA, offset(era * _ERA))]
+    for before in range(era * _ERA, (era + 1) * _ERA, DAY):
+        after = before + DAY
+        if offset(after) != found[-1][1]:
+            while after - before > 1:
+                middle = (before + after) // 2
+                before, after = (middle, after) if offset(middle) == found[-1][1] else (before, middle)
+            found.append((after, offset(after)))
+    return found

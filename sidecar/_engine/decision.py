@@ -1,0 +1,146 @@
+"""Turns scores into flags: threshold and hold level, the KPI's own rules, and the duration filter."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sidecar._compiled import F32, F64, I64, Mask, kernel
+from sidecar._engine.pipeline import Rows
+from sidecar._engine.settings import Settings
+from sidecar._engine.track import Track
+
+U8 = NDArray[np.uint8]
+
+LINGER = 120  # seconds for which a flag stays up, so that a scrape sees it
+_GAP = 300  # seconds without a point after which a flag falls
+_FAR = 2.0  # in band widths: a series this far out keeps its flag up, whatever its score
+_AWAY = 0.5  # and one this far out has not yet come back
+_SETTLING, _MAINTENANCE = 1, 2  # as in marks.py
+
+# What a point says, apart from its score.
+_BARRED, _BACK, _OUT, _FAR_OUT, _FORCED, _ABSENT = range(6)
+
+MEMO = np.dtype([(name, "i8") for name in ("began", "last_point", "raised_until")])
+
+
+def new_state(count: int) -> dict[str, NDArray[Any]]:
+    return {"decision": np.zeros(count, MEMO)}
+
+
+def evidence(rows: Rows, values: F32, settings: Settings, far_holds: bool | Mask) -> U8:
+    """What each row's point, whose value is in `values`, says for or against a flag."""
+    off = values - rows.expected
+    size = np.abs(off)
+    reach = np.where(off > 0, rows.band[0], rows.band[1])
+    kind = np.full(len(off), _BACK, np.uint8)
+    kind += size >= _AWAY * reach
+    kind += (size >= _FAR * reach) & far_holds
+    barred = ~rows.warm | (
+        size < np.maximum(settings.min_deviation, settings.min_deviation_share * abs(rows.expected))
+    )
+    if settings.direction != "both":
+        barred |= off <= 0 if settings.direction == "up" else off >= 0
+    kind[barred] = _BARRED
+    return kind
+
+
+def forced(values: F32, absent: Mask, settings: Settings) -> Mask:
+    """The points that flag whatever the model says."""
+    found = absent & (settings.missing == "alert")
+    if settings.lower_bound is not None:
+        found |= np.isfinite(values) & (values < np.float32(settings.lower_bound))
+    if settings.upper_bound is not None:
+        found |= np.isfinite(values) & (values > np.float32(settings.upper_bound))
+    return found
+
+
+def on_grid(kinds: U8, series: I64, at: I64, force: Mask) -> U8:
+    """Rows' evidence as [S, T], with the gaps put back."""
+    grid = np.full(force.shape, _ABSENT, np.uint8)
+    grid[series, at] = kinds
+    grid[force] = _FORCED
+    return grid
+
+
+def decide(
+    memos: Any, start: int, scores: F32, kinds: U8, marks: U8, threshold: F32, hold: F32, settings: Settings
+) -> Mask:
+    """Advance `memos` over [S, T] scores, evidence and marks, and give the flags."""
+    flags = np.zeros(scores.shape, np.bool_)
+    timing = float(settings.min_duration), float(settings.adapt_after)
+    _decide(memos, start, settings.step, scores, kinds, marks, threshold, hold, *timing, flags)
+    return flags
+
+
+class Decider:
+    """Decides one track again and again, for different scores and levels."""
+
+    def __init__(self, rows: Rows, track: Track, settings: Settings, far_holds: bool = True) -> None:
+        values = track.values[None]
+        absent = np.isnan(values) & np.maximum.accumulate(np.isfinite(values), axis=1)
+        points = np.nan_to_num(track.values[rows.at])
+        self._kinds = on_grid(
+            evidence(rows, points, settings, far_holds),
+            np.zeros_like(rows.at),
+            rows.at,
+            forced(values, absent, settings),
+        )
+        self._at, self._start, self._settings = rows.at, track.start, settings
+
+    def flags(self, scores: F32 | F64, threshold: float, hold: float) -> Mask:
+        grid = np.zeros(self._kinds.shape, np.float32)
+        grid[0, self._at] = scores
+        levels = np.array([threshold], np.float32), np.array([hold], np.float32)
+        marks = np.zeros_like(self._kinds)
+        return decide(np.zeros(1, MEMO), self._start, grid, self._kinds, marks, *levels, self._settings)[0]
+
+
+def flags_for(
+    rows: Rows, scores: F32 | F64, track: Track, settings: Settings, threshold: float, hold: float
+) -> Mask:
+    """The flags that the engine would give `track`, if its rows had these scores."""
+    return Decider(rows, track, settings, far_holds="side" in rows.names).flags(scores, threshold, hold)
+
+
+@kernel
+def _decide(
+    memos: Any,
+    start: int,
+    step: int,
+    scores: F32,
+    kinds: U8,
+    marks: U8,
+    threshold: F32,
+    hold: F32,
+    min_duration: float,
+    adapt_after: float,
+    flags: Mask,
+) -> None:
+    patience = max(_GAP, 2 * step)
+    for s in range(len(memos)):
+        memo = memos[s]
+        for t in range(scores.shape[1]):
+            time, kind, score = start + t * step, kinds[s, t], scores[s, t]
+            if time - memo.last_point > patience + step:
+                memo.began = 0
+            if marks[s, t] & _MAINTENANCE or (marks[s, t] & _SETTLING and kind != _FORCED):
+                memo.began, memo.raised_until = 0, 0
+                continue
+            if kind != _ABSENT:
+                waiting = memo.last_point - memo.began < min_duration
+                memo.last_point = time
+                if kind == _FORCED or (kind != _BARRED and score >= threshold[s]):
+                    memo.began = memo.began or time
+                elif kind != _FAR_OUT and (kind == _BARRED or score < hold[s] or (waiting and kind == _BACK)):
+                    memo.began = 0
+                lasted = time - memo.began
+                if (
+                    memo.began
+                    and lasted >= min_duration
+                    and (kind == _FORCED or lasted < min_duration + adapt_after)
+                ):
+                    memo.raised_until = time + max(LINGER, step)
+            elif memo.began and time - memo.last_point <= patience and memo.raised_until >= time:
+                memo.raised_until = max(memo.raised_until, time + step)
+            flags[s, t] = time < memo.raised_until

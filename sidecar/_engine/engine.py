@@ -1,0 +1,257 @@
+"""Advances the series of one KPI by one step or a million. The service and the backtest share it."""
+
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sidecar._compiled import F32, I64, Mask
+from sidecar._engine import decision
+from sidecar._engine.calendar import calendar
+from sidecar._engine.classifier import MUNINN, Classifier, Inputs
+from sidecar._engine.fleet import Fleet, FleetVerdicts
+from sidecar._engine.marks import Marks, lay_out
+from sidecar._engine.pages import Pages, State
+from sidecar._engine.pipeline import Extract, Pipeline
+from sidecar._engine.settings import Method, Settings
+from sidecar._engine.track import Span
+
+_LAYOUT = 1  # raise it when state keeps its shape but changes its meaning
+_CHUNK = 2000  # points in one pass through the kernels: their features stay in the processor's cache
+_INPUTS: dict[Method, Inputs] = {
+    "auto": "features",
+    "opprentice": "severities",
+    "ads": "severities",
+    "muninn": "muninn",
+}
+
+
+class StaleSnapshot(Exception):
+    """The snapshot is of another layout or of other settings. Replay the history instead."""
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    """Arrays are [S, T], and NaN where a point was not scored."""
+
+    start: int
+    value: F32
+    score: F32
+    expected: F32
+    lower: F32
+    upper: F32
+    flag: Mask
+    threshold: F32  # [S]
+    fleet: FleetVerdicts | None
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Some neighbouring series over some steps, just after their features were extracted."""
+
+    series: slice
+    steps: slice
+    state: State
+    marks: Marks
+    values: F32
+    absent: Mask
+    extract: Extract
+
+
+def can_score(classifier: Classifier) -> bool:
+    """Whether the engine has every feature that the classifier reads."""
+    pipeline = Pipeline(Settings(), classifier.inputs)
+    known = set(pipeline.names if classifier.inputs == "features" else pipeline.published_names)
+    return all(known.issuperset(forest.names) for forest in classifier.forests)
+
+
+class Engine:
+    def __init__(self, settings: Settings, starter: Classifier, pipeline: Pipeline | None = None) -> None:
+        self.settings = settings
+        self.keys: list[str] = []
+        self.next_time: int | None = None
+        self._inputs = _INPUTS[settings.method]
+        self._pipeline = pipeline or Pipeline(settings, self._inputs)
+        self._pages = Pages(lambda count: self._pipeline.new_state(count) | decision.new_state(count))
+        self._fleet = Fleet(settings)
+        self._spans: Sequence[Span] = ()
+        self._starter = starter
+        self._classifier_of: Callable[[str], Classifier] = lambda _: starter
+        self._classifiers: list[Classifier] = []
+
+    def add(self, keys: Sequence[str], groups: Sequence[str] | None = None) -> None:
+        """Append series, each with the name of its fleet group."""
+        self._pages.grow(len(keys))
+        self._fleet.add([""] * len(keys) if groups is None else list(groups))
+        self._classifiers += map(self._classifier, keys)
+        self.keys = [*self.keys, *keys]
+
+    def remove(self, keys: Iterable[str]) -> None:
+        """Forget series. The last rows move into their places."""
+        gone = set(keys)
+        kept = [row for row, key in enumerate(self.keys) if key not in gone]
+        size = len(kept)
+        if size == len(self.keys):
+            return
+        holes = [row for row in range(size) if self.keys[row] in gone]
+        moves = dict(zip(kept[size - len(holes) :], holes, strict=True))
+        order = np.arange(size)
+        order[holes] = list(moves)
+        self._pages.shrink(moves, size)
+        self._fleet.take(order)
+        self.keys = [self.keys[row] for row in order]
+        self._classifiers = [self._classifiers[row] for row in order]
+
+    def use(self, classifier_of: Callable[[str], Classifier]) -> None:
+        """Score each series, from the next point on, by the classifier for its key."""
+        self._classifier_of = classifier_of
+        self._classifiers = [self._classifier(key) for key in self.keys]
+
+    def mark(self, spans: Iterable[Span]) -> None:
+        """Replace the labels. Points are remembered as they came, so this can be undone."""
+        self._spans = tuple(spans)
+        for page in self._pages.pages:
+            page["seasonal"]["aligned_hour"] = 0
+
+    def advance(
+        self, start: int, values: F32, score: bool = True, fleet_features: F32 | None = None
+    ) -> Verdicts:
+        """Take the points of every series from `start` on. Steps skipped since the last call are unknown.
+
+        With `score` off the series are only remembered. `fleet_features` stands in for the fleet
+        when a series is replayed alone.
+        """
+        values = np.ascontiguousarray(values, np.float32)
+        fleet = None
+        if fleet_features is None and self.settings.fleet.enabled and values.size:
+            self._check(start, values)
+            fleet = self._fleet.advance(start, values)
+            fleet_features = fleet.features
+        value, scores, expected, lower, upper = np.full((5, *values.shape), np.nan, np.float32)
+        threshold = np.array([each.threshold for each in self._classifiers], np.float32)
+        hold = np.array([each.hold for each in self._classifiers], np.float32)
+        verdicts = Verdicts(
+            start, value, scores, expected, lower, upper, np.zeros(values.shape, bool), threshold, fleet
+        )
+        for chunk in self.chunks(start, values, fleet_features):
+            value[chunk.series, chunk.steps] = np.where(np.isfinite(chunk.values), chunk.values, np.nan)
+            if score:
+                self._judge(chunk, verdicts, hold)
+        return verdicts
+
+    def chunks(self, start: int, values: F32, fleet_features: F32 | None) -> Iterator[Chunk]:
+        """Advance the features alone, a piece at a time."""
+        self._check(start, values)
+        step, length, pipeline = self.settings.step, values.shape[1], self._pipeline
+        for first in range(0, length, _CHUNK):
+            steps = slice(first, min(length, first + _CHUNK))
+            dates = calendar(
+                self.settings.timezone, start + first * step, step, steps.stop - first, pipeline.days
+            )
+            all_marks = lay_out(self._spans, self.keys, dates.times, pipeline.hours_back)
+            for series, state in self._pages.slices(_CHUNK // len(dates.times)):
+                points = np.ascontiguousarray(values[series, steps])
+                absent = np.zeros(points.shape, bool)
+                if self.settings.missing != "ignore":
+                    begun = np.maximum.accumulate(np.isfinite(points), axis=1) | (state["seen"][:, None] > 0)
+                    absent = np.isnan(points) & begun
+                if self.settings.missing == "zero":
+                    points = np.where(absent, np.float32(0), points)
+                marks = replace(all_marks, row=all_marks.row[series])
+                fleet = None if fleet_features is None else fleet_features[:, series, steps]
+                yield Chunk(
+                    series,
+                    steps,
+                    state,
+                    marks,
+                    points,
+                    absent,
+                    pipeline.run(state, points, dates, marks, fleet),
+                )
+        self.next_time = start + length * step
+
+    def snapshot(self) -> dict[str, NDArray[Any]]:
+        """Views of the live state: store them before the next call to `advance`."""
+        outline = {"shape": self._shape(), "keys": self.keys, "next_time": self.next_time}
+        arrays = self._pages.snapshot() | {
+            f"fleet/{name}": array for name, array in self._fleet.snapshot().items()
+        }
+        return arrays | {"outline": np.frombuffer(json.dumps(outline).encode(), np.uint8)}
+
+    @classmethod
+    def restore(cls, settings: Settings, starter: Classifier, arrays: Mapping[str, NDArray[Any]]) -> "Engine":
+        engine = cls(settings, starter)
+        try:
+            outline = json.loads(arrays["outline"].tobytes())
+            if outline["shape"] != engine._shape():
+                raise ValueError("the settings or the features have changed")
+            engine.keys, engine.next_time = outline["keys"], outline["next_time"]
+            engine._pages.restore(arrays, len(engine.keys))
+            fleet = {
+                name.removeprefix("fleet/"): arrays[name] for name in arrays if name.startswith("fleet/")
+            }
+            engine._fleet = Fleet.restore(settings, fleet)
+        except (KeyError, ValueError) as error:
+            raise StaleSnapshot(str(error)) from error
+        engine.use(lambda _: starter)
+        return engine
+
+    def _shape(self) -> list[Any]:
+        """All that the state's meaning depends on."""
+        s = self.settings
+        names = self._pipeline.names + self._pipeline.published_names
+        return [_LAYOUT, s.step, s.timezone, s.missing == "zero", s.adapt_after, repr(s.fleet), *names]
+
+    def _check(self, start: int, values: F32) -> None:
+        if len(values) != len(self.keys) or (self.next_time is not None and start < self.next_time):
+            raise ValueError(
+                f"expected {len(self.keys)} series from {self.next_time}, got {len(values)} from {start}"
+            )
+
+    def _classifier(self, key: str) -> Classifier:
+        if self._inputs == "muninn":
+            return MUNINN
+        classifier = self._classifier_of(key)
+        # A model that was trained under another method may read columns that are no longer computed.
+        return classifier if classifier.inputs in ("features", self._inputs) else self._starter
+
+    def _judge(self, chunk: Chunk, verdicts: Verdicts, hold: F32) -> None:
+        rows, classifiers = chunk.extract.rows["features"], self._classifiers[chunk.series]
+        series = np.repeat(np.arange(len(classifiers)), np.diff(chunk.extract.offsets))
+        scores = np.full(chunk.values.shape, np.nan, np.float32)
+        scores[series, rows.at] = np.where(rows.warm, _score(chunk.extract, classifiers, series), np.nan)
+        far_holds = np.array([each.inputs == "features" for each in classifiers])[series]
+        kinds = decision.evidence(rows, chunk.values[series, rows.at], self.settings, far_holds)
+        forced = decision.forced(chunk.values, chunk.absent, self.settings)
+        scores[forced] = 1
+        verdicts.score[chunk.series, chunk.steps] = scores
+        verdicts.flag[chunk.series, chunk.steps] = decision.decide(
+            chunk.state["decision"],
+            verdicts.start + chunk.steps.start * self.settings.step,
+            scores,
+            decision.on_grid(kinds, series, rows.at, forced),
+            chunk.marks.points[chunk.marks.row],
+            verdicts.threshold[chunk.series],
+            hold[chunk.series],
+            self.settings,
+        )
+        points = series + chunk.series.start, rows.at + chunk.steps.start
+        expected = np.where(rows.warm, rows.expected, np.nan)
+        with np.errstate(over="ignore"):
+            verdicts.expected[points] = expected
+            verdicts.upper[points], verdicts.lower[points] = expected + rows.band[0], expected - rows.band[1]
+
+
+def _score(extract: Extract, classifiers: list[Classifier], series: I64) -> F32:
+    """Score each row by its series' classifier, with one call for all the rows that share one."""
+    numbers = {classifier: number for number, classifier in enumerate(dict.fromkeys(classifiers))}
+    number_of_row = np.array([numbers[each] for each in classifiers])[series]
+    scores = np.empty(len(series), np.float32)
+    for classifier, number in numbers.items():
+        rows = extract.rows[classifier.inputs]
+        chosen = slice(None) if len(numbers) == 1 else number_of_row == number
+        scores[chosen] = classifier.score(rows.columns[:, chosen], rows.names)
+    return scores

@@ -1,0 +1,78 @@
+"""Runs one stored series through a fresh engine: for backtests, training and the review page."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from sidecar._compiled import F32
+from sidecar._engine.classifier import MUNINN, Classifier, Inputs
+from sidecar._engine.engine import Engine, Verdicts
+from sidecar._engine.fleet import fleet_features
+from sidecar._engine.pipeline import Pipeline, Rows
+from sidecar._engine.settings import Settings
+from sidecar._engine.track import Span, Track
+from sidecar._engine.wording import Reason, reasons
+
+
+def replay(track: Track, settings: Settings, classifier: Classifier, spans: Iterable[Span] = ()) -> Verdicts:
+    """What the service would have said of each point, as arrays of [1, T]."""
+    settings = replace(settings, step=track.step)
+    inputs = "muninn" if settings.method == "muninn" else classifier.inputs
+    engine = _alone(track, settings, classifier, spans, Pipeline(settings, inputs))
+    return engine.advance(track.start, track.values[None], fleet_features=_fleet(track, settings))
+
+
+def row_pieces(
+    track: Track, settings: Settings, spans: Iterable[Span] = (), inputs: Inputs = "features"
+) -> Iterator[Rows]:
+    """The track's rows a piece at a time, for those who keep only some."""
+    settings = replace(settings, step=track.step)
+    engine = _alone(track, settings, MUNINN, spans, Pipeline(settings, inputs))
+    values = np.ascontiguousarray(track.values[None], np.float32)
+    for chunk in engine.chunks(track.start, values, _fleet(track, settings)):
+        rows = chunk.extract.rows[inputs]
+        yield replace(rows, at=rows.at + chunk.steps.start)
+
+
+def features_of(
+    track: Track, settings: Settings, spans: Iterable[Span] = (), inputs: Inputs = "features"
+) -> Rows:
+    """A row for each point of the track."""
+    if not len(track.values):
+        track = replace(track, values=np.full(1, np.nan, np.float32), fleet=None)
+    return join(list(row_pieces(track, settings, spans, inputs)))
+
+
+def join(pieces: list[Rows]) -> Rows:
+    parts = ("columns", "at", "expected", "band", "warm")
+    return Rows(
+        pieces[0].names, *(np.concatenate([getattr(p, part) for p in pieces], axis=-1) for part in parts)
+    )
+
+
+def explain(
+    track: Track, settings: Settings, classifier: Classifier, time: float, spans: Iterable[Span] = ()
+) -> list[Reason]:
+    """Why the last point up to `time` scored as it did, strongest reason first."""
+    classifier = MUNINN if settings.method == "muninn" else classifier
+    track = track.between(track.start, time)
+    last = None
+    for rows in row_pieces(track, settings, spans, classifier.inputs):
+        last = rows if len(rows.at) else last
+    return [] if last is None else reasons(track, settings, classifier, last)
+
+
+def _alone(
+    track: Track, settings: Settings, classifier: Classifier, spans: Iterable[Span], pipeline: Pipeline
+) -> Engine:
+    engine = Engine(replace(settings, fleet=replace(settings.fleet, enabled=False)), classifier, pipeline)
+    engine.add([track.key])
+    engine.mark(span for span in spans if span.covers(track.key))
+    return engine
+
+
+def _fleet(track: Track, settings: Settings) -> F32 | None:
+    if track.fleet is None or not settings.fleet.enabled or not len(track.values):
+        return None
+    return fleet_features(settings, track.values, track.fleet)[:, None]

@@ -1,0 +1,153 @@
+"""Signed distances of each point from what its recent past and earlier days would suggest."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sidecar._compiled import F32, F64, I64, kernel
+
+_RECENT = 64  # as in the detectors' Block
+_SHORT, _LONG = 10, 60
+_RESOLUTION = 2e-6  # smaller shares of a value are lost in float32
+
+NAMES = (
+    "step",  # from the last point
+    "median10",
+    "median60",
+    "shift",  # from the last six hours' level
+    "level",  # from the last day's level
+    "seasonal",  # from the expected value
+    "seasonal10",  # the same, less its own median over the last points
+    "seasonal60",
+    "plain",  # from earlier days, not moved to today's level
+    "beyond",  # past everything seen around this time on earlier days
+    "past_hour",  # past the last 60 points' extremes
+    "for_hour",  # seasonal60, in units of the jitter that is usual at this hour
+    "seasonal60_mean3",
+    "seasonal60_mean8",
+    "median60_mean3",
+    "seasonal_mean8",
+    "seasonal_mean30",
+    "plain_mean30",
+    "jitter8",
+    "jitter30",
+)
+UNITLESS = ("for_hour",)
+
+
+def new_state(count: int) -> dict[str, NDArray[Any]]:
+    return {
+        "recent": np.zeros((count, _RECENT), np.float32),
+        "seen": np.zeros(count, np.int64),
+        "ranked": np.zeros((count, 2, _SHORT + _LONG), np.float32),
+        "trails": np.zeros((count, 6, _RECENT), np.float32),
+    }
+
+
+@kernel
+def pack(values: F32, tails: F32, seen: I64) -> tuple[I64, I64, F64, F64]:
+    """Leave the gaps out of [S, T] values: a Block's offsets, the points' columns, values and `recent`."""
+    count, length = values.shape
+    offsets = np.zeros(count + 1, np.int64)
+    at, packed = np.empty(values.size, np.int64), np.empty(values.size)
+    recent = np.empty(values.size + count * _RECENT)
+    n = 0
+    for s in range(count):
+        for t in range(length):
+            if np.isfinite(values[s, t]):
+                at[n], packed[n], recent[n + (s + 1) * _RECENT] = t, values[s, t], values[s, t]
+                n += 1
+        offsets[s + 1] = n
+        for j in range(_RECENT):
+            recent[offsets[s] + s * _RECENT + j] = (
+                tails[s, j] if seen[s] or n == offsets[s] else packed[offsets[s]]
+            )
+        for j in range(_RECENT):
+            tails[s, j] = recent[n + s * _RECENT + j]
+    return offsets, at[:n], packed[:n], recent[: n + count * _RECENT]
+
+
+@kernel
+def advance(
+    ranked: F32,
+    trails: F32,
+    seen: I64,
+    offsets: I64,
+    recent: F64,
+    baseline: F64,
+    expected: F64,
+    floor: F64,
+    out: F32,
+) -> None:
+    """Fill `expected`, `floor` (the least size that is not rounding) and `out` ([NAMES, N])."""
+    scratch = np.empty(_LONG + 1, np.float32)
+    for s in range(len(seen)):
+        short, long = ranked[s, 0, :_SHORT], ranked[s, 0, _SHORT:]
+        short_off, long_off, trail = ranked[s, 1, :_SHORT], ranked[s, 1, _SHORT:], trails[s]
+        for n in range(offsets[s], offsets[s + 1]):
+            here, number = n + (s + 1) * _RECENT, seen[s] + n - offsets[s]
+            x, aligned, plain = recent[here], baseline[0, n], baseline[1, n]
+            if number == 0:
+                ranked[s, 0, :] = x
+            # A return to the old level, after a change had been taken in, is no departure.
+            expected[n] = plain if 3 * abs(x - plain) < abs(x - aligned) else aligned
+            floor[n] = _RESOLUTION * max(abs(x), abs(expected[n])) + 1e-36
+            off = np.float32(x - aligned)
+            out[0, n] = x - recent[here - 1]
+            out[1, n] = x - _median(short)
+            out[2, n] = x - _median(long)
+            out[3, n] = x - baseline[3, n]
+            out[4, n] = x - baseline[2, n]
+            out[5, n] = x - expected[n]
+            out[6, n] = off - _median(short_off)
+            out[7, n] = off - _median(long_off)
+            out[8, n] = x - plain
+            out[9, n] = baseline[6, n]
+            out[10, n] = x - min(max(x, long[0]), long[_LONG - 1])
+            jitter = baseline[5, n]
+            out[11, n] = min(max(out[7, n] / (jitter + floor[n]), -1e4), 1e4) if jitter == jitter else 0
+
+            _slide(short, np.float32(recent[here - _SHORT]), np.float32(x), scratch)
+            _slide(long, np.float32(recent[here - _LONG]), np.float32(x), scratch)
+            _slide(short_off, trail[0, (number - _SHORT) % _RECENT], off, scratch)
+            _slide(long_off, trail[0, (number - _LONG) % _RECENT], off, scratch)
+            slot = number % _RECENT
+            trail[0, slot], trail[1, slot], trail[2, slot] = off, out[7, n], out[2, n]
+            trail[3, slot], trail[4, slot], trail[5, slot] = out[5, n], out[8, n], abs(out[0, n])
+            out[12, n] = _mean(trail, 1, number, 3)
+            out[13, n] = _mean(trail, 1, number, 8)
+            out[14, n] = _mean(trail, 2, number, 3)
+            out[15, n] = _mean(trail, 3, number, 8)
+            out[16, n] = _mean(trail, 3, number, 30)
+            out[17, n] = _mean(trail, 4, number, 30)
+            out[18, n] = _mean(trail, 5, number, 8)
+            out[19, n] = _mean(trail, 5, number, 30)
+
+
+@kernel
+def _median(ranked: F32) -> float:
+    middle = len(ranked) // 2
+    return (float(ranked[middle - 1]) + float(ranked[middle])) / 2
+
+
+@kernel
+def _slide(ranked: F32, old: Any, new: Any, scratch: F32) -> None:
+    """Replace `old` by `new` in a sorted window, without a branch."""
+    size = len(ranked)
+    scratch[0], scratch[size] = -np.inf, np.inf
+    for j in range(size - 1):
+        kept, following = ranked[j], ranked[j + 1]
+        scratch[j + 1] = kept if kept < old else following
+    for j in range(size):
+        below, above = scratch[j], scratch[j + 1]
+        capped = above if above < new else new
+        ranked[j] = below if below > capped else capped
+
+
+@kernel
+def _mean(trail: F32, row: int, number: int, count: int) -> float:
+    total = 0.0
+    for back in range(count):
+        total += trail[row, np.uint64((number - back) & (_RECENT - 1))]
+    return total / count

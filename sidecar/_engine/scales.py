@@ -1,0 +1,163 @@
+"""Makes residuals scale-free, by dividing each by five measures of its own past size.
+
+Sizes are kept per day, upward and downward apart, for two weeks. Medians over the days do not move
+for an outage, so its repeat looks as large as it did. The record does move, and so tells the model
+what the series has done before.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sidecar._compiled import F32, F64, I64, Mask, kernel
+
+NAMES = (
+    "typical",  # the median day's mean size
+    "daily",  # the median day's extreme on this side
+    "rare",  # the third greatest day's extreme on this side
+    "record",  # the greatest extreme on this side, up to two spells ago
+    "lately",  # the mean size of the last two spells
+)
+LIMIT = 1000.0
+_DAYS = 14
+
+# Rows of a tally, and the tallies of a series. A spell is about half an hour.
+_SUM, _UP, _DOWN = 0, 1, 2
+_SPELL, _LAST_SPELL, _TODAY, _PAST = 0, 1, 2, 3
+# Rows of a series' scales. Each of the last three has its downward twin in the next row.
+TYPICAL, LATELY, DAILY, RARE, RECORD = 0, 1, 2, 4, 6
+
+MEMO = np.dtype([(name, "i8") for name in ("in_spell", "spells", "today", "day_began", "days")])
+
+
+def new_state(count: int, residuals: int) -> dict[str, NDArray[Any]]:
+    return {
+        "tallies": np.zeros((count, _PAST + _DAYS, 3, residuals), np.float32),
+        "scales": np.zeros((count, 8, residuals), np.float32),
+        "spells": np.zeros(count, MEMO),
+    }
+
+
+def spell_length(step: int) -> int:
+    return int(np.clip(1800 // step, 4, 30))
+
+
+@kernel
+def advance(
+    tallies: F32,
+    scales: F32,
+    memos: Any,
+    offsets: I64,
+    times: I64,
+    residuals: F32,
+    unitless: Mask,
+    floor: F64,
+    ignored: Mask,
+    spell: int,
+    banded: int,
+    out: F32,
+    band: F64,
+) -> None:
+    """Fill `out` ([residuals * NAMES, N]), and `band` with the usual reach of the residual `banded`."""
+    for s in range(len(memos)):
+        memo, tally, scale = memos[s], tallies[s], scales[s]
+        first = offsets[s]
+        while first < offsets[s + 1]:
+            last = min(offsets[s + 1], first + spell - memo.in_spell)
+            for k in range(len(unitless)):
+                _divide(residuals, k, first, last, scale, unitless[k], floor, memo.spells > 0, out)
+                for n in range(first, last):
+                    value = residuals[k, n]
+                    if value == value and not ignored[n]:
+                        tally[_SPELL, _SUM, k] += abs(value)
+                        tally[_SPELL, _UP, k] = max(tally[_SPELL, _UP, k], value)
+                        tally[_SPELL, _DOWN, k] = max(tally[_SPELL, _DOWN, k], -value)
+            for n in range(first, last):
+                for side in range(2):
+                    band[side, n] = max(scale[DAILY + side, banded], floor[n]) if memo.spells else np.nan
+            memo.in_spell += last - first
+            if memo.in_spell == spell:
+                _close_spell(memo, tally, scale, spell, times[last - 1])
+            first = last
+
+
+@kernel
+def _divide(
+    residuals: F32,
+    k: int,
+    first: int,
+    last: int,
+    scale: F32,
+    unitless: bool,
+    floor: F64,
+    warm: bool,
+    out: F32,
+) -> None:
+    values, floors = residuals[k, first:last], floor[first:last]
+    for number, row in enumerate((TYPICAL, DAILY, RARE, RECORD, LATELY)):
+        up, down = scale[row, k], scale[row + (row >= DAILY), k]
+        into = out[k * 5 + number, first:last]
+        for n in range(len(values)):
+            value = values[n]
+            size = up if value > 0 else down
+            least = np.float32(1e-3) if unitless else np.float32(floors[n])
+            ratio = value / (size if size > least else least)
+            ratio = np.float32(LIMIT) if ratio > LIMIT else ratio
+            ratio = np.float32(-LIMIT) if ratio < -LIMIT else ratio
+            into[n] = ratio if warm and ratio == ratio else np.float32(0)
+
+
+@kernel
+def _close_spell(memo: Any, tally: F32, scale: F32, spell: int, time: int) -> None:
+    """A spell joins the day's tally one spell late, so that an incident is not measured by itself."""
+    if memo.spells == 0:
+        memo.day_began = time
+    joining = _SPELL if memo.spells == 0 else _LAST_SPELL
+    for k in range(scale.shape[1]):
+        scale[LATELY, k] = (tally[_SPELL, _SUM, k] + tally[joining, _SUM, k]) / (2 * spell)
+        tally[_TODAY, _SUM, k] += tally[joining, _SUM, k]
+        for row in (_UP, _DOWN):
+            tally[_TODAY, row, k] = max(tally[_TODAY, row, k], tally[joining, row, k])
+        for row in range(3):
+            tally[_LAST_SPELL, row, k], tally[_SPELL, row, k] = tally[_SPELL, row, k], 0
+    memo.in_spell = 0
+    memo.spells += 1
+    memo.today += spell
+    if time - memo.day_began >= 86400:
+        _close_day(memo, tally, scale)
+        memo.day_began = time
+    for k in range(scale.shape[1]):
+        if memo.days == 0:
+            scale[TYPICAL, k] = tally[_TODAY, _SUM, k] / memo.today
+        for side in range(2):
+            today = max(tally[_TODAY, _UP + side, k], 2 * scale[TYPICAL, k])
+            scale[RECORD + side, k] = max(scale[RECORD + side, k], today)
+            if memo.days == 0:
+                scale[DAILY + side, k] = scale[RARE + side, k] = scale[RECORD + side, k]
+
+
+@kernel
+def _close_day(memo: Any, tally: F32, scale: F32) -> None:
+    slot = _PAST + memo.days % _DAYS
+    memo.days += 1
+    count = min(memo.days, _DAYS)
+    ranked = np.empty(count, np.float32)
+    for k in range(scale.shape[1]):
+        for row in range(3):
+            tally[slot, row, k] = tally[_TODAY, row, k] / (memo.today if row == _SUM else 1)
+            tally[_TODAY, row, k] = 0
+            for day in range(count):
+                value, j = tally[_PAST + day, row, k], day
+                while j and ranked[j - 1] > value:
+                    ranked[j] = ranked[j - 1]
+                    j -= 1
+                ranked[j] = value
+            if row == _SUM:
+                scale[TYPICAL, k] = ranked[(count - 1) // 2]
+            else:
+                least, side = 2 * scale[TYPICAL, k], row - _UP
+                scale[DAILY + side, k] = max(ranked[(count - 1) // 2], least)
+                scale[RARE + side, k] = max(ranked[max(count - 3, count // 2)], least)
+                scale[RECORD + side, k] = max(ranked[count - 1], least)
+    memo.today = 0

@@ -1,0 +1,153 @@
+"""Says, in an SRE's words, which features raised a score."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from sidecar._engine.classifier import Classifier
+from sidecar._engine.pipeline import Rows
+from sidecar._engine.settings import DAY, HOUR, Settings
+from sidecar._engine.track import Track
+
+_MOST = 4
+
+# The start of a feature's name, and the topic that it speaks of. The first match counts.
+_TOPICS = (
+    (("fleet",), "fleet"),
+    (("jitter", "ma_of_diff", "bursts"), "jitter"),
+    (("repeats", "zero"), "flat"),
+    (("gap",), "gap"),
+    (("age", "days", "side"), "history"),
+    (("run",), "run"),
+    (("echo", "near_echo", "week_echo", "beyond"), "unseen"),
+    (("step", "diff_slot", "arima", "ewma", "holt_winters"), "step"),
+    (("median10", "seasonal10", "simple_ma", "weighted_ma"), "minutes"),
+    (("median60", "seasonal60", "past_hour", "for_hour"), "hour"),
+    (("svd", "wavelet"), "shape"),
+    (("shift", "level", "threshold"), "level"),
+    (("seasonal", "plain", "diff", "tsd", "historical", "muninn"), "days"),
+)
+_DESCRIPTIONS = {
+    "fleet": "surprise of the KPI's other series",
+    "jitter": "jitter against its usual level",
+    "flat": "repeated or zero values",
+    "gap": "a gap just before",
+    "history": "length of history and side of the departure",
+    "run": "time outside the usual range",
+    "unseen": "whether earlier days had the same departure",
+    "step": "jump from the last points",
+    "minutes": "distance from the last few points",
+    "hour": "distance from the last 60 points",
+    "shape": "unusual recent shape",
+    "level": "distance from the last hours' level",
+    "days": "distance from this time on earlier days",
+    "other": "another detector",
+}
+
+
+@dataclass(frozen=True)
+class Reason:
+    text: str
+    weight: float  # its share of all that raised the score
+
+
+def describe_feature(name: str) -> str:
+    return _DESCRIPTIONS[_topic(name)]
+
+
+def reasons(track: Track, settings: Settings, classifier: Classifier, rows: Rows) -> list[Reason]:
+    """For the last of `rows`. The forests' own contributions choose and order the reasons."""
+    row = rows.columns[:, -1]
+    raised: dict[str, float] = defaultdict(float, {"days": 1.0} if classifier.inputs == "muninn" else {})
+    for forest in classifier.forests:
+        for name, share in zip(rows.names, forest.contributions(row, rows.names), strict=True):
+            raised[_topic(name)] += float(share)
+    raised = {topic: share for topic, share in raised.items() if share > 0 and topic != "history"}
+    total = sum(raised.values())
+    sentences = _sentences(track, rows)
+    found = [
+        Reason(sentences.get(topic, _DESCRIPTIONS[topic]), share / total)
+        for topic, share in sorted(raised.items(), key=lambda item: -item[1])[:_MOST]
+        if share >= 0.05 * total
+    ]
+    return _rules_broken(track, settings) + found
+
+
+def _topic(name: str) -> str:
+    return next((topic for starts, topic in _TOPICS if name.startswith(starts)), "other")
+
+
+def _rules_broken(track: Track, settings: Settings) -> list[Reason]:
+    value = track.values[-1]
+    if settings.missing == "alert" and np.isnan(value):
+        return [Reason("no data, which this KPI is set to alert on", 1.0)]
+    if settings.lower_bound is not None and value < settings.lower_bound:
+        return [Reason(f"below the configured minimum of {settings.lower_bound:g}", 1.0)]
+    if settings.upper_bound is not None and value > settings.upper_bound:
+        return [Reason(f"above the configured maximum of {settings.upper_bound:g}", 1.0)]
+    return []
+
+
+def _sentences(track: Track, rows: Rows) -> dict[str, str]:
+    """The topics that have a figure to give."""
+    at, feature = int(rows.at[-1]), dict(zip(rows.names, rows.columns[:, -1].tolist(), strict=True))
+    value = float(np.nan_to_num(track.values[at]))
+    before = track.values[:at][np.isfinite(track.values[:at])]
+    if not len(before):
+        return {}
+    days = min(7, len(before) * track.step // DAY)
+    earlier = (
+        f"this time on the last {days} days"
+        if days > 1
+        else "this time yesterday"
+        if days
+        else "its level so far"
+    )
+    found = {
+        "days": _against(value, float(rows.expected[-1]), earlier),
+        "step": _against(value, float(before[-1]), "the point before"),
+        "shape": "its recent shape is unlike its usual one",
+        "fleet": "it moved with other series of this KPI, or far more than they did",
+    }
+    for topic, count in (("minutes", 10), ("hour", 60), ("level", max(DAY // track.step, 1))):
+        window = before[-count:]
+        found[topic] = _against(
+            value, float(np.median(window)), f"the last {_duration(len(window) * track.step)}"
+        )
+    if "side" in feature:
+        found["jitter"] = f"{feature['jitter8.typical']:.1f} times as jittery as usual"
+        found["flat"] = "at exactly zero" if value == 0 else "its values repeat, or stopped repeating"
+        found["gap"] = "just after a gap in the data"
+        found["run"] = (
+            f"outside its usual range for {_duration(max(1, int(feature['run.length'])) * track.step)}"
+        )
+        alike = round(feature["near_echo"] * feature["days"])
+        found["unseen"] = (
+            f"{alike or 'none'} of {feature['days']:.0f} earlier days had the like around this time"
+        )
+    return found
+
+
+def _against(value: float, reference: float, what: str) -> str:
+    if value == reference:
+        return f"level with {what}"
+    side = "above" if value > reference else "below"
+    share = abs(value - reference) / abs(reference) if reference else np.inf
+    if share > 1000 or value * reference < 0:
+        return f"{abs(value - reference):.3g} {side} {what}"
+    if share >= 2:
+        return f"{value / reference:.1f} times the value of {what}"
+    return f"{100 * share:.{0 if share >= 0.1 else 1 if share >= 0.001 else 4}f}% {side} {what}"
+
+
+def _duration(seconds: int) -> str:
+    size, unit = (
+        (HOUR, "hour")
+        if seconds >= 2 * HOUR or seconds == HOUR
+        else (60, "minute")
+        if seconds >= 60
+        else (1, "second")
+    )
+    count = round(seconds / size)
+    return f"{count} {unit}{'s' * (count != 1)}"
