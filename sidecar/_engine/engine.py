@@ -89,6 +89,13 @@ class Engine:
         self._classifiers += map(self._classifier, keys)
         self.keys = [*self.keys, *keys]
 
+    def adopt(self, other: "Engine", groups: Sequence[str] | None = None) -> None:
+        """Append the series of an engine with the same settings, with all that it remembers of them."""
+        first = len(self.keys)
+        self.add(other.keys, groups)
+        for row in range(len(other.keys)):
+            self._pages.copy_row(other._pages, row, first + row)
+
     def remove(self, keys: Iterable[str]) -> None:
         """Forget series. The last rows move into their places."""
         gone = set(keys)

@@ -29,11 +29,14 @@ class Pages:
             self.pages.append(page)
             self.size, count = self.size + added, count - added
 
+    def copy_row(self, other: "Pages", source: int, target: int) -> None:
+        for name, array in self.pages[target // _PAGE].items():
+            array[target % _PAGE] = other.pages[source // _PAGE][name][source % _PAGE]
+
     def shrink(self, moves: Mapping[int, int], size: int) -> None:
         """Copy each row in `moves` to the row that it maps to, then keep the first `size` rows."""
         for source, target in moves.items():
-            for name, array in self.pages[target // _PAGE].items():
-                array[target % _PAGE] = self.pages[source // _PAGE][name][source % _PAGE]
+            self.copy_row(self, source, target)
         self.pages, self.size = self.pages[: -(-size // _PAGE)], size
         if size % _PAGE:
             self.pages[-1] = {name: array[: size % _PAGE].copy() for name, array in self.pages[-1].items()}
