@@ -1,0 +1,116 @@
+"""Each run of raised flags, for the review queue."""
+
+import sqlite3
+import threading
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sidecar._compiled import F32, Mask
+from sidecar._engine.settings import HISTORY
+from sidecar._state.records import Records
+from sidecar._state.rows import runs
+
+if TYPE_CHECKING:
+    from sidecar._engine.engine import Verdicts
+
+_MOST_UNSAVED = 50_000
+_MOST_KEPT = 200_000
+
+
+@dataclass(frozen=True)
+class Alert:
+    """`end` is the last flagged step. Of a `fleet` alert, `key` is the group and `peak` its surprise."""
+
+    id: int
+    key: str
+    start: int
+    end: int
+    peak: float
+    peak_time: int
+    fleet: bool
+
+
+class AlertLog:
+    def __init__(self, records: Records, step: int) -> None:
+        self._records, self._step = records, step
+        self._lock = threading.Lock()
+        self._unsaved: deque[tuple[Alert, int]] = deque(maxlen=_MOST_UNSAVED)  # with the step before it
+        self._last_step: int | None = None
+        self._closed = False
+
+    def record(self, keys: Sequence[str], verdicts: "Verdicts") -> None:
+        """A run that touches a stored alert extends it, so steps may be recorded twice."""
+        found = list(self._runs(keys, verdicts.start, verdicts.flag, verdicts.score, fleet=False))
+        if fleet := verdicts.fleet:
+            found += self._runs(fleet.groups, verdicts.start, fleet.flag, fleet.surprise, fleet=True)
+        with self._lock:
+            for alert in found:
+                before = alert.start - self._step
+                if alert.start == verdicts.start and self._last_step is not None:
+                    before = min(before, self._last_step)  # a flag that stayed up over failed queries
+                self._unsaved.append((alert, before))
+            self._last_step = verdicts.start + (verdicts.flag.shape[1] - 1) * self._step
+            if self._unsaved and not self._closed:
+                self._records.change(self._save)
+                self._unsaved.clear()
+
+    def between(
+        self, start: float | None = None, end: float | None = None, key: str | None = None, limit: int = 1000
+    ) -> list[Alert]:
+        """The alerts that overlap a time, the newest first."""
+        tests = {"end >= ?": start, "start <= ?": end, "key = ?": key}
+        given = {test: value for test, value in tests.items() if value is not None}
+        where = " AND ".join(given) or "1"
+        return self._select(f"{where} ORDER BY start DESC, id DESC LIMIT ?", *given.values(), limit)
+
+    def get(self, number: int) -> Alert | None:
+        return next(iter(self._select("id = ?", number)), None) if 0 <= number < 2**63 else None
+
+    def prune(self, now: float) -> None:
+        where = "end < ? OR id <= (SELECT id FROM alerts ORDER BY id DESC LIMIT 1 OFFSET ?)"
+        limits = now - HISTORY, _MOST_KEPT
+        if self._select(f"{where} LIMIT 1", *limits):
+            self._records.change(
+                lambda database: database.execute(f"DELETE FROM alerts WHERE {where}", limits)
+            )
+
+    def close(self) -> None:
+        self._closed = True
+
+    def _select(self, where: str, *parameters: object) -> list[Alert]:
+        return list(map(_alert, self._records.select(f"SELECT * FROM alerts WHERE {where}", parameters)))
+
+    def _runs(self, keys: Sequence[str], start: int, flag: Mask, score: F32, fleet: bool) -> Iterator[Alert]:
+        for row in np.flatnonzero(flag.any(axis=1)).tolist():
+            scores = np.nan_to_num(score[row])
+            for begin, stop in runs(flag[row]):
+                top = begin + int(scores[begin:stop].argmax())
+                first, last, peak_time = (start + column * self._step for column in (begin, stop - 1, top))
+                yield Alert(0, keys[row], first, last, float(scores[top]), peak_time, fleet)
+
+    def _save(self, database: sqlite3.Connection) -> None:
+        for alert, before in self._unsaved:
+            touching = database.execute(
+                "SELECT * FROM alerts WHERE key = ? AND end >= ? AND +start <= ? AND fleet = ? ORDER BY id",
+                (alert.key, before, alert.end + self._step, alert.fleet),
+            )
+            stored = list(map(_alert, touching))
+            parts = [*stored, alert]
+            merged = replace(
+                max(parts, key=lambda part: part.peak),
+                start=min(part.start for part in parts),
+                end=max(part.end for part in parts),
+            )
+            database.executemany("DELETE FROM alerts WHERE id = ?", [(part.id,) for part in stored[1:]])
+            database.execute(
+                "INSERT OR REPLACE INTO alerts VALUES (:id, :key, :start, :end, :peak, :peak_time, :fleet)",
+                vars(merged) | {"id": stored[0].id if stored else None},
+            )
+
+
+def _alert(row: tuple[int, str, int, int, float, int, int]) -> Alert:
+    return Alert(*row[:-1], fleet=bool(row[-1]))

@@ -1,0 +1,103 @@
+"""The points around each label, kept for good, so that a model can be trained again years later.
+
+They are stored in blocks as the history is, so excerpts that overlap share their points.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import astuple, dataclass
+from pathlib import Path
+
+import numpy as np
+
+from sidecar._engine.settings import Missing
+from sidecar._engine.track import Track
+from sidecar._state.blocks import Blocks
+from sidecar._state.files import ArrayFile, Arrays, array_json, json_array
+from sidecar._state.formats import Patch, extents
+from sidecar._state.locks import holding
+from sidecar._state.rows import KNOWN, read_tracks, rows_behind, runs
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """A stretch of one series, kept for a label that runs from `label_start` to `label_end`.
+
+    Labels are known by their times, as their ids change when one is split or sent to Grafana.
+    """
+
+    history: str  # its identity
+    step: int
+    key: str
+    group: str
+    start: int
+    end: int
+    label_start: int
+    label_end: int
+
+
+class Archive:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._keys: tuple[object, frozenset[str]] = (None, frozenset())
+
+    def excerpts(self) -> list[Excerpt]:
+        """In the order in which they were kept."""
+        return next(filter(None, (index.load(_parse) for index in self._indexes(repairs=False))), [])
+
+    def keys(self) -> frozenset[str]:
+        if (version := [index.version() for index in self._indexes(repairs=False)]) != self._keys[0]:
+            self._keys = version, frozenset(excerpt.key for excerpt in self.excerpts())
+        return self._keys[1]
+
+    def keep(self, excerpts: Sequence[Excerpt], source: Blocks) -> None:
+        """Copy excerpts of one history. The index is written last, so it names only what is there."""
+        if not excerpts:
+            return
+        with holding(self.folder / "index.lock"):
+            target = Blocks(self.folder / excerpts[0].history, source.step, repairs=True)
+            for block in source.starts():
+                target.merge(list(_patches(excerpts, source, block)))
+            merged = {_place(excerpt): excerpt for excerpt in [*self.excerpts(), *excerpts]}
+            for index in self._indexes(repairs=True):
+                index.load(_parse)  # sets it aside if it is damaged
+                index.save({"excerpts": json_array([astuple(excerpt) for excerpt in merged.values()])})
+
+    def absorb(self, other: "Archive") -> None:
+        own = set(map(_place, self.excerpts()))
+        new = [excerpt for excerpt in other.excerpts() if _place(excerpt) not in own]
+        for history, step in {(excerpt.history, excerpt.step) for excerpt in new}:
+            source = Blocks(other.folder / history, step, repairs=False)
+            self.keep([excerpt for excerpt in new if excerpt.history == history], source)
+
+    def tracks(
+        self, history: str, step: int, groups: dict[str, str], start: int, end: int, missing: Missing
+    ) -> Iterator[Track]:
+        """The series in `groups`, which gives each one's fleet group."""
+        return read_tracks(
+            Blocks(self.folder / history, step, repairs=False).read, groups, start, end, step, missing
+        )
+
+    def _indexes(self, repairs: bool) -> list[ArrayFile]:
+        """Two copies, as it is the one file here whose loss would cost every label its points."""
+        return [ArrayFile(self.folder / name, repairs) for name in ("index.npz", "index-copy.npz")]
+
+
+def _place(excerpt: Excerpt) -> tuple[str, str, int, int]:
+    return excerpt.history, excerpt.key, excerpt.label_start, excerpt.label_end
+
+
+def _parse(arrays: Arrays) -> list[Excerpt]:
+    return [Excerpt(*row) for row in array_json(arrays["excerpts"])]
+
+
+def _patches(excerpts: Iterable[Excerpt], source: Blocks, block: int) -> Iterator[Patch]:
+    """The known steps of one block, for the series that have an excerpt in it."""
+    end = block + source.seconds - source.step
+    groups = {each.key: each.group for each in excerpts if each.start <= end and each.end >= block}
+    if groups:
+        keys = rows_behind(groups)
+        values = source.read(keys, block, end)
+        known = ~np.isnan(values[keys.index(KNOWN)])
+        rows = extents(~np.isnan(values))[0]  # an empty row would erase what was kept of a forgotten series
+        for begin, stop in runs(known):
+            yield Patch(block + begin * source.step, [keys[row] for row in rows], values[rows, begin:stop])

@@ -1,0 +1,78 @@
+"""Which series a history has. It is kept in memory and saved to the records as it changes."""
+
+import sqlite3
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sidecar._compiled import F32
+from sidecar._state.formats import extents
+from sidecar._state.records import Records
+
+LAG = 600  # seconds by which the saved `last` may trail the points: saving it is the dear part
+
+
+@dataclass(slots=True)
+class Series:
+    key: str
+    group: str  # of its fleet
+    first: int  # the times of its first and last point
+    last: int
+
+
+class Catalogue:
+    def __init__(self, records: Records, step: int) -> None:
+        self._records, self._step = records, step
+        self.series = {row[0]: Series(*row) for row in records.select("SELECT * FROM series")}
+        self._losses = records.losses
+        self._changed: set[str] = set()
+        self._newest = self._saved = max((series.last for series in self.series.values()), default=0)
+
+    def notice(self, start: int, keys: Sequence[str], values: F32) -> None:
+        rows, first, last = extents(~np.isnan(values))
+        firsts, lasts = (start + self._step * first).tolist(), (start + self._step * last).tolist()
+        for row, begin, end in zip(rows.tolist(), firsts, lasts, strict=True):
+            series = self.series.get(keys[row])
+            if series is None:
+                series = self.series[keys[row]] = Series(keys[row], "", begin, end)
+                self._changed.add(series.key)
+            if end > series.last:
+                series.last = end
+            if begin < series.first:
+                series.first = begin
+                self._changed.add(series.key)
+        self._newest = max([self._newest, *lasts])
+
+    def regroup(self, keys: Sequence[str], groups: Iterable[str]) -> None:
+        for key, group in zip(keys, groups, strict=True):
+            series = self.series.get(key)
+            if series is not None and series.group != group:
+                series.group = group
+                self._changed.add(key)
+
+    def forget(self, keys: Iterable[str]) -> None:
+        self._changed.update(key for key in keys if self.series.pop(key, None))
+
+    def rewind(self, time: int) -> None:
+        self.forget([key for key, series in self.series.items() if series.first > time])
+        for series in self.series.values():
+            series.last = min(series.last, time)
+        self._newest = self._saved = min(self._newest, time)
+        self.save(everything=True)
+
+    def save(self, everything: bool = False) -> None:
+        everything |= self._newest >= self._saved + LAG or self._losses != self._records.losses
+        keys = self._changed | self.series.keys() if everything else self._changed
+        if not keys:
+            return
+        kept = [(s.key, s.group, s.first, s.last) for key in keys if (s := self.series.get(key))]
+
+        def write(database: sqlite3.Connection) -> None:
+            database.executemany("DELETE FROM series WHERE key = ?", zip(keys - self.series.keys()))
+            database.executemany("INSERT OR REPLACE INTO series VALUES (?, ?, ?, ?)", sorted(kept))
+
+        self._records.change(write)
+        self._changed = set()
+        if everything:
+            self._saved, self._losses = self._newest, self._records.losses

@@ -1,0 +1,50 @@
+"""What is stored beside the series, as rows like theirs: the steps that were read, and fleet context."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from sidecar._compiled import F32, Mask
+from sidecar._engine.fleet import CONTEXT_WIDTH
+from sidecar._engine.settings import Missing
+from sidecar._engine.track import Track
+
+_RESERVED = "\0"  # no series' key begins with it
+KNOWN = f"{_RESERVED}known"  # 1 at each step whose query succeeded
+
+Reader = Callable[[Sequence[str], int, int], F32]
+
+
+def is_series(key: str) -> bool:
+    return not key.startswith(_RESERVED)
+
+
+def context_keys(group: str) -> list[str]:
+    return [f"{_RESERVED}fleet/{column}/{group}" for column in range(CONTEXT_WIDTH)]
+
+
+def rows_behind(groups: Mapping[str, str]) -> list[str]:
+    """Every row that is needed to replay these series, given with their groups."""
+    return [*groups, KNOWN, *(key for group in dict.fromkeys(groups.values()) for key in context_keys(group))]
+
+
+def read_tracks(
+    read: Reader, groups: Mapping[str, str], start: int, end: int, step: int, missing: Missing
+) -> Iterator[Track]:
+    """A track for each series. Those of one group share their context."""
+    values = read(rows_behind(groups), start, end)
+    points, known, contexts = values[: len(groups)], values[len(groups)], values[len(groups) + 1 :]
+    if missing != "ignore":  # the engine would take NaN for an absent point, and takes infinity for a gap
+        points[:, np.isnan(known)] = np.inf
+    fleets: dict[str, F32 | None] = {}
+    for number, group in enumerate(dict.fromkeys(groups.values())):
+        context = contexts[number * CONTEXT_WIDTH : (number + 1) * CONTEXT_WIDTH]
+        fleets[group] = None if np.isnan(context).all() else np.ascontiguousarray(context.T)
+    for (key, group), row in zip(groups.items(), points, strict=True):
+        yield Track(key, start, step, row.copy(), fleets[group])
+
+
+def runs(mask: Mask) -> list[tuple[int, int]]:
+    """The first index of each run of True, and the index after its last."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
