@@ -1,0 +1,112 @@
+"""An ordered map that runs inline, on local processes, or on a Dask cluster."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from sidecar._errors import SidecarError
+
+Run = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+_CONNECT_SECONDS = 20
+_AHEAD = 2  # items in flight for each worker: enough to keep it busy, few enough to bound memory
+
+
+class ExecutorError(SidecarError):
+    """The workers cannot be reached, or died."""
+
+
+@contextmanager
+def executor(workers: int = 1, dask_scheduler: str | None = None) -> Iterator[Run]:
+    """Gives `run(function, items)`, which yields results in order and raises what `function` raises.
+
+    `function` is defined at the top of a module, and the items can be sent to another process.
+    """
+    if dask_scheduler:
+        with _dask(dask_scheduler) as run:
+            yield run
+    elif workers > 1:
+        with _processes(workers) as run:
+            yield run
+    else:
+        yield map
+
+
+def follow_parent() -> None:
+    """Make this child process end with its parent, even a killed one, and leave Ctrl-C to the parent."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    parent = multiprocessing.parent_process()
+
+    def watch() -> None:
+        if parent is not None:
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _ordered(
+    submit: Callable[..., Any], width: Callable[[], int], function: Callable[[Any], Any], items: Iterable[Any]
+) -> Iterator[Any]:
+    waiting: deque[Any] = deque()
+    most = _AHEAD * width()
+    for item in items:
+        waiting.append(submit(function, item))
+        if len(waiting) >= most:
+            yield waiting.popleft().result()
+    while waiting:
+        yield waiting.popleft().result()
+
+
+@contextmanager
+def _processes(workers: int) -> Iterator[Run]:
+    # Spawned, as a fork would copy locks that other threads hold.
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), follow_parent)
+    try:
+        yield partial(_ordered, pool.submit, lambda: workers)
+    except BrokenProcessPool as error:
+        raise ExecutorError("a worker process died, perhaps for lack of memory; use fewer workers") from error
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _dask(address: str) -> Iterator[Run]:
+    try:
+        from distributed import Client, KilledWorker
+    except ImportError as error:
+        raise ExecutorError(
+            "a Dask scheduler needs the `dask` extra: install kpi-sidecar with [dask]"
+        ) from error
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        shown = address.rpartition("@")[2]
+        raise ExecutorError(f"no Dask scheduler answers at {shown}; give one like tcp://HOST:8786") from error
+
+    def submit(function: Callable[[Any], Any], item: Any) -> Any:
+        # The item travels inside its task, so the scheduler can run it again if a worker dies. Bound
+        # to the function, it is also safe from Dask, which takes tuples and dataclasses apart.
+        return client.submit(_Call(function, item), pure=False)
+
+    with client:
+        try:
+            yield partial(_ordered, submit, lambda: max(1, sum(client.nthreads().values())))
+        except KilledWorker as error:
+            raise ExecutorError("one task killed several Dask workers; give them more memory") from error
+
+
+class _Call:
+    def __init__(self, function: Callable[[Any], Any], item: Any) -> None:
+        self._function, self._item = function, item
+
+    def __call__(self) -> Any:
+        return self._function(self._item)
