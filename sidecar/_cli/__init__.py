@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from sidecar import __version__
+from sidecar._cli.backtest import backtest
 from sidecar._errors import SidecarError
 
 app = typer.Typer(
@@ -14,6 +15,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,  # its tracebacks print local variables, which may hold secrets
 )
+app.command()(backtest)
 
 
 def _print_version(wanted: bool) -> None:

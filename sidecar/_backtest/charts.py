@@ -1,0 +1,123 @@
+"""The report's charts, as inline SVG. Their size does not grow with a series' length."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from sidecar._backtest.run import Result
+from sidecar._compiled import F64, I64, Mask
+from sidecar._engine.settings import Preference
+from sidecar._learning import metrics
+from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Counts
+
+_VALUE_HEIGHT, _SCORE_TOP, _SCORE_HEIGHT, _HEIGHT = 100, 124, 30, 156
+_FLAG_TOP, _FLAG_HEIGHT = 108, 9
+_VERDICTS = {ANOMALY: "true", NORMAL: "false", UNKNOWN: "unjudged"}
+_THRESHOLDS = 1 / (1 + np.exp(np.linspace(-7, 4, 34)))
+_SIDE, _MARGIN = 260, 44
+
+
+def moment(time: float, zone: str) -> str:
+    return f"{datetime.fromtimestamp(time, ZoneInfo(zone)):%Y-%m-%d %H:%M}"
+
+
+def timeline(result: Result, rows: slice, width: int, zone: str) -> str:
+    """Values with the labelled incidents behind them, then the alerts, then the scores."""
+    times, values, labels = result.times[rows], result.values[rows], result.labels[rows]
+    x = np.rint((times - times[0]) / max(times[-1] - times[0], 1) * width).astype(np.int64)
+    limit = np.finfo(np.float32).max
+    values = np.clip(values, -limit, limit)
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    heights = (values - low) / (high - low) if high > low else values * 0 + 0.5
+    usual = max(3, 3 * np.median(np.diff(x))) if len(x) > 1 else 3
+    level = _SCORE_TOP + round(_SCORE_HEIGHT * (1 - result.threshold))
+    shapes = {
+        "incident": _bars(x, *metrics.runs(labels == ANOMALY), 0, _FLAG_TOP + _FLAG_HEIGHT),
+        "value": _envelope(x, 2 + _VALUE_HEIGHT * (1 - heights), usual),
+        "score": _envelope(x, _SCORE_TOP + _SCORE_HEIGHT * (1 - result.scores[rows]), usual),
+        "level": f"M0 {level}H{width}",
+        **_alert_bars(result, rows, x),
+    }
+    paths = "".join(f'<path class="{name}" d="{path}"/>' for name, path in shapes.items() if path)
+    scale = "" if np.isnan(low) else f"<span>{high:.4g}</span><span>{low:.4g}</span>"
+    ticks = np.linspace(times[0], times[-1], 4 if width > 500 else 2)
+    return (
+        f'<div class="chart"><div class="y">{scale}</div><svg viewBox="-2 0 {width + 4} {_HEIGHT}" '
+        f'preserveAspectRatio="none" role="img" aria-label="Values, labels, alerts and scores">{paths}</svg>'
+        f'<div class="x">{"".join(f"<span>{moment(tick, zone)}</span>" for tick in ticks)}</div></div>'
+    )
+
+
+def _alert_bars(result: Result, rows: slice, x: I64) -> dict[str, str]:
+    """Alerts are judged whole, also where the chart shows only a part."""
+    starts, ends = metrics.alerts(result.flags)
+    verdicts = metrics.judge(result.labels, starts, ends)
+    starts, ends = (np.clip(edge - (rows.start or 0), 0, len(x)) for edge in (starts, ends))
+    bars = {}
+    for verdict, name in _VERDICTS.items():
+        chosen: Mask = (verdicts == verdict) & (ends > starts)
+        bars[name] = _bars(x, starts[chosen], ends[chosen], _FLAG_TOP, _FLAG_HEIGHT)
+    return bars
+
+
+def _bars(x: I64, starts: I64, ends: I64, top: int, height: int) -> str:
+    edges = dict.fromkeys(zip(x[starts].tolist(), x[ends - 1].tolist(), strict=True))
+    return "".join(f"M{left - 1} {top}H{right + 2}v{height}H{left - 1}z" for left, right in edges)
+
+
+def _envelope(x: I64, y: F64, widest: float) -> str:
+    """A line through each column's highest and lowest point, so that a one-point spike stays visible."""
+    x, y = x[~np.isnan(y)], np.rint(y[~np.isnan(y)]).astype(np.int64)
+    if not len(x):
+        return ""
+    firsts = np.flatnonzero(np.diff(x, prepend=-1))
+    tops, bottoms = np.minimum.reduceat(y, firsts), np.maximum.reduceat(y, firsts)
+    parts, last_x, last_y, flat = [], -np.inf, 0, 0
+    for column, top, bottom in zip(x[firsts].tolist(), tops.tolist(), bottoms.tolist(), strict=True):
+        near, far = (top, bottom) if abs(top - last_y) <= abs(bottom - last_y) else (bottom, top)
+        joined = column - last_x <= widest
+        if joined and top == bottom == last_y:
+            flat += column - last_x
+        else:
+            move = f"l{column - last_x} {near - last_y}" if joined else f"M{column} {near}h0"
+            parts.append(f"h{flat}" * bool(flat) + move + f"v{far - near}" * (far != near))
+            flat = 0
+        last_x, last_y = column, far
+    return "".join(parts) + f"h{flat}"
+
+
+def sweep(results: Sequence[Result]) -> list[Counts]:
+    """The counts if every point at or above a threshold were flagged, from the highest threshold down."""
+    labelled = [result for result in results if (result.labels != UNKNOWN).any()]
+    return [
+        sum((metrics.count(result.labels, result.scores >= threshold) for result in labelled), Counts())
+        for threshold in _THRESHOLDS
+    ]
+
+
+def precision_recall(swept: Sequence[Counts], actual: Counts, preference: Preference) -> str:
+    def x(recall: float) -> float:
+        return round(_MARGIN + _SIDE * recall, 1)
+
+    def y(precision: float) -> float:
+        return round(8 + _SIDE * (1 - precision), 1)
+
+    left, bottom = x(preference.recall), y(preference.precision)
+    parts = [f'<path class="wanted" d="M{left} {y(1)}H{x(1)}V{bottom}H{left}z"/>']
+    for tick in (0, 0.25, 0.5, 0.75, 1):
+        parts.append(f'<path class="grid" d="M{x(0)} {y(tick)}H{x(1)}M{x(tick)} {y(0)}V{y(1)}"/>')
+        parts.append(f'<text x="{x(0) - 16}" y="{y(tick) + 4}">{tick}</text>')
+        parts.append(f'<text x="{x(tick)}" y="{y(0) + 16}">{tick}</text>')
+    for per in ("point", "alert"):
+        pairs = [(counts.recall(per), counts.precision(per)) for counts in swept]
+        points = " ".join(f"{x(r)},{y(p)}" for r, p in pairs if r is not None and p is not None)
+        parts.append(f'<polyline class="per-{per}" points="{points}"/>')
+    recall, precision = actual.recall(preference.per), actual.precision(preference.per)
+    if recall is not None and precision is not None:
+        parts.append(f'<circle class="actual" cx="{x(recall)}" cy="{y(precision)}" r="5"/>')
+    parts.append(f'<text x="{x(0.5)}" y="{y(0) + 32}">recall</text>')
+    parts.append(f'<text transform="translate(10 {y(0.5)}) rotate(-90)">precision</text>')
+    frame = f'viewBox="0 0 {_MARGIN + _SIDE + 12} {_SIDE + 46}" role="img" aria-label="Precision and recall"'
+    return f'<svg class="curve" {frame}>{"".join(parts)}</svg>'

@@ -1,0 +1,123 @@
+"""A backtest's material from a configured KPI: the sidecar's own history, or else Prometheus's."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from sidecar._backtest.grid import Grid
+from sidecar._backtest.series import MAX_POINTS, Material, Series, file_names
+from sidecar._compiled import F32, F64
+from sidecar._config import Config, KpiConfig
+from sidecar._engine.fleet import with_fleet
+from sidecar._engine.settings import HISTORY
+from sidecar._engine.track import Span, Track
+from sidecar._errors import SidecarError
+from sidecar._labels.book import LabelBook
+from sidecar._labels.store import LABELS_FILE, LabelStore
+from sidecar._learning.truth import point_labels
+from sidecar._sources.base import Batch, pieces
+from sidecar._sources.prometheus import PrometheusSource
+from sidecar._sources.series import series_labels
+from sidecar._state.files import StateError
+from sidecar._training.material import labelled_history
+
+OnShare = Callable[[float], object]
+
+
+def read_history(config: Config, kpi: KpiConfig, fraction: float, on_share: OnShare) -> Material:
+    notes = []
+    try:
+        tracks, spans = labelled_history(config, kpi)
+    except StateError as error:
+        notes.append(f"read from Prometheus, as the state folder cannot serve ({error})")
+        tracks = _fetch(config, kpi, on_share)
+        spans = _labels(config, kpi, [track.key for track in tracks], notes)
+    material = from_tracks(kpi, tracks, spans, fraction)
+    return replace(material, notes=[(kpi.name, note) for note in notes] + material.notes)
+
+
+def from_tracks(kpi: KpiConfig, tracks: Sequence[Track], spans: Sequence[Span], fraction: float) -> Material:
+    """All the series share one cut, because one label may cover them all."""
+    tracks = [track for track in tracks if np.isfinite(track.values).any()]
+    if not tracks:
+        raise SidecarError(f"KPI {kpi.name} has no points in the last five weeks; try its query with `check`")
+    start, end = min(track.start for track in tracks), max(track.end for track in tracks)
+    cut = start + fraction * (end - start)
+    titles = [", ".join(f"{name}={value}" for name, value in series_labels(t.key).items()) for t in tracks]
+    names = file_names(kpi.name.replace(".", "_"), titles)
+    series = [
+        _series(name, title or kpi.name, track, spans, cut, every_step=kpi.missing != "ignore")
+        for name, title, track in zip(names, titles, tracks, strict=True)
+    ]
+    last = int(np.ceil(cut / kpi.step) - 1) * kpi.step
+    return Material(series, [replace(span, end=min(span.end, last)) for span in spans if span.start <= last])
+
+
+def _series(
+    name: str, title: str, track: Track, spans: Sequence[Span], cut: float, every_step: bool
+) -> Series:
+    cells = np.flatnonzero(np.isfinite(track.values) | (every_step & np.isnan(track.values)))
+    times = track.times[cells]
+    first = int(np.searchsorted(times, cut))
+    values = _as_written(track.values[cells])
+    labels = point_labels(track, spans)[cells]
+    return Series(name, title, times.astype(np.float64), values, labels, Grid([track], cells, times), first)
+
+
+def _as_written(values: F32) -> F64:
+    """0.1, and not the 0.10000000149 that its float32 widens to."""
+    return values.astype(str).astype(np.float64)
+
+
+def _fetch(config: Config, kpi: KpiConfig, on_share: OnShare) -> list[Track]:
+    end = int(time.time() - kpi.delay) // kpi.step * kpi.step
+    parts: dict[str, list[tuple[Batch, int]]] = defaultdict(list)
+    points = 0
+    with closing(PrometheusSource(config.prometheus)) as source:
+        start = source.oldest(kpi, end - HISTORY, end)
+        if start is None:
+            return []
+        for batch in pieces(source, kpi, start, end):
+            for row, key in enumerate(batch.keys):
+                parts[key].append((batch, row))
+            points += batch.values.size
+            if points > MAX_POINTS or len(parts) > kpi.max_series:
+                raise SidecarError(
+                    f"KPI {kpi.name} has more than {MAX_POINTS:,} points or {kpi.max_series:,} series "
+                    "(max_series); backtest a copy of it with a narrower query"
+                )
+            on_share((batch.start - start) / max(end - start, 1))
+    groups: dict[tuple[str, ...], list[Track]] = defaultdict(list)
+    for key, each in parts.items():
+        group = tuple(series_labels(key).get(name, "") for name in kpi.fleet.group_by)
+        groups[group].append(_joined(key, kpi.step, each))
+    return [track for tracks in groups.values() for track in with_fleet(tracks, kpi.settings())]
+
+
+def _joined(key: str, step: int, parts: Sequence[tuple[Batch, int]]) -> Track:
+    """From the series' first point to the end of the last piece that it is in."""
+    start, last = parts[0][0].start, parts[-1][0]
+    values = np.full((last.start - start) // step + last.values.shape[1], np.nan, np.float32)
+    for batch, row in parts:
+        values[(batch.start - start) // step :][: batch.values.shape[1]] = batch.values[row]
+    first = int(np.isnan(values).argmin())
+    return Track(key, start + first * step, step, values[first:])
+
+
+def _labels(config: Config, kpi: KpiConfig, keys: list[str], notes: list[str]) -> list[Span]:
+    """From Grafana and from any local store, which is left as it is."""
+    with TemporaryDirectory() as scratch:
+        if (config.state_dir / LABELS_FILE).exists():
+            with closing(LabelStore(config.state_dir)) as store:
+                store.backup(Path(scratch, LABELS_FILE))
+        with closing(LabelStore(Path(scratch))) as store, closing(LabelBook(store, config)) as book:
+            book.sync()
+            if book.status.up is False:
+                notes.append(f"Grafana's annotations are left out: {book.status.error}")
+            return book.spans(kpi.name, keys)

@@ -1,0 +1,86 @@
+"""A backtest's two steps: train on the first share of each series, then replay the rest."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sidecar._backtest.scoring import Job, Scored, score_series
+from sidecar._backtest.series import Material, Series
+from sidecar._compiled import F64, Mask
+from sidecar._engine.classifier import Classifier
+from sidecar._engine.settings import Settings
+from sidecar._engine.track import Span
+from sidecar._executor import Run
+from sidecar._learning import metrics
+from sidecar._learning.model import Model, Outcome
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A series' rows after its training share."""
+
+    series: Series
+    times: F64
+    values: F64
+    labels: metrics.Labels
+    scores: F64  # NaN only where there is no value
+    flags: Mask
+    threshold: float
+    counts: metrics.Counts
+    ranking: metrics.Ranking | None
+    reasons: Mapping[str, float]
+
+
+def learn(material: Material, settings: Settings, starter: Classifier, run: Run = map) -> Outcome:
+    if not material.spans:
+        scorer = "Muninn's test" if settings.method == "muninn" else "the starter model"
+        return Outcome(Model(), False, f"no labels in the training share, so {scorer} scores")
+    from sidecar._learning.train import train  # its libraries take a second to load
+
+    tracks = [track for series in material.series for track in series.past()]
+    return train(tracks, material.spans, settings, starter, None, run)
+
+
+def replay_all(
+    material: Material, settings: Settings, outcome: Outcome, starter: Classifier, run: Run = map
+) -> Iterator[Result]:
+    marks = marks_by_key(material.spans, outcome)
+    jobs = (
+        Job(
+            series.grid.tracks,
+            settings,
+            outcome.model.classifier_for(series.key, starter),
+            marks[None] + marks[series.key],
+            sum(int(np.isfinite(track.values).sum()) for track in series.past()),
+        )
+        for series in material.replayed
+    )
+    for series, scored in zip(material.replayed, run(score_series, jobs), strict=True):
+        yield _result(series, scored)
+
+
+def marks_by_key(spans: Sequence[Span], outcome: Outcome) -> dict[str | None, list[Span]]:
+    """The spans as the service gives them to the engine: each anomaly on the series that it was found in."""
+    marks: dict[str | None, list[Span]] = defaultdict(list)
+    for span in spans:
+        keys = outcome.affected.get(span.id, span.keys) if span.kind == "anomaly" else span.keys
+        if keys is None:
+            marks[None].append(span)
+        for key in keys or ():
+            marks[key].append(replace(span, keys=frozenset([key])))
+    return marks
+
+
+def _result(series: Series, scored: Scored) -> Result:
+    rest = slice(series.first, None)
+    times, values, labels = series.times[rest], series.values[rest], series.labels[rest]
+    cells = series.grid.cells[rest]
+    scores, flags = scored.scores[cells].astype(np.float64).round(8), scored.flags[cells]
+    scores[np.isnan(scores) & ~np.isnan(values)] = 0  # the series was still warming up
+    counts = metrics.count(labels, flags, times[-1] - times[0])
+    ranking = metrics.rank(labels, scores)
+    return Result(
+        series, times, values, labels, scores, flags, scored.threshold, counts, ranking, scored.reasons
+    )

@@ -1,0 +1,76 @@
+"""What a backtest runs on."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sidecar._backtest.grid import Grid
+from sidecar._compiled import F64
+from sidecar._engine.track import Span, Track
+from sidecar._learning.metrics import Labels
+
+MAX_POINTS = 50_000_000  # in one backtest, gaps included: about 2 GB
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Rows in order of time. `labels` are only for judging the result: training reads `Material.spans`."""
+
+    name: str  # of its output file
+    title: str
+    times: F64
+    values: F64
+    labels: Labels
+    grid: Grid
+    first: int  # the first row after the training share
+
+    @property
+    def key(self) -> str:
+        return self.grid.tracks[0].key
+
+    @property
+    def step(self) -> int:
+        return self.grid.tracks[0].step
+
+    @property
+    def size(self) -> int:
+        return sum(len(track.values) for track in self.grid.tracks)
+
+    def past(self) -> list[Track]:
+        """The training share."""
+        if not self.first:
+            return []
+        end = int(self.grid.times[self.first - 1])
+        return [track.between(track.start, end) for track in self.grid.tracks if track.start <= end]
+
+
+@dataclass(frozen=True)
+class Material:
+    series: list[Series]
+    spans: list[Span]  # the labels of the training share, and no others
+    notes: list[tuple[str, str]] = field(default_factory=list)  # a file, and what was assumed about it
+
+    @property
+    def replayed(self) -> list[Series]:
+        """A KPI's series that vanished during the training share can only teach."""
+        return [each for each in self.series if each.first < len(each.times)]
+
+
+def first_replayed(times: F64, fraction: float) -> int:
+    return int(np.searchsorted(times, min(times[-1], times[0] + fraction * (times[-1] - times[0]))))
+
+
+def file_names(stem: str, titles: Iterable[str]) -> list[str]:
+    """A name for each series of one source. They are distinct, also where case does not count."""
+    names: list[str] = []
+    taken = set()
+    for title in titles:
+        words = "_".join(re.findall(r"\w+", title)).encode()[:100].decode(errors="ignore")
+        name = wanted = f"{stem}-{words}" if words else stem
+        if name.casefold() in taken:
+            name = f"{wanted}-{len(names) + 1}"
+        taken.add(name.casefold())
+        names.append(name)
+    return names
