@@ -108,7 +108,7 @@ groups:
       - alert: KpiNotScoring
         expr: |
           max without (job, instance) (
-            max_over_time(kpi_sidecar_not_scoring{reason!~"no_data|query_failed|backfilling|warming_up"}[5m])
+            max_over_time(kpi_sidecar_not_scoring{reason!~"no_data|query_failed|backfilling|warming_up|usual_gap"}[5m])
           ) > 0
         for: 10m
         labels:

@@ -12,6 +12,7 @@ tests:
       - {series: 'kpi_sidecar_not_scoring{job="s", instance="a", kpi="buckets", reason="native_histograms"}', values: 1x30}
       - {series: 'kpi_sidecar_not_scoring{job="s", instance="a", kpi="wide", reason="backfilling"}', values: 1x121}
       - {series: 'kpi_sidecar_not_scoring{job="s", instance="a", kpi="young", reason="warming_up"}', values: 1x30}
+      - {series: 'kpi_sidecar_not_scoring{job="s", instance="a", kpi="nightly", reason="usual_gap"}', values: 1x30}
     alert_rule_test:
       - eval_time: 10m
         alertname: KpiNoData

@@ -7,6 +7,7 @@ import typer
 
 from sidecar import __version__
 from sidecar._cli.backtest import backtest
+from sidecar._cli.init import init
 from sidecar._errors import SidecarError
 
 app = typer.Typer(
@@ -15,6 +16,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,  # its tracebacks print local variables, which may hold secrets
 )
+app.command()(init)
 app.command()(backtest)
 
 
