@@ -1,0 +1,66 @@
+"""Which labelled series lends its classifier to a series of the same shape that nobody labelled."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sidecar._engine.classifier import Classifier
+from sidecar._engine.settings import Method
+from sidecar._learning.ads import lent
+from sidecar._learning.model import Model
+from sidecar._learning.rocka import NO_CLUSTER, Clusters
+from sidecar._learning.standardised import Scale
+
+Member = tuple[str, str]  # a KPI's name and a series' key
+
+
+@dataclass(frozen=True, eq=False)
+class Legacy:
+    donor: Member
+    classifier: Classifier
+
+
+def inherit(
+    clusters: Clusters,
+    members: Sequence[Member],
+    labelled: Collection[Member],
+    models: Mapping[str, Model],
+    methods: Mapping[str, Method],
+) -> dict[Member, Legacy]:
+    """The series that take a classifier from their cluster. `members` names the clustered tracks.
+
+    A series' own labels come first, then its cluster, then its KPI's model, then the starter model.
+    The donor has the heir's method. It is of the heir's KPI if possible, and nearest to the centroid.
+    """
+    labelled = set(labelled)
+    donors: dict[tuple[int, Method], dict[str, Member]] = defaultdict(dict)
+    for index in np.argsort(clusters.distances, kind="stable"):
+        kpi, key = member = members[index]
+        if member in labelled and kpi in methods and _can_lend(models.get(kpi), key, methods[kpi]):
+            donors[clusters.labels[index], methods[kpi]].setdefault(kpi, member)
+    heirs = {}
+    for member, label, scale in zip(members, clusters.labels, clusters.scales.tolist(), strict=True):
+        kpi, key = member
+        if label == NO_CLUSTER or member in labelled or kpi not in methods:
+            continue
+        offers = donors.get((label, methods[kpi]))
+        if not offers or (kpi in offers and key in models[kpi].by_series):  # already taught by its cluster
+            continue
+        donor = offers.get(kpi) or next(iter(offers.values()))
+        if classifier := _lend(models[donor[0]], donor[1], methods[kpi], tuple(scale)):
+            heirs[member] = Legacy(donor, classifier)
+    return heirs
+
+
+def _can_lend(model: Model | None, key: str, method: Method) -> bool:
+    return model is not None and _lend(model, key, method, (0.0, 1.0)) is not None
+
+
+def _lend(model: Model, key: str, method: Method, scale: Scale) -> Classifier | None:
+    """Opprentice's forests are bound to their series, and Muninn has none."""
+    if method == "ads":
+        return lent(model, key, scale)
+    classifier = model.by_series.get(key) or model.default
+    return classifier if method == "auto" and classifier and classifier.inputs == "features" else None
