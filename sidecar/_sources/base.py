@@ -25,6 +25,7 @@ _LASTING: tuple[Reason, ...] = ("bad_query", "too_large", "native_histograms")
 
 _FIRST_PIECE = 100  # points, before the number of series is known
 _GROWTH = 4
+_UNKNOWN_WIDTH = 500  # series
 
 
 class SourceError(SidecarError):
@@ -64,12 +65,14 @@ class Source(Protocol):
     def close(self) -> None: ...
 
 
-def pieces(source: Source, kpi: KpiConfig, start: int, end: int, cells: int = 1_000_000) -> Iterator[Batch]:
-    """A long range in order, in batches of about `cells` values.
+def pieces(
+    source: Source, kpi: KpiConfig, start: int, end: int, cells: int = 1_000_000, longest: int = 10_000
+) -> Iterator[Batch]:
+    """A long range in order, in batches of about `cells` values and at most `longest` points.
 
     Pieces grow gradually, because a stretch with few series may be followed by one with many.
     """
-    points = max(1, min(_FIRST_PIECE, cells))
+    points = min(_FIRST_PIECE, longest, cells)
     while start <= end:
         last = min(end, start + (points - 1) * kpi.step)
         try:
@@ -81,4 +84,6 @@ def pieces(source: Source, kpi: KpiConfig, start: int, end: int, cells: int = 1_
             continue
         yield replace(batch, start=start)
         start = last + kpi.step
-        points = max(1, min(points * _GROWTH, cells // max(len(batch.keys), _FIRST_PIECE)))
+        # An empty piece says nothing of how wide the next one is.
+        expected = len(batch.keys) or min(kpi.max_series, _UNKNOWN_WIDTH)
+        points = max(1, min(points * _GROWTH, longest, cells // expected))

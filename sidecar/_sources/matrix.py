@@ -1,0 +1,136 @@
+"""Range queries' JSON into one array, with no Python object kept for each point."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import msgspec
+import numpy as np
+
+from sidecar._compiled import F32, F64
+from sidecar._sources.base import SourceError
+from sidecar._sources.replies import UNREADABLE, not_the_api
+from sidecar._sources.series import series_key
+
+MAX_SERIES = 1_000_000
+MAX_CELLS = 50_000_000
+MAX_LABEL_BYTES = 65_536
+_MAX_SERIES_POINTS = 30_000  # more than is ever asked for
+_RUN_BYTES = 2**19  # points are decoded this many bytes at a time
+_ABSENT = msgspec.Raw(b"null")
+
+
+class _Series(msgspec.Struct, gc=False):
+    metric: msgspec.Raw
+    values: msgspec.Raw = _ABSENT
+    histograms: msgspec.Raw = _ABSENT
+
+
+class _Data(msgspec.Struct, rename="camel"):
+    result_type: Literal["matrix"]
+    result: list[_Series] | None
+
+
+class _Reply(msgspec.Struct):
+    data: _Data
+
+
+_REPLY = msgspec.json.Decoder(_Reply)
+_LABELS = msgspec.json.Decoder(dict[str, str])
+_NUMBERS = msgspec.json.Decoder(list[float], strict=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    keys: list[str]
+    values: F32
+    histograms: int  # how many series had native histograms, which are left out
+
+
+def decode_matrix(body: bytes | bytearray, start: int, step: int, points: int) -> Matrix:
+    _check_size(body.count(b'"metric"'), 1)
+    try:
+        result = _REPLY.decode(body).data.result or []
+        floats = [series for series in result if _present(series.values)]
+        _check_size(len(floats), points)
+        keys = [_key(series.metric) for series in floats]
+        values = np.full((len(keys), points), np.nan, np.float32)
+        row = 0
+        for run in _runs(floats):
+            _place(run, values[row : row + len(run)], start, step)
+            row += len(run)
+    except UNREADABLE:
+        raise not_the_api(body) from None
+    if len(set(keys)) < len(keys):
+        raise SourceError("bad_query", "two series have the same labels; aggregate them with sum by (...)")
+    return Matrix(keys, values, sum(_present(series.histograms) for series in result))
+
+
+def joined(parts: list[Matrix]) -> Matrix:
+    """Consecutive ranges as one."""
+    if len(parts) == 1:
+        return parts[0]
+    rows: dict[str, int] = {}
+    places = [[rows.setdefault(key, len(rows)) for key in part.keys] for part in parts]
+    points = sum(part.values.shape[1] for part in parts)
+    _check_size(len(rows), points)
+    values, column = np.full((len(rows), points), np.nan, np.float32), 0
+    for part, place in zip(parts, places, strict=True):
+        values[place, column : column + part.values.shape[1]] = part.values
+        column += part.values.shape[1]
+    return Matrix(list(rows), values, max((part.histograms for part in parts), default=0))
+
+
+def _check_size(series: int, points: int) -> None:
+    if series > MAX_SERIES or series * points > MAX_CELLS:
+        raise SourceError("too_large", f"{series} series are too many to read; aggregate with sum by (...)")
+
+
+def _present(points: msgspec.Raw) -> bool:
+    return len(points) > len(b"null")
+
+
+def _key(metric: msgspec.Raw) -> str:
+    if len(metric) > MAX_LABEL_BYTES:
+        raise SourceError("bad_query", "a series' labels are longer than 64 KiB; drop some with sum by (...)")
+    return series_key(_LABELS.decode(metric))
+
+
+def _runs(result: list[_Series]) -> Iterator[list[bytes]]:
+    run, size = [], 0
+    for series in result:
+        run.append(bytes(series.values))
+        size += len(series.values)
+        if size >= _RUN_BYTES:
+            yield run
+            run, size = [], 0
+    if run:
+        yield run
+
+
+def _place(run: list[bytes], out: F32, start: int, step: int) -> None:
+    """Each item of `run` is one series' `[[time,"value"],...]`, and has a row of `out`."""
+    counts = [points.count(b"[") - 1 for points in run]
+    flat = b",".join(points for points, count in zip(run, counts, strict=True) if count).translate(
+        None, b"[]"
+    )
+    if max(counts) > _MAX_SERIES_POINTS or flat.count(b",") != max(0, 2 * sum(counts) - 1):
+        raise ValueError("the points are not pairs")
+    times, values = _numbers(flat).reshape(-1, 2).T
+    rows = np.repeat(np.arange(len(run)), counts)
+    with np.errstate(over="ignore", invalid="ignore"):
+        columns = np.rint((times - start) / step)
+        if not (np.abs(times - start - columns * step) < 0.01).all():
+            raise SourceError(
+                "bad_reply", "the points are not at the times asked for; check any caching proxy"
+            )
+        wanted = (columns >= 0) & (columns < out.shape[1])  # a query frontend may widen the range
+        out[rows[wanted], columns[wanted].astype(np.intp)] = values[wanted]
+
+
+def _numbers(flat: bytes) -> F64:
+    try:
+        numbers = _NUMBERS.decode(b"[" + flat.replace(b'"+Inf"', b'"Inf"') + b"]")
+    except msgspec.ValidationError:  # forms that JSON does not have, such as "+1"
+        numbers = [float(each.strip().strip(b'"')) for each in flat.split(b",")]
+    return np.array(numbers, np.float64)

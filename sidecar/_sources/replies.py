@@ -1,0 +1,101 @@
+"""What a query API's status, errors and warnings mean. `clean` makes a server's words safe to show."""
+
+import re
+from collections.abc import Callable, Mapping
+
+import msgspec
+
+from sidecar._http import redirect_target
+from sidecar._sources.base import Reason, SourceError
+
+Clean = Callable[[str], str]
+UNREADABLE = (msgspec.MsgspecError, ValueError, RecursionError)
+
+# Prometheus, VictoriaMetrics, Thanos and Mimir each have their own words, and vary the status.
+_TOO_LARGE = re.compile(
+    r"too many (samples|points)|maximum resolution|cannot select more than|not enough memory"
+    r"|exceeded (samples|chunks|series|bytes) limit|exceeds the limit|ResourceExhausted"
+    r"|-search\.max(Samples|Points|Unique|Memory)|err-mimir-max-(\w+-)+(query|length)",
+    re.IGNORECASE,
+)
+_TIMED_OUT = re.compile(r"timed out|timeout exceeded|deadline exceeded|maxQueryDuration", re.IGNORECASE)
+_SAME_LABELS = re.compile(r"same labelset|duplicate output timeseries")
+# Remarks on the query, such as a counter's odd name. Any other warning may mean that data is missing.
+_REMARK = ("PromQL info:", "PromQL warning:")
+_LONGEST_PAUSE = 300.0
+
+
+class _Envelope(msgspec.Struct):
+    status: str
+    error: str | None = None
+    warnings: list[str] | None = None
+    infos: list[str] | None = None
+    is_partial: bool = msgspec.field(default=False, name="isPartial")
+
+
+_ENVELOPE = msgspec.json.Decoder(_Envelope)
+
+
+def check_envelope(body: bytes | bytearray, clean: Clean) -> list[str]:
+    """The remarks of a 200 reply that holds whole data."""
+    try:
+        envelope = _ENVELOPE.decode(body)
+    except UNREADABLE:
+        raise not_the_api(body) from None
+    if envelope.status != "success":
+        raise SourceError("server_error", f"the server failed: {clean(envelope.error or envelope.status)}")
+    warnings = envelope.warnings or []
+    if (doubts := [each for each in warnings if not each.startswith(_REMARK)]) or envelope.is_partial:
+        words = clean(doubts[0]) if doubts else "isPartial"
+        raise SourceError("partial_data", f"the data may be partial ({words}); check the server's stores")
+    return [clean(each) for each in (*warnings[:5], *(envelope.infos or [])[:5])]
+
+
+def not_the_api(body: bytes | bytearray) -> SourceError:
+    if _is_html(body):
+        message = "the reply is a web page, perhaps a login; check prometheus.url and the credentials"
+    else:
+        message = "the reply is not the query API's JSON, or is cut short; check prometheus.url and any proxy"
+    return SourceError("bad_reply", message)
+
+
+def refusal(status: int, headers: Mapping[str, str], body: bytes | bytearray, clean: Clean) -> SourceError:
+    words, from_the_api = _error_words(body)
+    reason, cure = _diagnose(status, words, from_the_api)
+    if 300 <= status < 400:
+        words = f"a redirect to {redirect_target(headers.get('Location', ''))}"
+    pause = headers.get("Retry-After", "")
+    return SourceError(
+        reason,
+        f"the server answered {status}{f' ({clean(words)})' if words.strip() else ''}; {cure}",
+        min(float(pause), _LONGEST_PAUSE) if re.fullmatch(r"[0-9]+", pause) else None,
+    )
+
+
+def _is_html(body: bytes | bytearray) -> bool:
+    return body[:200].lstrip().startswith(b"<")
+
+
+def _error_words(body: bytes | bytearray) -> tuple[str, bool]:
+    try:
+        return _ENVELOPE.decode(body).error or "", True
+    except UNREADABLE:
+        return "" if _is_html(body) else body.decode(errors="replace"), False
+
+
+def _diagnose(status: int, words: str, from_the_api: bool) -> tuple[Reason, str]:
+    if status in (401, 403, 407):
+        return "auth", "check the token, the password and the tenant's header"
+    if status == 429:
+        return "rate_limited", "raise the server's limits, or the KPIs' steps"
+    if status in (408, 504) or _TIMED_OUT.search(words):
+        return "timeout", "check its load, or make the query cheaper with a recording rule"
+    if status == 413 or _TOO_LARGE.search(words):
+        return "too_large", "narrow the query, or use a recording rule"
+    if _SAME_LABELS.search(words):
+        return "bad_query", "some series differ only in __name__: keep it in a label with label_replace"
+    if status in (400, 422) and from_the_api:
+        return "bad_query", "correct the query"
+    if status >= 499:
+        return "server_error", "see the server's log"
+    return "bad_reply", "check prometheus.url, with its scheme and path prefix (Mimir's is /prometheus)"

@@ -1,0 +1,156 @@
+"""The session under prometheus-api-client: credentials, a deadline, a size limit and clear failures."""
+
+import email.utils
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+from urllib.parse import quote
+
+import requests
+import urllib3
+from requests.structures import CaseInsensitiveDict
+
+from sidecar import _http
+from sidecar._config import PrometheusConfig
+from sidecar._config.secrets import SecretError, bearer, read_secret, shown_path
+from sidecar._config.values import format_duration, split_credentials
+from sidecar._sources.base import SourceError
+from sidecar._sources.replies import check_envelope, refusal
+
+MAX_REPLY_BYTES = 128 * 2**20
+_MAX_ERROR_BYTES = 2**20
+_LONGEST_ADDRESS = 2000  # proxies refuse long ones, so a longer query is sent as a form
+
+
+class Answer(requests.Response):
+    """A whole, successful reply."""
+
+    def __init__(self, body: bytearray, notes: list[str]) -> None:
+        super().__init__()
+        self.status_code = 200
+        self.body = body
+        self.notes = notes
+
+    @property
+    def content(self) -> bytes:
+        return bytes(self.body)
+
+
+class GuardedSession(requests.Session):
+    """Every request ends in an `Answer` or a SourceError, within the configured timeout."""
+
+    def __init__(self, config: PrometheusConfig) -> None:
+        super().__init__()
+        self.config = config
+        self.clock_offset: float | None = None
+        self.is_victoria_metrics = False
+        self.trust_env = not _http.is_loopback(config.url)
+        if config.tls.insecure_skip_verify:
+            urllib3.disable_warnings(urllib3.exceptions.InsecureRequestWarning)
+
+    def request(  # type: ignore[override]
+        self,
+        method: str,
+        url: str,
+        params: Mapping[str, Any] | None = None,
+        headers: Mapping[str, str] | None = None,
+        **_: Any,  # the client's ideas of TLS and timeouts, which the configuration overrides
+    ) -> Answer:
+        with self._failures_explained():
+            private = self._private_headers(headers or {})
+            response, body = _http.within(
+                self.config.timeout, lambda deadline: self._exchange(url, params or {}, private, deadline)
+            )
+
+        def clean(text: str) -> str:
+            return _http.redacted(text, private.values())
+
+        if response.status_code != 200:
+            raise refusal(response.status_code, response.headers, body, clean)
+        return Answer(body, check_envelope(body, clean))
+
+    def get_redirect_target(self, resp: requests.Response) -> None:
+        """No redirect is followed: it would take the headers to a server that nobody configured."""
+        return None
+
+    def _private_headers(self, own: Mapping[str, str]) -> CaseInsensitiveDict[str]:
+        config = self.config
+        headers = CaseInsensitiveDict({name: v.get_secret_value() for name, v in config.headers.items()})
+        if config.bearer_token_file:
+            headers["Authorization"] = bearer(config.bearer_token_file)
+        elif login := config.basic_auth:
+            headers["Authorization"] = _http.basic(login.username, read_secret(login.password_file))
+        elif credentials := split_credentials(config.url)[1]:
+            headers["Authorization"] = _http.basic(*credentials)
+        headers.update(own)
+        return headers
+
+    def _exchange(
+        self, url: str, params: Mapping[str, Any], private: Mapping[str, str], deadline: float
+    ) -> tuple[requests.Response, bytearray]:
+        as_form = len(quote(str(params.get("query", "")))) > _LONGEST_ADDRESS
+        with super().request(
+            "POST" if as_form else "GET",
+            url,
+            params=None if as_form else params,
+            data=params if as_form else None,
+            headers={**_http.COMMON_HEADERS, **private},
+            auth=lambda prepared: prepared,  # or requests would use ~/.netrc in place of our header
+            timeout=self.config.timeout,
+            allow_redirects=False,
+            stream=True,
+            **self._tls(),
+        ) as response:
+            self._observe(response.headers)
+            chunks = iter(lambda: response.raw.read1(2**18, decode_content=True), b"")
+            if response.status_code == 200:
+                return response, _http.read_body(chunks, MAX_REPLY_BYTES, deadline)
+            try:
+                return response, _http.read_body(chunks, _MAX_ERROR_BYTES, deadline)
+            except _http.ReplyTooLarge:
+                return response, bytearray()
+
+    def _tls(self) -> dict[str, Any]:
+        """The files are read for each new connection, so renewed certificates are used."""
+        tls = self.config.tls
+        for key, path in (("ca_file", tls.ca_file), ("cert_file", tls.cert_file), ("key_file", tls.key_file)):
+            if path and not path.exists():
+                raise SourceError("tls", f"{shown_path(path)} does not exist; check prometheus.tls.{key}")
+        return {
+            "verify": not tls.insecure_skip_verify and (str(tls.ca_file) if tls.ca_file else True),
+            "cert": tls.cert_file and (str(tls.cert_file), str(tls.key_file or tls.cert_file)),
+        }
+
+    def _observe(self, headers: Mapping[str, str]) -> None:
+        self.is_victoria_metrics = "X-Server-Hostname" in headers
+        try:
+            stamped = email.utils.parsedate_to_datetime(headers.get("Date", "")).timestamp()
+        except (ValueError, OverflowError):
+            return
+        self.clock_offset = stamped + 0.5 - time.time()  # the header drops the second's fraction
+
+    @contextmanager
+    def _failures_explained(self) -> Iterator[None]:
+        """The libraries' errors are not chained, because they quote addresses and headers."""
+        where = self.config.shown_url
+        try:
+            yield
+        except SecretError as error:
+            raise SourceError("auth", str(error)) from None
+        except _http.ReplyTooLarge:
+            message = f"the reply is larger than {MAX_REPLY_BYTES >> 20} MiB; aggregate with sum by (...)"
+            raise SourceError("too_large", message) from None
+        except (TimeoutError, requests.Timeout, urllib3.exceptions.ReadTimeoutError):
+            limit = format_duration(self.config.timeout)
+            message = f"{where} did not answer within {limit}; check its load, or raise prometheus.timeout"
+            raise SourceError("timeout", message) from None
+        except (urllib3.exceptions.ProtocolError, urllib3.exceptions.DecodeError):
+            message = f"the reply from {where} broke off; check the server and any proxy before it"
+            raise SourceError("bad_reply", message) from None
+        except (OSError, ValueError, urllib3.exceptions.HTTPError) as error:
+            cause, is_tls = _http.root_cause(error)
+            if is_tls or isinstance(error, requests.exceptions.SSLError):
+                raise SourceError("tls", f"TLS with {where} failed ({cause}); check prometheus.tls") from None
+            message = f"{where} cannot be reached ({cause}); check that it runs, and prometheus.url"
+            raise SourceError("unreachable", message) from None
