@@ -29,8 +29,7 @@ from sidecar._learning.truth import point_labels
 _MOST_TEACHERS = 5  # of one pupil
 _PUPILS_A_TASK = 16
 _PUPIL_SPAN = 3 * WEEK
-_NORMAL_ROWS, _ANOMALOUS_ROWS, _UNLABELLED_ROWS = 2400, 600, 1500  # of one forest
-_PRIOR_MARGIN = 2  # a pupil has at most this many times its teachers' share of anomalies
+_NORMAL_ROWS, _ANOMALOUS_ROWS, _UNLABELLED_ROWS = 1800, 450, 1200  # of one forest
 
 _TOO_LITTLE = (
     "method ads needs a marked anomaly and a day of time known to be normal on the same series; "
@@ -61,16 +60,21 @@ class _Series:
 
 @dataclass(frozen=True)
 class _Lesson:
-    """A sample of a teacher's rows, and the share of anomalies among all its labelled ones."""
+    """A sample of a teacher's rows of one label. Each stands for `weights` rows."""
 
-    normal: F32
-    anomalous: F32
-    share: float
+    label: int
+    columns: F32
+    weights: F64
+
+    def thinned(self, teachers: int) -> "_Lesson":
+        most = (_ANOMALOUS_ROWS if self.label == ANOMALY else _NORMAL_ROWS) // teachers
+        weights = _evenly(self.weights, most)
+        return _Lesson(self.label, _evenly(self.columns, most), weights * len(self.weights) / len(weights))
 
 
 @dataclass(frozen=True)
 class _Task:
-    lessons: list[_Lesson]
+    lessons: list[list[_Lesson]]  # by teacher
     pupils: list[_Series]
     settings: Settings
     semi_supervised: bool
@@ -84,7 +88,7 @@ def train_ads(
     run: Callable[..., Iterable[Any]] = map,
     semi_supervised: bool = True,
 ) -> Outcome:
-    """A forest is kept until its labels change or a week ends. Without `semi_supervised`, CPLE is left out."""
+    """A forest is kept until its labels change or a week ends. `semi_supervised` turns CPLE on."""
     incumbent = incumbent or Model()
     keys = sorted({track.key for track in tracks})
     meant = {span: list(filter(span.covers, keys)) for span in spans if span.kind == "anomaly"}
@@ -182,8 +186,8 @@ def _train(
     return {key: classifier for part in run(_teach, tasks) for key, classifier in part.items()}
 
 
-def _study(job: tuple[_Series, Settings]) -> _Lesson | None:
-    """None if all of one kind of label lies where the series was too young to be scored."""
+def _study(job: tuple[_Series, Settings]) -> list[_Lesson]:
+    """Nothing if all of one kind of label lies where the series was too young to be scored."""
     teacher, settings = job
     parts: dict[int, list[F32]] = {NORMAL: [], ANOMALY: []}
     for track in teacher.tracks:
@@ -193,47 +197,49 @@ def _study(job: tuple[_Series, Settings]) -> _Lesson | None:
             found.append(columns[:, labels == kind])
     normal, anomalous = np.hstack(parts[NORMAL]), np.hstack(parts[ANOMALY])
     if not normal.size or not anomalous.size:
-        return None
+        return []
     usual = np.maximum(np.quantile(np.abs(_evenly(normal, 2000)), 0.99, axis=1, keepdims=True), 1e-9)
-    sample = normal[:, _sample((np.abs(normal) / usual).max(axis=0), _NORMAL_ROWS)]
-    return _Lesson(
-        sample, _evenly(anomalous, _ANOMALOUS_ROWS), anomalous.size / (anomalous.size + normal.size)
-    )
+    rows, weights = _sample((np.abs(normal) / usual).max(axis=0), _NORMAL_ROWS)
+    return [
+        _Lesson(NORMAL, normal[:, rows], weights),
+        _Lesson(ANOMALY, anomalous, np.ones(anomalous.shape[1])).thinned(1),
+    ]
 
 
 def _teach(task: _Task) -> dict[str, Classifier]:
-    count = len(task.lessons)
-    normal = np.hstack([_evenly(lesson.normal, _NORMAL_ROWS // count) for lesson in task.lessons])
-    anomalous = np.hstack([_evenly(lesson.anomalous, _ANOMALOUS_ROWS // count) for lesson in task.lessons])
-    labelled = np.hstack([normal, anomalous])
-    labels = np.repeat([0.0, 1.0], [normal.shape[1], anomalous.shape[1]])
-    share = _PRIOR_MARGIN * float(np.mean([lesson.share for lesson in task.lessons]))
+    lessons = [lesson.thinned(len(task.lessons)) for teacher in task.lessons for lesson in teacher]
+    labelled = np.hstack([lesson.columns for lesson in lessons])
+    weights = np.concatenate([lesson.weights for lesson in lessons])
+    labels = np.concatenate([np.full(len(lesson.weights), float(lesson.label)) for lesson in lessons])
+    share = float(np.average(labels, weights=weights))  # a pupil is taken to have no more anomalies
     supervised, classifiers = fit_forest(labelled, labels, NAMES), {}
     for pupil in task.pupils:
         forest, track = supervised, pupil.recent
         scale = scale_of(track)
         if task.semi_supervised:
             columns, at = severities(track, scale, task.settings, pupil.spans)
-            unlabelled = columns[:, _sample(supervised.predict(columns, NAMES), _UNLABELLED_ROWS)]
-            forest = cple(supervised, labelled, labels, unlabelled, share * len(at))
-        threshold = _best_f_threshold(forest, labelled, labels)
+            rows, _ = _sample(supervised.predict(columns, NAMES), _UNLABELLED_ROWS)
+            forest = cple(supervised, labelled, labels, columns[:, rows], share * len(at))
+        threshold = _best_f_threshold(forest.predict(labelled, NAMES), labels, weights)
         standard = Classifier("severities", (forest,), threshold, hold=threshold)
         classifiers[track.key] = rescaled(standard, STANDARD, scale)
     return classifiers
 
 
-def _best_f_threshold(forest: Forest, labelled: F32, labels: F64) -> float:
+def _best_f_threshold(scores: F64, labels: F64, weights: F64) -> float:
     """Section III-D. Any value down to the next lower score does as well, so the middle is taken."""
-    scores = np.clip(forest.predict(labelled, NAMES), 0, 1)
-    curve = metrics.curve(labels.astype(np.int8), scores)
+    copies = np.rint(weights).astype(np.int64)
+    curve = metrics.curve(np.repeat(labels, copies).astype(np.int8), np.repeat(scores, copies))
     best = curve.threshold[np.argmax(metrics.f_score(curve.precision, curve.recall))]
     return float(best + scores[scores < best].max(initial=0)) / 2
 
 
-def _sample(suspicion: F32 | F64, most: int) -> I64:
-    """The most suspicious third, where a forest's mistakes are made, and the rest spread evenly."""
-    order = np.argsort(-suspicion, kind="stable")
-    return np.concatenate([order[: most // 3], _evenly(order[most // 3 :], most - most // 3)])
+def _sample(suspicion: F32 | F64, most: int) -> tuple[I64, F64]:
+    """Rows and weights: the most suspicious, where a forest errs, make a third, and the rest are spread."""
+    extreme, ordinary = np.split(np.argsort(-suspicion, kind="stable"), [most // 3])
+    drawn = _evenly(ordinary, most - len(extreme))
+    weights = np.repeat([1, len(ordinary) / max(1, len(drawn))], [len(extreme), len(drawn)])
+    return np.concatenate([extreme, drawn]), weights
 
 
 def _evenly(array: Any, most: int) -> Any:

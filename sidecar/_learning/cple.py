@@ -17,7 +17,7 @@ from sidecar._engine.forest import Forest
 
 _TREES = 30
 _LEAVES = 48  # a tree: each series has a forest of its own, of under 50 KB
-_ROUNDS = 3
+_ROUNDS = 3  # at most: it stops at the first that gains nothing
 _STEP = 0.1
 _DOUBT = 0.01  # a forest's vote is never taken as certain
 
@@ -45,8 +45,9 @@ def cple(supervised: Forest, labelled: F32, labels: F64, unlabelled: F32, most_a
         if_normal, if_anomalous = _log_likelihoods(forest, columns) - reference
         slope = if_anomalous - if_normal
         gain = if_normal.sum() + labels @ slope[:count] + _worst_case(slope[count:], most_anomalies)
-        if gain > best_gain:
-            best, best_gain = forest, gain
+        if gain <= best_gain:
+            break
+        best, best_gain = forest, gain
         soft = project(soft - _STEP / turn * slope[count:], most_anomalies)
     return best
 

@@ -64,3 +64,13 @@ def _lend(model: Model, key: str, method: Method, scale: Scale) -> Classifier | 
         return lent(model, key, scale)
     classifier = model.by_series.get(key) or model.default
     return classifier if method == "auto" and classifier and classifier.inputs == "features" else None
+
+
+def unlabelled_centroids(
+    clusters: Clusters, members: Sequence[Member], labelled: Collection[Member]
+) -> dict[Member, int]:
+    """The centroid and size of each cluster that has no labelled member."""
+    labelled = set(labelled)
+    served = {label for member, label in zip(members, clusters.labels, strict=True) if member in labelled}
+    sized = enumerate(zip(clusters.centroids, clusters.sizes.tolist(), strict=True))
+    return {members[centroid]: size for label, (centroid, size) in sized if label not in served}

@@ -25,7 +25,7 @@ _IN_UNIT = frozenset(name for detector in _TABLE if detector.in_series_unit for 
 def severities(track: Track, scale: Scale, settings: Settings, spans: Sequence[Span] = ()) -> tuple[F32, I64]:
     """The columns, [NAMES, N], of the points that the engine would score, and where those are."""
     rows = features_of(track, settings, spans, "severities")
-    columns = rows.columns[np.ix_([rows.names.index(name) for name in NAMES], rows.warm)]
+    columns = rows.columns[[rows.names.index(name) for name in NAMES]][:, rows.warm]
     offset, factor = _units(NAMES, scale)
     columns = np.clip((columns - offset[:, None]) / factor[:, None], -_FARTHEST, _FARTHEST)
     return columns.astype(np.float32), rows.at[rows.warm]
