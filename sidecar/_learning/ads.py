@@ -15,7 +15,6 @@ import numpy as np
 from sidecar._compiled import F32, F64, I64
 from sidecar._engine.classifier import Classifier
 from sidecar._engine.engine import can_score
-from sidecar._engine.forest import Forest
 from sidecar._engine.settings import DAY, WEEK, Settings
 from sidecar._engine.track import Span, Track
 from sidecar._learning import metrics
