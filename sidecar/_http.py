@@ -10,6 +10,8 @@ from concurrent.futures import Future
 from typing import TypeVar
 from urllib.parse import urlsplit
 
+import msgspec
+
 from sidecar import __version__
 from sidecar._text import printable
 
@@ -19,6 +21,8 @@ COMMON_HEADERS = {
     "Accept-Encoding": "identity",
     "User-Agent": f"kpi-sidecar/{__version__}",
 }
+
+UNREADABLE = (msgspec.MsgspecError, ValueError, RecursionError)  # what decoding a reply can raise
 
 _SHORTEST_SECRET = 4  # hiding anything shorter would only garble the message
 
@@ -61,6 +65,10 @@ def read_body(chunks: Iterable[bytes], limit: int, deadline: float) -> bytearray
         body.clear()  # the traceback keeps this frame alive
         raise
     return body
+
+
+def is_html(body: bytes | bytearray) -> bool:
+    return body[:200].lstrip().startswith(b"<")
 
 
 def basic(user: str, password: str) -> str:

@@ -8,8 +8,9 @@ import msgspec
 import numpy as np
 
 from sidecar._compiled import F32, F64
+from sidecar._http import UNREADABLE
 from sidecar._sources.base import SourceError
-from sidecar._sources.replies import UNREADABLE, not_the_api
+from sidecar._sources.replies import not_the_api
 from sidecar._sources.series import series_key
 
 MAX_SERIES = 1_000_000

@@ -5,11 +5,10 @@ from collections.abc import Callable, Mapping
 
 import msgspec
 
-from sidecar._http import redirect_target
+from sidecar._http import UNREADABLE, is_html, redirect_target
 from sidecar._sources.base import Reason, SourceError
 
 Clean = Callable[[str], str]
-UNREADABLE = (msgspec.MsgspecError, ValueError, RecursionError)
 
 # Prometheus, VictoriaMetrics, Thanos and Mimir each have their own words, and vary the status.
 _TOO_LARGE = re.compile(
@@ -52,7 +51,7 @@ def check_envelope(body: bytes | bytearray, clean: Clean) -> list[str]:
 
 
 def not_the_api(body: bytes | bytearray) -> SourceError:
-    if _is_html(body):
+    if is_html(body):
         message = "the reply is a web page, perhaps a login; check prometheus.url and the credentials"
     else:
         message = "the reply is not the query API's JSON, or is cut short; check prometheus.url and any proxy"
@@ -72,15 +71,11 @@ def refusal(status: int, headers: Mapping[str, str], body: bytes | bytearray, cl
     )
 
 
-def _is_html(body: bytes | bytearray) -> bool:
-    return body[:200].lstrip().startswith(b"<")
-
-
 def _error_words(body: bytes | bytearray) -> tuple[str, bool]:
     try:
         return _ENVELOPE.decode(body).error or "", True
     except UNREADABLE:
-        return "" if _is_html(body) else body.decode(errors="replace"), False
+        return "" if is_html(body) else body.decode(errors="replace"), False
 
 
 def _diagnose(status: int, words: str, from_the_api: bool) -> tuple[Reason, str]:

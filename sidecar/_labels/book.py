@@ -1,0 +1,246 @@
+"""Every label, wherever it was made: the one place that reads and changes them."""
+
+import hashlib
+import logging
+import threading
+import time
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
+
+from sidecar._config import Config, KpiConfig
+from sidecar._config.values import quoted
+from sidecar._engine.track import Span
+from sidecar._labels.label import (
+    KINDS,
+    Label,
+    LabelError,
+    Pairs,
+    Problem,
+    UnknownLabel,
+    canonical_match,
+    new_id,
+    new_label,
+)
+from sidecar._labels.mirror import GrafanaStatus, Mirror
+from sidecar._labels.resolve import Catalogue, SeriesIndex, on_grid, spans_of
+from sidecar._labels.store import LabelStore
+from sidecar._labels.tags import fit_in_grafana, label_tags
+from sidecar._sources.series import series_key, series_labels
+
+__all__ = ["Change", "GrafanaStatus", "LabelBook"]
+
+log = logging.getLogger(__name__)
+
+_MOST_LOGGED = 20
+
+
+@dataclass(frozen=True)
+class Change:
+    removed: list[Label]
+    added: list[Label]
+
+
+class LabelBook:
+    """Any thread may call it. Reads use the local store and never wait for Grafana."""
+
+    def __init__(self, store: LabelStore, config: Config, clock: Callable[[], float] = time.time) -> None:
+        self._store = store
+        self._config = config
+        self._mirror = Mirror(store, clock)
+        self._editing = threading.RLock()
+        self._reconfigured = 0
+        self._cached: tuple[int, Catalogue] | None = None
+        self._logged: set[str] = set()
+
+    def reconfigure(self, config: Config) -> None:
+        self._config = config
+        self._reconfigured += 1
+
+    def close(self) -> None:
+        self._store.close()
+
+    def sync(self) -> None:
+        """Follows Grafana, then writes what is waiting. A fault goes to `status` and the log."""
+        if grafana := self._config.grafana:
+            self._mirror.sync(grafana)
+            self.problems()
+
+    @property
+    def status(self) -> GrafanaStatus:
+        lost = len(self._lost())
+        return replace(self._mirror.status if self._config.grafana else GrafanaStatus(), lost=lost)
+
+    def revision(self) -> int:
+        """Differs after any change, also one made by another process."""
+        return self._store.revision() + self._reconfigured
+
+    def digest(self, kpi: str) -> str:
+        """Differs only when what this KPI's labels say does, and is the same after a restart."""
+        said = [(each.id, each.kind, each.start, each.end, each.match) for each in self.labels(kpi)]
+        return hashlib.sha256(repr(said).encode()).hexdigest()[:16]
+
+    def labels(self, kpi: str | None = None) -> list[Label]:
+        catalogue = self._catalogue()
+        return list(catalogue.labels if kpi is None else catalogue.by_kpi.get(kpi, ()))
+
+    def spans(self, kpi: str, keys: Iterable[str]) -> list[Span]:
+        """A label that is narrowed to none of `keys` is left out."""
+        config = self._catalogue().kpi(kpi)
+        return spans_of(config, self.labels(config.name), keys) if config else []
+
+    def problems(self, keys_of: Mapping[str, Iterable[str]] | None = None) -> list[Problem]:
+        """Each is logged when it is first found. Matching nothing is judged for the KPIs in `keys_of`."""
+        unreadable = self._mirror.unreadable if self._config.grafana else []
+        found = self._catalogue().problems(unreadable, keys_of or {})
+        new = [problem.message for problem in found if problem.message not in self._logged]
+        self._logged.update(new)
+        for message in new[:_MOST_LOGGED]:
+            log.warning("not used: %s", message)
+        if len(new) > _MOST_LOGGED:
+            log.warning(
+                "%d more labels are not used; `kpi-sidecar check` lists them", len(new) - _MOST_LOGGED
+            )
+        return found
+
+    def kpi(self, name: str) -> KpiConfig:
+        """A KPI by its present or a previous name."""
+        catalogue = self._catalogue()
+        if kpi := catalogue.kpi(name):
+            return kpi
+        raise LabelError(catalogue.unknown(name))
+
+    def add(
+        self,
+        kpi: str,
+        kind: str,
+        start: float,
+        end: float,
+        match: Pairs = (),
+        text: str = "",
+        author: str = "",
+    ) -> Label:
+        """A label that says the same as one that exists is that one."""
+        return self.restore(new_label([self.kpi(kpi).name], kind, start, end, match, text, author))
+
+    def add_all(self, labels: Iterable[Label]) -> list[Label]:
+        """Stores those that are new, all or none, and returns them. `sync` takes them to Grafana."""
+        with self._editing:
+            stored = self._store.all()
+            known, new = {label.meaning for label in stored.values()}, dict[str, Label]()
+            for label in labels:
+                if label.meaning not in known:
+                    known.add(label.meaning)
+                    free_id = new_id() if label.id in stored or label.id in new else label.id
+                    new[free_id] = self._unsent(replace(label, id=free_id))
+            self._store.update(new.values())
+            return list(new.values())
+
+    def restore(self, label: Label) -> Label:
+        """Brings back a removed label, under the same id."""
+        with self._editing:
+            stored = self._store.all()
+            if twin := next((each for each in stored.values() if each.meaning == label.meaning), None):
+                return twin
+            label = self._unsent(replace(label, id=new_id()) if label.id in stored else label)
+            if label.origin == "pending" and self._config.grafana:
+                return self._mirror.add(self._config.grafana, label)
+            self._store.update([label])
+            return label
+
+    def get(self, label_id: str) -> Label:
+        if label := self._store.all().get(label_id):
+            return label
+        raise UnknownLabel(f"there is no label {quoted(label_id)}; `kpi-sidecar labels list` shows the ids")
+
+    def remove(self, label_id: str) -> Label:
+        """It stays if Grafana holds it and cannot be told: it would come back with the next poll."""
+        with self._editing:
+            label = self.get(label_id)
+            if label.origin == "grafana" and self._config.grafana:
+                self._mirror.remove(self._config.grafana, label)
+            else:
+                self._store.update(delete=[label.id])
+            return label
+
+    def unmark(
+        self, kpi: str, start: int, end: int, match: Pairs = (), kinds: Collection[str] = KINDS
+    ) -> Change:
+        """Cuts a span out of the KPI's labels, or of those that cover the series whose labels are `match`."""
+        config = self.kpi(kpi)
+        new_label([kpi], "normal", start, end, series := canonical_match(match))  # the same checks as a mark
+        start, end = on_grid(int(start), int(end), config.step)
+        index = SeriesIndex(config, [series_key(dict(series))])
+        with self._editing:
+            cut, rest = [], []
+            for label in self.labels(config.name):
+                first, last = on_grid(label.start, label.end, config.step)
+                covers = not series or index.select(label.match)
+                if label.kind in kinds and first <= end and last >= start and covers:
+                    cut.append(label)
+                    rest += self._remainder(label, config, start, end)
+            return self._exchange(cut, rest)
+
+    def undo(self, change: Change) -> None:
+        with self._editing:
+            stored = self._store.all()
+            self._exchange([label for label in change.added if label.id in stored], change.removed)
+
+    def forget_lost(self) -> int:
+        """Accepts that the lost annotations were deleted on purpose."""
+        lost = self._lost()
+        self._store.update(delete=[label.id for label in lost])
+        return len(lost)
+
+    def resend_lost(self) -> int:
+        """Writes the lost annotations to Grafana again, or with no Grafana makes them local labels."""
+        lost = self._lost()
+        self._store.update(map(self._unsent, lost))
+        self.sync()
+        return len(lost)
+
+    def note_alert(self, kpi: str, key: str | None, start: int, end: int, text: str = "") -> None:
+        """For `sync` to write. Call it again as the alert goes on. A fleet's alert has no `key`."""
+        if self._config.grafana and self._config.grafana.write_alerts:
+            self._mirror.alerts.note(
+                kpi, canonical_match(series_labels(key) if key else ()), start, end, text
+            )
+
+    def _catalogue(self) -> Catalogue:
+        revision, cached = self.revision(), self._cached
+        if cached is None or cached[0] != revision:
+            cached = self._cached = revision, Catalogue(self._config.kpis, self._store.all().values())
+        return cached[1]
+
+    def _lost(self) -> list[Label]:
+        return [label for label in self._catalogue().labels if label.origin == "lost"]
+
+    def _unsent(self, label: Label) -> Label:
+        for_grafana = self._config.grafana and fit_in_grafana(label_tags(label))
+        return replace(label, origin="pending" if for_grafana else "local", remote=None)
+
+    def _remainder(self, label: Label, kpi: KpiConfig, start: int, end: int) -> list[Label]:
+        """What is left on each side of the cut, and the whole of it for any other KPIs that it names."""
+        catalogue = self._catalogue()
+        sides = ((label.start, start - kpi.step), (end + kpi.step, label.end))
+        rest = [replace(label, id=new_id(), kpis=(kpi.name,), start=a, end=b) for a, b in sides if a <= b]
+        if others := tuple(name for name in label.kpis if catalogue.kpi(name) != kpi):
+            rest.append(replace(label, id=new_id(), kpis=others))
+        return rest
+
+    def _exchange(self, old: list[Label], new: list[Label]) -> Change:
+        """The new labels come first, so that a crash between the two loses nothing."""
+        existing, done = set(self._store.all()), Change([], [])
+        try:
+            for label in new:
+                if (made := self.restore(label)).id not in existing:
+                    existing.add(made.id)
+                    done.added.append(made)
+            for label in old:
+                done.removed.append(self.remove(label.id))
+        except LabelError:
+            for label in done.removed:
+                self.restore(label)
+            for label in done.added:
+                self.remove(label.id)
+            raise
+        return done

@@ -1,0 +1,197 @@
+"""Grafana's annotations API."""
+
+import ssl
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, Self, TypeVar
+
+import httpx
+import msgspec
+
+from sidecar import _http
+from sidecar._config import GrafanaConfig
+from sidecar._config.secrets import SecretError, bearer
+from sidecar._config.values import format_duration, split_credentials
+from sidecar._labels.label import LabelError
+from sidecar._labels.tags import KIND_TAGS, Annotation
+
+MAX_ANNOTATIONS = 50_000
+MAX_REPLY_BYTES = 64 * 2**20
+PAGE = 1000
+_END_OF_TIME = 2**53
+_CURES = {
+    401: "check grafana.token_file and grafana.org_id",
+    403: "give the service account the role Viewer to read, or Editor to write",
+    404: "check grafana.url, with its sub-path",
+    429: "raise grafana.poll_interval",
+}
+
+_Shape = TypeVar("_Shape")
+
+
+class GrafanaError(LabelError):
+    """Grafana did not do what was asked. `status` is that of its own refusal, if it gave one."""
+
+    def __init__(self, message: str, status: int | None = None) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class _Receipt(msgspec.Struct):
+    message: str = ""
+    id: int = 0
+
+
+class GrafanaClient:
+    """For one piece of work, so that renewed certificates are read by the next."""
+
+    def __init__(self, config: GrafanaConfig) -> None:
+        self._config = config
+        with self._failures_explained():
+            self._client = httpx.Client(
+                verify=self._tls(),
+                timeout=config.timeout,
+                trust_env=not _http.is_loopback(config.url),
+                headers=_http.COMMON_HEADERS,
+            )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._client.close()
+
+    def meant_as_labels(self) -> list[Annotation]:
+        """Every annotation with a kind, and the newest that name a KPI, whose kind may be misspelt."""
+        with_kind = self.find(list(KIND_TAGS))
+        without = [each for each in self._page(["kpi"], 1, _END_OF_TIME, PAGE) if not each.is_judged]
+        return list({each.id: each for each in (*with_kind, *without)}.values())
+
+    def find(self, tags: Sequence[str], start: int = 1, end: int = _END_OF_TIME) -> list[Annotation]:
+        """All that have any of the tags and touch a range of milliseconds.
+
+        There is no offset. Rows come by falling end time, so the next page stops at this page's last
+        end. It repeats the regions that reach across, and where those crowd a page it is made larger.
+        """
+        found: dict[int, Annotation] = {}
+        limit = PAGE
+        while True:
+            known, page = len(found), self._page(tags, max(1, start), end, limit)
+            found.update((each.id, each) for each in page)
+            if len(found) > MAX_ANNOTATIONS or limit > 4 * MAX_ANNOTATIONS:
+                raise GrafanaError(
+                    f"Grafana has more than {MAX_ANNOTATIONS} annotations to read; delete old ones"
+                )
+            if len(page) < limit:
+                return list(found.values())
+            if len(found) - known < limit // 2:
+                limit *= 2
+            end = max(1, min(end, *(each.last for each in page)))
+
+    def create(self, tags: list[str], start: int, end: int, text: str) -> int:
+        body = {"time": start, "timeEnd": end, "tags": tags, "text": text}
+        if not (created := self._call("POST", "", _Receipt, json=body).id):
+            raise GrafanaError("Grafana gave the new annotation no id; check grafana.url")
+        return created
+
+    def extend(self, annotation: Annotation, end: int) -> None:
+        self._call("PATCH", f"/{annotation.id}", _Receipt, json={"time": annotation.time, "timeEnd": end})
+
+    def delete(self, annotation_id: int) -> None:
+        try:
+            self._call("DELETE", f"/{annotation_id}", _Receipt)
+        except GrafanaError as error:
+            if error.status != 404:
+                raise
+
+    def _page(self, tags: Sequence[str], start: int, end: int, limit: int) -> list[Annotation]:
+        params = {
+            "tags": tags,
+            "matchAny": True,
+            "type": "annotation",
+            "from": start,
+            "to": end,
+            "limit": limit,
+        }
+        return self._call("GET", "", list[Annotation], params=params)
+
+    def _call(self, method: str, path: str, shape: type[_Shape], **content: Any) -> _Shape:
+        url = f"{self._config.shown_url}/api/annotations{path}"
+
+        def exchange(deadline: float) -> tuple[httpx.Response, bytearray]:
+            with self._client.stream(method, url, headers=headers, **content) as response:
+                return response, _http.read_body(response.iter_bytes(), MAX_REPLY_BYTES, deadline)
+
+        with self._failures_explained():
+            headers = self._headers()
+            response, body = _http.within(self._config.timeout, exchange)
+        if response.status_code != 200:
+            raise _refusal(response, body, headers)
+        try:
+            return msgspec.json.decode(body, type=shape)
+        except _http.UNREADABLE:
+            what = "a web page, perhaps a login" if _http.is_html(body) else "not the annotations API's JSON"
+            raise GrafanaError(f"Grafana's reply is {what}; check grafana.url and any proxy") from None
+
+    def _headers(self) -> dict[str, str]:
+        config, headers = self._config, {}
+        if config.token_file:
+            headers["Authorization"] = bearer(config.token_file)
+        elif credentials := split_credentials(config.url)[1]:
+            headers["Authorization"] = _http.basic(*credentials)
+        if config.org_id:
+            headers["X-Grafana-Org-Id"] = str(config.org_id)
+        return headers
+
+    def _tls(self) -> ssl.SSLContext:
+        tls = self._config.tls
+        try:
+            if tls.insecure_skip_verify or not self._config.url.lower().startswith("https"):
+                context = httpx.create_ssl_context(verify=False)
+            else:
+                context = (
+                    ssl.create_default_context(cafile=tls.ca_file)
+                    if tls.ca_file
+                    else httpx.create_ssl_context()
+                )
+            if tls.cert_file:  # with no password given, OpenSSL would ask for one on the terminal
+                context.load_cert_chain(tls.cert_file, tls.key_file, password="")
+        except OSError as error:
+            cause = _http.root_cause(error)[0]
+            raise GrafanaError(f"a file of grafana.tls cannot be used ({cause}); give PEM files") from None
+        return context
+
+    @contextmanager
+    def _failures_explained(self) -> Iterator[None]:
+        where = f"Grafana at {self._config.shown_url}"
+        try:
+            yield
+        except SecretError as error:
+            raise GrafanaError(f"grafana.token_file: {error}") from None
+        except _http.ReplyTooLarge:
+            raise GrafanaError(
+                f"{where} sent over {MAX_REPLY_BYTES >> 20} MiB; shorten its annotations"
+            ) from None
+        except (TimeoutError, httpx.TimeoutException):
+            limit = format_duration(self._config.timeout)
+            raise GrafanaError(
+                f"{where} did not answer within {limit}; check it, or raise grafana.timeout"
+            ) from None
+        except (httpx.HTTPError, httpx.InvalidURL, OSError, ValueError) as error:
+            cause, is_tls = _http.root_cause(error)
+            key = "grafana.tls" if is_tls else "that it runs, and grafana.url"
+            raise GrafanaError(f"{where} cannot be read ({cause}); check {key}") from None
+
+
+def _refusal(response: httpx.Response, body: bytearray, headers: Mapping[str, str]) -> GrafanaError:
+    status = response.status_code
+    try:
+        words, is_grafanas = msgspec.json.decode(body, type=_Receipt).message, True
+    except _http.UNREADABLE:
+        words, is_grafanas = "", False
+    cure = _CURES.get(status, "see its log")
+    if 300 <= status < 400:
+        words = f"a redirect to {_http.redirect_target(response.headers.get('Location', ''))}"
+        cure = "check grafana.url and grafana.token_file"
+    said = f" ({_http.redacted(words, headers.values())})" if words else ""
+    return GrafanaError(f"Grafana answered {status}{said}; {cure}", status if is_grafanas else None)

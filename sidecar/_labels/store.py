@@ -1,0 +1,245 @@
+"""The labels on disk: one SQLite file that the service, its shards and the command line share."""
+
+import logging
+import secrets
+import sqlite3
+import threading
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import msgspec
+
+from sidecar._labels.label import MAX_LABELS, Label, LabelError
+from sidecar._state.files import Damaged, StateUnwritable, set_aside
+
+LABELS_FILE = "labels.db"
+FORMAT = 1
+
+log = logging.getLogger(__name__)
+
+_BUSY_SECONDS = 10
+_SCHEMA = (
+    "CREATE TABLE labels (id TEXT PRIMARY KEY, label BLOB NOT NULL, checksum INTEGER NOT NULL)",
+    "CREATE TABLE about (revision INTEGER NOT NULL, grafana TEXT NOT NULL)",
+    "INSERT INTO about VALUES (0, '')",
+    f"PRAGMA user_version = {FORMAT}",
+)
+_LABEL = msgspec.json.Decoder(Label)
+
+_Changes = dict[str, Label | None]  # by id; None deletes
+
+
+@dataclass(frozen=True)
+class _Contents:
+    revision: int = 0  # random, so that a restored or rebuilt file never repeats one
+    grafana: str = ""  # the one that was last followed
+    labels: Mapping[str, Label] = field(default_factory=dict)
+
+    def changed(self, changes: _Changes, grafana: str | None) -> "_Contents":
+        labels = {key: label for key, label in {**self.labels, **changes}.items() if label}
+        return _Contents(secrets.randbits(48) + 1, self.grafana if grafana is None else grafana, labels)
+
+
+class LabelStore:
+    """Reads come from memory after one look at the file's revision. Any thread may call.
+
+    Each use opens the file anew, so it may be replaced or set aside under a running process. The
+    journal is SQLite's default, which leaves one file and can be read on a read-only disk.
+    """
+
+    def __init__(self, state_dir: Path) -> None:
+        self.path = Path(state_dir).absolute() / LABELS_FILE
+        self.set_aside: Path | None = None
+        self._lock = threading.RLock()
+        self._saved = _Contents()
+        self._unsaved: _Changes = {}  # what the disk would not take
+        self._view = self._saved
+        self._last_fault = ""
+        self._refresh()
+
+    def all(self) -> Mapping[str, Label]:
+        """By id. The mapping never changes."""
+        return self._current().labels
+
+    def revision(self) -> int:
+        return self._current().revision
+
+    def grafana(self) -> str:
+        return self._current().grafana
+
+    def update(self, put: Iterable[Label] = (), delete: Iterable[str] = ()) -> None:
+        """All of it reaches the disk, or there is a LabelError and none of it holds."""
+        changes: _Changes = {**dict.fromkeys(delete), **{label.id: label for label in put}}
+        with self._lock:
+            stored = self.all()
+            if len(stored) + sum(key not in stored for key in changes) > max(MAX_LABELS, len(stored)):
+                raise LabelError(f"there would be more than {MAX_LABELS} labels; remove old ones first")
+            if changes:
+                self._write(changes, None, None)
+
+    def follow(
+        self,
+        put: Iterable[Label] = (),
+        delete: Iterable[str] = (),
+        grafana: str | None = None,
+        unless_past: int | None = None,
+    ) -> bool:
+        """Records what Grafana holds. If the disk will not take it, it holds in memory until it does.
+
+        Returns False, with nothing changed, if the revision is no longer `unless_past`.
+        """
+        changes: _Changes = {**dict.fromkeys(delete), **{label.id: label for label in put}}
+        with self._lock:
+            view = self._current()
+            if unless_past not in (None, view.revision):
+                return False
+            is_news = changes or grafana not in (None, view.grafana)
+            try:
+                if is_news or self._unsaved:
+                    return self._write(
+                        changes, grafana, None if unless_past is None else self._saved.revision
+                    )
+            except LabelError as error:
+                self._report(error)
+                if is_news:
+                    self._unsaved |= changes
+                    self._view = self._view.changed(changes, grafana)
+            return True
+
+    def backup(self, target: Path) -> None:
+        """A consistent copy of the file, while others write."""
+        with (
+            self._explained("copy"),
+            self._connection("rw") as source,
+            closing(sqlite3.connect(target)) as copy,
+        ):
+            source.backup(copy)
+
+    def close(self) -> None:
+        """A last try at saving what the disk would not take."""
+        self.follow()
+
+    def _current(self) -> _Contents:
+        with self._lock:
+            try:
+                self._refresh()
+            except LabelError as error:
+                self._report(error)
+            return self._view
+
+    def _refresh(self) -> None:
+        with self._explained("read"):
+            try:
+                if self.path.exists():
+                    with self._connection("rw") as database:
+                        database.execute("BEGIN")
+                        self._adopt(self._read(database))
+                else:
+                    self._adopt(_Contents())
+            except Damaged as damage:
+                self._rescue(damage)
+
+    def _adopt(self, saved: _Contents) -> None:
+        if saved.revision != self._saved.revision:
+            self._saved = saved
+            self._view = saved.changed(self._unsaved, None) if self._unsaved else saved
+
+    def _read(self, database: sqlite3.Connection) -> _Contents:
+        (version,) = database.execute("PRAGMA user_version").fetchone()
+        if version > FORMAT:
+            raise LabelError(f"{self.path} is from a newer kpi-sidecar (format {version}); upgrade this one")
+        if not database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+            return _Contents()  # its first transaction was cut short
+        match database.execute("SELECT revision, grafana FROM about").fetchone():
+            case (int(revision), str(grafana)) if version == FORMAT:
+                if revision == self._saved.revision:
+                    return self._saved
+            case _:
+                raise Damaged("it has no revision")
+        labels = list(_rows(database))
+        if None in labels or database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
+            raise Damaged("a label does not match its checksum")
+        return _Contents(revision, grafana, {label.id: label for label in labels if label})
+
+    def _write(self, changes: _Changes, grafana: str | None, unless_past: int | None) -> bool:
+        with self._explained("write"):
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                return self._transact(changes, grafana, unless_past)
+            except Damaged as damage:
+                self._rescue(damage)
+                return self._transact(changes, grafana, None)
+
+    def _transact(self, changes: _Changes, grafana: str | None, unless_past: int | None) -> bool:
+        with self._connection("rwc") as database:
+            database.execute("BEGIN IMMEDIATE")
+            before = self._read(database)
+            if unless_past not in (None, before.revision):
+                return False
+            if before.revision == 0:
+                for statement in _SCHEMA:
+                    database.execute(statement)
+            changes = self._unsaved | changes
+            after = before.changed(
+                changes, self._view.grafana if grafana is None and self._unsaved else grafana
+            )
+            database.executemany("DELETE FROM labels WHERE id = ?", ((key,) for key in changes))
+            encoded = ((key, msgspec.json.encode(label)) for key, label in changes.items() if label)
+            rows = ((key, data, zlib.crc32(data)) for key, data in encoded)
+            database.executemany("INSERT INTO labels VALUES (?, ?, ?)", rows)
+            database.execute("UPDATE about SET revision = ?, grafana = ?", (after.revision, after.grafana))
+            database.execute("COMMIT")
+        self._saved = self._view = after
+        self._unsaved, self._last_fault = {}, ""
+        return True
+
+    def _rescue(self, damage: Damaged) -> None:
+        """Starts a new file with what is in memory, or else with the rows that can still be read."""
+        if self._view.revision == 0:
+            salvaged: _Changes = {}
+            with suppress(Damaged, sqlite3.Error), self._connection("rw") as database:
+                salvaged.update((label.id, label) for label in _rows(database) if label)
+            self._view = self._view.changed(salvaged, None)
+        self._unsaved = {**self._view.labels}
+        self._saved = replace(self._saved, revision=0)
+        try:
+            self.set_aside = set_aside(self.path, str(damage))
+            self._transact({}, None, None)
+        except (StateUnwritable, sqlite3.OperationalError) as error:
+            self._report(error)
+
+    @contextmanager
+    def _connection(self, mode: str) -> Iterator[sqlite3.Connection]:
+        address = f"{self.path.as_uri()}?mode={mode}"
+        try:
+            with closing(sqlite3.connect(address, _BUSY_SECONDS, uri=True, isolation_level=None)) as database:
+                yield database
+        except (sqlite3.DatabaseError, UnicodeError) as error:
+            # SQLITE_ERROR is a table or column that is not there. With no code, text could not be decoded.
+            code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF
+            if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):
+                raise Damaged(str(error)) from error
+            raise
+
+    @contextmanager
+    def _explained(self, verb: str) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, sqlite3.Error, Damaged) as error:
+            cause = getattr(error, "strerror", None) or error
+            cure = "free some space, and check the folder's owner and mode"
+            raise LabelError(f"cannot {verb} {self.path} ({cause}); {cure}") from error
+
+    def _report(self, error: Exception) -> None:
+        if str(error) != self._last_fault:
+            self._last_fault = str(error)
+            log.warning("%s", error)
+
+
+def _rows(database: sqlite3.Connection) -> Iterator[Label | None]:
+    """None stands for a row that fails its checksum."""
+    for data, checksum in database.execute("SELECT label, checksum FROM labels"):
+        yield _LABEL.decode(data) if isinstance(data, bytes) and zlib.crc32(data) == checksum else None

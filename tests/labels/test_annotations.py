@@ -1,0 +1,251 @@
+"""From annotations in Grafana to spans."""
+
+import ssl
+
+import pytest
+import trustme
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sidecar._engine.track import Span
+from sidecar._labels import grafana as client
+from sidecar._labels.label import KINDS, Label, Problem, canonical_match
+from sidecar._labels.tags import Annotation, match_tags, read_annotation
+from sidecar._sources.series import series_key
+from tests.support.grafana import Grafana, parse_tags
+from tests.support.servers import FAULTS, Reply
+
+T = 1_790_000_040  # a whole minute
+EU, US, DB, PATH = KEYS = [
+    series_key(labels)
+    for labels in (
+        {"region": "eu", "service.name": "cart"},
+        {"region": "us"},
+        {"region": "us", "instance": "db:9100", "url": "http://a:80"},
+        {"path": "/a%20b"},
+    )
+]
+
+
+def synced(book, kpi="orders"):
+    book.sync()
+    assert book.status.error == ""
+    return book.labels(kpi)
+
+
+def test_all_five_kinds_become_spans(book, grafana):
+    for index, kind in enumerate(KINDS):
+        grafana.annotate([kind, "kpi:orders", "deploy"], T + 600 * index, T + 600 * index + 120, "why")
+    labels = synced(book)
+    assert book.spans("orders", KEYS) == [
+        Span(kind, T + 600 * index, T + 600 * index + 120, None, label.id)
+        for index, (kind, label) in enumerate(zip(KINDS, labels, strict=True))
+    ]
+    assert (labels[0].text, labels[0].author, book.labels("errors"), book.problems()) == (
+        "why",
+        "ana",
+        [],
+        [],
+    )
+
+
+@pytest.mark.parametrize(
+    ("tags", "keys"),
+    [
+        (["region=eu"], {EU}),
+        (['region = "eu"'], {EU}),
+        (["region=eu", "region=us"], {EU, US, DB}),
+        (["region=us", "instance=db:9100"], {DB}),
+        (["exported_instance=db%3A9100", "team=pay"], {DB}),
+        (["url=http%3A//a%3A80"], {DB}),
+        (["service_name=cart"], {EU}),
+        (["path=/a%20b"], {PATH}),
+        (["path=/a%2520b"], {PATH}),
+    ],
+)
+def test_tags_narrow_a_label(book, grafana, tags, keys):
+    grafana.annotate(["Anomaly", "kpi: Orders", *tags], T)
+    synced(book)
+    assert [span.keys for span in book.spans("orders", KEYS)] == [keys]
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "expected"),
+    [(10, 170, (60, 120)), (25, 25, (0, 0)), (35, 35, (60, 60)), (40, 50, (60, 60)), (0, 60, (0, 60))],
+)
+def test_spans_lie_on_the_kpis_grid(open_book, start, end, expected):
+    book = open_book()
+    book.add("orders", "anomaly", T + start, T + end)
+    assert [(span.start - T, span.end - T) for span in book.spans("orders", [])] == [expected]
+
+
+@pytest.mark.parametrize(
+    ("tags", "reason", "kpi", "words"),
+    [
+        (["anomaly"], "no_kpi", "", "add the tag kpi:NAME"),
+        (["anomaly", "kpi=orders"], "no_kpi", "", "with a colon"),
+        (["anomaly", "kpi:ordres"], "unknown_kpi", "", "did you mean orders?"),
+        (["anomoly", "kpi:orders"], "no_kind", "orders", "add one of the tags anomaly"),
+        (["anomaly", "normal", "kpi:orders"], "several_kinds", "orders", "anomaly and normal"),
+        (["normal", "kpi:orders", "region!=eu"], "bad_tag", "orders", "no != or =~"),
+        (["normal", "kpi:orders", "region="], "bad_tag", "orders", "give both parts"),
+        (["anomaly", "kpi:orders", "kpi-sidecar"], "reserved_tag", "orders", "own alerts"),
+        (["anomaly", "kpi:orders", "region=mars"], "no_match", "orders", "has region=mars"),
+        (["anomaly", "kpi:orders", "url=http://a:80"], "no_match", "orders", "as %3A"),
+    ],
+)
+def test_an_unusable_annotation_is_reported_once_and_not_used(
+    book, grafana, caplog, tags, reason, kpi, words
+):
+    grafana.annotate(tags, T)
+    for _ in range(2):
+        book.sync()
+        (problem,) = book.problems({"orders": KEYS})
+    assert (problem.reason, problem.kpi, book.spans("orders", KEYS)) == (reason, kpi, [])
+    assert problem.message.startswith("annotation 1: ") and caplog.text.count(words) == 1
+
+
+def test_seconds_in_place_of_milliseconds_are_reported(book, grafana):
+    grafana.annotate(["anomaly", "kpi:orders"], T / 1000)
+    assert synced(book) == [] and [each.reason for each in book.problems()] == ["bad_time"]
+
+
+def test_one_annotation_may_name_two_kpis_and_alert_history_is_not_read(book, grafana):
+    grafana.annotate(["maintenance", "kpi:orders", "kpi:errors"], T, dashboardUID="kpis")
+    grafana.annotate(["normal", "kpi:orders"], T, alertId=7)
+    assert (
+        [each.kind for each in synced(book)]
+        == [each.kind for each in book.labels("errors")]
+        == ["maintenance"]
+    )
+
+
+def test_edits_and_deletions_are_noticed(book, grafana):
+    number = grafana.annotate(["anomaly", "kpi:orders"], T)
+    (first,), marks = synced(book), (book.revision(), book.digest("orders"), book.digest("errors"))
+    synced(book)
+    assert (book.revision(), book.digest("orders"), book.digest("errors")) == marks
+
+    grafana.edit(number, end=T + 60, tags=["normal", "kpi:orders"])
+    assert [(each.id, each.kind, each.end) for each in synced(book)] == [(first.id, "normal", T + 60)]
+    assert (
+        book.revision() != marks[0]
+        and book.digest("orders") != marks[1]
+        and book.digest("errors") == marks[2]
+    )
+    grafana.delete(number)
+    assert synced(book) == []
+
+
+def test_labels_follow_a_rename(book, open_book, grafana):
+    grafana.annotate(["anomaly", "kpi:orders"], T)
+    before = synced(book)
+    renamed = open_book(grafana, kpis=[{"name": "sales", "query": "a", "previous_names": ["orders"]}])
+    assert synced(renamed, "sales") == before and renamed.digest("sales") == book.digest("orders")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        lambda n: (T + 60 * n, T + 60 * n),
+        lambda n: (T, T),
+        lambda n: (T - 60 * n, T + 60 * n),
+        lambda n: (T + 60 * (n % 7), T + 60 * (n % 7 + n % 13)),
+    ],
+    ids=["points", "one time", "nested", "overlapping"],
+)
+def test_paging_loses_nothing(book, grafana, monkeypatch, times):
+    monkeypatch.setattr(client, "PAGE", 10)
+    for number in range(95):
+        grafana.annotate(["anomaly", "kpi:orders"], *times(number))
+    assert {each.remote.id for each in synced(book)} == set(grafana.annotations)
+    assert len(grafana.requests) < 20
+
+
+def test_past_the_limits_the_labels_stay_as_they_were(book, grafana, monkeypatch):
+    grafana.annotate(["anomaly", "kpi:orders"], T)
+    before = synced(book)
+    for number in range(30):
+        grafana.annotate(["normal", "kpi:orders"], T + number)
+    for limit, value, words in (
+        ("MAX_ANNOTATIONS", 20, "more than 20"),
+        ("MAX_REPLY_BYTES", 999, "sent over"),
+    ):
+        monkeypatch.setattr(client, limit, value)
+        book.sync()
+        assert words in book.status.error and book.labels() == before
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [*FAULTS.values(), Reply(302, headers={"Location": "/login"}), Reply(body=[{"id": "x"}]), None],
+    ids=[*FAULTS, "redirect", "odd row", "down"],
+)
+def test_a_faulty_grafana_loses_no_label_and_is_followed_again(book, open_book, grafana, fault):
+    grafana.annotate(["anomaly", "kpi:orders"], T)
+    before, impatient = synced(book), open_book(grafana, timeout=0.2)
+    grafana.fault = fault
+    if fault is None:
+        grafana.stop()
+    impatient.sync()
+    assert (impatient.status.up, impatient.labels()) == (
+        False,
+        before,
+    ) and "Grafana" in impatient.status.error
+
+    grafana.fault = None
+    if fault is None:
+        grafana.start()
+    grafana.annotate(["normal", "kpi:orders"], T)
+    assert len(synced(book)) == 2 and book.status.up
+
+
+def test_the_token_is_read_again_and_never_shown(open_book, grafana, tmp_path, caplog):
+    caplog.set_level("DEBUG")
+    token = tmp_path / "token"
+    grafana.token, grafana.org_id = "new-token", 2
+    book = open_book(grafana, token_file=token, org_id=2)
+    book.sync()
+    assert "grafana.token_file" in book.status.error
+    token.write_text("old-token\n")
+    grafana.script(Reply(401, {"message": "old-token is revoked"}))
+    book.sync()
+    assert "401 (<hidden> is revoked)" in book.status.error
+    token.write_text("new-token\n")
+    assert synced(book) == [] and grafana.requests[-1].headers["X-Grafana-Org-Id"] == "2"
+    assert "-token\n" not in caplog.text and "old-token" not in caplog.text
+
+
+def test_tls(start, open_book, tmp_path):
+    authority, context = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    grafana = start(Grafana(tls=context))
+    for tls, up in (
+        ({}, False),
+        ({"ca_file": tmp_path / "no"}, False),
+        ({"ca_file": tmp_path / "ca.pem"}, True),
+    ):
+        book = open_book(grafana, tls=tls)
+        book.sync()
+        assert book.status.up is up and ("grafana.tls" in book.status.error) is not up
+
+
+TAG_TEXT = st.text(st.sampled_from("a:=%3A ,\"'~!\t\n\xa0ü"), min_size=1, max_size=6)
+
+
+@given(st.lists(st.tuples(TAG_TEXT | st.just("kpi"), TAG_TEXT), max_size=3))
+def test_any_series_survives_grafanas_tags(pairs):
+    match = canonical_match(pairs)
+    stored = [":".join(filter(None, tag)) for tag in parse_tags(["anomaly", "kpi:a", *match_tags(match)])]
+    assert read_annotation(Annotation(1, T * 1000, tags=stored)).match == match
+
+
+@given(
+    st.lists(TAG_TEXT | st.sampled_from([*KINDS, "kpi:a", "kpi", "kpi:"]) | st.text(), max_size=5),
+    st.integers() | st.just(T * 1000),
+    st.integers() | st.none(),
+)
+def test_any_annotation_is_a_label_or_a_problem(tags, time, end):
+    read = read_annotation(Annotation(1, time, end, tags))
+    assert isinstance(read, Problem) or (isinstance(read, Label) and 0 < read.start <= read.end)
