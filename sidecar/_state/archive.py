@@ -9,13 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from sidecar._engine.settings import Missing
-from sidecar._engine.track import Track
 from sidecar._state.blocks import Blocks
 from sidecar._state.files import ArrayFile, Arrays, array_json, json_array
 from sidecar._state.formats import Patch, extents
 from sidecar._state.locks import holding
-from sidecar._state.rows import KNOWN, read_tracks, rows_behind, runs
+from sidecar._state.rows import KNOWN, rows_behind, runs
 
 
 @dataclass(frozen=True)
@@ -66,16 +64,11 @@ class Archive:
         own = set(map(_place, self.excerpts()))
         new = [excerpt for excerpt in other.excerpts() if _place(excerpt) not in own]
         for history, step in {(excerpt.history, excerpt.step) for excerpt in new}:
-            source = Blocks(other.folder / history, step, repairs=False)
+            source = other.blocks(history, step)
             self.keep([excerpt for excerpt in new if excerpt.history == history], source)
 
-    def tracks(
-        self, history: str, step: int, groups: dict[str, str], start: int, end: int, missing: Missing
-    ) -> Iterator[Track]:
-        """The series in `groups`, which gives each one's fleet group."""
-        return read_tracks(
-            Blocks(self.folder / history, step, repairs=False).read, groups, start, end, step, missing
-        )
+    def blocks(self, history: str, step: int) -> Blocks:
+        return Blocks(self.folder / history, step, repairs=False)
 
     def _indexes(self, repairs: bool) -> list[ArrayFile]:
         """Two copies, as it is the one file here whose loss would cost every label its points."""

@@ -107,18 +107,20 @@ class StateFolder:
                         file.write(json.dumps({"format": FORMAT, "created_by": __version__}).encode() + b"\n")
         return path
 
+    @property
+    def is_owner(self) -> bool:
+        return self._claim is not None
+
     def kpi(self, kpi: "KpiConfig", prometheus: "PrometheusConfig") -> KpiState:
         identity = kpi.history_id(prometheus)
         with self._lock:
             state = self._states.get(kpi.name)
             if state is None or state.identity != identity:
                 self._release(kpi.name, *kpi.previous_names)
-                state = KpiState(
-                    self._home(kpi), identity, kpi.step, kpi.missing, owner=self._claim is not None
-                )
+                state = KpiState(self._home(kpi), identity, kpi.step, kpi.missing, self.is_owner)
                 self._states[kpi.name] = state
             state.history.missing = kpi.missing
-            if self._claim is not None:
+            if self.is_owner:
                 self._absorb_archives(state, kpi.previous_names)
             return state
 
@@ -183,7 +185,7 @@ class StateFolder:
         if home.exists() or not earlier:
             return home
         latest = max(earlier, key=lambda path: path.stat().st_mtime)
-        if self._claim is not None:
+        if self.is_owner:
             with suppress(OSError):
                 return latest.rename(home)
         return latest

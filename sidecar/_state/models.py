@@ -40,6 +40,7 @@ class Report:
     reason: str = ""
     unused: Mapping[str, str] = field(default_factory=dict)
     affected: Mapping[str, list[str]] = field(default_factory=dict)
+    labelled: list[str] = field(default_factory=list)  # series, so that a restart knows the donors at once
 
 
 @dataclass(frozen=True)
