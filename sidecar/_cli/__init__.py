@@ -7,7 +7,11 @@ import typer
 
 from sidecar import __version__
 from sidecar._cli.backtest import backtest
+from sidecar._cli.backup import backup, restore
 from sidecar._cli.init import init
+from sidecar._cli.model import model
+from sidecar._cli.run import run
+from sidecar._cli.suggest import suggest
 from sidecar._errors import SidecarError
 
 app = typer.Typer(
@@ -16,8 +20,13 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,  # its tracebacks print local variables, which may hold secrets
 )
+app.command()(run)
 app.command()(init)
 app.command()(backtest)
+app.command()(suggest)
+app.add_typer(model, name="model")
+app.command()(backup)
+app.command()(restore)
 
 
 def _print_version(wanted: bool) -> None:

@@ -1,0 +1,39 @@
+"""Options and output that several commands share."""
+
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from sidecar._config import Config
+
+ConfigFile = Annotated[Path, typer.Option(metavar="FILE", help="The configuration.")]
+StateDir = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="The state folder, in place of `state_dir`.")
+]
+
+
+def load_config(path: Path, state_dir: Path | None) -> "Config":
+    from sidecar._config import load
+
+    config = load(path)
+    return config.model_copy(update={"state_dir": state_dir.absolute()}) if state_dir else config
+
+
+def shown_time(time: float | None) -> str:
+    return "-" if time is None else datetime.fromtimestamp(time, UTC).strftime("%Y-%m-%d %H:%M:%S")
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Cells are shown as they are, never as Rich's markup."""
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    table = Table(*(Column(heading, overflow="fold") for heading in headings), box=None, pad_edge=False)
+    for row in rows:
+        table.add_row(*map(Text, row))
+    Console().print(table)

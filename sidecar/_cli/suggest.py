@@ -1,0 +1,37 @@
+"""`kpi-sidecar suggest`: the few labels that would teach the most."""
+
+from typing import Annotated
+from urllib.parse import urlencode
+
+import typer
+
+from sidecar._cli.options import ConfigFile, StateDir, load_config, shown_time
+
+_POINTS = 2_000_000  # some ten seconds of scoring
+
+
+def suggest(
+    config: ConfigFile,
+    kpi: Annotated[str | None, typer.Option(metavar="NAME", help="Only this KPI.")] = None,
+    limit: Annotated[int, typer.Option(min=1, max=1000, help="How many to list.")] = 10,
+    state_dir: StateDir = None,
+) -> None:
+    """List the series and spans of the last week whose labels would help most."""
+    from sidecar._service.naming import exported_labels
+    from sidecar._sources.series import series_labels
+    from sidecar._text import printable
+    from sidecar._training.suggestions import stored_suggestions
+
+    loaded = load_config(config, state_dir)
+    found = stored_suggestions(loaded, [loaded.kpi(kpi)] if kpi else list(loaded.kpis), limit, _POINTS)
+    if not found:
+        typer.echo("Nothing to suggest: no unlabelled span of the last week came near the threshold.")
+    page = loaded.web.external_url or f"http://{loaded.listen}"
+    for number, each in enumerate(found, start=1):
+        series = " ".join(f"{name}={value}" for name, value in series_labels(each.key).items())
+        labels = exported_labels(loaded.kpi(each.kpi), each.key)
+        pairs = [f"{name}={value}" for name, value in labels.items() if name != "kpi"]
+        link = urlencode({"kpi": each.kpi, "time": each.start, "series": pairs}, doseq=True)
+        typer.echo(f"{number}. {each.kind} {each.kpi} {printable(series)}".rstrip())
+        typer.echo(f"   {shown_time(each.start)} to {shown_time(each.end)} UTC. {each.reason}")
+        typer.echo(f"   {page}/?{link}")
