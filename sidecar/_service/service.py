@@ -1,0 +1,285 @@
+"""Puts the parts together, and is all that the web app and the commands see of them."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Self, cast
+
+from sidecar._config import Config
+from sidecar._engine.classifier import MUNINN, Classifier
+from sidecar._engine.track import Span, Track
+from sidecar._errors import SidecarError
+from sidecar._labels.book import LabelBook
+from sidecar._labels.store import LabelStore
+from sidecar._learning.suggest import Suggestion
+from sidecar._service.clock import Clock, describe_skew
+from sidecar._service.coach import Coach
+from sidecar._service.exposition import Samples, assemble
+from sidecar._service.health import Health
+from sidecar._service.schedule import Schedule
+from sidecar._service.sharding import Shard, shard_of
+from sidecar._service.status import Alert, KpiStatus, NotFound
+from sidecar._service.warm import warm_kernels
+from sidecar._service.watches import ConfigFile, DiskWatch
+from sidecar._service.worker import Shared, Worker
+from sidecar._sources.base import Source
+from sidecar._sources.prometheus import PrometheusSource
+from sidecar._state.files import StateError
+from sidecar._state.folder import StateFolder
+from sidecar._text import printable
+from sidecar._training.kinship import Membership
+from sidecar._training.trainer import Trainer
+
+log = logging.getLogger(__name__)
+
+_TICK = 0.25  # seconds
+_STUCK_AFTER = 120.0
+_SAVING_TIME = 20.0  # within the 30s that Kubernetes allows a shutdown
+_ONLY_SHARD = Shard()
+
+
+class Service:
+    """Holds the state folder's lock until `stop`. Every method is safe on any thread.
+
+    `source` and `clock` stand in for Prometheus and the system's clock; `listen` and `state_dir`
+    overrule the configuration; `debounce` is how long labels must rest before training starts.
+    """
+
+    def __init__(
+        self,
+        config: Path | Config,
+        *,
+        source: Source | None = None,
+        clock: Callable[[], float] | None = None,
+        shard: Shard = _ONLY_SHARD,
+        listen: str | None = None,
+        state_dir: Path | None = None,
+        debounce: float = 10.0,
+    ) -> None:
+        self._file = ConfigFile(config) if isinstance(config, Path) else None
+        self.config = self._file.load() if self._file else cast(Config, config)
+        self.shard, self.listen, self.now = shard, listen or self.config.listen, Clock(clock)
+        self._given_source = source
+        self._source = source or PrometheusSource(self.config.prometheus)
+        self._workers: dict[str, Worker] = {}
+        self._schedule = Schedule()
+        self._changing = threading.RLock()  # held by a reload or the shutdown
+        self._started_at, self._ticked_at = self.now(), float("inf")
+        self._was_ready = self._stopped = False
+        self._reload_error = ""
+        with ExitStack() as resources:
+            path = (state_dir or self.config.state_dir).absolute()
+            self._folder = resources.enter_context(StateFolder.open(path, shard.index, shard.count))
+            self._disk = DiskWatch(self._folder)
+            store = resources.enter_context(closing(LabelStore(path)))
+            self.labels = resources.enter_context(closing(LabelBook(store, self.config, clock=self.now)))
+            self._trainer = Trainer(self._folder, debounce=debounce)
+            self._coach = resources.enter_context(closing(Coach(self.labels, self._trainer)))
+            self._shared = Shared(self.now, self._coach)
+            self._apply(self.config)
+            self._check_disk()
+            self._resources = resources.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def start(self) -> None:
+        methods = {worker.kpi.method for worker in self._workers.values()}
+        threading.Thread(target=warm_kernels, args=[methods], name="kernels", daemon=True).start()
+        self._ticked_at = time.monotonic()
+        self._schedule.every(_TICK, "cycles", self._start_cycles)
+        self._schedule.every(1, "training", self._train)
+        self._schedule.every(5, "disk", self._check_disk)
+        self._schedule.every(3600, "prune", self._prune)
+        if self._file:
+            self._schedule.every(1, "configuration", self._reload_if_changed)
+        self._schedule.start()
+
+    def stop(self) -> None:
+        with self._changing:
+            if self._stopped:
+                return
+            self._stopped = True
+            self._schedule.stop()
+            deadline = time.monotonic() + _SAVING_TIME
+            with self._resources:
+                for worker in self._workers.values():
+                    worker.retire()
+                for worker in self._workers.values():
+                    if time.monotonic() < deadline:
+                        worker.save(deadline - time.monotonic())
+            if self._given_source is None:
+                self._source.close()
+
+    def run_once(self, train: bool = True) -> None:
+        """In place of `start`: do all that is due by the clock, and return when it is done."""
+        self.labels.sync()
+        for worker in self._workers.values():
+            worker.cycle()
+        if train:
+            self._coach.step(self.now(), wait=True)
+        self._check_disk()
+
+    def reload(self) -> None:
+        """Raises SidecarError, and goes on with the old configuration, if the new one is refused."""
+        with self._changing:
+            if self._file is None or self._stopped:
+                raise SidecarError("there is no configuration file to reload")
+            old = self.config
+            self.ready()  # a KPI that is added must not take it back
+            try:
+                self._apply(self._file.load())
+            except SidecarError as error:
+                self._reload_error = str(error)
+                log.error("the configuration is refused, and the old one stays in use:\n%s", error)
+                raise
+            self._reload_error = ""
+            log.info("the configuration is reloaded: %d KPIs", len(self._workers))
+            if (old.listen, old.state_dir) != (self.config.listen, self.config.state_dir):
+                log.warning("listen and state_dir keep their old values until a restart")
+
+    def labels_changed(self) -> None:
+        self._trainer.hurry()
+        self._schedule.hurry("training")
+
+    def healthy(self) -> bool:
+        """Whether the loop turns. Prometheus being down is no reason to restart the sidecar."""
+        return not self._stopped and time.monotonic() - self._ticked_at < _STUCK_AFTER
+
+    def ready(self) -> bool:
+        """It stays ready while a KPI that a reload added is backfilled."""
+        self._was_ready = self._was_ready or all(
+            worker.board.posting.status.reason != "backfilling" for worker in self._workers.values()
+        )
+        return self._was_ready and not self._stopped
+
+    def metrics(self, gzipped: bool = False) -> bytes:
+        shown = [self._shown(worker) for worker in self._workers.values()]
+        statuses = [status for status, _ in shown]
+        health = Health(
+            shard=self.shard,
+            page=self.config.web.external_url,
+            started_at=self._started_at,
+            reloaded=not self._reload_error,
+            last_cycle=self._shared.last_cycle or self._started_at,
+            writable=not self._disk.error,
+            damaged_files=len(self._disk.damaged),
+            clock_skewed=bool(self.now.correction) or any(each.reason == "clock_behind" for each in statuses),
+            grafana=self.labels.status,
+            labels=self._coach.counts,
+            kpis=statuses,
+        )
+        return assemble([samples for _, samples in shown], health.render(), gzipped)
+
+    def problems(self) -> list[str]:
+        """The faults that are not one KPI's."""
+        grafana = self.labels.status
+        found = [
+            self._reload_error and f"The configuration on disk is refused: {self._reload_error}",
+            self._disk.error and f"Nothing is saved: {self._disk.error}",
+            *(f"A damaged file was set aside as {path}" for path in self._disk.damaged),
+            describe_skew(self.now.correction) if self.now.correction else "",
+            grafana.error if grafana.up is False else "",
+            f"Grafana lost {grafana.lost} annotations, whose copies are still in use" if grafana.lost else "",
+        ]
+        return [text[0].upper() + text[1:] for text in found if text]
+
+    def kpis(self) -> list[KpiStatus]:
+        return [self._shown(worker)[0] for worker in self._workers.values()]
+
+    def kpi(self, name: str) -> KpiStatus:
+        return self._shown(self._worker(name))[0]
+
+    def track(self, name: str, key: str, start: float | None = None, end: float | None = None) -> Track:
+        track = self._worker(name).state.history.track(key, start, min(end or self.now(), self.now()))
+        if track is None:
+            raise NotFound(f"{name} has no points of {printable(key)} at that time")
+        return track
+
+    def classifier(self, name: str, key: str) -> Classifier:
+        worker = self._worker(name)
+        return MUNINN if worker.kpi.method == "muninn" else self._trainer.classifier_of(name)(key)
+
+    def spans(self, name: str) -> list[Span]:
+        return list(self._coach.guide(name, self._worker(name).state).marks)
+
+    def cluster(self, name: str, key: str) -> Membership | None:
+        return self._trainer.membership(self._worker(name).kpi.name, key)
+
+    def alerts(self, name: str | None = None, since: float = 0, limit: int = 200) -> list[Alert]:
+        """The newest first."""
+        found = [
+            Alert(worker.kpi.name, **vars(alert))
+            for worker in (self._workers.values() if name is None else [self._worker(name)])
+            for alert in worker.state.alerts.between(start=since, limit=limit)
+        ]
+        return sorted(found, key=lambda alert: -alert.start)[:limit]
+
+    def suggestions(self, limit: int = 10) -> list[Suggestion]:
+        return self._trainer.suggestions()[:limit]
+
+    def _worker(self, name: str) -> Worker:
+        if worker := self._workers.get(name):
+            return worker
+        if any(kpi.name == name for kpi in self.config.kpis):
+            raise NotFound(f"{name} is scored by shard {shard_of(name, self.shard.count)}; ask that one")
+        raise NotFound(f"there is no KPI {printable(name)}")
+
+    def _shown(self, worker: Worker) -> tuple[KpiStatus, Samples]:
+        posting = worker.board.posting
+        fresh = posting.is_fresh(self.now())
+        status = replace(posting.status, fresh=fresh, training=self._coach.training(worker.kpi.name))
+        return status, posting.samples if fresh else {}
+
+    def _apply(self, config: Config) -> None:
+        """A KPI that has not changed keeps its worker, and never notices."""
+        kpis = [kpi for kpi in config.kpis if self.shard.owns(kpi.name)]
+        states = {kpi.name: self._folder.kpi(kpi, config.prometheus) for kpi in kpis}
+        old_source, old, new = self._source, self._workers, {}
+        if self._given_source is None and config.prometheus != self.config.prometheus:
+            self._source = PrometheusSource(config.prometheus)
+        for kpi in kpis:
+            worker, state = old.get(kpi.name), states[kpi.name]
+            kept = worker and worker.kpi == kpi and worker.state is state and worker.source is self._source
+            new[kpi.name] = (
+                worker if worker and kept else Worker(kpi, state, self._source, self._shared, worker)
+            )
+        for name, worker in old.items():
+            if new.get(name) is not worker:
+                worker.retire()
+        self._coach.configure(config, kpis, states)
+        self.config, self._workers = config, new
+        if old_source is not self._source:
+            old_source.close()
+        self._schedule.every(
+            config.grafana.poll_interval if config.grafana else 3600, "grafana", self.labels.sync
+        )
+
+    def _start_cycles(self) -> None:
+        for worker in self._workers.values():
+            worker.start_if_due()
+        self._ticked_at = time.monotonic()
+
+    def _train(self) -> None:
+        self._coach.step(self.now())
+
+    def _check_disk(self) -> None:
+        self._disk.check(worker.write_error for worker in self._workers.values())
+
+    def _prune(self) -> None:
+        scored = [worker.board.posting.status.last_scored or 0 for worker in self._workers.values()]
+        with self._changing, suppress(StateError):  # the disk watch reports a disk that cannot be written
+            if any(scored) and not self._stopped:
+                self._folder.prune([kpi.name for kpi in self.config.kpis], max(scored))
+
+    def _reload_if_changed(self) -> None:
+        if self._file and self._file.has_changed():
+            with suppress(SidecarError):  # it is logged, and shown as a metric
+                self.reload()

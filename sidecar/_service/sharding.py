@@ -1,0 +1,35 @@
+"""Which process scores which KPI."""
+
+import hashlib
+from dataclasses import dataclass
+
+from sidecar._errors import SidecarError
+
+MOST_SHARDS = 1024
+
+
+def rank(text: str) -> bytes:
+    """An order that looks random and is the same in every process and release."""
+    return hashlib.blake2b(text.encode(errors="backslashreplace"), digest_size=8).digest()
+
+
+def shard_of(name: str, count: int) -> int:
+    """Rendezvous hashing: a shard that is added takes its share from the others, and nothing else moves."""
+    return max(range(count), key=lambda index: rank(f"{index}/{name}"))
+
+
+@dataclass(frozen=True)
+class Shard:
+    index: int = 0
+    count: int = 1
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.count <= MOST_SHARDS:
+            raise SidecarError(f"--shards is {self.count}; give a number from 1 to {MOST_SHARDS}")
+        if not 0 <= self.index < self.count:
+            raise SidecarError(
+                f"--shard is {self.index}; with --shards {self.count} it is from 0 to {self.count - 1}"
+            )
+
+    def owns(self, name: str) -> bool:
+        return shard_of(name, self.count) == self.index

@@ -1,0 +1,18 @@
+"""Loads the compiled kernels, or compiles them on the very first start, before a cycle needs them."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from sidecar._engine.engine import Engine
+from sidecar._engine.settings import WEEK, Method, Settings
+from sidecar._starter import load_starter
+
+
+def warm_kernels(methods: Iterable[Method]) -> None:
+    for method in methods:
+        settings = Settings(method=method)
+        count = settings.fleet.min_series
+        engine = Engine(settings, load_starter())
+        engine.add([str(number) for number in range(count)])
+        engine.advance(WEEK, np.random.default_rng(0).random((count, 90), np.float32))

@@ -1,0 +1,43 @@
+"""What the service looks at every few seconds: its configuration files and its disk."""
+
+import logging
+from collections.abc import Iterable
+from pathlib import Path
+
+from sidecar._config import Config, fingerprint, load
+from sidecar._state.folder import StateFolder
+
+log = logging.getLogger(__name__)
+
+
+class ConfigFile:
+    def __init__(self, path: Path) -> None:
+        self._path = path.absolute()  # not resolved: Kubernetes swaps a ConfigMap by changing a symlink
+        self._loaded = self._seen = ""
+
+    def load(self) -> Config:
+        self._loaded = self._seen = fingerprint(self._path)
+        return load(self._path)
+
+    def has_changed(self) -> bool:
+        """A change counts once it looks the same twice: a file that is half written may well be valid."""
+        earlier, self._seen = self._seen, fingerprint(self._path)
+        return self._seen == earlier != self._loaded
+
+
+class DiskWatch:
+    def __init__(self, folder: StateFolder) -> None:
+        self._folder = folder
+        self.error = ""
+        self.damaged: list[Path] = []
+
+    def check(self, write_errors: Iterable[str]) -> None:
+        """A small probe may fit on a disk that is too full for the history, so real writes count too."""
+        error = next(filter(None, write_errors), "")
+        if not error and not self._folder.writable():
+            error = f"cannot write in {self._folder.path}; check its free space and permissions"
+        if error and not self.error:
+            log.error("%s. Scoring goes on from memory", error)
+        elif self.error and not error:
+            log.info("the state folder can be written again")
+        self.error, self.damaged = error, self._folder.damaged()
