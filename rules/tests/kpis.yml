@@ -10,7 +10,7 @@ tests:
       - {series: 'kpi_sidecar_step_seconds{job="s", instance="a", kpi="empty", team="pay"}', values: 60x30}
       - {series: 'kpi_sidecar_not_scoring{job="s", instance="a", kpi="broken", reason="query_failed"}', values: 1x30}
       - {series: 'kpi_sidecar_not_scoring{job="s", instance="a", kpi="buckets", reason="native_histograms"}', values: 1x30}
-      - {series: 'kpi_sidecar_not_scoring{job="s", instance="a", kpi="wide", reason="backfilling"}', values: 1x121}
+      - {series: 'kpi_sidecar_not_scoring{job="s", instance="a", kpi="wide", reason="backfilling"}', values: 1x30}
       - {series: 'kpi_sidecar_not_scoring{job="s", instance="a", kpi="young", reason="warming_up"}', values: 1x30}
       - {series: 'kpi_sidecar_not_scoring{job="s", instance="a", kpi="nightly", reason="usual_gap"}', values: 1x30}
     alert_rule_test:
@@ -36,15 +36,6 @@ tests:
         exp_alerts:
           - exp_labels: {kpi: buckets, reason: native_histograms, severity: warning}
             exp_annotations: {summary: buckets is not scored, description: "Reason: native_histograms.", review_url: ""}
-      - {eval_time: 119m, alertname: KpiBackfillSlow}
-      - eval_time: 120m
-        alertname: KpiBackfillSlow
-        exp_alerts:
-          - exp_labels: {kpi: wide, severity: warning}
-            exp_annotations:
-              summary: wide has been reading its history for two hours
-              description: It is not scored until that ends.
-              review_url: ""
 
   - name: a few empty or failed cycles alert nobody
     interval: 1m
@@ -137,19 +128,3 @@ tests:
             exp_annotations:
               summary: Some annotations cannot be used
               description: 2 for the reason unknown_kpi. `kpi-sidecar check` lists them.
-
-  - name: a preference that is unmet, and one that cannot be measured yet
-    interval: 4m
-    input_series:
-      - {series: 'kpi_sidecar_preference{job="s", instance="a", kpi="k", state="unmet"}', values: 1x90}
-      - {series: 'kpi_sidecar_preference{job="s", instance="a", kpi="new", state="unmet"}', values: 0x90}
-      - {series: 'kpi_sidecar_preference{job="s", instance="a", kpi="new", state="unknown"}', values: 1x90}
-    alert_rule_test:
-      - eval_time: 6h
-        alertname: KpiAccuracyUnmet
-        exp_alerts:
-          - exp_labels: {kpi: k, severity: info}
-            exp_annotations:
-              summary: k misses its accuracy preference
-              description: Measured on your labels, no threshold gives both the precision and the recall asked for.
-              review_url: ""

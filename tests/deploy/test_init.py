@@ -1,0 +1,144 @@
+import stat
+import time
+
+import pytest
+
+from sidecar._config import load
+from sidecar._presets import discover
+from tests.support.servers import FAULTS, Prometheus, Reply, ScriptedServer, free_port
+
+NOW = int(time.time())
+
+
+def reporting(series):
+    """It reports from ten minutes ago until an hour from now, however slowly the tests run."""
+    return series, NOW - 600, 60, range(70)
+
+
+@pytest.fixture(scope="module")
+def prometheus(tmp_path_factory):
+    history = [
+        reporting('node_cpu_seconds_total{instance="a",mode="idle"}'),
+        reporting('node_cpu_seconds_total{instance="b",mode="idle"}'),
+        reporting('node_memory_MemTotal_bytes{instance="a"}'),  # node_memory needs a second metric
+        reporting('http_requests_total{job="api",code="200"}'),
+        reporting('shop_orders_total{job="api"}'),
+        reporting('prometheus_http_requests_total{job="prometheus"}'),
+        ('kube_pod_status_phase{namespace="gone",phase="Pending"}', NOW - 7200, 60, [1, 1]),
+    ]
+    with Prometheus(tmp_path_factory.mktemp("init"), history=history) as server:
+        yield server
+
+
+@pytest.fixture
+def file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path / "kpi-sidecar.yml"
+
+
+def names(file):
+    return {kpi.name for kpi in load(file).kpis}
+
+
+def test_it_writes_the_presets_that_fit_and_they_pass_check(cli, prometheus, file):
+    result = cli("init", "--prometheus", prometheus.url)
+    assert result.code == 0, result.err
+    assert names(file) == {"node_cpu", "http_requests", "http_errors"}
+    assert "node_cpu: 2 series" in result.out
+    assert "kpi-sidecar run --config kpi-sidecar.yml" in result.out
+    checked = cli("check", "--config", file)
+    assert checked.code == 0, checked.out + checked.err
+
+
+def test_another_counter_is_a_comment_that_works_when_uncommented(cli, prometheus, file):
+    cli("init", "--prometheus", prometheus.url)
+    text = file.read_text()
+    assert "prometheus_http" not in text
+    file.write_text(text.replace("  # - name", "  - name").replace("  #   query", "    query"))
+    assert load(file).kpi("shop_orders").query == "sum by (job) (rate(shop_orders_total[3m]))"
+
+
+def test_with_no_preset_the_counters_are_used(cli, prometheus, file, monkeypatch):
+    monkeypatch.setattr(discover, "preset_names", lambda: ["k8s_cpu"])
+    cli("init", "--prometheus", prometheus.url)
+    assert names(file) == {"http_requests", "shop_orders"}
+
+
+def test_a_preset_with_too_many_series_is_commented_out(cli, prometheus, file, monkeypatch):
+    monkeypatch.setattr(discover, "_MAX_SERIES", 1)
+    result = cli("init", "--prometheus", prometheus.url)
+    assert "node_cpu: commented out, 2 series: give it a `selector`" in result.out
+    assert names(file) == {"http_requests", "http_errors"}
+
+
+def test_a_preset_whose_query_fails_does_not_stop_the_others(cli, prometheus, file, monkeypatch):
+    expand = discover.expand_preset
+    monkeypatch.setattr(
+        discover,
+        "expand_preset",
+        lambda entry: {"query": "sum("} if entry["preset"] == "node_cpu" else expand(entry),
+    )
+    result = cli("init", "--prometheus", prometheus.url)
+    assert "node_cpu: commented out, its query failed (bad_query)" in result.out
+    assert names(file) == {"http_requests", "http_errors"}
+
+
+def test_it_replaces_a_file_only_when_forced_and_successful(cli, prometheus, file):
+    file.write_text("mine")
+    refused = cli("init", "--prometheus", prometheus.url)
+    assert (refused.code, file.read_text()) == (1, "mine")
+    assert "--force" in refused.err
+    assert cli("init", "--force", "--prometheus", f"http://127.0.0.1:{free_port()}").code == 1
+    assert file.read_text() == "mine"
+    assert cli("init", "--force", "--prometheus", prometheus.url).code == 0
+    assert "node_cpu" in names(file)
+
+
+def test_credentials_are_sent_and_kept_but_not_shown(cli, prometheus, file, start):
+    proxy = start(ScriptedServer(upstream=prometheus.url))
+    token = file.with_name("token")
+    token.write_text("t0ken\n")
+    elsewhere = file.with_name("etc") / "kpis.yml"
+    elsewhere.parent.mkdir()
+    options = ["--bearer-token-file", "token", "--header", "X-Api-Key=s3=cret", "--config", elsewhere]
+    result = cli("init", "--prometheus", proxy.url, *options)
+
+    sent = {name.lower(): value for name, value in proxy.requests[-1].headers.items()}
+    assert (sent["authorization"], sent["x-api-key"]) == ("Bearer t0ken", "s3=cret")
+    assert load(elsewhere).prometheus.bearer_token_file == token
+    assert stat.S_IMODE(elsewhere.stat().st_mode) == 0o600
+    assert "t0ken" not in elsewhere.read_text() + result.out
+    assert "cret" not in result.out
+
+
+@pytest.mark.parametrize(
+    ("reply", "message"),
+    [
+        (FAULTS["html"], "error: "),
+        (Reply(401), "401"),
+        (Reply(body={"status": "success", "data": []}), "no current metrics"),
+    ],
+)
+def test_a_server_that_gives_nothing_leaves_no_file(reply, message, cli, file, start):
+    server = start(ScriptedServer(lambda request: reply))
+    result = cli("init", "--prometheus", server.url.replace("//", "//me:s3cret@"))
+    assert result.code == 1
+    assert message in result.err
+    assert "s3cret" not in result.err
+    assert not file.exists()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--prometheus", "me:s3cret@127.0.0.1:9090"], "prometheus.url"),
+        (["--header", "Authorization: s3cret=="], "NAME=VALUE"),
+        (["--username", "me"], "password_file"),
+        (["--config", "absent/kpis.yml"], "cannot write absent/kpis.yml"),
+    ],
+)
+def test_bad_options_are_named(options, message, cli, prometheus, file):
+    result = cli("init", "--prometheus", prometheus.url, *options)
+    assert result.code == 1
+    assert message in result.err
+    assert "s3cret" not in result.err

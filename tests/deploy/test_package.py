@@ -1,0 +1,47 @@
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from sidecar._presets import preset_names
+from tests.support.shipped import ROOT
+
+
+@pytest.fixture(scope="module")
+def unpacked(tmp_path_factory):
+    """The wheel's content. It is built from the sdist, so a file that either one lacks is missing."""
+    folder = tmp_path_factory.mktemp("package")
+    done = subprocess.run(
+        [sys.executable, "-m", "build", "--no-isolation", "--outdir", folder, ROOT],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    with zipfile.ZipFile(next(folder.glob("*.whl"))) as wheel:
+        wheel.extractall(folder / "site")
+    return folder / "site"
+
+
+def files(folder):
+    return {
+        path.relative_to(folder)
+        for path in folder.rglob("*")
+        if path.is_file() and "__pycache__" not in path.parts
+    }
+
+
+def test_the_wheel_holds_the_whole_package_and_nothing_else(unpacked):
+    assert files(ROOT / "sidecar") <= files(unpacked / "sidecar")
+    assert (unpacked / "sidecar/_web/static/index.html").is_file()
+    assert [path.name for path in unpacked.iterdir() if path.suffix != ".dist-info"] == ["sidecar"]
+
+
+def test_the_starter_model_and_presets_load_from_the_wheel(unpacked):
+    script = """
+import sidecar._presets, sidecar._starter
+sidecar._starter.load_starter()
+print(sidecar.__path__[0], *sidecar._presets.preset_names(), sep="\\n")
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=unpacked, text=True)
+    assert printed.splitlines() == [str(unpacked / "sidecar"), *preset_names()]
