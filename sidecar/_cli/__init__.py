@@ -8,9 +8,12 @@ import typer
 from sidecar import __version__
 from sidecar._cli.backtest import backtest
 from sidecar._cli.backup import backup, restore
+from sidecar._cli.check import check
 from sidecar._cli.init import init
+from sidecar._cli.labels import app as labels
 from sidecar._cli.model import model
 from sidecar._cli.run import run
+from sidecar._cli.schema import schema
 from sidecar._cli.suggest import suggest
 from sidecar._errors import SidecarError
 
@@ -21,8 +24,11 @@ app = typer.Typer(
     pretty_exceptions_enable=False,  # its tracebacks print local variables, which may hold secrets
 )
 app.command()(run)
+app.command()(check)
 app.command()(init)
 app.command()(backtest)
+app.command()(schema)
+app.add_typer(labels, name="labels")
 app.command()(suggest)
 app.add_typer(model, name="model")
 app.command()(backup)

@@ -40,13 +40,13 @@ if TYPE_CHECKING:
 Gauge = Literal["score", "threshold", "flag", "value", "expected", "expected_lower", "expected_upper"]
 
 NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")
-PROMQL_STRING = r""""(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+'|`[^`]*+`"""
+_PROMQL_STRING = r""""(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+'|`[^`]*+`"""
 MAX_QUERY = 65_536
 MAX_LABELS = 32
 _LABEL_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]{0,99}")
 _RESERVED_LABELS = ("kpi", "job", "instance", "le", "quantile")
 _TENANT_HEADERS = ("x-scope-orgid", "thanos-tenant", "accountid", "projectid")
-_QUERY_TOKEN = re.compile(rf"{PROMQL_STRING}|#.*|[\w:.]+|\S")
+QUERY_TOKEN = re.compile(rf"{_PROMQL_STRING}|#.*|[\w:.]+|\S")
 
 
 def _name(value: object) -> str:
@@ -62,7 +62,7 @@ def _query(value: object) -> str:
         raise ValueError("this is not a query; give PromQL as text, in single quotes")
     if len(value) > MAX_QUERY:
         raise ValueError(f"the query is longer than {MAX_QUERY} characters; use a recording rule")
-    for token in _QUERY_TOKEN.findall(value):
+    for token in QUERY_TOKEN.findall(value):
         if token in ('"', "'", "`"):
             raise ValueError(f"a {token} is not closed; if the query has a #, put it all in single quotes")
         if not token.isascii() and token[0] not in "\"'`#" and not token[0].isalnum():
@@ -227,7 +227,7 @@ class KpiConfig(Section):
         The query's layout and comments do not count, nor does the server's address: a server that
         moves still holds the same series.
         """
-        tokens = [token for token in _QUERY_TOKEN.findall(self.query) if not token.startswith("#")]
+        tokens = [token for token in QUERY_TOKEN.findall(self.query) if not token.startswith("#")]
         headers = {
             name.lower(): value for name, value in (*prometheus.headers.items(), *self.headers.items())
         }

@@ -109,6 +109,11 @@ class LabelBook:
             return kpi
         raise LabelError(catalogue.unknown(name))
 
+    def timezone(self, name: str) -> str:
+        """The zone of a KPI's local times. It is UTC for one that is not configured."""
+        kpi = self._catalogue().kpi(name)
+        return kpi.timezone if kpi else "UTC"
+
     def add(
         self,
         kpi: str,

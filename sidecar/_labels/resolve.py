@@ -1,6 +1,5 @@
 """From labels to spans: which KPI, which series and which points each one means."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
@@ -11,7 +10,8 @@ from sidecar._config.values import quoted, suggestion
 from sidecar._engine.track import Span
 from sidecar._labels.label import Label, Match, Problem
 from sidecar._labels.tags import match_tags
-from sidecar._sources.series import series_labels
+from sidecar._service.naming import exported_labels
+from sidecar._sources.series import series_key, series_labels
 from sidecar._text import printable
 
 
@@ -28,10 +28,10 @@ class SeriesIndex:
         for key in self._keys:
             for name, value in series_labels(key).items():
                 index[name][value].add(key)
-        for name in list(index):
-            legal = re.sub(r"\W", "_", name, flags=re.ASCII)
-            index.setdefault(legal, index[name])
-            index.setdefault(f"exported_{legal}", index[name])
+        own_names = {name: name for name in index}
+        for shown, name in exported_labels(self._kpi, series_key(own_names)).items():
+            if name in own_names and shown != "kpi" and shown not in self._kpi.labels:
+                index.setdefault(shown, index[name])
         return index
 
     def select(self, match: Match) -> frozenset[str]:

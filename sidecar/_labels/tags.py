@@ -30,7 +30,7 @@ KIND_TAGS = {tag: kind for kind in KINDS for tag in (kind, kind.title(), kind.up
 MAX_TAG_BYTES = 500  # of all an annotation's tags, as Grafana is set up by default
 _EARLIEST_MS = 10**11  # 1973; a smaller number is in seconds by mistake
 # Grafana cuts a tag at its second colon and trims its pieces. The rest would read as our own syntax.
-_UNSAFE = re.compile(r"""[%:,"'=]|^[~\s]|[!\s]\Z|[^\S ]|[\x00-\x1f\x7f]""")
+_UNSAFE = re.compile(r"""[%:,"'={}]|^[~\s]|[!\s]\Z|[^\S ]|[\x00-\x1f\x7f]""")
 
 
 class Annotation(msgspec.Struct, rename="camel", frozen=True):

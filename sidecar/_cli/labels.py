@@ -1,0 +1,191 @@
+"""`kpi-sidecar labels`. It works while the service runs, which notices each change."""
+
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sidecar._cli.options import ConfigFile, StateDir, load_config
+from sidecar._errors import SidecarError
+from sidecar._text import printable
+
+if TYPE_CHECKING:
+    from sidecar._labels.book import LabelBook
+    from sidecar._labels.label import Label
+
+app = typer.Typer(help="List, add, remove, import and export labels.", no_args_is_help=True)
+
+OnlyKpi = Annotated[str | None, typer.Option(metavar="NAME", help="Only this KPI's labels.")]
+
+_WHERE = {
+    "grafana": "in Grafana",
+    "local": "in the local store",
+    "pending": "in the local store; it goes to Grafana when that takes it",
+    "lost": "in the local store",
+}
+
+
+@contextmanager
+def _book(config: Path, state_dir: Path | None) -> Iterator["LabelBook"]:
+    from sidecar._labels.book import LabelBook
+    from sidecar._labels.store import LabelStore
+    from sidecar._state.folder import StateFolder
+
+    loaded = load_config(config, state_dir)
+    with closing(LabelBook(LabelStore(StateFolder.prepare(loaded.state_dir)), loaded)) as book:
+        yield book
+
+
+def _current(book: "LabelBook", kpi: str | None) -> list["Label"]:
+    name = None if kpi is None else book.kpi(kpi).name
+    book.sync()
+    book.problems()  # logs those that have not been
+    return book.labels(name)
+
+
+def _count(number: int) -> str:
+    return f"{number} label{'s' * (number != 1)}"
+
+
+@app.command("list")
+def list_labels(config: ConfigFile, kpi: OnlyKpi = None, state_dir: StateDir = None) -> None:
+    """Show the labels, oldest first."""
+    from sidecar._labels.table import iso
+    from sidecar._labels.tags import match_tags
+
+    with _book(config, state_dir) as book:
+        labels = _current(book, kpi)
+    if not labels:
+        typer.echo("No labels yet. Add one with `kpi-sidecar labels add`, or on the review page.")
+        return
+    rows = [["ID", "KPI", "KIND", "START", "END", "WHERE", "SERIES", "TEXT"]]
+    for each in labels:
+        series = " ".join(match_tags(each.match)) or "-"
+        cells = (each.id, ",".join(each.kpis), each.kind, iso(each.start), iso(each.end), each.origin, series)
+        rows.append([*map(printable, cells), printable(each.text, 60)])
+    # One line for each, never folded, so that ids can be copied and lines filtered.
+    widths = [min(40, max(map(len, column))) for column in zip(*rows, strict=True)]
+    typer.echo("\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows))
+
+
+@app.command()
+def add(
+    config: ConfigFile,
+    kpi: Annotated[str | None, typer.Option(metavar="NAME", help="The KPI.")] = None,
+    kind: Annotated[
+        str | None, typer.Option(help="anomaly, normal, reviewed, maintenance or changed.")
+    ] = None,
+    start: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME", help="An ISO time (in the KPI's zone if it has none), now-2h or Unix time."
+        ),
+    ] = None,
+    end: Annotated[str | None, typer.Option(metavar="TIME", help="Without it, the label is a point.")] = None,
+    series: Annotated[
+        list[str] | None, typer.Option(metavar="LABEL=VALUE", help="Narrow it to some series. Repeatable.")
+    ] = None,
+    text: Annotated[str, typer.Option(help="What happened.")] = "",
+    lost: Annotated[bool, typer.Option("--lost", help="Write back all that Grafana has lost.")] = False,
+    state_dir: StateDir = None,
+) -> None:
+    """Add a label: to Grafana if it is configured, else to the local store."""
+    from sidecar._labels.table import iso, parse_time
+    from sidecar._labels.tags import parse_match
+
+    if lost and not any((kpi, kind, start, end, series, text)):
+        with _book(config, state_dir) as book:
+            book.sync()
+            typer.echo(f"Added {_count(book.resend_lost())} again.")
+            _tell_of_pending(book)
+        return
+    if lost or kpi is None or kind is None or start is None:
+        raise typer.BadParameter("give --kpi, --kind and --start, or --lost alone")
+    try:
+        match = parse_match(series or ())
+    except ValueError as error:
+        raise typer.BadParameter(str(error), param_hint="--series") from None
+    with _book(config, state_dir) as book:
+        zone, now = book.kpi(kpi).timezone, time.time()
+        first, last = parse_time(start, zone, now, "--start"), parse_time(end or start, zone, now, "--end")
+        label = book.add(kpi, kind, first, last, match, text)
+    typer.echo(f"Label {label.id}: {label.kind} from {iso(first)} to {iso(last)}, {_WHERE[label.origin]}.")
+
+
+@app.command()
+def remove(
+    config: ConfigFile,
+    ids: Annotated[
+        list[str] | None, typer.Argument(metavar="ID...", help="As `labels list` shows them.")
+    ] = None,
+    lost: Annotated[bool, typer.Option("--lost", help="Remove all that Grafana has lost.")] = False,
+    state_dir: StateDir = None,
+) -> None:
+    """Remove labels, from Grafana too."""
+    if bool(ids) == lost:
+        raise typer.BadParameter("give the labels' ids, or --lost")
+    with _book(config, state_dir) as book:
+        book.sync()
+        known = [book.get(each) for each in dict.fromkeys(ids or ())]  # one wrong id removes nothing
+        for label in known:
+            book.remove(label.id)
+        typer.echo(f"Removed {_count(book.forget_lost() if lost else len(known))}.")
+
+
+@app.command("import")
+def import_labels(
+    file: Annotated[Path, typer.Argument(help="A CSV file, or - for standard input.", allow_dash=True)],
+    config: ConfigFile,
+    encoding: Annotated[str | None, typer.Option(help="The file's code page, if it is not Unicode.")] = None,
+    state_dir: StateDir = None,
+) -> None:
+    """Add the labels of a CSV file, all or none. Those that exist already are skipped."""
+    from sidecar._labels.table import MAX_BYTES, read_csv
+
+    with _explained("read", file), typer.open_file(str(file), "rb") as source:
+        data = source.read(MAX_BYTES + 1)
+    with _book(config, state_dir) as book:
+        labels = read_csv(data, printable(str(file), 1000), book.timezone, encoding)
+        book.sync()
+        added = book.add_all(labels)
+        _current(book, None)
+        typer.echo(f"Imported {_count(len(added))}; {len(labels) - len(added)} existed already.")
+        _tell_of_pending(book)
+
+
+@app.command("export")
+def export_labels(
+    config: ConfigFile,
+    file: Annotated[Path | None, typer.Argument(help="Without it, the CSV goes to standard output.")] = None,
+    kpi: OnlyKpi = None,
+    state_dir: StateDir = None,
+) -> None:
+    """Write the labels as CSV."""
+    from sidecar._labels.table import write_csv
+
+    with _book(config, state_dir) as book:
+        labels = _current(book, kpi)
+    if file is None or str(file) == "-":
+        typer.echo(write_csv(labels).encode(), nl=False)
+        return
+    with _explained("write", file):
+        file.write_text(
+            write_csv(labels), encoding="utf-8-sig"
+        )  # without the mark, Excel assumes a code page
+    typer.echo(f"Wrote {_count(len(labels))} to {file}.")
+
+
+def _tell_of_pending(book: "LabelBook") -> None:
+    if waiting := sum(label.origin == "pending" for label in book.labels()):
+        typer.echo(f"Grafana has yet to take {_count(waiting)}, which the sidecar uses meanwhile.")
+
+
+@contextmanager
+def _explained(verb: str, file: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise SidecarError(f"cannot {verb} {file} ({error.strerror}); check the path") from error

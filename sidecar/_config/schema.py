@@ -1,0 +1,60 @@
+"""The configuration's JSON Schema, for editors. The loader checks more than it can."""
+
+from typing import Any
+
+from pydantic.json_schema import GenerateJsonSchema
+
+from sidecar._config.loader import OWN_KEYS
+from sidecar._config.model import Config
+from sidecar._presets import preset_names
+
+
+class _ForEditors(GenerateJsonSchema):
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+    def encode_default(self, dft: Any) -> Any:
+        # A section's keys have their own defaults.
+        return {} if hasattr(dft, "model_dump") else super().encode_default(dft)
+
+
+def json_schema() -> dict[str, Any]:
+    """It suits the main file and the `kpi_files` alike, so `prometheus` is not required in it."""
+    schema = Config.model_json_schema(schema_generator=_ForEditors)
+    del schema["required"]
+    for definition in schema["$defs"].values():
+        required = definition.get("required", ())
+        properties = definition["properties"]
+        properties |= {key: _lenient(each) for key, each in properties.items() if key not in required}
+
+    kpi = schema["$defs"]["KpiConfig"]
+    kpi["anyOf"] = [{"required": kpi.pop("required")}, {"required": ["preset"]}]
+    shared = {key: each for key, each in kpi["properties"].items() if key not in OWN_KEYS}
+    kpi["properties"] |= {
+        "preset": {"enum": preset_names(), "description": "A ready-made KPI, in place of `query`."},
+        "selector": {"type": "string", "description": "Label matchers that narrow the preset's query."},
+    }
+    schema["properties"] |= {
+        "defaults": {
+            "type": "object",
+            "properties": shared,
+            "additionalProperties": False,
+            "description": "Keys that every KPI has unless it sets them.",
+        },
+        "kpi_files": {
+            "type": ["array", "string"],
+            "items": {"type": "string"},
+            "description": "More files with `kpis`, and perhaps `defaults`. They may be patterns with *.",
+        },
+    }
+    return {"$schema": _ForEditors.schema_dialect, **schema, "title": "kpi-sidecar"}
+
+
+def _lenient(key: dict[str, Any]) -> dict[str, Any]:
+    """An optional key may be empty, and one word may stand for a list of one."""
+    notes = {name: key[name] for name in ("description", "default") if name in key}
+    shape = {name: value for name, value in key.items() if name not in notes}
+    if "anyOf" in shape:
+        return key
+    single = [shape["items"]] if shape.get("type") == "array" else []
+    return {"anyOf": [shape, *single, {"type": "null"}], **notes}

@@ -1,0 +1,157 @@
+"""Labels as CSV, and times as people type them."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from datetime import UTC, datetime
+from zoneinfo import ZoneInfo
+
+from sidecar._backtest.table import Column, CsvError, plain
+from sidecar._backtest.times import read_times
+from sidecar._config.values import parse_duration, quoted
+from sidecar._labels.label import LATEST_TIME, MAX_LABELS, Label, LabelError, new_label
+from sidecar._labels.tags import match_tags, parse_match
+from sidecar._text import TextError, csv_safe, csv_unsafe, decode, printable
+
+COLUMNS = ("id", "kpi", "kind", "start", "end", "series", "text", "author")
+MAX_BYTES = 64 * 2**20
+
+_REQUIRED = {"kpi", "kind", "start"}
+_HEAD = 100  # lines in which the header is looked for
+_EARLIEST_NUMBER = 10**8  # 1973; a smaller number is a year or a duration, not a Unix time
+
+_Row = tuple[int, dict[str, str]]  # the line, and the cells by column
+
+
+def iso(seconds: int) -> str:
+    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%SZ}"
+
+
+def write_csv(labels: Iterable[Label]) -> str:
+    """Every cell is quoted, so that a spreadsheet that splits at semicolons finds no formula either."""
+    out = io.StringIO()
+    out.write(",".join(COLUMNS) + "\n")
+    writer = csv.writer(out, quoting=csv.QUOTE_ALL, lineterminator="\n")
+    for label in labels:
+        what = (label.id, ",".join(label.kpis), label.kind, iso(label.start), iso(label.end))
+        writer.writerow(map(csv_safe, (*what, ",".join(match_tags(label.match)), label.text, label.author)))
+    return out.getvalue()
+
+
+def read_csv(
+    data: bytes, name: str, zone_of: Callable[[str], str], encoding: str | None = None
+) -> list[Label]:
+    """`zone_of` gives the time zone of a KPI, for times that state none."""
+    if len(data) > MAX_BYTES:
+        raise LabelError(f"{name}: it is larger than {MAX_BYTES >> 20} MiB; split it")
+    try:
+        text, guessed = decode(data, name, encoding)
+        if guessed:
+            raise LabelError(f"{name}: it is not UTF-8; save it as that, or give --encoding, such as cp1252")
+        rows = list(_rows(text, name))
+        starts, ends = (_times(rows, column, name, zone_of) for column in ("start", "end"))
+    except (TextError, CsvError) as error:
+        raise LabelError(str(error)) from None
+    labels = []
+    for line, row in rows:
+        try:
+            labels.append(_label(row, starts[line], ends.get(line, starts[line])))
+        except (LabelError, ValueError) as error:
+            raise LabelError(f"{name}:{line}: {error}") from None
+    return labels
+
+
+def parse_time(text: str, zone: str, now: float, option: str) -> int:
+    """Also `now`, `now-2h`, `-2h` and `2h ago`."""
+    ago = re.fullmatch(r"now|(?:now ?)?- ?(.+)|(.+) ago", text.strip().lower())
+    try:
+        if ago:
+            return int(now - parse_duration(ago[1] or ago[2] or 0))
+        return _seconds(Column(option, option, [text.strip()], [1]), [zone])[0]
+    except (CsvError, ValueError) as error:
+        cause = (
+            "is twice or never on the clock in " + zone if "clocks change" in str(error) else "is not a time"
+        )
+        cure = "write it like 2026-03-01T12:00:00Z, '2026-03-01 12:00', now-2h or Unix seconds"
+        raise LabelError(f"{option}: {quoted(text)} {cause}; {cure}") from None
+
+
+def _rows(text: str, name: str) -> Iterator[_Row]:
+    lines = io.StringIO(text)
+    header_line, separator, names = _header(lines, name)
+    reader, line, count = csv.reader(lines, delimiter=separator, strict=True, skipinitialspace=True), 0, 0
+    try:
+        for cells in reader:
+            at, line = header_line + line + 1, reader.line_num
+            if any(cell.strip() for cell in cells[len(names) :]):
+                raise LabelError(
+                    f"{name}:{at}: there are more cells than columns; quote those with a separator"
+                )
+            if any(cell.strip() for cell in cells):
+                if (count := count + 1) > MAX_LABELS:
+                    raise LabelError(f"{name}: it has more than {MAX_LABELS} labels; remove old ones")
+                row = {
+                    key: csv_unsafe(cell) for key, cell in zip(names, cells, strict=False) if key in COLUMNS
+                }
+                yield at, dict.fromkeys(COLUMNS, "") | row
+    except csv.Error as error:
+        raise LabelError(
+            f"{name}:{header_line + line + 1}: not CSV ({error}); look for a stray quote"
+        ) from None
+
+
+def _header(lines: io.StringIO, name: str) -> tuple[int, str, list[str]]:
+    """It may come after a title or a `sep=` line."""
+    for number, line in zip(range(1, _HEAD + 1), lines, strict=False):
+        for separator in ",;\t|":
+            names = [plain(cell) for cell in line[:10_000].split(separator)]
+            if _REQUIRED.issubset(names):
+                _check_names(names, f"{name}:{number}")
+                return number, separator, names
+    raise LabelError(
+        f"{name}: found no header; the first line needs kpi, kind and start, from {','.join(COLUMNS)}"
+    )
+
+
+def _check_names(names: list[str], place: str) -> None:
+    """An ignored column might be a misspelt `series`, and the labels would cover the whole KPI."""
+    for each in filter(None, names):
+        if each not in COLUMNS or names.count(each) > 1:
+            cure = f"use each of {', '.join(COLUMNS)} at most once"
+            raise LabelError(f"{place}: the column {quoted(each)} is unknown or repeated; {cure}")
+
+
+def _times(rows: list[_Row], column: str, name: str, zone_of: Callable[[str], str]) -> dict[int, int]:
+    """By line. A whole column is read at once, since that may tell which of day and month comes first."""
+    given = [(line, row) for line, row in rows if column == "start" or row[column].strip()]
+    lines, cells = [line for line, _ in given], [row[column].strip() for _, row in given]
+    zones = [zone_of(row["kpi"].split(",")[0].strip()) for _, row in given]
+    return dict(zip(lines, _seconds(Column(name, column, cells, lines), zones), strict=True)) if given else {}
+
+
+def _seconds(column: Column, zones: list[str]) -> list[int]:
+    times, result = read_times(column, []), []
+    for row, (seconds, local) in enumerate(zip(times.seconds.tolist(), times.local, strict=True)):
+        cell = column.cells[row]
+        is_rounded = re.fullmatch(r"[\d.,]{1,9}e\+?\d+", cell, re.IGNORECASE)  # as a spreadsheet shows it
+        if seconds > LATEST_TIME or is_rounded or (seconds < _EARLIEST_NUMBER and ":" not in cell):
+            raise column.fault(row, "is not an exact time; write it like 2026-03-01T12:00:00Z")
+        if local:
+            wall = datetime.fromtimestamp(seconds, UTC).replace(tzinfo=ZoneInfo(zones[row]))
+            if (seconds := wall.timestamp()) != wall.replace(fold=1).timestamp():
+                raise column.fault(
+                    row, f"is when the clocks change in {zones[row]}; add its offset, like +01:00"
+                )
+        result.append(int(seconds))
+    return result
+
+
+def _label(row: dict[str, str], start: int, end: int) -> Label:
+    kpis = [each.strip() for each in row["kpi"].split(",")]
+    if not all(kpis) or len(row["kpi"]) > 2000 or not row["kpi"].strip().isprintable():
+        raise LabelError(f"'{printable(row['kpi'], 60)}' is not a KPI's name; fill in the column kpi")
+    match = parse_match(pair for pair in row["series"].strip().strip("{}").split(",") if pair.strip())
+    label = new_label(kpis, row["kind"], start, end, match, row["text"], row["author"])
+    return replace(label, id=row["id"].strip()) if re.fullmatch(r"[0-9a-f]{12}", row["id"].strip()) else label
