@@ -1,0 +1,115 @@
+"""The JSON form of KPIs, series and labels."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sidecar._compiled import I64
+from sidecar._config import KpiConfig
+from sidecar._labels.label import Label
+from sidecar._service.naming import exported_labels
+from sidecar._service.service import Service
+from sidecar._service.status import FleetStatus, KpiStatus, SeriesTable, TrainingStatus
+from sidecar._sources.series import series_labels
+
+Json = dict[str, Any]
+
+_MOST_SHOWN = 6  # series and fleet events of one KPI, so that a status does not grow with the KPI
+
+
+def numbers(values: ArrayLike) -> Any:
+    """Python floats with the seven digits that a float32 has, which halves a reply."""
+    wide = np.asarray(values, np.float64)
+    with np.errstate(all="ignore"):
+        scale = 10.0 ** (6 - np.floor(np.log10(np.abs(wide))))
+        return np.where(wide == 0, 0, np.round(wide * scale) / scale).tolist()
+
+
+def by_urgency(table: SeriesTable) -> I64:
+    """Rows: the flagged ones first, then by score."""
+    return np.lexsort((-np.nan_to_num(table.score, nan=-1), ~table.flag))
+
+
+def identity(config: KpiConfig, key: str) -> Json:
+    return {"id": key, "labels": series_labels(key), "exported_labels": link_labels(config, key)}
+
+
+def link_labels(config: KpiConfig, key: str) -> dict[str, str]:
+    """A series' own labels, under the names that they have on its metrics and alerts."""
+    ours = {"kpi", *config.labels}
+    return {name: value for name, value in exported_labels(config, key).items() if name not in ours}
+
+
+def series(status: KpiStatus, row: int) -> Json:
+    table = status.series
+    latest = {
+        name: numbers(getattr(table, name)[row]) for name in ("value", "expected", "score", "threshold")
+    }
+    return identity(status.config, table.keys[row]) | latest | {"flag": bool(table.flag[row])}
+
+
+def kpi(status: KpiStatus) -> Json:
+    config, table, training = status.config, status.series, status.training
+    wanted, estimate = config.settings().preference, training.estimate
+    events = [fleet for fleet in status.fleets if fleet.flag]
+    return {
+        "name": status.name,
+        "query": config.query,
+        "step": config.step,
+        "method": config.method,
+        "labels": config.labels,
+        "not_scoring": status.reason and {"reason": status.reason, "detail": status.detail},
+        "backfill_progress": status.progress,
+        "last_scored": status.last_scored,
+        "fresh": status.fresh,
+        "series": len(table),
+        "dropped": status.dropped,
+        "flagged": int(table.flag.sum()),
+        "top_series": [series(status, row) for row in by_urgency(table)[:_MOST_SHOWN]],
+        "fleet_events": [_fleet(config, fleet) for fleet in events[:_MOST_SHOWN]],
+        "accuracy": {
+            "preference": estimate.preference,
+            "wanted": {"precision": wanted.precision, "recall": wanted.recall, "per": wanted.per},
+            "estimated": {"precision": estimate.precision, "recall": estimate.recall},
+        },
+        "training": {
+            "state": _training_state(training),
+            "trained_at": training.trained_at,
+            "message": training.message,
+        },
+    }
+
+
+def _training_state(training: TrainingStatus) -> str:
+    if training.running or training.pending:
+        return "running" if training.running else "waiting"
+    return "failed" if training.failed else "idle"
+
+
+def _fleet(config: KpiConfig, fleet: FleetStatus) -> Json:
+    drivers = [identity(config, key) | {"surprise": numbers(surprise)} for key, surprise in fleet.drivers]
+    return {
+        "labels": fleet.labels,
+        "series": fleet.size,
+        "surprise": numbers(fleet.surprise),
+        "drivers": drivers,
+    }
+
+
+def label(found: Label) -> Json:
+    match: dict[str, list[str]] = {}
+    for name, value in found.match:
+        match.setdefault(name, []).append(value)
+    fields = ("id", "kind", "start", "end", "text", "author", "origin")
+    return {field: getattr(found, field) for field in fields} | {"match": match}
+
+
+def labels_of(service: Service, name: str, key: str | None) -> list[Json]:
+    """A KPI's labels, or only those that cover one series."""
+    status, found = service.kpi(name), service.labels.labels(name)
+    if key is not None:
+        status.series.row(key)  # refuses an unknown series
+        covering = {span.id for span in service.labels.spans(name, [key])}
+        found = [each for each in found if each.id in covering]
+    return [label(each) | {"unused": status.training.unused.get(each.id)} for each in found]

@@ -1,0 +1,128 @@
+"""What the model in use says of a series' past. Only points are stored, so scores are replayed."""
+
+from collections import OrderedDict
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sidecar._engine.classifier import Classifier
+from sidecar._engine.engine import Engine
+from sidecar._engine.fleet import fleet_features
+from sidecar._engine.replay import explain
+from sidecar._engine.settings import Settings
+from sidecar._engine.track import Span, Track
+from sidecar._service.service import Service
+from sidecar._service.status import NotFound
+from sidecar._web.describe import Json, numbers
+
+_COLUMNS = ("value", "score", "expected", "lower", "upper", "flag")
+_POINTS_KEPT = 1_500_000  # about 40 MB, or 30 series of five weeks at one minute
+_SERIES_KEPT = 32
+_EXPLANATIONS_KEPT = 64
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """All that a replay depends on, apart from the points."""
+
+    settings: Settings
+    classifier: Classifier
+    spans: tuple[Span, ...]
+
+
+@dataclass
+class Replay:
+    """Gives what `replay` does, but keeps its engine: an open page then costs a step for each new point."""
+
+    conditions: Conditions
+    engine: Engine
+    track: Track
+    columns: dict[str, NDArray[Any]] = field(default_factory=dict)  # aligned with `track`
+    threshold: float = np.nan
+    reasons: dict[int, list[Json]] = field(default_factory=dict)
+
+    @classmethod
+    def begin(cls, track: Track, conditions: Conditions) -> "Replay":
+        settings = conditions.settings
+        engine = Engine(
+            replace(settings, fleet=replace(settings.fleet, enabled=False)), conditions.classifier
+        )
+        engine.add([track.key])
+        engine.mark(conditions.spans)
+        replay = cls(conditions, engine, track)
+        replay._advance(track, 0)
+        return replay
+
+    def extend(self, track: Track) -> bool:
+        """Take in the new points of `track`. False if it does not continue what was replayed."""
+        kept = self.track.columns(track.start, track.end)
+        old = self.track.values[kept]
+        continues = self.track.start <= track.start <= self.track.end <= track.end
+        if not continues or not np.array_equal(old, track.values[: len(old)], equal_nan=True):
+            return False
+        self.columns = {name: column[kept] for name, column in self.columns.items()}
+        self.track = track
+        if len(old) < len(track.values):
+            self._advance(track, len(old))
+        return True
+
+    def _advance(self, track: Track, first: int) -> None:
+        settings, fleet = self.conditions.settings, None
+        if track.fleet is not None and settings.fleet.enabled:
+            fleet = fleet_features(settings, track.values, track.fleet)[:, None, first:]
+        verdicts = self.engine.advance(
+            track.start + first * track.step, track.values[None, first:], True, fleet
+        )
+        for name in _COLUMNS:
+            new = getattr(verdicts, name)[0]
+            self.columns[name] = np.concatenate([self.columns.get(name, new[:0]), new])
+        self.threshold = float(verdicts.threshold[0])
+
+
+class Past:
+    """Keeps the replays that were last looked at. Use it from one thread at a time."""
+
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._replays: OrderedDict[tuple[str, str], Replay] = OrderedDict()
+
+    def replay(self, name: str, key: str) -> Replay:
+        service = self._service
+        track = service.track(name, key)
+        if not len(track.values):
+            raise NotFound(f"{name} has no stored points of this series yet")
+        spans = tuple(span for span in service.spans(name) if span.covers(key))
+        settings = replace(service.kpi(name).config.settings(), step=track.step)
+        conditions = Conditions(settings, service.classifier(name, key), spans)
+        replay = self._replays.pop((name, key), None)
+        if replay is None or replay.conditions != conditions or not replay.extend(track):
+            replay = Replay.begin(track, conditions)
+        self._make_room(len(track.values))
+        self._replays[name, key] = replay
+        return replay
+
+    def explanation(self, name: str, key: str, time: float) -> Json:
+        """Explains the last point at or before `time`."""
+        replay = self.replay(name, key)
+        track, conditions = replay.track, replay.conditions
+        at = track.columns(track.start, time).stop - 1
+        if at < 0:
+            raise NotFound(f"the stored points of this series of {name} begin after that time")
+        when = track.start + at * track.step
+        if when not in replay.reasons:
+            if len(replay.reasons) >= _EXPLANATIONS_KEPT:
+                replay.reasons.clear()
+            found = explain(track, conditions.settings, conditions.classifier, when, conditions.spans)
+            replay.reasons[when] = [{"text": each.text, "weight": round(each.weight, 3)} for each in found]
+        point = {column: numbers(replay.columns[column][at]) for column in _COLUMNS}
+        verdict = {"time": when, "flag": bool(point["flag"]), "threshold": numbers(replay.threshold)}
+        return point | verdict | {"reasons": replay.reasons[when]}
+
+    def _make_room(self, points: int) -> None:
+        while self._replays and (
+            len(self._replays) >= _SERIES_KEPT
+            or points + sum(len(each.track.values) for each in self._replays.values()) > _POINTS_KEPT
+        ):
+            self._replays.popitem(last=False)

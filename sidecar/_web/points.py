@@ -1,0 +1,117 @@
+"""A stretch of one series, cut down to what a chart can show without losing its extremes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sidecar._compiled import F32, I64
+from sidecar._engine.calendar import calendar
+from sidecar._engine.track import Track
+from sidecar._errors import SidecarError
+from sidecar._learning.metrics import runs
+from sidecar._service.service import Service
+from sidecar._web.describe import Json, numbers
+from sidecar._web.past import Past, Replay
+
+_MOST_ALERTS = 2000
+
+
+@dataclass(frozen=True)
+class Buckets:
+    """Equal runs of points. They begin on multiples of their length, so that panning does not change them."""
+
+    start: int
+    step: int
+    size: int  # points in each
+    count: int
+
+    @classmethod
+    def over(cls, track: Track, start: float, end: float, wanted: int) -> "Buckets":
+        shown = track.between(start, end)
+        size = max(1, -(-len(shown.values) // wanted))
+        length = size * track.step
+        first = shown.start // length * length
+        return cls(first, track.step, size, (shown.end - first) // length + 1 if len(shown.values) else 0)
+
+    @property
+    def times(self) -> I64:
+        return self.start + self.step * np.arange(self.count * self.size, dtype=np.int64)
+
+    def gather(self, values: F32, start: int, times: I64) -> F32:
+        """[count, size] of the points at `times`, out of `values`, which begin at `start`."""
+        at = (times - start) // self.step
+        inside = (at >= 0) & (at < len(values))
+        found = np.full(len(times), np.nan, np.float32)
+        found[inside] = values[at[inside]]
+        found[np.isinf(found)] = np.nan
+        return found.reshape(self.count, self.size)
+
+
+def points_of(
+    service: Service, past: Past | None, name: str, key: str, start: float, end: float, wanted: int
+) -> Json:
+    """Without `past` there are only the stored values, which costs no replay."""
+    if end < start:
+        raise SidecarError("end is before start")
+    replay = past.replay(name, key) if past else None
+    track = replay.track if replay else service.track(name, key, int(start), int(end))
+    buckets = Buckets.over(track, start, end, wanted)
+    values = replay.columns["value"] if replay else track.values
+    reply: Json = {
+        "start": buckets.start,
+        "interval": buckets.size * buckets.step,
+        "value": _extremes(buckets.gather(values, track.start, buckets.times)),
+    }
+    if replay:
+        reply |= _earlier(replay, buckets) | _verdicts(replay, buckets)
+        fired = [a for a in service.alerts(name, int(start), _MOST_ALERTS) if a.key == key and a.start <= end]
+        reply["fired"] = [{"start": a.start, "end": a.end, "time": a.peak_time} for a in reversed(fired)]
+    return reply
+
+
+def _extremes(points: F32) -> Json:
+    return {"min": numbers(np.fmin.reduce(points, axis=1)), "max": numbers(np.fmax.reduce(points, axis=1))}
+
+
+def _earlier(replay: Replay, buckets: Buckets) -> Json:
+    """The same local time, as the model compares it, also across a change of the clocks."""
+    times, zone = buckets.times, replay.conditions.settings.timezone
+    lags = calendar(zone, buckets.start, buckets.step, max(1, len(times)), 7).lags[: len(times)]
+    values, start = replay.columns["value"], replay.track.start
+    return {
+        name: _extremes(buckets.gather(values, start, times - buckets.step * lags[:, days - 1]))
+        for name, days in (("yesterday", 1), ("last_week", 7))
+    }
+
+
+def _verdicts(replay: Replay, buckets: Buckets) -> Json:
+    track, times = replay.track, buckets.times
+    score, expected, lower, upper = (
+        buckets.gather(replay.columns[name], track.start, times)
+        for name in ("score", "expected", "lower", "upper")
+    )
+    return {
+        "history": {"start": track.start, "end": track.end},
+        "score": numbers(np.fmax.reduce(score, axis=1)),
+        "expected": numbers(np.fmin.reduce(expected, axis=1) / 2 + np.fmax.reduce(expected, axis=1) / 2),
+        "lower": numbers(np.fmin.reduce(lower, axis=1)),
+        "upper": numbers(np.fmax.reduce(upper, axis=1)),
+        "threshold": numbers(replay.threshold),
+        "flags": _flags(replay, times),
+    }
+
+
+def _flags(replay: Replay, times: I64) -> list[Json]:
+    """The flagged runs that touch `times`, each whole and with the time of its highest score."""
+    if not len(times):
+        return []
+    track, found = replay.track, []
+    first, after = runs(replay.columns["flag"])
+    touching = (track.start + after * track.step > times[0]) & (track.start + first * track.step <= times[-1])
+    for a, b in zip(
+        first[touching][-_MOST_ALERTS:].tolist(), after[touching][-_MOST_ALERTS:].tolist(), strict=True
+    ):
+        peak = a + int(np.argmax(np.nan_to_num(replay.columns["score"][a:b])))
+        start, end, time = (track.start + at * track.step for at in (a, b - 1, peak))
+        found.append({"start": start, "end": end, "time": time})
+    return found

@@ -1,0 +1,105 @@
+"""What is worth a person's verdict: alerts that nobody has judged, and suggested spans."""
+
+from collections.abc import Iterable, Iterator
+
+from sidecar._engine.track import Span
+from sidecar._learning.suggest import Suggestion
+from sidecar._service.service import Service
+from sidecar._service.status import KpiStatus
+from sidecar._sources.series import series_key
+from sidecar._web.describe import Json, identity
+
+_ALERTS_READ = 2000  # the newest of each KPI
+_SUGGESTIONS = 10
+
+
+def review_queue(service: Service, name: str | None, limit: int) -> Json:
+    """Alerts come newest first. Suggestions come best first, after them, and are never crowded out."""
+    statuses = service.kpis() if name is None else [service.kpi(name)]
+    suggested = service.suggestions(_SUGGESTIONS)
+    alerts, suggestions = [], []
+    for status in statuses:
+        fired = _alerts(service, status)
+        fresh = [each for each in _suggestions(suggested, status) if not _repeats(each, fired)]
+        for item in _unjudged(service, status, fired + fresh):
+            (suggestions if "rank" in item else alerts).append(item)
+    alerts.sort(key=lambda item: -item["start"])
+    suggestions.sort(key=lambda item: item.pop("rank"))
+    return {"total": len(alerts) + len(suggestions), "items": alerts[:limit] + suggestions}
+
+
+def _item(kind: str, status: KpiStatus, key: str, start: int, end: int) -> Json:
+    """A fleet event has its group where the others have their series."""
+    subject = {"group" if kind == "fleet" else "series": identity(status.config, key or series_key({}))}
+    span = {"start": start, "end": end, "time": start, "reason": None}
+    return {"type": kind, "kpi": status.name, "series": None, "group": None} | subject | span
+
+
+def _subject(item: Json) -> Json:
+    return item["series"] or item["group"]
+
+
+def _within(item: Json, other: Json) -> bool:
+    """Whether `other` is about the item's series, or about a group that holds it."""
+    return _subject(other)["labels"].items() <= _subject(item)["labels"].items()
+
+
+def _suggestions(suggested: list[Suggestion], status: KpiStatus) -> Iterator[Json]:
+    for rank, each in enumerate(suggested):
+        if each.kpi == status.name:
+            item = _item(
+                "review" if each.kind == "review" else "doubt", status, each.key, each.start, each.end
+            )
+            yield item | {"reason": each.reason, "rank": rank}
+
+
+def _alerts(service: Service, status: KpiStatus) -> list[Json]:
+    """A fleet event stands for the alerts of single series that begin during it, as it does in paging."""
+    items = []
+    for alert in service.alerts(status.name, limit=_ALERTS_READ):
+        item = _item("fleet" if alert.fleet else "alert", status, alert.key, alert.start, alert.end)
+        items.append(item if alert.fleet else item | {"time": alert.peak_time})
+    events = [item for item in items if item["type"] == "fleet"]
+    slack = 2 * status.config.step
+
+    def in_event(item: Json) -> bool:
+        return any(
+            event["start"] - slack <= item["start"] <= event["end"] + slack and _within(item, event)
+            for event in events
+        )
+
+    return [item for item in items if item["type"] == "fleet" or not in_event(item)]
+
+
+def _repeats(suggestion: Json, alerts: list[Json]) -> bool:
+    return suggestion["type"] == "doubt" and any(
+        _within(suggestion, alert)
+        and alert["start"] <= suggestion["end"]
+        and alert["end"] >= suggestion["start"]
+        for alert in alerts
+    )
+
+
+def _unjudged(service: Service, status: KpiStatus, items: list[Json]) -> Iterator[Json]:
+    """Asks the label book and not the engine, so that a verdict takes its item off the queue at once."""
+    if not items:
+        return
+    tracked = set(status.series.keys)
+    items = [item for item in items if item["series"] is None or item["series"]["id"] in tracked]
+    spans = service.labels.spans(status.name, {_subject(item)["id"] for item in items})
+    for item in items:
+        key = _subject(item)["id"]
+        if not _judged(item, (span for span in spans if span.covers(key))):
+            yield item
+
+
+def _judged(item: Json, spans: Iterable[Span]) -> bool:
+    start, end = item["start"], item["end"]
+    for span in spans:
+        if span.kind == "reviewed" or item["type"] == "review":
+            # Marking the incidents in a stretch is a step in reviewing it, not the end.
+            if span.kind != "anomaly" and span.start <= start and span.end >= end:
+                return True
+        elif span.start <= end and span.end >= start:
+            return True
+    return False

@@ -1,0 +1,35 @@
+// A KPI's state in a few words, for the overview and the review alike.
+
+import { el } from "./dom.js";
+import { count, percent, sentence } from "./format.js";
+
+const HARMLESS = new Set(["backfilling", "warming_up", "usual_gap"]);
+
+export const isFaulty = (kpi) => Boolean(kpi.not_scoring) && !HARMLESS.has(kpi.not_scoring.reason);
+export const isFlagged = (kpi) => kpi.fresh && (kpi.flagged > 0 || kpi.fleet_events.length > 0);
+const badge = (tone, text, title) => el(`span.badge.${tone}`, { title }, text);
+
+export function healthBadge(kpi) {
+  if (isFlagged(kpi)) return badge("bad", kpi.fleet_events.length ? "Fleet event" : `${count(kpi.flagged, "flagged", "flagged")}`);
+  const reason = kpi.not_scoring?.reason;
+  if (reason === "backfilling") return badge("busy", `Reading history ${percent(kpi.backfill_progress)}`);
+  if (reason) return badge(isFaulty(kpi) ? "warn" : "busy", sentence(reason.replaceAll("_", " ")), kpi.not_scoring.detail);
+  return kpi.fresh ? badge("good", "Normal") : badge("warn", "Scores are old");
+}
+
+export function trainingBadge({ training }) {
+  if (["waiting", "running"].includes(training.state)) return badge("busy", "Learning from labels…");
+  return training.state === "failed" && badge("warn", "Training failed", training.message);
+}
+
+export function accuracyNote({ accuracy: { preference, wanted, estimated } }) {
+  const [tone, text] = {
+    met: ["good", "Accuracy preference met"],
+    unmet: ["warn", "Accuracy preference not met"],
+    unknown: ["muted", "Accuracy not measured yet"],
+  }[preference];
+  const title = ["precision", "recall"]
+    .map((name) => `${name} ${percent(estimated[name])}, wanted ${percent(wanted[name])}`)
+    .join("; ");
+  return el(`span.${tone}`, { title }, text);
+}

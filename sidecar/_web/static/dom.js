@@ -1,0 +1,68 @@
+// Builds elements. Strings only ever become text nodes or attribute values, never markup.
+
+import { sentence } from "./format.js";
+
+/** `el("a.link", {href}, "text", child)`. Children that are null, false or undefined are left out. */
+export function el(name, ...parts) {
+  const [tag, ...classes] = name.split(".");
+  const node = document.createElement(tag);
+  node.classList.add(...classes.filter(Boolean));
+  const attributes = parts[0]?.constructor === Object ? parts.shift() : {};
+  for (const [key, value] of Object.entries(attributes)) {
+    if (key.startsWith("on")) node.addEventListener(key.slice(2), value);
+    else if (value !== false && value != null) node.setAttribute(key, value === true ? "" : value);
+  }
+  node.append(...present(parts));
+  return node;
+}
+
+function present(children) {
+  return children.flat(Infinity).filter((child) => child != null && child !== false && child !== "");
+}
+
+/** Replaces a node's children. A control with `data-id` keeps the keyboard's focus. */
+export function fill(node, ...children) {
+  const focused = node.contains(document.activeElement) && document.activeElement.dataset.id;
+  node.replaceChildren(...present(children));
+  if (focused) node.querySelector(`[data-id="${CSS.escape(focused)}"]`)?.focus({ preventScroll: true });
+}
+
+const filledFrom = new WeakMap();
+
+/** Like `fill`, but only if `data` changed, so that polling disturbs neither a click nor a screen reader. */
+export function refill(node, data, build) {
+  const signature = JSON.stringify(data);
+  if (filledFrom.get(node) === signature) return;
+  filledFrom.set(node, signature);
+  fill(node, build());
+}
+
+export function meter(share, tone = "") {
+  const bar = el("span");
+  bar.style.width = `${Math.round(100 * Math.min(1, Math.max(0, share ?? 0)))}%`;
+  return el(`span.meter.${tone}`, { "aria-hidden": "true" }, bar);
+}
+
+export function toast(text, { tone = "", action, onAction } = {}) {
+  const button = action && el("button", { onclick: () => (node.remove(), onAction()) }, action);
+  const node = el(`div.toast.${tone}`, el("span", text), button);
+  document.getElementById("toasts").replaceChildren(node);
+  setTimeout(() => node.remove(), tone === "bad" ? 12000 : 6000);
+}
+
+export const report = (error) => toast(sentence(error.message), { tone: "bad" });
+
+/** Wraps an async function so that a call which a later one overtook resolves to null. */
+export function latestOnly(load) {
+  let calls = 0;
+  return async (...args) => {
+    const call = ++calls;
+    try {
+      const result = await load(...args);
+      return call === calls ? result : null;
+    } catch (error) {
+      if (call === calls) throw error;
+      return null;
+    }
+  };
+}

@@ -1,0 +1,47 @@
+// Numbers, times and series as people read them. Times are Unix seconds, shown in the browser's zone.
+
+export const MINUTE = 60;
+export const HOUR = 3600;
+export const DAY = 86400;
+
+const formatter = (options) => {
+  const format = new Intl.DateTimeFormat(undefined, { hourCycle: "h23", ...options });
+  return (time) => format.format(time * 1000);
+};
+
+export const clock = formatter({ hour: "2-digit", minute: "2-digit" });
+export const clockSeconds = formatter({ hour: "2-digit", minute: "2-digit", second: "2-digit" });
+export const date = formatter({ month: "short", day: "numeric" });
+const weekday = formatter({ weekday: "short" });
+
+export const moment = (time) => `${weekday(time)} ${date(time)}, ${time % MINUTE ? clockSeconds(time) : clock(time)}`;
+
+export function period(start, end) {
+  const first = `${weekday(start)} ${date(start)}, ${clock(start)}`;
+  if (date(start) !== date(end)) return `${first} – ${date(end)}, ${clock(end)}`;
+  return clock(start) === clock(end) ? first : `${first}–${clock(end)}`;
+}
+
+export function duration(seconds) {
+  if (seconds < MINUTE) return `${Math.round(seconds)} s`;
+  if (seconds < 2 * HOUR) return `${Math.round(seconds / MINUTE)} min`;
+  if (seconds < 2 * DAY) return `${Math.round(seconds / HOUR)} h`;
+  return `${Math.round(seconds / DAY)} days`;
+}
+
+export function number(value, digits = 3) {
+  if (value == null) return "–";
+  const size = Math.abs(value);
+  const notation = size >= 1e15 || (size > 0 && size < 1e-3) ? "scientific" : size >= 1e4 ? "compact" : "standard";
+  const maximumSignificantDigits = size >= 1000 && size < 1e4 ? Math.max(4, digits) : digits;
+  return value.toLocaleString("en", { notation, maximumSignificantDigits }).replace("E", "e");
+}
+
+export const percent = (share) => (share == null ? "–" : `${Math.round(100 * share)}%`);
+export const score = (value) => (value == null ? "–" : value.toFixed(2));
+export const count = (n, one, many = `${one}s`) => `${n.toLocaleString("en")} ${n === 1 ? one : many}`;
+export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+
+export function seriesName(labels, otherwise = "the only series") {
+  return Object.entries(labels).map(([name, value]) => `${name}=${value}`).join(", ") || otherwise;
+}

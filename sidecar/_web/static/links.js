@@ -1,0 +1,9 @@
+// The page's own addresses. They have the form that the shipped alerts use.
+
+import { queryString } from "./api.js";
+
+export const pairs = ({ exported_labels }) => Object.entries(exported_labels).map(([name, value]) => `${name}=${value}`);
+
+export function reviewLink(kpi, series = null, time = null) {
+  return `./?${queryString({ kpi, series: series && pairs(series), time })}`;
+}

@@ -1,0 +1,96 @@
+// Chooses the view for the address, and keeps it supplied with the sidecar's status.
+//
+// A view has `element`, `title` and `update(status)`, and may have `onKey(key, event)` and `close()`.
+
+import { askForToken, get } from "./api.js";
+import { el, refill } from "./dom.js";
+import { sentence } from "./format.js";
+import { Overview } from "./overview.js";
+import { QueueView } from "./queue-view.js";
+import { SeriesView } from "./series-view.js";
+import { startTheme } from "./theme.js";
+
+const POLL_MS = 2500;
+const COUNT_EVERY_MS = 15000;
+const byId = (id) => document.getElementById(id);
+
+let view = null;
+let timer = null;
+let countedAt = -Infinity;
+
+function route() {
+  const query = new URLSearchParams(location.search);
+  const name = query.get("view") === "queue" ? "queue" : query.has("kpi") ? "series" : "overview";
+  view?.close?.();
+  view = new { queue: QueueView, series: SeriesView, overview: Overview }[name](query);
+  document.title = `${view.title} · kpi-sidecar`;
+  for (const tab of ["overview", "queue"]) byId(`to-${tab}`).ariaCurrent = tab === name ? "page" : null;
+  byId("view").replaceChildren(view.element);
+  poll();
+}
+
+async function poll() {
+  clearTimeout(timer);
+  const polled = view;
+  try {
+    const status = await get("status", { kpi: polled.onlyKpi });
+    if (polled !== view) return;
+    byId("token-button").hidden = status.writes !== "token";
+    await polled.update(status);
+    showNotices(status.problems);
+    countQueue().catch(() => {}); // the next poll reports a fault
+  } catch (error) {
+    if (polled === view) showNotices([error.message], error.needsToken);
+  }
+  clearTimeout(timer);
+  if (!document.hidden) timer = setTimeout(poll, POLL_MS);
+}
+
+async function countQueue() {
+  if (performance.now() - countedAt < COUNT_EVERY_MS) return;
+  countedAt = performance.now();
+  const { total } = await get("queue", { limit: 1 });
+  Object.assign(byId("queue-count"), { textContent: total, hidden: !total });
+}
+
+function showNotices(texts, needsToken = false) {
+  const button = () => needsToken && el("button", { onclick: enterToken }, "Enter the token");
+  refill(byId("notices"), texts, () => texts.map((text) => el("p.notice", el("span", sentence(text)), button())));
+}
+
+async function enterToken() {
+  await askForToken();
+  route();
+}
+
+function followLink(event) {
+  const link = event.target.closest("a[href^='./']");
+  if (!link || event.defaultPrevented || event.ctrlKey || event.metaKey || event.shiftKey) return;
+  event.preventDefault();
+  history.pushState(null, "", link.href);
+  scrollTo(0, 0);
+  route();
+}
+
+function pressKey(event) {
+  const typing = event.target.matches("select, input:not([type=radio], [type=range])");
+  const stepping = event.target.matches("input") && event.key.startsWith("Arrow");
+  if (typing || stepping || event.altKey || document.querySelector("dialog[open]")) return;
+  let key = event.key.length === 1 ? event.key.toLowerCase() : event.key;
+  if (event.ctrlKey || event.metaKey) key = key === "z" && !event.shiftKey ? "u" : null;
+  if (key === "?") byId("keys-dialog").showModal();
+  else if (key && view.onKey?.(key, event)) event.preventDefault();
+}
+
+startTheme(byId("theme-button"));
+byId("token-button").addEventListener("click", enterToken);
+byId("keys-button").addEventListener("click", () => byId("keys-dialog").showModal());
+document.addEventListener("click", followLink);
+document.addEventListener("keydown", pressKey);
+document.addEventListener("visibilitychange", () => document.hidden || poll());
+addEventListener("popstate", route);
+addEventListener("labelschange", () => {
+  countedAt = -Infinity;
+  poll();
+});
+route();

@@ -1,0 +1,148 @@
+// What is flagged now, and a card for each KPI.
+
+import { get } from "./api.js";
+import { accuracyNote, healthBadge, isFaulty, isFlagged, trainingBadge } from "./badges.js";
+import { el, meter, refill } from "./dom.js";
+import { HOUR, clockSeconds, count, duration, number, score, seriesName } from "./format.js";
+import { reviewLink } from "./links.js";
+import { Sparkline } from "./sparkline.js";
+
+const MOST_CARDS = 60;
+const MOST_INCIDENTS = 12;
+const SPARK_POINTS = 720;
+
+export class Overview {
+  title = "Overview";
+  #headline = el("div.headline");
+  #incidents = el("section.incidents", { "aria-label": "Flagged now" });
+  #filter = el("input", { type: "search", placeholder: "Filter by name or label", "aria-label": "Filter KPIs" });
+  #grid = el("div.grid");
+  #more = el("p.muted");
+  #cards = new Map();
+  #status = null;
+  element = el(
+    "div.overview",
+    this.#headline,
+    this.#incidents,
+    el("div.section-head", el("h2", "KPIs"), this.#filter),
+    this.#grid,
+    this.#more,
+  );
+
+  constructor() {
+    this.#filter.addEventListener("input", () => this.#status && this.#showCards());
+  }
+
+  update(status) {
+    this.#status = status;
+    const flagged = status.kpis.filter(isFlagged);
+    const lines = headline(status, flagged);
+    refill(this.#headline, lines, () => [el("h1", lines[0]), el("p.muted", lines[1])]);
+    refill(this.#incidents, flagged, () => flagged.slice(0, MOST_INCIDENTS).flatMap(incidents));
+    this.#showCards();
+  }
+
+  close() {
+    for (const card of this.#cards.values()) card.close();
+  }
+
+  #showCards() {
+    const wanted = this.#filter.value.trim().toLowerCase();
+    const found = this.#status.kpis
+      .filter((kpi) => `${kpi.name} ${seriesName(kpi.labels, "")}`.toLowerCase().includes(wanted))
+      .sort((a, b) => isFlagged(b) - isFlagged(a) || isFaulty(b) - isFaulty(a));
+    const shown = found.slice(0, MOST_CARDS);
+    const cards = new Map(shown.map((kpi) => [kpi.name, this.#cards.get(kpi.name) ?? new Card(kpi.name)]));
+    for (const [name, card] of this.#cards) if (!cards.has(name)) card.close();
+    this.#cards = cards;
+    refill(this.#grid, [...cards.keys()], () => [...cards.values()].map((card) => card.element));
+    for (const kpi of shown) cards.get(kpi.name).update(kpi);
+    const hidden = found.length - shown.length;
+    this.#more.textContent = hidden ? `${count(hidden, "more KPI")}: use the filter.` : found.length ? "" : "No KPIs.";
+  }
+}
+
+function headline({ kpis }, flagged) {
+  const faulty = kpis.filter(isFaulty).length;
+  const series = kpis.reduce((sum, kpi) => sum + kpi.series, 0);
+  const scored = Math.max(...kpis.map((kpi) => kpi.last_scored ?? 0));
+  const facts = [
+    `${count(kpis.length, "KPI")} with ${count(series, "series", "series")}`,
+    faulty && `${faulty} with a fault`,
+    scored > 0 && `scored up to ${clockSeconds(scored)}`,
+  ];
+  const calm = kpis.some((kpi) => kpi.fresh) ? "Nothing is flagged" : "Nothing is being scored";
+  const starting = !faulty && !scored && kpis.length > 0;
+  const title = flagged.length ? `${count(flagged.length, "KPI is", "KPIs are")} flagged` : starting ? "Starting up" : calm;
+  return [title, facts.filter(Boolean).join(" · ")];
+}
+
+function incidents(kpi) {
+  if (kpi.fleet_events.length) return kpi.fleet_events.map((event) => fleetIncident(kpi, event));
+  const flagged = kpi.top_series.filter((series) => series.flag);
+  const rows = flagged.map((series) =>
+    seriesRow(kpi, series, `${number(series.value)}, expected ${number(series.expected)}`, series.score, score(series.score)),
+  );
+  const rest = kpi.flagged - flagged.length;
+  return incident(kpi, `${kpi.flagged} of ${count(kpi.series, "series", "series")}`, rows, rest > 0 && `and ${rest} more`);
+}
+
+function fleetIncident(kpi, event) {
+  const drivers = event.drivers.slice(0, 5);
+  const rows = drivers.map((series) =>
+    seriesRow(kpi, series, "times its usual surprise", series.surprise / drivers[0].surprise, `${number(series.surprise, 2)}×`),
+  );
+  const group = seriesName(event.labels, "");
+  const size = count(event.series, "series", "series");
+  return incident(kpi, `Fleet event across ${size}${group && ` of ${group}`}, driven by`, rows);
+}
+
+function incident(kpi, summary, rows, rest) {
+  const head = el("div.incident-head", el("h2", kpi.name), el("span.muted", summary));
+  return el("article.card.incident", head, rows, rest && el("a.rest", { href: reviewLink(kpi.name) }, rest));
+}
+
+function seriesRow(kpi, series, note, share, figure) {
+  const href = reviewLink(kpi.name, series);
+  const name = el("span.name", seriesName(series.labels));
+  return el("a.row", { href, "data-id": href }, name, el("span.muted.note", note), meter(share, "bad"), el("span.figure", figure));
+}
+
+class Card {
+  #head = el("div.card-head");
+  #foot = el("div.card-foot");
+  #sparkline = new Sparkline();
+  #seriesId = null;
+  #drawn = null;
+
+  constructor(name) {
+    this.element = el("a.card.kpi", { href: reviewLink(name), "data-id": name }, this.#head, this.#sparkline.element, this.#foot);
+  }
+
+  update(kpi) {
+    const { top_series, last_scored, ...shown } = kpi;
+    refill(this.#head, shown, () => [el("h3", kpi.name), trainingBadge(kpi) || healthBadge(kpi)]);
+    refill(this.#foot, shown, () => [
+      el("span.muted", `${count(kpi.series, "series", "series")} · every ${duration(kpi.step)}`),
+      accuracyNote(kpi),
+      kpi.not_scoring?.detail && el("span.detail.warn", kpi.not_scoring.detail),
+      kpi.dropped > 0 && el("span.detail.warn", `${count(kpi.dropped, "series", "series")} over max_series, not scored`),
+    ]);
+    this.#draw(kpi).catch(() => (this.#seriesId = null)); // the series has gone: take another next time
+  }
+
+  close() {
+    this.#sparkline.close();
+  }
+
+  /** The highest score passes from one quiet series to another, so only a flag changes the one shown. */
+  async #draw(kpi) {
+    const [top] = kpi.top_series;
+    if (!top || !kpi.last_scored || this.#drawn === kpi.last_scored) return;
+    if (top.flag || !this.#seriesId) this.#seriesId = top.id;
+    this.#drawn = kpi.last_scored;
+    const range = { start: kpi.last_scored - Math.max(6 * HOUR, SPARK_POINTS * kpi.step), end: kpi.last_scored };
+    const points = await get("points", { kpi: kpi.name, series: this.#seriesId, ...range, buckets: 180, scores: false });
+    this.#sparkline.show(points, range, { line: isFlagged(kpi) ? "bad" : "line" });
+  }
+}

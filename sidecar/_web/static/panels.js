@@ -1,0 +1,86 @@
+// The cards around the chart: why a point scored as it did, the model, and the labels.
+
+import { accuracyNote, trainingBadge } from "./badges.js";
+import { el, meter } from "./dom.js";
+import { clockSeconds, count, moment, number, percent, period, score, sentence, seriesName } from "./format.js";
+import { KINDS, removeLabel } from "./labelling.js";
+
+const MOST_LABELS = 50;
+const ORIGINS = { pending: "not in Grafana yet", lost: "lost from Grafana" };
+
+/** `explanation` is null while it loads, and has `error` if it could not. */
+export function selectionPanel({ selection, explanation, verdicts, writable }, onVerdict) {
+  if (!selection) return el("p.muted", "Click an alert or any point to see why it scored as it did.");
+  const button = ({ kind, key, verdict, meaning }) =>
+    el(
+      `button.verdict.${kind}`,
+      { title: meaning, disabled: !writable, "data-id": kind, "aria-keyshortcuts": key, "aria-pressed": String(verdicts.includes(kind)), onclick: () => onVerdict(kind) },
+      verdict,
+      el("kbd.pointer-only", { "aria-hidden": "true" }, key.toUpperCase()),
+    );
+  return [
+    el("div.card-head", el("h2", selection.title), el("span.muted", period(selection.start, selection.end))),
+    el("div.explanation", selection.reason && el("p", sentence(selection.reason)), selection.time != null && reasons(selection, explanation)),
+    el("div.verdicts", { role: "group", "aria-label": "Verdict" }, KINDS.map(button)),
+    !writable && el("p.muted.small", "Labelling is off here until web.token_file is set."),
+  ];
+}
+
+function reasons(selection, explanation) {
+  if (!explanation) return el("p.muted", "Working out why…");
+  if (explanation.error) return el("p.warn", sentence(explanation.error));
+  const { value, expected, threshold, flag } = explanation;
+  const figure = (name, text, tone = "") => el("div", el("dt", name), el(`dd.${tone}`, text));
+  const figures = el(
+    "dl.figures",
+    { title: `At ${clockSeconds(explanation.time)}` },
+    figure("Value", number(value)),
+    figure("Expected", number(expected)),
+    figure(`Score (flags at ${score(threshold)})`, score(explanation.score), flag ? "bad" : ""),
+  );
+  if (explanation.score == null) return [figures, el("p.muted", "This point was not scored: it is a gap, or there was too little history.")];
+  const verdict = selection.fired ? "The model in use does not flag this. What still raises its score:" : "Not flagged. What raises its score:";
+  const item = ({ text, weight }) => el("li", { title: `${percent(weight)} of what raised the score` }, el("span", sentence(text)), meter(weight, flag ? "bad" : ""));
+  return [figures, !flag && el("p.muted.small", verdict), el("ul.reasons", explanation.reasons.map(item))];
+}
+
+export function modelPanel({ kpi, fired, flagged }) {
+  const { training, accuracy } = kpi;
+  const row = (name, ...content) => [el("dt", name), el("dd", content)];
+  const measure = (name) => `${percent(accuracy.estimated[name])}, wanted ${percent(accuracy.wanted[name])}`;
+  return [
+    el("div.card-head", el("h2", "Model"), trainingBadge(kpi) || accuracyNote(kpi)),
+    el("p", sentence(training.message || "Nothing is learnt yet: mark an alert to teach it.")),
+    el(
+      "dl.facts",
+      row("Method", kpi.method),
+      training.trained_at && row("Trained", moment(Math.round(training.trained_at))),
+      accuracy.estimated.precision != null && row("Precision", measure("precision")),
+      accuracy.estimated.recall != null && row("Recall", measure("recall")),
+      row("This series", `${count(fired, "alert")} fired; the model in use gives `, el("b.flag-count", String(flagged))),
+    ),
+  ];
+}
+
+export function labelsPanel({ labels, store, writable }, onSelect) {
+  const item = (label) => {
+    const notes = [seriesName(label.match, "all series"), ORIGINS[label.origin], label.unused, label.author, label.text];
+    const name = `${sentence(label.kind)}, ${period(label.start, label.end)}`;
+    return el(
+      "li",
+      el(
+        "button.row",
+        { "data-id": label.id, title: notes.filter(Boolean).join("\n"), onclick: () => onSelect(label) },
+        el(`i.dot.${label.kind}`),
+        el("span.name", name, el("span.muted.small", notes.filter(Boolean).join(" · "))),
+      ),
+      writable && el("button.quiet", { "aria-label": `Remove: ${name}`, onclick: () => removeLabel(label) }, "Remove"),
+    );
+  };
+  const older = labels.length - MOST_LABELS;
+  return [
+    el("div.card-head", el("h2", "Labels"), el("span.muted", store === "grafana" ? "Saved to Grafana" : "Saved in the sidecar")),
+    labels.length ? el("ul.list", labels.slice(-MOST_LABELS).reverse().map(item)) : el("p.muted", "None on this series. Give a verdict, or drag across the chart."),
+    older > 0 && el("p.muted.small", `The chart also shows ${count(older, "older label")}.`),
+  ];
+}

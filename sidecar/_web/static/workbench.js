@@ -1,0 +1,230 @@
+// The labelling tool: one series, the selection in it, and the ways to mark it.
+//
+// A selection has `title`, `start` and `end`. It may have `time`, the point to explain; `reason`, why it
+// is shown; `fired`, if it was an alert; and `match`, if a verdict on it is not about this series alone.
+
+import { get } from "./api.js";
+import { healthBadge, trainingBadge } from "./badges.js";
+import { Tools } from "./controls.js";
+import { el, latestOnly, refill, toast } from "./dom.js";
+import { DAY, sentence, seriesName } from "./format.js";
+import { watchGestures } from "./gestures.js";
+import { KINDS, mark, undo, unmark } from "./labelling.js";
+import { reviewLink } from "./links.js";
+import { labelsPanel, modelPanel, selectionPanel } from "./panels.js";
+import { Viewer } from "./viewer.js";
+
+const REACH_PIXELS = 6;
+const SETTLING_MS = 8000; // the engine takes up a label or a model a moment after the status tells of it
+
+export const overlaps = (a, b) => a.start <= b.end && a.end >= b.start;
+
+export class Workbench {
+  #viewer = new Viewer();
+  #tools = new Tools();
+  #head = el("header.review-head");
+  #why = el("section.card.why", { "aria-label": "Selection" });
+  #model = el("section.card.model");
+  #labelList = el("section.card.labels");
+  #loadWhole = latestOnly((query) => get("points", { ...query, start: 0, end: Math.ceil(this.#status.time) + DAY, buckets: 600 }));
+  #loadExplanation = latestOnly((query) => get("explanation", query).catch((error) => ({ error: error.message })));
+  #status = null;
+  #labels = [];
+  #explanation = null;
+  #seen = { taught: null, scored: null, changedAt: -Infinity };
+  #opening = null;
+  kpi = null;
+  series = null;
+  selection = null;
+
+  /** `list` is the view's own card: the KPI's series, or the queue. */
+  constructor(list) {
+    const chart = el("section.card.chart", this.#viewer.element, this.#tools.element);
+    const wide = el("div.wide", chart, el("div.details", this.#model, this.#labelList));
+    this.element = el("div.review.loading", this.#head, wide, el("div.narrow", this.#why, list));
+    watchGestures(this.#viewer.chart.plot.over, {
+      tap: (x) => this.series && this.#tap(x),
+      drag: (x, secondary) => this.#drag(x, secondary ? "unmark" : this.#tools.tool),
+      zoom: (factor, x) => this.#viewer.zoom(factor, this.#viewer.chart.timeAt(x)),
+    });
+  }
+
+  /** The series' alerts, oldest first: those that fired, and those that only the model in use gives. */
+  get alerts() {
+    const { fired, flags } = this.#viewer.whole;
+    const replayed = flags.filter((flag) => !fired.some((alert) => overlaps(alert, flag)));
+    const all = [...fired.map((alert) => ({ ...alert, title: "Alert", fired: true })), ...replayed.map((flag) => ({ ...flag, title: "Would flag" }))];
+    return all.sort((a, b) => a.start - b.start);
+  }
+
+  /** Turns to a series. `choose` gives the first selection, once `alerts` is known. */
+  async open(status, kpi, series, choose) {
+    this.#status = status;
+    const query = { kpi: kpi.name, series: series.id };
+    const opening = (this.#opening = {});
+    this.element.ariaBusy = "true";
+    try {
+      const [whole, { labels }] = await Promise.all([this.#loadWhole(query), get("labels", query)]);
+      if (!whole || opening !== this.#opening) return;
+      Object.assign(this, { kpi, series });
+      this.#labels = labels;
+      this.#seen = { ...this.#seen, taught: this.#taught(), scored: kpi.last_scored };
+      this.#viewer.open(kpi, series, whole, labels);
+      this.element.classList.remove("loading");
+      await this.show(choose());
+    } finally {
+      if (opening === this.#opening) this.#opening = this.element.ariaBusy = null;
+    }
+  }
+
+  async update(status) {
+    this.#status = status;
+    const { series } = this;
+    const kpi = status.kpis.find(({ name }) => name === this.kpi?.name);
+    if (!kpi || this.#opening) return;
+    announceTraining(this.kpi.training, kpi.training);
+    this.kpi = kpi;
+    const query = { kpi: kpi.name, series: series.id };
+    const { labels } = await get("labels", query);
+    if (series !== this.series || this.#opening) return;
+    this.#labels = labels;
+    this.#viewer.chart.set({ labels });
+    this.#render();
+    if (this.#seen.taught !== this.#taught()) this.#seen.changedAt = performance.now();
+    const changing = performance.now() - this.#seen.changedAt < SETTLING_MS;
+    if (!changing && this.#seen.scored === kpi.last_scored) return;
+    const whole = await this.#loadWhole(query);
+    if (!whole || this.#opening) return;
+    Object.assign(this.#seen, { taught: this.#taught(), scored: kpi.last_scored });
+    await this.#viewer.refresh(whole, labels);
+    this.#followAlert();
+    if (changing) await this.#explain();
+  }
+
+  /** Selects a span and brings it into view. */
+  async show(selection) {
+    await Promise.all([this.#viewer.reveal(selection), this.#select(selection)]);
+  }
+
+  onKey(key, event) {
+    if (!this.series) return false;
+    const kind = KINDS.find((each) => each.key === key)?.kind ?? (key === "x" && "unmark");
+    const action = {
+      ArrowLeft: () => this.#viewer.pan(-0.25),
+      ArrowRight: () => this.#viewer.pan(0.25),
+      ArrowUp: () => this.#viewer.zoom(0.5),
+      ArrowDown: () => this.#viewer.zoom(2),
+      v: () => this.#select({ title: "Selection", ...this.#onGrid(this.#viewer.range.start, this.#viewer.range.end) }),
+      u: undo,
+    }[key];
+    // A held key must not judge a whole queue.
+    if (kind && !event.repeat) this.#judge(kind);
+    action?.();
+    return Boolean(kind || action) || this.#tools.choose(Number(key));
+  }
+
+  close() {
+    this.#opening = {};
+    this.#viewer.close();
+  }
+
+  #taught() {
+    return JSON.stringify([this.kpi.training, this.#labels]);
+  }
+
+  /** An alert that is still firing grows, and a verdict should cover all of it. */
+  #followAlert() {
+    const { selection } = this;
+    const grown = selection?.fired && !selection.match && this.alerts.find((alert) => alert.start === selection.start);
+    if (grown) selection.end = Math.max(selection.end, grown.end);
+    this.#viewer.chart.set({});
+    this.#render();
+  }
+
+  async #select(selection) {
+    this.selection = selection ?? null;
+    this.#explanation = null;
+    this.#viewer.chart.set({ selection: this.selection });
+    this.#render();
+    await this.#explain();
+  }
+
+  async #explain() {
+    const { selection } = this;
+    if (selection?.time == null) return;
+    const explanation = await this.#loadExplanation({ kpi: this.kpi.name, series: this.series.id, time: selection.time });
+    if (!explanation || selection !== this.selection) return;
+    this.#explanation = explanation;
+    this.#render();
+  }
+
+  #tap(x) {
+    const { chart } = this.#viewer;
+    const near = { start: chart.timeAt(x - REACH_PIXELS), end: chart.timeAt(x + REACH_PIXELS) };
+    const { start } = this.#onGrid(chart.timeAt(x), chart.timeAt(x));
+    this.#select(this.alerts.find((alert) => overlaps(alert, near)) ?? { title: "Point", start, end: start, time: start });
+  }
+
+  #drag(from, tool) {
+    const [viewer, { chart, range }] = [this.#viewer, this.#viewer];
+    if (tool === "move" || !this.series) {
+      return { move: (x) => viewer.move(range.start - ((x - from) / chart.width) * (range.end - range.start)) };
+    }
+    const began = chart.timeAt(from);
+    const span = (x) => this.#onGrid(Math.min(began, chart.timeAt(x)), Math.max(began, chart.timeAt(x)));
+    const restore = () => chart.set({ selection: this.selection });
+    return {
+      move: (x) => chart.set({ selection: { ...span(x), colour: tool === "unmark" ? "text" : tool } }),
+      end: (x) => this.#write(tool, span(x)).then(restore),
+      cancel: restore,
+    };
+  }
+
+  /** On the KPI's steps, and within the history. */
+  #onGrid(start, end) {
+    const [{ step }, { history }] = [this.kpi, this.#viewer.whole];
+    const snap = (time) => Math.min(history.end, Math.max(history.start, Math.round(time / step) * step));
+    return { start: snap(start), end: snap(end) };
+  }
+
+  #judge(kind) {
+    if (this.#opening) return; // what is on screen is about to be replaced
+    if (this.selection) this.#write(kind, this.selection);
+    else toast("Select an alert or a span first");
+  }
+
+  #write(kind, span) {
+    const match = this.#tools.wholeKpi ? {} : (span.match ?? this.series.labels);
+    return kind === "unmark" ? unmark(this.kpi.name, span, match) : mark(this.kpi.name, kind, span, match);
+  }
+
+  #render() {
+    const { kpi, series, selection } = this;
+    const [labels, { fired, flags }, writable] = [this.#labels, this.#viewer.whole, this.#status.writes !== "off"];
+    const { top_series, last_scored, ...steady } = kpi;
+    refill(this.#head, [steady, series.id], () => heading(kpi, series));
+    const verdicts = labels.filter((label) => selection && overlaps(label, selection)).map((label) => label.kind);
+    const why = { selection, explanation: this.#explanation, verdicts, writable };
+    refill(this.#why, why, () => selectionPanel(why, (kind) => this.#judge(kind)));
+    const model = { kpi: steady, fired: fired.length, flagged: flags.length };
+    refill(this.#model, model, () => modelPanel(model));
+    const listed = { labels, store: this.#status.label_store, writable };
+    const select = ({ kind, start, end }) => this.show({ title: `Marked ${kind}`, start, end });
+    refill(this.#labelList, listed, () => labelsPanel(listed, select));
+    this.#tools.update(kpi, writable);
+  }
+}
+
+function heading(kpi, series) {
+  const link = el("a", { href: reviewLink(kpi.name, series), "data-id": "kpi" }, kpi.name);
+  return [
+    el("div.title", el("h1", link, " ", el("span.series", seriesName(series.labels, ""))), healthBadge(kpi), trainingBadge(kpi)),
+    el("code.muted", { title: kpi.query }, kpi.query),
+    kpi.not_scoring?.detail && el("p.warn", kpi.not_scoring.detail),
+  ];
+}
+
+function announceTraining(before, after) {
+  if (after.state === "failed" && before.state !== "failed") toast(`Training failed: ${after.message}`, { tone: "bad" });
+  else if (after.trained_at !== before.trained_at && after.message) toast(`Training finished. ${sentence(after.message)}`);
+}
