@@ -1,0 +1,307 @@
+"""After each fault, scoring goes on or resumes unaided, a metric says what is wrong, and no label is lost."""
+
+import errno
+import os
+import time
+from dataclasses import replace
+from datetime import datetime, timedelta
+from email.utils import formatdate
+from pathlib import Path
+
+import numpy as np
+import pytest
+from apscheduler.schedulers import base as scheduler_module
+
+from sidecar._engine.settings import DAY, HOUR
+from sidecar._errors import SidecarError
+from sidecar._service import schedule
+from sidecar._service.service import Service
+from sidecar._sources.base import SourceError
+from tests.support.grafana import Grafana
+from tests.support.running import NOW, scrape, traffic
+from tests.support.servers import FAULTS, Reply, ScriptedServer, wait_for
+
+FLAG, SCORE = "kpi_anomaly_flag", "kpi_anomaly_score"
+ERRORS = "kpi_sidecar_query_errors_total"
+REASONS = {
+    "down": "unreachable",
+    "hang": "timeout",
+    "drip": "timeout",
+    "429": "rate_limited",
+    "503": "server_error",
+    "html": "bad_reply",
+    "half_body": "bad_reply",
+    "partial": "partial_data",
+}
+
+
+@pytest.fixture
+def prometheus(start, world):
+    return start(ScriptedServer(world.answer))
+
+
+def inflict(server, fault):
+    if fault == "down":
+        server.stop()
+    server.fault = FAULTS.get(fault)
+
+
+def cure(server, fault):
+    if fault == "down":
+        server.start()
+    server.fault = None
+
+
+@pytest.mark.parametrize("fault", REASONS)
+def test_a_failed_query_is_stated_and_is_never_a_zero(
+    world, prometheus, configure, open_service, advance, fault
+):
+    key = world.add("orders", traffic("a", NOW - 5 * HOUR))
+    kpi = {"name": "orders", "missing": "zero"}
+    service = open_service(kpi, url=prometheus.url)
+    before = scrape(service).get("kpi_value")
+
+    def set_timeout(seconds):
+        configure(kpi, url=prometheus.url, prometheus={"timeout": seconds})
+        service.reload()
+
+    set_timeout(0.3 if REASONS[fault] == "timeout" else 30)
+    inflict(prometheus, fault)
+    advance(service)
+    metrics = scrape(service)
+    assert (metrics.reason("orders"), metrics.get(ERRORS, reason=REASONS[fault])) == ("query_failed", 1)
+    assert metrics.get("kpi_value") == before
+
+    advance(service, seconds=300)
+    metrics = scrape(service)
+    assert not metrics.find("kpi_value") and not metrics.find(FLAG)
+    assert metrics.get("kpi_sidecar_last_scored_timestamp_seconds") == NOW
+    assert service.healthy() and service.ready()
+    metrics.assert_clean()
+
+    cure(prometheus, fault)
+    set_timeout(30)
+    advance(service)
+    assert scrape(service).reason("orders") is None and scrape(service).get(FLAG) == 0
+    assert service.track("orders", key, start=NOW).values.min() > 50
+
+
+def test_the_loop_starts_without_prometheus_and_finds_it_unaided(world, prometheus, open_service):
+    world.add("orders", traffic("a", NOW - 5 * HOUR))
+    prometheus.stop()
+    service = open_service("orders", url=prometheus.url, run=False)
+    service.start()
+    wait_for(service.ready)
+    assert scrape(service).reason("orders") == "query_failed"
+    prometheus.start()
+    wait_for(lambda: scrape(service).find(SCORE))
+
+
+def test_a_slow_server_is_waited_for(world, prometheus, open_service, advance):
+    world.add("orders", traffic("a", NOW - 5 * HOUR))
+    service = open_service("orders", url=prometheus.url)
+    prometheus.handler = lambda request: replace(world.answer(request), delay=1.2)
+    advance(service)
+    assert service.kpi("orders").last_scored == NOW + 60
+    assert scrape(service).get("kpi_sidecar_cycle_duration_seconds") >= 1.2
+
+
+def test_what_prometheus_did_not_scrape_while_it_was_down_is_no_outage(
+    world, prometheus, open_service, advance
+):
+    world.add("orders", traffic("a", NOW - DAY, gaps=[(NOW + 60, NOW + 660)]))
+    service = open_service({"name": "orders", "missing": "zero"}, url=prometheus.url)
+    prometheus.stop()
+    advance(service, 3, seconds=180)
+    prometheus.start()
+    advance(service, 3)
+    assert service.kpi("orders").last_scored == NOW + 720
+    assert scrape(service).get(FLAG) == 0 and not service.alerts(since=NOW)
+
+
+@pytest.mark.parametrize(
+    ("bad", "least_kept"),
+    [((NOW + 60, NOW + 120), 2880), ((NOW - DAY, NOW - DAY), 2800), ((0, NOW - DAY), 700)],
+)
+def test_steps_that_can_never_be_read_are_skipped(world, open_service, advance, bad, least_kept):
+    def refuse(_, start, end):
+        if start <= bad[1] and end >= bad[0]:
+            raise SourceError("bad_query", "many-to-many matching not allowed")
+
+    key = world.add("orders", traffic("a", NOW - 2 * DAY))
+    world.before_answer = refuse
+    service = open_service("orders")
+    advance(service, 20)
+    assert service.kpi("orders").last_scored == NOW + 1200
+    assert np.isfinite(service.track("orders", key).values).sum() >= least_kept
+
+
+def test_a_rotated_token_is_used_and_never_shown(tmp_path, world, prometheus, open_service, advance, caplog):
+    world.add("orders", traffic("a", NOW - 5 * HOUR))
+    valid = "Bearer first-secret"
+    prometheus.handler = lambda request: (
+        world.answer(request) if request.headers["Authorization"] == valid else Reply(401)
+    )
+    (tmp_path / "token").write_text("first-secret\n")
+    service = open_service("orders", url=prometheus.url, prometheus={"bearer_token_file": "token"})
+    valid = "Bearer second-secret"
+    advance(service)
+    assert scrape(service).get(ERRORS, reason="auth") == 1
+    assert "-secret" not in caplog.text + service.kpi("orders").detail
+
+    (tmp_path / "token").write_text("second-secret\n")
+    advance(service)
+    assert service.kpi("orders").last_scored == NOW + 120
+
+
+@pytest.mark.parametrize("fault", [*(fault for fault in REASONS if fault != "drip"), "token"])
+def test_a_faulty_grafana_costs_no_label_and_no_point(start, tmp_path, world, open_service, advance, fault):
+    world.add("orders", traffic("a", NOW - 5 * HOUR, drops=[(NOW + 60, NOW + HOUR)]))
+    grafana = start(Grafana(token="old"))
+    (tmp_path / "token").write_text("old")
+    grafana.annotate(["maintenance", "kpi:orders"], NOW, NOW + HOUR)
+    service = open_service(
+        "orders", grafana={"url": grafana.url, "token_file": "token", "timeout": 2 if fault == "hang" else 30}
+    )
+    assert scrape(service).get("kpi_sidecar_grafana_up") == 1
+
+    inflict(grafana, fault)
+    grafana.token = "new"
+    advance(service, seconds=180)
+    metrics = scrape(service)
+    assert (metrics.get("kpi_sidecar_grafana_up"), metrics.get(FLAG)) == (0, 0)
+    assert service.kpi("orders").last_scored == NOW + 180 and service.problems()
+
+    cure(grafana, fault)
+    (tmp_path / "token").write_text("new")
+    advance(service)
+    assert scrape(service).get("kpi_sidecar_grafana_up") == 1 and len(service.labels.labels()) == 1
+
+
+def test_scoring_does_not_wait_for_grafana(start, world, clock, open_service):
+    world.add("orders", traffic("a", NOW - 5 * HOUR))
+    grafana = start(Grafana())
+    grafana.fault = FAULTS["hang"]
+    service = open_service("orders", grafana={"url": grafana.url, "timeout": "1h"}, run=False)
+    service.start()
+    wait_for(lambda: grafana.requests)
+    clock.time += 60
+    wait_for(lambda: scrape(service).get("kpi_sidecar_last_scored_timestamp_seconds") == NOW + 60)
+
+
+@pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
+def test_a_disk_that_cannot_be_written_is_stated_and_loses_nothing(
+    tmp_path, world, open_service, advance, monkeypatch, code
+):
+    key = world.add("orders", traffic("a", NOW - DAY, drops=[(NOW + 120, NOW + HOUR)]))
+    service = open_service("orders")
+    really_open = Path.open
+
+    def refusing(path, mode="r", *arguments, **options):
+        if set(mode) & set("wax+") and path.is_relative_to(tmp_path / "state"):
+            raise OSError(code, os.strerror(code), str(path))
+        return really_open(path, mode, *arguments, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "open", refusing)
+        advance(service, 4)
+        metrics = scrape(service)
+        assert (metrics.get("kpi_sidecar_state_writable"), metrics.get(FLAG)) == (0, 1)
+        assert os.strerror(code) in service.problems()[0]
+
+    advance(service)
+    assert scrape(service).get("kpi_sidecar_state_writable") == 1
+    service.stop()
+    world.series.clear()
+    assert np.isfinite(open_service("orders").track("orders", key, start=NOW).values).sum() == 6
+
+
+@pytest.mark.parametrize("name", ["snapshot.npz", "records.db", "labels.db"])
+def test_a_damaged_file_is_set_aside_and_scoring_goes_on(tmp_path, world, open_service, advance, name):
+    world.add("orders", traffic("a", NOW - DAY))
+    first = open_service("orders")
+    first.labels.add("orders", "reviewed", NOW - HOUR, NOW)
+    first.stop()
+    next(tmp_path.glob(f"state/**/{name}")).write_bytes(rubbish := b"rubbish" * 999)
+
+    service = open_service("orders")
+    advance(service)
+    assert scrape(service).get("kpi_sidecar_state_damaged_files") == 1 and scrape(service).find(SCORE)
+    assert [path.read_bytes() for path in tmp_path.glob("state/**/damaged/*")] == [rubbish]
+
+
+def test_a_second_service_on_one_folder_is_refused(open_service):
+    open_service("orders")
+    with pytest.raises(SidecarError, match="state"):
+        open_service("orders")
+
+
+@pytest.mark.parametrize("jump", [-400 * DAY, -HOUR, 300, 400 * DAY])
+def test_a_wrong_system_clock_gives_way_to_prometheuss(
+    start, world, clock, prometheus, configure, monkeypatch, jump
+):
+    key = world.add("orders", lambda times: traffic("a", NOW - 5 * HOUR, until=clock.time + 1)(times))
+    prometheus.handler = lambda request: replace(
+        world.answer(request), headers={"Date": formatdate(clock.time, usegmt=True)}
+    )
+    error = 5
+    monkeypatch.setattr(time, "time", lambda: clock.time + error)
+    service = start(
+        Service(configure({"name": "orders", "missing": "zero", "delay": 30}, url=prometheus.url))
+    )
+    for error in 5, jump, jump, 5, 5:
+        service.run_once(train=False)
+        metrics = scrape(service)
+        assert metrics.get("kpi_sidecar_last_scored_timestamp_seconds") == clock.time - 60
+        assert (metrics.get("kpi_sidecar_clock_skewed"), metrics.get(FLAG)) == (error == jump, 0)
+        clock.time += 60
+    track = service.track("orders", key)
+    assert track.start == NOW - 5 * HOUR and track.values.min() > 50
+
+
+def test_a_short_way_back_is_waited_out_and_a_long_one_is_not(world, clock, open_service, advance):
+    world.add("orders", traffic("a", NOW - DAY))
+    service = open_service("orders")
+    advance(service, seconds=-180)
+    assert (
+        scrape(service).reason("orders") == "clock_behind"
+        and scrape(service).get("kpi_sidecar_clock_skewed") == 1
+    )
+    advance(service, 4)
+    assert (service.kpi("orders").last_scored, scrape(service).get("kpi_sidecar_clock_skewed")) == (
+        NOW + 60,
+        0,
+    )
+
+    advance(service, seconds=-5 * HOUR)
+    advance(service)
+    assert service.kpi("orders").last_scored == clock.time and scrape(service).find(SCORE)
+
+
+def test_a_visit_to_the_future_by_every_clock_keeps_the_history(world, open_service, advance):
+    key = world.add("orders", traffic("a", NOW - DAY, until=NOW + HOUR))
+    service = open_service("orders")
+    advance(service, seconds=400 * DAY)
+    advance(service, seconds=-400 * DAY + 60)
+    assert scrape(service).find(SCORE)
+    assert np.isfinite(service.track("orders", key).values).sum() == 1442
+
+
+@pytest.mark.parametrize("days", [-400, 400])
+def test_the_schedule_outlasts_a_clock_jump(monkeypatch, days):
+    class Jumped(datetime):
+        @classmethod
+        def now(cls, tz=None):
+            return datetime.now(tz) + timedelta(days)
+
+    runs, jobs = [], schedule.Schedule()
+    jobs.every(0.05, "count", lambda: runs.append(1))
+    jobs.start()
+    try:
+        wait_for(lambda: runs)
+        for module in scheduler_module, schedule:
+            monkeypatch.setattr(module, "datetime", Jumped)
+        wanted = len(runs) + 5
+        wait_for(lambda: len(runs) >= wanted)
+    finally:
+        jobs.stop()
