@@ -47,7 +47,7 @@ HELP = {
     "estimated_precision": "Precision on held-out labels.",
     "estimated_recall": "Recall on held-out labels.",
     "preference": "1 for the state of the accuracy preference: met, unmet or unknown.",
-    "model_trained_timestamp_seconds": "When the KPI was last trained.",
+    "model_trained_timestamp_seconds": "When the model in use was trained. Absent for the starter model.",
     "training_failures_total": "Trainings that failed.",
     "training_last_successful": "0 if the last training failed.",
 }
