@@ -9,6 +9,7 @@ from sidecar import __version__
 from sidecar._cli.backtest import backtest
 from sidecar._cli.backup import backup, restore
 from sidecar._cli.check import check
+from sidecar._cli.demo import demo
 from sidecar._cli.init import init
 from sidecar._cli.labels import app as labels
 from sidecar._cli.model import model
@@ -24,6 +25,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,  # its tracebacks print local variables, which may hold secrets
 )
 app.command()(run)
+app.command()(demo)
 app.command()(check)
 app.command()(init)
 app.command()(backtest)
