@@ -33,12 +33,12 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> Decoded:
     known = _marked_encoding(data) or encoding
     try:
         text, guessed = data.decode(known or "utf-8"), False
-    except LookupError:
-        raise TextError(f"{name}: there is no encoding {printable(str(known))}; try cp1252") from None
     except UnicodeError:
         if known:
             raise TextError(f"{name}: it is not valid {known}; save it again as UTF-8") from None
         text, guessed = data.decode("cp1252", errors="replace"), True
+    except (LookupError, ValueError):
+        raise TextError(f"{name}: there is no encoding {printable(str(known))}; try cp1252") from None
     if "\0" in text:
         raise TextError(f"{name}: it is a binary file; save it as plain text in UTF-8")
     text = text.lstrip("\ufeff").removesuffix("\x1a")  # DOS tools end a file with Ctrl-Z

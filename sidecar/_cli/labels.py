@@ -1,5 +1,6 @@
 """`kpi-sidecar labels`. It works while the service runs, which notices each change."""
 
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -145,8 +146,11 @@ def import_labels(
     """Add the labels of a CSV file, all or none. Those that exist already are skipped."""
     from sidecar._labels.table import MAX_BYTES, read_csv
 
-    with _explained("read", file), typer.open_file(str(file), "rb") as source:
-        data = source.read(MAX_BYTES + 1)
+    if str(file) == "-":
+        data = sys.stdin.buffer.read(MAX_BYTES + 1)
+    else:
+        with _explained("read", file), file.open("rb") as source:
+            data = source.read(MAX_BYTES + 1)
     with _book(config, state_dir) as book:
         labels = read_csv(data, printable(str(file), 1000), book.timezone, encoding)
         book.sync()

@@ -26,6 +26,7 @@ Location = tuple[str | int, ...]
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _PROMQL_KEYS = ("query", "selector")
 _NULLS = ("", "~", "null", "Null", "NULL")
+_TOO_DEEP = f"this is nested more than {MAX_DEPTH} deep; no key needs that"
 _BREAK = re.compile("[\n\x85\u2028\u2029]")
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x84\x86-\x9f\ufffe\uffff]")
 _PASTED_INDENT = re.compile(r"^[ \xa0]+|(?<=[:-])\xa0", re.MULTILINE)
@@ -125,7 +126,7 @@ class _Builder:
         if event.tag not in (None, "tag:yaml.org,2002:str"):
             raise self._fault(line, "tags are not read; quote text that starts with !")
         if len(location) > MAX_DEPTH:
-            raise self._fault(line, f"this is nested more than {MAX_DEPTH} deep; no key needs that")
+            raise self._fault(line, _TOO_DEEP)
         if len(self.lines) > MAX_VALUES:
             raise self._fault(line, f"the file has more than {MAX_VALUES} values; split it with kpi_files")
 
@@ -171,6 +172,8 @@ class _Builder:
         mark = getattr(error, "problem_mark", None)
         line = min(mark.line + 1 if mark else 1, len(self._rows))
         problem = printable(getattr(error, "problem", None) or "it cannot be read")
+        if "nesting depth" in problem:  # libyaml reads ahead, and may reach its own limit first
+            return self._fault(line, _TOO_DEEP)
         row = self._rows[line - 1]
         if re.match(r" *\t", row):
             cure = "indent with spaces, not tabs"

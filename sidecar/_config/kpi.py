@@ -62,7 +62,7 @@ def _query(value: object) -> str:
         raise ValueError("this is not a query; give PromQL as text, in single quotes")
     if len(value) > MAX_QUERY:
         raise ValueError(f"the query is longer than {MAX_QUERY} characters; use a recording rule")
-    for token in QUERY_TOKEN.findall(value):
+    for token in (found[0] for found in QUERY_TOKEN.finditer(value)):
         if token in ('"', "'", "`"):
             raise ValueError(f"a {token} is not closed; if the query has a #, put it all in single quotes")
         if not token.isascii() and token[0] not in "\"'`#" and not token[0].isalnum():

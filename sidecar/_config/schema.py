@@ -52,7 +52,7 @@ def json_schema() -> dict[str, Any]:
 
 def _lenient(key: dict[str, Any]) -> dict[str, Any]:
     """An optional key may be empty, and one word may stand for a list of one."""
-    notes = {name: key[name] for name in ("description", "default") if name in key}
+    notes = {name: value for name, value in key.items() if name in ("description", "default")}
     shape = {name: value for name, value in key.items() if name not in notes}
     if "anyOf" in shape:
         return key

@@ -19,6 +19,7 @@ MAX_ANNOTATIONS = 50_000
 MAX_REPLY_BYTES = 64 * 2**20
 PAGE = 1000
 _END_OF_TIME = 2**53
+_MAX_VALUES = 40 * MAX_ANNOTATIONS
 _CURES = {
     401: "check grafana.token_file and grafana.org_id",
     403: "give the service account the role Viewer to read, or Editor to write",
@@ -79,9 +80,7 @@ class GrafanaClient:
             known, page = len(found), self._page(tags, max(1, start), end, limit)
             found.update((each.id, each) for each in page)
             if len(found) > MAX_ANNOTATIONS or limit > 4 * MAX_ANNOTATIONS:
-                raise GrafanaError(
-                    f"Grafana has more than {MAX_ANNOTATIONS} annotations to read; delete old ones"
-                )
+                raise _too_many()
             if len(page) < limit:
                 return list(found.values())
             if len(found) - known < limit // 2:
@@ -127,6 +126,8 @@ class GrafanaClient:
             response, body = _http.within(self._config.timeout, exchange)
         if response.status_code != 200:
             raise _refusal(response, body, headers)
+        if body.count(b",") > _MAX_VALUES:  # small values take many times their size once decoded
+            raise _too_many()
         try:
             return msgspec.json.decode(body, type=shape)
         except _http.UNREADABLE:
@@ -181,6 +182,10 @@ class GrafanaClient:
             cause, is_tls = _http.root_cause(error)
             key = "grafana.tls" if is_tls else "that it runs, and grafana.url"
             raise GrafanaError(f"{where} cannot be read ({cause}); check {key}") from None
+
+
+def _too_many() -> GrafanaError:
+    return GrafanaError(f"Grafana has more than {MAX_ANNOTATIONS} annotations to read; delete old ones")
 
 
 def _refusal(response: httpx.Response, body: bytearray, headers: Mapping[str, str]) -> GrafanaError:

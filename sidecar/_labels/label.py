@@ -108,7 +108,9 @@ def new_label(
         raise LabelError(f"a label's text and series are limited to {MAX_TEXT} characters each; shorten them")
     if any("\0" in each or each != each.encode(errors="replace").decode() for each in words):
         raise LabelError("a label's text and series must be valid text; remove the broken character")
-    return Label(new_id(), tuple(kpis), known, int(start), int(end), pairs, plain_lines(text), author)
+    return Label(
+        new_id(), tuple(kpis), known, int(start), int(end), pairs, plain_lines(text), plain_lines(author)
+    )
 
 
 def canonical_match(match: Pairs) -> Match:
