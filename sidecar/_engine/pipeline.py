@@ -123,11 +123,10 @@ class Pipeline:
     def _baseline(self, state: State, block: Block, at: I64, dates: Calendar, marks: Marks) -> F64:
         step, window = self._settings.step, seasonal.window_hours(self._settings.adapt_after)
         baseline = np.empty((len(seasonal.OUTPUTS), len(at)))
-        seasonal.advance(
-            *(state["ring"], state["hourly"], state["seasonal"]),
-            *(block.offsets, at, block.values, int(dates.times[0]) // step, step, window, dates.lags),
-            *(marks.hours, marks.row, marks.first_hour, block.earlier, baseline),
-        )
+        memory = state["ring"], state["hourly"], state["seasonal"]
+        points = block.offsets, at, block.values, int(dates.times[0]) // step, step, window, dates.lags
+        marked = marks.hours, marks.row, marks.first_hour
+        seasonal.advance(*memory, *points, *marked, block.earlier, baseline)
         return baseline
 
     def _detect(self, path: str, detectors: list[Detector], state: State, block: Block, out: F32) -> None:
@@ -145,15 +144,12 @@ class Pipeline:
         step, count = self._settings.step, len(floor)
         columns, band = np.empty((len(self.names), count), np.float32), np.empty((2, count))
         scaled, surroundings = np.split(columns, [len(sources) * len(scales.NAMES)])
-        scales.advance(
-            *(state["tallies"], state["scales"], state["spells"], block.offsets, block.times),
-            *(sources, self._unitless, floor, ignored, scales.spell_length(step)),
-            *(residuals.NAMES.index("seasonal"), scaled, band),
-        )
-        context.advance(
-            *(state["context"], block.seen, block.offsets, block.times, step, block.values),
-            *(sources, baseline, floor, scaled, self._reads, surroundings),
-        )
+        memory = state["tallies"], state["scales"], state["spells"]
+        points = block.offsets, block.times, sources, self._unitless, floor, ignored
+        banded = residuals.NAMES.index("seasonal")
+        scales.advance(*memory, *points, scales.spell_length(step), banded, scaled, band)
+        series = state["context"], block.seen, block.offsets, block.times, step, block.values
+        context.advance(*series, sources, baseline, floor, scaled, self._reads, surroundings)
         context.orient(scaled, surroundings[0])
         scaled[self._unsigned] = np.abs(scaled[self._unsigned])
         return columns, band

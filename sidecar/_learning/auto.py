@@ -1,0 +1,203 @@
+"""`method: auto`: corrects the starter model, first for the whole KPI, then for single series.
+
+A correction is used only if it does better on labels that it was not trained on.
+"""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from sidecar._engine.classifier import Classifier
+from sidecar._engine.engine import can_score
+from sidecar._engine.forest import Forest
+from sidecar._engine.settings import Settings
+from sidecar._engine.track import Span, Track
+from sidecar._learning import correction
+from sidecar._learning.lessons import Lesson, read_marks
+from sidecar._learning.metrics import UNKNOWN, Counts
+from sidecar._learning.model import Model, Outcome
+from sidecar._learning.probes import Probes, probe
+from sidecar._learning.study import Request, study
+from sidecar._learning.trial import Examiner, Trial, estimate, reviewed_only
+
+Run = Callable[..., Iterable[Any]]
+
+_ROWS = 200_000  # suspect rows kept in memory, over all tracks
+_MOST_PROBED = 20
+_OWN_EVENTS = 2  # separate incidents or false alarms, for a series to be corrected alone
+_LEAST_GAIN = 0.5  # in misjudged events: less than this may be luck
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    """A classifier for some lessons, with its log-odds on them where it had not seen their labels."""
+
+    lessons: list[Lesson]
+    classifier: Classifier
+    trial: Trial
+
+    def part(self, key: str) -> "_Candidate":
+        own = [number for number, lesson in enumerate(self.lessons) if lesson.key == key]
+        trial = Trial([self.trial.margins[number] for number in own], self.trial.level)
+        return _Candidate([self.lessons[number] for number in own], self.classifier, trial)
+
+
+class _Teacher:
+    def __init__(self, lessons: list[Lesson], settings: Settings, starter: Classifier, run: Run) -> None:
+        self._settings, self._starter, self._run = settings, starter, run
+        self._probes: dict[Lesson, Probes] = {}
+        for lesson in sorted(lessons, key=lambda lesson: -len(lesson.events))[:_MOST_PROBED]:
+            if found := probe(lesson, settings, starter):
+                self._probes[lesson] = found
+
+    def examiner(self, candidate: _Candidate) -> Examiner:
+        return Examiner(candidate.lessons, candidate.trial, self._starter, self._settings.preference)
+
+    def improve(self, bases: list[_Candidate]) -> list[_Candidate]:
+        """Each base, or something that beats it on held-out labels."""
+        edges = [correction.fold_edges(base.lessons) for base in bases]
+        testable = [number for number, each in enumerate(edges) if len(each)]
+        tasks = (self._exercise(bases[number], edges[number]) for number in testable)
+        improved = list(bases)
+        for number, forests in zip(testable, self._run(correction.fit, list(tasks)), strict=True):
+            improved[number] = self._choose(bases[number], forests, edges[number])
+        return improved
+
+    def _exercise(self, base: _Candidate, edges: np.ndarray) -> correction.Exercise:
+        names = base.lessons[0].study.rows.names
+        probes = [self._probes[lesson] for lesson in base.lessons if lesson in self._probes]
+        probes = [replace(each, margin=base.classifier.margin(each.columns, names)) for each in probes]
+        return correction.exercise(base.lessons, base.trial.margins, probes, edges)
+
+    def _choose(self, base: _Candidate, forests: list[Forest], edges: np.ndarray) -> _Candidate:
+        fitted = correction.held_out(forests, base.lessons, edges)
+        corrected = [margin.copy() for margin in base.trial.margins]
+        for lesson, margin, change in zip(base.lessons, corrected, fitted.held_out, strict=True):
+            margin[lesson.study.kept] += change
+        examiner = self.examiner(base)
+        options = [(*examiner.best(corrected), fitted.forests), (*examiner.best(base.trial.margins), ())]
+        trial, gain, added = max(options, key=lambda option: option[1])
+        if gain <= _LEAST_GAIN / (2 * examiner.events + 20):
+            return base
+        classifier = Classifier("features", base.classifier.forests + added, *examiner.levels(trial.level))
+        return _Candidate(base.lessons, classifier, trial)
+
+
+def train_auto(
+    tracks: Sequence[Track],
+    spans: Sequence[Span],
+    settings: Settings,
+    starter: Classifier,
+    incumbent: Model | None,
+    run: Run,
+) -> Outcome:
+    incumbent = incumbent or Model()
+    reading = read_marks(list(run(study, _requests(tracks, spans, settings, starter))), spans, starter)
+    lessons = reading.lessons
+    parts, default = [], None
+    if lessons:
+        teacher = _Teacher(lessons, settings, starter, run)
+        untaught = Trial([lesson.study.margin for lesson in lessons], float(logit(starter.threshold)))
+        [shared] = teacher.improve([_Candidate(lessons, starter, untaught)])
+        default = None if shared.classifier is starter else shared.classifier
+        parts = [shared.part(key) for key in dict.fromkeys(lesson.key for lesson in lessons)]
+        eventful = [part for part in parts if sum(len(each.events) for each in part.lessons) >= _OWN_EVENTS]
+        if len(eventful) > 1:
+            parts = [part for part in parts if all(part is not each for each in eventful)] + teacher.improve(
+                eventful
+            )
+
+    own = {
+        part.lessons[0].key: part.classifier for part in parts if part.classifier not in (default, starter)
+    }
+    judged = reviewed = Counts()
+    for part in parts:
+        examiner = teacher.examiner(part)
+        judged += examiner.counts(part.trial)
+        reviewed += examiner.counts(part.trial, [reviewed_only(lesson) for lesson in part.lessons])
+    memory = {"auto": {"settings": _digest(settings), "marks": sorted(_marks(spans))}}
+    model = Model(default, own, estimate(judged, reviewed, settings.preference), memory)
+
+    if (
+        parts
+        and _still_holds(incumbent, spans, settings)
+        and _beats(incumbent, parts, spans, teacher, starter)
+    ):
+        reason = "kept the model in use: it did better than a new one on the labels that it had not seen"
+        return Outcome(incumbent, False, reason, reading.unused, reading.affected)
+    adopted = any((default, own, incumbent.default, incumbent.by_series))
+    return Outcome(model, adopted, _reason(model, judged), reading.unused, reading.affected)
+
+
+def _requests(
+    tracks: Sequence[Track], spans: Sequence[Span], settings: Settings, starter: Classifier
+) -> list[Request]:
+    usable = [track for track in tracks if np.isfinite(track.values).any()]
+    named, general = defaultdict(list), [span for span in spans if span.keys is None]
+    for span in spans:
+        for key in span.keys or ():
+            named[key].append(span)
+    budget = max(1000, _ROWS // max(len(usable), 1))
+    return [Request(track, general + named[track.key], settings, starter, budget) for track in usable]
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
+
+
+def _marks(spans: Sequence[Span]) -> dict[str, Span]:
+    """By a digest that leaves out the series, which come and go under a mark that stays the same."""
+    return {_digest((span.id, span.kind, span.start, span.end)): span for span in spans}
+
+
+def _still_holds(incumbent: Model, spans: Sequence[Span], settings: Settings) -> bool:
+    """Whether the model in use learnt something, and from marks that all still stand."""
+    memory = incumbent.memory.get("auto", {})
+    classifiers = [each for each in (incumbent.default, *incumbent.by_series.values()) if each]
+    return (
+        bool(classifiers)
+        and memory.get("settings") == _digest(settings)
+        and _marks(spans).keys() >= set(memory["marks"])
+        and all(map(can_score, classifiers))
+    )
+
+
+def _beats(
+    incumbent: Model, parts: list[_Candidate], spans: Sequence[Span], teacher: _Teacher, starter: Classifier
+) -> bool:
+    """Whether the model in use is the better one. Marks that it was trained on would flatter it."""
+    seen = set(incumbent.memory["auto"]["marks"])
+    learnt = [span for digest, span in _marks(spans).items() if digest in seen]
+    old = new = Counts()
+    for part in parts:
+        classifier = incumbent.classifier_for(part.lessons[0].key, starter)
+        margins, unseen = [], []
+        for lesson in part.lessons:
+            margins.append(lesson.study.margin.copy())
+            margins[-1][lesson.study.kept] = classifier.margin(
+                lesson.study.rows.columns, lesson.study.rows.names
+            )
+            unseen.append(lesson.labels.copy())
+            for span in learnt:
+                if span.covers(lesson.key):
+                    unseen[-1][lesson.study.within(span.start, span.end)] = UNKNOWN
+        examiner = teacher.examiner(part)
+        old += examiner.counts(Trial(margins, float(logit(classifier.threshold))), unseen)
+        new += examiner.counts(part.trial, unseen)
+    if not any(part.classifier is not starter for part in parts):
+        return old.caught - old.false_alerts >= new.caught - new.false_alerts
+    return old.caught - old.false_alerts > new.caught - new.false_alerts
+
+
+def _reason(model: Model, judged: Counts) -> str:
+    found = (
+        f"{judged.caught} of {judged.incidents} marked incidents caught, {judged.false_alerts} false alerts"
+    )
+    if model.default or model.by_series:
+        return f"learnt from the labels; on held-out ones: {found}"
+    return f"the starter model stays, as nothing learnt did better on held-out labels: {found}"

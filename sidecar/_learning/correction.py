@@ -1,0 +1,121 @@
+"""Small trees, boosted from the log-odds of the model that they correct."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.special import expit
+
+from sidecar._compiled import F32, F64, I64
+from sidecar._engine.forest import Forest
+from sidecar._engine.settings import HOUR
+from sidecar._learning.lessons import Lesson
+from sidecar._learning.probes import Probes
+
+FOLDS = 4
+_TREES = 50
+_LONGEST_STEP = 3.0  # in log-odds: a score that is sure and wrong has almost no curvature of its own
+_PARAMETERS = {
+    "learning_rate": 0.12,
+    "max_depth": 4,
+    "num_leaves": 12,
+    "feature_fraction": 0.15,
+    "extra_trees": True,
+    "lambda_l2": 3.0,
+    "min_sum_hessian_in_leaf": 0.3,
+    "min_data_in_leaf": 1,
+    "feature_pre_filter": False,
+    "max_bin": 63,
+    "bin_construct_sample_cnt": 20_000,
+    "force_col_wise": True,
+    "deterministic": True,
+    "num_threads": 1,
+    "verbose": -1,
+}
+
+
+@dataclass(frozen=True)
+class Correction:
+    """`forests` are one for each fold, scaled to add up to their mean."""
+
+    forests: tuple[Forest, ...]
+    held_out: list[F64]  # for each lesson's kept rows: the correction by the forest that never saw them
+
+
+@dataclass(frozen=True)
+class Exercise:
+    """All that fitting needs, without the tracks: it may be sent to another machine."""
+
+    names: tuple[str, ...]
+    columns: F32  # [features, rows]
+    margin: F64
+    target: F64
+    weight: F64
+    fold: I64  # -1 for rows that every fold learns from
+
+
+def fold_edges(lessons: Sequence[Lesson]) -> I64:
+    """Times that part the events, those close in time taken as one. Folds take the parts in turn.
+
+    All series share the edges, so that an outage is never learnt on one series and tested on another.
+    """
+    events = np.array(sorted(event for lesson in lessons for event in lesson.events), np.int64).reshape(-1, 2)
+    ends, starts = np.maximum.accumulate(events[:-1, 1]), events[1:, 0]
+    steps = max(lesson.study.track.step for lesson in lessons)
+    return np.asarray((ends + starts) // 2)[starts - ends > min(HOUR, 30 * steps)]
+
+
+def folds_of(lesson: Lesson, edges: I64) -> I64:
+    return np.searchsorted(edges, lesson.study.times[lesson.study.kept]) % FOLDS
+
+
+def exercise(
+    lessons: Sequence[Lesson], margins: Sequence[F64], probes: Sequence[Probes], edges: I64
+) -> Exercise:
+    parts = []
+    for lesson, margin in zip(lessons, margins, strict=True):
+        chosen = lesson.weight[lesson.study.kept] > 0
+        rows, folds = lesson.study.kept[chosen], folds_of(lesson, edges)[chosen]
+        columns = lesson.study.rows.columns[:, chosen]
+        parts.append((columns, margin[rows], lesson.target[rows], lesson.weight[rows], folds))
+    for each in probes:
+        ones = np.ones(len(each.margin), np.int64)
+        parts.append((each.columns, each.margin, ones.astype(np.float64), each.weight, -ones))
+    return Exercise(
+        lessons[0].study.rows.names, *(np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+    )
+
+
+def fit(task: Exercise) -> list[Forest]:
+    """A forest for each fold, trained on the others."""
+    import lightgbm  # slow to import, and only training needs it
+
+    data = lightgbm.Dataset(task.columns.T, params=_PARAMETERS).construct()
+    forests = []
+    for fold in range(int(task.fold.max()) + 1):
+        rest = np.flatnonzero(task.fold != fold)
+        objective = partial(_log_loss, task.margin[rest], task.target[rest], task.weight[rest])
+        parameters = {**_PARAMETERS, "objective": objective, "seed": fold}
+        forests.append(
+            Forest.from_lightgbm(lightgbm.train(parameters, data.subset(rest.tolist()), _TREES), task.names)
+        )
+    return forests
+
+
+def _log_loss(margin: F64, target: F64, weight: F64, change: F64, _: object) -> tuple[F64, F64]:
+    """Its gradient and curvature."""
+    score = expit(margin + change)
+    error = score - target
+    return weight * error, weight * np.maximum(score * (1 - score), np.abs(error) / _LONGEST_STEP)
+
+
+def held_out(forests: Sequence[Forest], lessons: Sequence[Lesson], edges: I64) -> Correction:
+    changes = []
+    for lesson in lessons:
+        rows, folds = lesson.study.rows, folds_of(lesson, edges)
+        change = np.zeros(len(folds))
+        for fold, forest in enumerate(forests):
+            change[folds == fold] = forest.predict(rows.columns[:, folds == fold], rows.names)
+        changes.append(change)
+    return Correction(tuple(replace(f, value=f.value / np.float32(len(forests))) for f in forests), changes)

@@ -1,0 +1,69 @@
+"""Finds what a loose mark meant: which series, and which of their points."""
+
+import warnings
+
+import numpy as np
+
+from sidecar._compiled import F32, I64, Mask
+from sidecar._engine.settings import DAY, HOUR
+from sidecar._engine.track import Span
+
+_POINT_REACH = 900  # seconds either side of a point annotation in which its incident is looked for
+_LONGEST_FOUND = 2 * HOUR  # after a point annotation
+_EDGE = 0.4  # of a span's greatest suspicion: less than this is its loose edge
+_PLAIN = 1.5  # a suspicion that is no edge, however great the peak
+_ORDINARY = 0.6  # and one that is
+_PAUSE = 3  # ordinary points that end the incident around a point annotation
+
+
+def search_window(span: Span, step: int) -> tuple[int, int]:
+    """The times in which a mark's incident may lie."""
+    if span.end > span.start:
+        return span.start, max(span.end, span.start + step - 1)
+    reach = max(_POINT_REACH, 2 * step)
+    return span.start - reach, span.start + max(reach, _LONGEST_FOUND)
+
+
+def incident(span: Span, step: int, times: I64, suspicion: F32) -> Mask:
+    """Which points of the search window the mark is about. Empty only if there are none to choose."""
+    if not len(times):
+        return np.zeros(0, bool)
+    nearness = np.ones(len(times))
+    if span.end == span.start:
+        distance = np.abs(times - span.start) / max(_POINT_REACH, 2 * step)
+        nearness = np.where(distance <= 1, 1 - distance / 2, 0)
+        if not nearness.any():
+            return np.zeros(len(times), bool)
+    peak = int(np.argmax((suspicion + 1e-6) * nearness))
+    top = float(suspicion[peak])
+    found = suspicion >= min(max(_EDGE * top, min(_ORDINARY, 0.7 * top)), _PLAIN)
+    if span.end == span.start:
+        where = np.flatnonzero(found)
+        stretch = np.cumsum(np.diff(where, prepend=where[0]) > _PAUSE)
+        found[where[stretch != stretch[where == peak]]] = False
+    return found
+
+
+def shortlist(values: F32, start: int, step: int, span: Span, limit: int = 20) -> I64:
+    """The rows of `values` ([S, T]) that a mark on a wide KPI most likely means, likeliest first.
+
+    This is a cheap screen, for choosing the series that are worth replaying: how far the span lies
+    from the hour before it, and from the same time a day earlier, against how far the rest does.
+    """
+    first, last = ((time - start) // step for time in search_window(span, step))
+    first, last = max(first, 0), max(last + 1, 1)
+    values = np.where(np.isfinite(values), values, np.nan)[:, :last]
+    scores = np.zeros(len(values))
+    if first >= values.shape[1]:
+        return np.zeros(0, np.int64)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", RuntimeWarning)  # of rows with no points
+        for lag in (1, max(2, HOUR // step), DAY // step):
+            change = np.abs(values[:, lag:] - values[:, :-lag])
+            before, during = np.split(change, [max(0, first - lag)], axis=1)
+            if before.shape[1] and during.shape[1]:
+                usual = np.nanmean(before, axis=1) + 1e-6 * np.nanmean(np.abs(values), axis=1)
+                size = np.fmax.reduce(during, axis=1) / 4 + np.nanmean(during, axis=1)
+                scores = np.fmax(scores, size / usual)
+    reporting = np.flatnonzero(np.isfinite(values[:, first:]).any(axis=1))
+    return reporting[np.argsort(-scores[reporting], kind="stable")[:limit]]

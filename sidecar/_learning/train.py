@@ -1,0 +1,32 @@
+"""Trains a KPI's model by its method."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from sidecar._engine.classifier import Classifier
+from sidecar._engine.settings import Settings
+from sidecar._engine.track import Span, Track
+from sidecar._learning.ads import train_ads
+from sidecar._learning.auto import train_auto
+from sidecar._learning.model import Model, Outcome
+from sidecar._learning.opprentice import train_opprentice
+
+
+def train(
+    tracks: Sequence[Track],
+    spans: Sequence[Span],
+    settings: Settings,
+    starter: Classifier,
+    incumbent: Model | None = None,
+    run: Callable[..., Iterable[Any]] = map,
+) -> Outcome:
+    """`run` is an ordered map, which may work in other processes. Several tracks may share a key."""
+    had_learnt = incumbent is not None and bool(incumbent.default or incumbent.by_series)
+    if settings.method == "muninn":
+        return Outcome(Model(), had_learnt, "method muninn learns nothing from labels")
+    if not any(span.kind in ("anomaly", "normal", "reviewed") for span in spans):
+        return Outcome(Model(), had_learnt, "there are no labels to learn from, so the starter model scores")
+    if settings.method == "auto":
+        return train_auto(tracks, spans, settings, starter, incumbent, run)
+    method = train_opprentice if settings.method == "opprentice" else train_ads
+    return method(tracks, spans, settings, incumbent, run)
