@@ -7,7 +7,7 @@ that of the KPI's, and gets a forest of its own from their labels and its unlabe
 import hashlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from sidecar._engine.settings import DAY, WEEK, Settings
 from sidecar._engine.track import Span, Track
 from sidecar._learning import metrics
 from sidecar._learning.cple import cple, fit_forest
+from sidecar._learning.face_value import Placed, has_enough, too_little
 from sidecar._learning.metrics import ANOMALY, NORMAL
 from sidecar._learning.model import Model, Outcome
 from sidecar._learning.rocka import NO_CLUSTER, cluster, scale_of
@@ -29,12 +30,6 @@ _MOST_TEACHERS = 5  # of one pupil
 _PUPILS_A_TASK = 16
 _PUPIL_SPAN = 3 * WEEK
 _NORMAL_ROWS, _ANOMALOUS_ROWS, _UNLABELLED_ROWS = 1800, 450, 1200  # of one forest
-
-_TOO_LITTLE = (
-    "method ads needs a marked anomaly and a day of time known to be normal on the same series; "
-    "mark the incidents of a day or more, then mark that time `reviewed`"
-)
-_AMBIGUOUS = "method ads does not guess which series was wrong; narrow it with LABEL=VALUE tags"
 
 
 @dataclass(frozen=True)
@@ -52,9 +47,7 @@ class _Series:
         return int(np.isfinite(self.recent.values).sum()) * self.recent.step // DAY
 
     def can_teach(self) -> bool:
-        labels = [point_labels(track, self.spans) for track in self.tracks]
-        normal = sum(t.step * np.sum(each == NORMAL) for t, each in zip(self.tracks, labels, strict=True))
-        return bool(normal >= DAY) and any((each == ANOMALY).any() for each in labels)
+        return has_enough(self.tracks, [point_labels(track, self.spans) for track in self.tracks])
 
 
 @dataclass(frozen=True)
@@ -89,11 +82,8 @@ def train_ads(
 ) -> Outcome:
     """A forest is kept until its labels change or a week ends. `semi_supervised` turns CPLE on."""
     incumbent = incumbent or Model()
-    keys = sorted({track.key for track in tracks})
-    meant = {span: list(filter(span.covers, keys)) for span in spans if span.kind == "anomaly"}
-    # Whichever series such a span meant, none of them is known to have been normal in it.
-    spans = [replace(span, kind="maintenance") if len(meant.get(span, ())) > 1 else span for span in spans]
-    series = _by_key(tracks, spans)
+    placed = Placed(spans, {track.key for track in tracks})
+    series = _by_key(tracks, placed.spans)
     teachers = [key for key, each in series.items() if each.can_teach()]
     taught_by = _pair(series, teachers, settings.step) if teachers else {}
 
@@ -113,9 +103,6 @@ def train_ads(
     classifiers = kept | _train(stale, series, settings, run, semi_supervised)
     memory = {key: before[key] if key in kept else memory[key] for key in classifiers}
 
-    unused = {span.id: _AMBIGUOUS for span, found in meant.items() if len(found) > 1}
-    judged = [span for span in spans if span.kind in ("anomaly", "normal")]
-    unused |= {span.id: _TOO_LITTLE for span in judged if not any(map(span.covers, teachers))}
     return Outcome(
         Model(by_series=classifiers, memory={"ads": memory} if memory else {}),
         adopted=len(classifiers) > len(kept)
@@ -123,9 +110,9 @@ def train_ads(
         or bool(incumbent.default),
         reason=f"{len(classifiers)} of {len(series)} series learn from {len(teachers)} labelled"
         if classifiers
-        else f"the starter model scores every series: {_TOO_LITTLE}",
-        unused=unused,
-        affected={span.id: found for span, found in meant.items() if len(found) == 1},
+        else f"the starter model scores every series: {too_little('ads')}",
+        unused=placed.unused("ads", teachers),
+        affected=placed.affected,
     )
 
 

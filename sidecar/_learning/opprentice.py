@@ -7,7 +7,7 @@ the paper has. The starter model scores the others.
 import hashlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -16,10 +16,11 @@ import numpy as np
 from sidecar._compiled import F64, I64
 from sidecar._engine.classifier import Classifier
 from sidecar._engine.engine import can_score
-from sidecar._engine.settings import DAY, WEEK, Preference, Settings
+from sidecar._engine.settings import WEEK, Preference, Settings
 from sidecar._engine.track import Span, Track
 from sidecar._learning import metrics
-from sidecar._learning.metrics import ANOMALY, NORMAL, Counts, Labels
+from sidecar._learning.face_value import Placed, has_enough, too_little
+from sidecar._learning.metrics import NORMAL, Counts, Labels
 from sidecar._learning.model import Estimate, Model, Outcome
 from sidecar._learning.severities import THRESHOLDS, Examples
 from sidecar._learning.truth import point_labels
@@ -27,14 +28,9 @@ from sidecar._learning.truth import point_labels
 FOLDS = 5
 SMOOTHING = 0.8
 DEFAULT_THRESHOLD = 0.5
+_FOLD_TREES = 20  # so that the five folds together cost less than the forest that is kept
 _WEEKS = 4  # that the prediction is worked out from: all before them would weigh 0.2 ** 4
 _LEAST_INCIDENTS = 3  # held out, for an estimate
-
-_TOO_LITTLE = (
-    "method opprentice needs a marked anomaly and a day of time known to be normal on the same series; "
-    "mark the incidents of a day or more, then mark that time `reviewed`"
-)
-_AMBIGUOUS = "method opprentice does not guess which series was wrong; narrow it with LABEL=VALUE tags"
 
 Curve = list[Counts]  # held-out counts at each of THRESHOLDS
 
@@ -52,11 +48,6 @@ class _Job:
     @property
     def whole_weeks(self) -> int:
         return (_end(self.tracks) - self.since) // WEEK
-
-    def has_enough(self) -> bool:
-        pairs = zip(self.tracks, self.labels, strict=True)
-        normal = sum(track.step * np.sum(labels == NORMAL) for track, labels in pairs)
-        return bool(normal >= DAY) and any((labels == ANOMALY).any() for labels in self.labels)
 
     def digest(self) -> str:
         """Changes with the settings, the labelled points and the weeks that have ended."""
@@ -80,14 +71,9 @@ def train_opprentice(
     """Train each series on all its labels so far. One whose labels are as they were keeps its forest."""
     incumbent = incumbent or Model()
     before = incumbent.memory.get("opprentice", {})
-    meant = {
-        span: sorted({track.key for track in tracks if span.covers(track.key)})
-        for span in spans
-        if span.kind == "anomaly"
-    }
-    # Whichever series such a span meant, none of them is known to have been normal in it.
-    spans = [replace(span, kind="maintenance") if len(meant.get(span, ())) > 1 else span for span in spans]
-    jobs = {key: job for key, job in _jobs(tracks, spans, settings, before).items() if job.has_enough()}
+    placed = Placed(spans, {track.key for track in tracks})
+    jobs = _jobs(tracks, placed.spans, settings, before)
+    jobs = {key: job for key, job in jobs.items() if has_enough(job.tracks, job.labels)}
 
     memory: dict[str, dict[str, Any]] = {
         key: {"since": job.since, "digest": job.digest()} for key, job in jobs.items()
@@ -107,14 +93,8 @@ def train_opprentice(
         None, classifiers, _estimate(held_out, settings.preference), {"opprentice": memory} if jobs else {}
     )
     adopted = bool(stale) or classifiers.keys() != incumbent.by_series.keys() or incumbent.default is not None
-    affected = {span.id: keys for span, keys in meant.items() if len(keys) == 1}
-    unused = {span.id: _AMBIGUOUS for span, keys in meant.items() if len(keys) > 1}
-    unused |= {
-        span.id: _TOO_LITTLE
-        for span in spans
-        if span.kind in ("anomaly", "normal") and not any(map(span.covers, jobs))
-    }
-    return Outcome(model, adopted, _reason(len(stale), len(jobs)), unused, affected)
+    reason = _reason(len(stale), len(jobs))
+    return Outcome(model, adopted, reason, placed.unused("opprentice", jobs), placed.affected)
 
 
 def _jobs(
@@ -142,7 +122,7 @@ def _is_current(incumbent: Model, key: str, digest: str) -> bool:
 
 def _reason(trained: int, labelled: int) -> str:
     if not labelled:
-        return f"the starter model scores every series: {_TOO_LITTLE}"
+        return f"the starter model scores every series: {too_little('opprentice')}"
     if not trained:
         return "no labelled series needed training again"
     return f"trained a random forest for {trained} of {labelled} labelled series"
@@ -178,7 +158,7 @@ def _cross_validate(examples: Examples, end: int, preference: Preference) -> tup
     edges = _fold_edges(examples, end)
     folds = [examples.between(first, last) for first, last in pairwise(edges)]
     tested = [(fold, rest) for fold in folds if examples.has_both(rest := (examples.times < end) & ~fold)]
-    curves = examples.curves([(fold, examples.fit(rest)) for fold, rest in tested])
+    curves = examples.curves([(fold, examples.fit(rest, _FOLD_TREES)) for fold, rest in tested])
     held_out = Counts()
     for number, curve in enumerate(curves):
         held_out += _at(curve, best_threshold(_pooled(curves[:number] + curves[number + 1 :]), preference))

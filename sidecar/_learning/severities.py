@@ -16,7 +16,7 @@ from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Counts, Labels
 
 TREES = 100
 THRESHOLDS: F64 = (np.arange(TREES) + 0.5) / TREES  # one between each two numbers of votes
-_MOST = {NORMAL: 6000, ANOMALY: 3000}  # rows of each kind that a forest is fitted to
+_MOST = {NORMAL: 3000, ANOMALY: 1000}  # rows of each kind that a forest is fitted to
 _SMALLEST = 1e-15  # the usual size of a column that is zero on normal points
 _FARTHEST = 1e30  # in usual sizes: scikit-learn's sums must stay within float32
 
@@ -48,7 +48,7 @@ class Examples:
     def has_both(self, rows: Mask) -> bool:
         return all((self.labels[rows] == kind).any() for kind in (NORMAL, ANOMALY))
 
-    def fit(self, rows: Mask) -> Forest:
+    def fit(self, rows: Mask, trees: int = TREES) -> Forest:
         """Fully grown trees on the known ones of `rows`."""
         from sklearn.ensemble import RandomForestClassifier  # slow to import, and scoring never needs it
 
@@ -59,7 +59,7 @@ class Examples:
         chosen, weights = map(np.concatenate, zip(*samples, strict=True))
         # scikit-learn takes values within 1e-7 for equal, so it is given them in their usual size.
         table = np.minimum(self._columns[:, chosen].T / usual, _FARTHEST)
-        classifier = RandomForestClassifier(TREES, max_samples=1.0, random_state=0)
+        classifier = RandomForestClassifier(trees, max_samples=1.0, random_state=0)
         forest = Forest.from_sklearn(classifier.fit(table, self.labels[chosen], weights), self._names)
         return replace(forest, split=(forest.split * usual[forest.feature]).astype(np.float32))
 
@@ -110,4 +110,4 @@ def _evenly(rows: I64, most: int) -> I64:
 def _usual_sizes(columns: F32) -> F64:
     """Each column's 0.99 quantile, as a power of two so that scaling by it rounds nothing."""
     sizes = np.quantile(columns, 0.99, axis=1).astype(np.float64)
-    return 2.0 ** np.round(np.log2(np.where(sizes > 0, sizes, _SMALLEST)))
+    return np.asarray(2.0 ** np.round(np.log2(np.where(sizes > 0, sizes, _SMALLEST))), np.float64)

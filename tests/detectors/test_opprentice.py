@@ -22,11 +22,6 @@ SETTINGS = Settings(step=STEP, method="opprentice")
 DROPS = np.arange(100, 1300, 53)  # each lasts two points
 
 
-@pytest.fixture(autouse=True)
-def small_forests(monkeypatch):
-    monkeypatch.setattr(severities, "TREES", 20)
-
-
 def story(key="a", unit=1.0):
     values = seasonal(28, STEP)
     values[np.r_[DROPS, DROPS + 1]] -= 40
