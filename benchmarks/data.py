@@ -48,7 +48,11 @@ class Labelled:
 
 def load(folder: Path, limit: int | None = None) -> list[Labelled]:
     """The first `limit` files of `timestamp,value,label` in a folder, each on its commonest step."""
-    return [_read(path) for path in sorted(folder.glob("*.csv*"))[:limit]]
+    return [_read(path) for path in files(folder, limit)]
+
+
+def files(folder: Path, limit: int | None = None) -> list[Path]:
+    return sorted(folder.glob("*.csv*"))[:limit]
 
 
 def _read(path: Path) -> Labelled:
@@ -122,5 +126,8 @@ def figures(measured: Sequence[Measured]) -> dict[str, float]:
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    return "\n".join(map(markdown_row, [header, ["---"] * len(header), *rows]))
+
+
+def markdown_row(cells: Sequence[object]) -> str:
+    return f"| {' | '.join(map(str, cells))} |"

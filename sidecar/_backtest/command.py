@@ -15,7 +15,7 @@ from rich.text import Text
 
 from sidecar._backtest import figures, output, report
 from sidecar._backtest.files import find_files, read_files
-from sidecar._backtest.run import Result, learn, replay_all
+from sidecar._backtest.run import Result, learn, replay_all, with_anomalies
 from sidecar._backtest.series import Material
 from sidecar._engine.settings import Preference, Settings
 from sidecar._executor import executor
@@ -61,6 +61,7 @@ def backtest(request: Request) -> None:
                 output.write(output.csv_path(request.out, result.series), output.csv_parts(result))
                 results.append(result)
                 progress.advance(task, result.series.size)
+    results = with_anomalies(results, material.unplaced)
     remarks = [f"Training on the first {request.fraction * 100:g}%: {outcome.reason}", *_notes(material)]
     output.write(request.out / output.REPORT, [report.render(results, settings, remarks).encode()])
     _summarise(results, settings.preference, remarks, request.out)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from sidecar._backtest.run import Result
 from sidecar._engine.settings import WEEK, Preference
-from sidecar._learning.metrics import Counts
+from sidecar._learning.metrics import UNKNOWN, Counts
 
 HEADINGS = ("Points", "Alerts", "False", "Incidents", "Missed", "Precision", "Recall", "F1")
 
@@ -24,10 +24,15 @@ def row(results: Sequence[Result], preference: Preference) -> list[str]:
     """The figures under HEADINGS, for some series together."""
     counts = total(results)
     points = sum(len(result.times) for result in results)
-    whole = points, counts.alerts, counts.false_alerts, counts.incidents, counts.incidents - counts.caught
+    labelled = any((result.labels != UNKNOWN).any() for result in results)
+    judged = counts.false_alerts, counts.incidents, counts.incidents - counts.caught
     precision, recall = counts.precision(preference.per), counts.recall(preference.per)
     f1 = None if precision is None or recall is None else counts.f1(preference.per)
-    return [*(f"{n:,}" for n in whole), *("-" if s is None else f"{s:.2f}" for s in (precision, recall, f1))]
+    return [
+        *(f"{n:,}" for n in (points, counts.alerts)),
+        *(f"{n:,}" if labelled else "-" for n in judged),
+        *("-" if share is None else f"{share:.2f}" for share in (precision, recall, f1)),
+    ]
 
 
 def conclusions(results: Sequence[Result], preference: Preference) -> list[str]:

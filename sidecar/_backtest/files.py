@@ -83,7 +83,7 @@ def read_files(
         raise CsvError("\n".join(faults[:_FAULTS_SHOWN] + more))
     _refuse_shared_names(series)
     spans = [span for each in series for span in _training_spans(each)]
-    return Material(_in_fleets(series, settings), spans, notes)
+    return Material(in_fleets(series, settings), spans, notes)
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -117,7 +117,7 @@ def _read_file(path: Path, settings: Settings, fraction: float, room: int) -> tu
             raise SidecarError(f"the files hold more than {MAX_POINTS:,} points; backtest fewer at a time")
         notes += _remarks(rows, grid)
         if settings.missing != "ignore":
-            rows, grid = _with_gap_rows(rows, grid)
+            rows, grid = _with_gap_rows(rows, grid, first_replayed(rows.times, fraction))
         title = f"{stem}: {rows.title}" if rows.title else stem
         first = first_replayed(rows.times, fraction)
         series.append(Series(name, title, rows.times, rows.values, rows.labels, grid, first))
@@ -141,13 +141,17 @@ def _remarks(rows: Recording, grid: Grid) -> list[str]:
     return remarks
 
 
-def _with_gap_rows(rows: Recording, grid: Grid) -> tuple[Recording, Grid]:
-    """Where an absent point means something, it gets a row, with the label on both sides of it."""
+def _with_gap_rows(rows: Recording, grid: Grid, first: int) -> tuple[Recording, Grid]:
+    """Where an absent point means something, it gets a row, with the label on both sides of it.
+
+    The gap before the row `first` stays unknown, or that row's label would reach the training share.
+    """
     grid_times = np.concatenate([track.times for track in grid.tracks])
     gaps = np.setdiff1d(np.arange(len(grid_times)), grid.cells)
     after = np.searchsorted(grid.cells, gaps)
     times = np.clip(grid_times[gaps], rows.times[after - 1] + 1e-3, rows.times[after] - 1e-3)
-    labels = np.where(rows.labels[after - 1] == rows.labels[after], rows.labels[after], UNKNOWN)
+    agreed = (rows.labels[after - 1] == rows.labels[after]) & (after != first)
+    labels = np.where(agreed, rows.labels[after], UNKNOWN)
     filled = Recording(
         rows.title,
         np.insert(rows.times, after, times),
@@ -176,7 +180,7 @@ def _training_spans(series: Series) -> list[Span]:
     return spans_of(series.key, series.grid.times[rows], labels[rows])
 
 
-def _in_fleets(series: list[Series], settings: Settings) -> list[Series]:
+def in_fleets(series: list[Series], settings: Settings) -> list[Series]:
     """Series of one step are one fleet."""
     filled = {}
     for step in {each.step for each in series}:

@@ -20,6 +20,7 @@ from sidecar._engine.track import Span, Track
 from sidecar._errors import SidecarError
 from sidecar._labels.book import LabelBook
 from sidecar._labels.store import LABELS_FILE, LabelStore
+from sidecar._learning.face_value import Placed
 from sidecar._learning.truth import point_labels
 from sidecar._sources.base import Batch, pieces
 from sidecar._sources.prometheus import PrometheusSource
@@ -47,16 +48,18 @@ def from_tracks(kpi: KpiConfig, tracks: Sequence[Track], spans: Sequence[Span], 
     tracks = [track for track in tracks if np.isfinite(track.values).any()]
     if not tracks:
         raise SidecarError(f"KPI {kpi.name} has no points in the last five weeks; try its query with `check`")
-    start, end = min(track.start for track in tracks), max(track.end for track in tracks)
-    cut = start + fraction * (end - start)
+    edges = np.array([track.times[np.isfinite(track.values)][[0, -1]] for track in tracks])
+    cut = edges.min() + fraction * np.ptp(edges)
+    placed = Placed(spans, [track.key for track in tracks])
     titles = [", ".join(f"{name}={value}" for name, value in series_labels(t.key).items()) for t in tracks]
     names = file_names(kpi.name.replace(".", "_"), titles)
     series = [
-        _series(name, title or kpi.name, track, spans, cut, every_step=kpi.missing != "ignore")
+        _series(name, title or kpi.name, track, placed.spans, cut, every_step=kpi.missing != "ignore")
         for name, title, track in zip(names, titles, tracks, strict=True)
     ]
     last = int(np.ceil(cut / kpi.step) - 1) * kpi.step
-    return Material(series, [replace(span, end=min(span.end, last)) for span in spans if span.start <= last])
+    past = [replace(span, end=min(span.end, last)) for span in spans if span.start <= last]
+    return Material(series, past, unplaced=placed.unplaced)
 
 
 def _series(

@@ -164,7 +164,7 @@ def _scales(units: Collection[str]) -> dict[str, float] | None:
     if all(unit in _SECONDS for unit in units):
         return _SECONDS
     some = next(iter(units))
-    for base in (some[start:] for start in range(len(some) + 1)):
+    for base in (some[start:] for start in range(len(some), -1, -1)):  # shortest first: KiB is not K of iB
         prefixes = {unit: unit.removesuffix(base).strip() for unit in units if unit.endswith(base)}
         if len(prefixes) == len(units) and all(prefix in _PREFIXES for prefix in prefixes.values()):
             return {unit: _PREFIXES[prefix] for unit, prefix in prefixes.items()}

@@ -33,14 +33,20 @@ class Result:
     reasons: Mapping[str, float]
 
 
-def learn(material: Material, settings: Settings, starter: Classifier, run: Run = map) -> Outcome:
+def learn(
+    material: Material,
+    settings: Settings,
+    starter: Classifier,
+    run: Run = map,
+    incumbent: Model | None = None,
+) -> Outcome:
     if not material.spans:
         scorer = "Muninn's test" if settings.method == "muninn" else "the starter model"
         return Outcome(Model(), False, f"no labels in the training share, so {scorer} scores")
     from sidecar._learning.train import train  # its libraries take a second to load
 
     tracks = [track for series in material.series for track in series.past()]
-    return train(tracks, material.spans, settings, starter, None, run)
+    return train(tracks, material.spans, settings, starter, incumbent, run)
 
 
 def replay_all(
@@ -71,6 +77,30 @@ def marks_by_key(spans: Sequence[Span], outcome: Outcome) -> dict[str | None, li
         for key in keys or ():
             marks[key].append(replace(span, keys=frozenset([key])))
     return marks
+
+
+def with_anomalies(results: Sequence[Result], spans: Sequence[Span]) -> list[Result]:
+    """An anomaly that covers several series counts as one incident, on the one that scored highest."""
+    results = list(results)
+    for span in spans:
+        candidates = []
+        for number, each in enumerate(results):
+            first = np.searchsorted(each.times, span.start)
+            rows = slice(first, max(first + 1, np.searchsorted(each.times, span.end, "right")))
+            nearby = first < len(each.times) and each.times[first] < span.end + each.series.step
+            if nearby and span.covers(each.series.key):
+                candidates.append(
+                    (each.flags[rows].any(), np.nan_to_num(each.scores[rows]).max(), number, rows)
+                )
+        if candidates:
+            *_, number, rows = max(candidates)
+            chosen = results[number]
+            labels = chosen.labels.copy()
+            labels[rows] = metrics.ANOMALY
+            counts = metrics.count(labels, chosen.flags, chosen.counts.seconds)
+            ranking = metrics.rank(labels, chosen.scores)
+            results[number] = replace(chosen, labels=labels, counts=counts, ranking=ranking)
+    return results
 
 
 def _result(series: Series, scored: Scored) -> Result:

@@ -51,6 +51,7 @@ class Material:
     series: list[Series]
     spans: list[Span]  # the labels of the training share, and no others
     notes: list[tuple[str, str]] = field(default_factory=list)  # a file, and what was assumed about it
+    unplaced: list[Span] = field(default_factory=list)  # anomalies that do not say which series was wrong
 
     @property
     def replayed(self) -> list[Series]:
