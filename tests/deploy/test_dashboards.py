@@ -71,7 +71,8 @@ def prometheus(tmp_path_factory):
     """It scrapes a sidecar that has a fleet, a flag, labels, dropped series and a failing query."""
     folder, port = tmp_path_factory.mktemp("dashboards"), free_port()
     now = int(time.time()) // 60 * 60
-    times = np.arange(now - 4 * 3600, now + 3600, 60)
+    # Prometheus refuses scrapes from before its newest block's end, so the queries carry the last point on.
+    times, cpu = np.arange(now - 4 * 3600, now, 60), "last_over_time(cpu[1h])"
     history = [
         (
             f'cpu{{instance="n{n}"}}',
@@ -89,14 +90,14 @@ def prometheus(tmp_path_factory):
             "prometheus": {"url": server.url},
             "grafana": {"url": grafana.url},
             "kpis": [
-                {"name": "cpu", "query": "cpu", "bounds": {"max": 100}, "labels": {"team": "sre"}},
-                {"name": "capped", "query": "cpu", "max_series": 2},
+                {"name": "cpu", "query": cpu, "bounds": {"max": 100}, "labels": {"team": "sre"}},
+                {"name": "capped", "query": cpu, "max_series": 2},
                 {"name": "broken", "query": "sum(cpu"},
             ],
         }
         (folder / "sidecar.yml").write_text(yaml.safe_dump(config))
         with Sidecar(folder, folder / "sidecar.yml", port=port):
-            wait_for(lambda: server.query('kpi_anomaly_flag{kpi="cpu"} > 0'), "a flag", 300)
+            wait_for(lambda: server.query('kpi_anomaly_flag{kpi="cpu"} > 0'), "a flag", 180)
             yield server
 
 
