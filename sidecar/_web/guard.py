@@ -53,7 +53,7 @@ class Policy:
 
 def _is_loopback(host: str) -> bool:
     try:
-        return ipaddress.ip_address(host.strip("[]"))._is_loopback
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
     except ValueError:
         return host.lower().removesuffix(".") == "localhost"
 
