@@ -110,7 +110,7 @@ def _fleet(size: int) -> Fleet:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.fleet", description=__doc__)
     parser.add_argument("folder", type=Path, nargs="?", help="labelled series at a 1m step")
     parser.add_argument("--sizes", type=int, nargs="+", default=[20, 200, 3000])
     parser.add_argument("--days", type=int, default=28)

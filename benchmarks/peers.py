@@ -2,7 +2,8 @@
 
 Each scores whole series causally and flags above the level with the best PC-Score on their training
 parts. A series with ten incidents there has its own level. The others share one, which serves them
-far better than a level chosen on two or three incidents.
+far better than a level chosen on two or three incidents. Grafana's bands are also measured as they
+are shipped, with no labels.
 """
 
 from collections import defaultdict
@@ -30,14 +31,17 @@ def run_peers(
 ) -> dict[str, list[Measured]]:
     """For each peer, how it did on each series after the training share `fraction`."""
     pasts = [each.head(each.cut(fraction)) for each in series]
-    measured = {}
-    for name, scores in peer_scores([each.track for each in series], pasts).items():
-        levels = choose_levels(scores, pasts, preference)
-        measured[name] = [
+    scores = peer_scores([each.track for each in series], pasts)
+    levels = {name: choose_levels(each, pasts, preference) for name, each in scores.items()}
+    scores["grafana_bands_as_shipped"] = scores["grafana_bands"]
+    levels["grafana_bands_as_shipped"] = [1.0] * len(series)
+    return {
+        name: [
             measure(each, score, score > level, fraction)
-            for each, score, level in zip(series, scores, levels, strict=True)
+            for each, score, level in zip(series, scores[name], levels[name], strict=True)
         ]
-    return measured
+        for name in scores
+    }
 
 
 def peer_scores(tracks: Sequence[Track], pasts: Sequence[Labelled]) -> dict[str, list[F64]]:

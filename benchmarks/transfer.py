@@ -2,18 +2,17 @@
 
 import argparse
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from sklearn.ensemble import IsolationForest
 
-from benchmarks.data import Labelled, Measured, figures, load, markdown, measure
-from sidecar._engine.classifier import Classifier
+from benchmarks.accuracy import Row, measure_row
+from benchmarks.data import Labelled, Measured, figures, load, markdown, markdown_row, measure, unlabelled
 from sidecar._engine.replay import replay
-from sidecar._engine.settings import Method, Settings
-from sidecar._engine.track import Span, Track
+from sidecar._engine.settings import Settings
 from sidecar._learning.ads import train_ads
 from sidecar._learning.inherit import inherit
 from sidecar._learning.metrics import ANOMALY, runs
@@ -55,46 +54,37 @@ class Experiment:
         self.past = [each.head(each.cut(FRACTION)) for each in series]
         self.clusters = cluster(each.track for each in self.past)
         self.few = choose(self.past, self.clusters)
-        self._measured: dict[tuple[str, Classifier, Method], Measured] = {}
 
-    def rows(self) -> Iterator[tuple[str, Callable[[], list[Measured]]]]:
-        yield "No labels", lambda: self.judge(Model())
-        yield "`auto`, five labelled", lambda: self.judge(self.auto(self.few))
-        yield "`auto`, all labelled", lambda: self.judge(self.auto(self.past))
-        yield "`auto`, five labelled, each series a KPI of its own", self.across_kpis
-        yield "`ads`, five labelled", lambda: self.judge(self.ads(semi_supervised=True), "ads")
-        yield "The same without CPLE", lambda: self.judge(self.ads(semi_supervised=False), "ads")
-        yield "Isolation Forest", lambda: [self.isolation_forest(each) for each in self.series]
+    def auto(self, labelled: Sequence[Labelled]) -> list[Measured]:
+        """As `backtest` would, on a folder in which only these files have labels."""
+        names = {each.name for each in labelled}
+        row = Row("", lambda each: each if each.name in names else unlabelled(each))
+        return measure_row(row, self.series, FRACTION)
 
-    def auto(self, labelled: Sequence[Labelled]) -> Model:
-        return train(_tracks(labelled), _spans(labelled), self.settings, self.starter).model
-
-    def ads(self, semi_supervised: bool) -> Model:
-        settings = replace(self.settings, method="ads")
-        return train_ads(
-            _tracks(self.past), _spans(self.few), settings, semi_supervised=semi_supervised
-        ).model
+    def ads(self, semi_supervised: bool) -> list[Measured]:
+        settings, tracks = replace(self.settings, method="ads"), [each.track for each in self.past]
+        spans = [span for each in self.few for span in each.spans()]
+        return self.judge(train_ads(tracks, spans, settings, semi_supervised=semi_supervised).model, settings)
 
     def across_kpis(self) -> list[Measured]:
         """Labels can then reach another series only through its cluster."""
-        models = {each.name: self.auto([each]) for each in self.few}
+        models = {
+            each.name: train([each.track], each.spans(), self.settings, self.starter).model
+            for each in self.few
+        }
         members = [(each.name, each.name) for each in self.series]
         labelled = [(name, name) for name in models]
         heirs = inherit(self.clusters, members, labelled, models, {name: "auto" for name, _ in members})
         own = {name: model.classifier_for(name, self.starter) for name, model in models.items()}
-        return self.judge(Model(by_series=own | {key: each.classifier for (_, key), each in heirs.items()}))
+        inherited = {key: each.classifier for (_, key), each in heirs.items()}
+        return self.judge(Model(by_series=own | inherited), self.settings)
 
-    def judge(self, model: Model, method: Method = "auto") -> list[Measured]:
-        return [
-            self._replay(each, model.classifier_for(each.name, self.starter), method) for each in self.series
-        ]
-
-    def _replay(self, series: Labelled, classifier: Classifier, method: Method) -> Measured:
-        case = series.name, classifier, method
-        if case not in self._measured:
-            verdicts = replay(series.track, replace(self.settings, method=method), classifier)
-            self._measured[case] = measure(series, verdicts.score[0], verdicts.flag[0], FRACTION)
-        return self._measured[case]
+    def judge(self, model: Model, settings: Settings) -> list[Measured]:
+        measured = []
+        for each in self.series:
+            verdicts = replay(each.track, settings, model.classifier_for(each.name, self.starter))
+            measured.append(measure(each, verdicts.score[0], verdicts.flag[0], FRACTION))
+        return measured
 
     def isolation_forest(self, series: Labelled) -> Measured:
         """On ADS's severities, flagging at the labelled series' share of anomalies."""
@@ -106,32 +96,33 @@ class Experiment:
         return measure(series, scores, scores > np.quantile(scores[at[at < cut]], 1 - share), FRACTION)
 
 
-def _tracks(series: Sequence[Labelled]) -> list[Track]:
-    return [each.track for each in series]
-
-
-def _spans(series: Sequence[Labelled]) -> list[Span]:
-    return [span for each in series for span in each.spans()]
+ROWS: dict[str, tuple[str, Callable[[Experiment], list[Measured]]]] = {
+    "none": ("`auto`, no labels", lambda it: it.auto([])),
+    "five": ("`auto`, five labelled", lambda it: it.auto(it.few)),
+    "all": ("`auto`, all labelled", lambda it: it.auto(it.past)),
+    "kpis": ("`auto`, five labelled, each series a KPI of its own", Experiment.across_kpis),
+    "ads": ("`ads`, five labelled", lambda it: it.ads(semi_supervised=True)),
+    "forest": ("The same without CPLE", lambda it: it.ads(semi_supervised=False)),
+    "isolation": ("Isolation Forest", lambda it: [it.isolation_forest(each) for each in it.series]),
+}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.transfer", description=__doc__)
     parser.add_argument("folder", type=Path, help="labelled series of one step")
     parser.add_argument("--limit", type=int, help="use only this many files")
-    parser.add_argument("--only", default="", help="run only the rows whose name holds this text")
+    parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
     options = parser.parse_args()
     experiment = Experiment(load(options.folder, options.limit))
     alone = np.sum(experiment.clusters.labels == NO_CLUSTER)
     print(f"Clusters of {experiment.clusters.sizes.tolist()}, and {alone} series in none.")
     print(f"Labelled: {', '.join(each.name for each in experiment.few)}.\n")
-    rows = []
-    for name, run in experiment.rows():
-        if options.only in name:
-            before = time.process_time()
-            found = figures(run())
-            seconds = round(time.process_time() - before)
-            rows.append([name, *(f"{found[key]:.3f}" for key in COLUMNS.values()), seconds])
-    print(markdown(["Method", *COLUMNS, "CPU seconds"], rows))
+    print(markdown(["Method", *COLUMNS, "CPU seconds"], []))
+    for title, run in (ROWS[name] for name in options.rows):
+        before = time.process_time()
+        found = figures(run(experiment))
+        cells = [f"{found[key]:.3f}" for key in COLUMNS.values()]
+        print(markdown_row([title, *cells, round(time.process_time() - before)]), flush=True)
 
 
 if __name__ == "__main__":

@@ -48,11 +48,9 @@ def test_the_rolling_z_score_leaves_out_its_own_point():
 def test_every_peer_finds_plain_drops_and_later_labels_change_no_flag():
     series = [with_drops(seed) for seed in range(2)]
     measured = run_peers(series, 0.5)
-    assert {
-        name: figures(each)["incident_recall"] >= 0.6 for name, each in measured.items()
-    } == dict.fromkeys(
-        ["grafana_bands", "rolling_z", "normalised_sum", "majority_vote", "best_detector"], True
-    )
+    assert len(measured) == 6
+    for name, each in measured.items():
+        assert figures(each)["incident_recall"] >= 0.6, name
     flipped = [replace(s, labels=np.r_[s.labels[: s.cut(0.5)], 1 - s.labels[s.cut(0.5) :]]) for s in series]
     for name, each in run_peers(flipped, 0.5).items():
         for (after, _), (before, _) in zip(each, measured[name], strict=True):
