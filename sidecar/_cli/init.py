@@ -12,6 +12,8 @@ from sidecar._errors import SidecarError
 if TYPE_CHECKING:
     from sidecar._config import PrometheusConfig
 
+_NEW_METRICS = "\nThese metrics are under an hour old. A series is scored once it has 60 points or an hour."
+_QUICK_TRIAL = "\nFor a trial that scores in five minutes, repeat this with --step 5s --force."
 _NEXT_STEPS = """
 Next:
   1. Try the queries:  kpi-sidecar check --config {config}
@@ -33,6 +35,9 @@ def init(
     config: Annotated[Path, typer.Option(help="The file to write.", dir_okay=False)] = Path(
         "kpi-sidecar.yml"
     ),
+    step: Annotated[
+        str, typer.Option(metavar="DURATION", help="The time between points, from 5s to 1h.")
+    ] = "1m",
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
     bearer_token_file: Annotated[Path | None, _file("A file that holds a bearer token.")] = None,
     username: Annotated[
@@ -52,11 +57,13 @@ def init(
     ] = None,
 ) -> None:
     """Write a working configuration from the metrics that Prometheus has."""
-    from sidecar._presets.discover import configuration, discover
+    from sidecar._config.values import format_duration
+    from sidecar._presets.discover import configuration, discover, is_new
     from sidecar._sources.prometheus import PrometheusSource
 
     if config.exists() and not force:
         raise SidecarError(f"{config} exists: name another file with --config, or replace it with --force")
+    seconds = _parse_step(step)
     connection = _given(
         url=prometheus,
         bearer_token_file=bearer_token_file,
@@ -66,12 +73,16 @@ def init(
     )
     with closing(PrometheusSource(_validate(connection))) as source:
         findings = discover(source)
+        new = is_new(source, findings)
     holds_secrets = "@" in prometheus or bool(header)
-    _write(config, configuration(connection, findings), replace=force, private=holds_secrets)
+    text = configuration(connection, format_duration(seconds), findings)
+    _write(config, text, replace=force, private=holds_secrets)
 
     typer.echo(f"Wrote {config}:")
     for finding in findings:
         typer.echo(f"  {finding.name}: {'' if finding.used else 'commented out, '}{finding.remark}")
+    if new:
+        typer.echo(_NEW_METRICS + _QUICK_TRIAL * (seconds > 5))
     typer.echo(_NEXT_STEPS.format(config=shlex.quote(str(config))))
 
 
@@ -79,6 +90,18 @@ def _given(**options: object) -> dict[str, Any]:
     """Paths become absolute. Links are not followed: a mounted Secret's target changes on rotation."""
     given = {key: value for key, value in options.items() if value}
     return {key: str(value.absolute()) if isinstance(value, Path) else value for key, value in given.items()}
+
+
+def _parse_step(text: str) -> int:
+    from pydantic import ValidationError
+
+    from sidecar._config import KpiConfig
+    from sidecar._config.messages import findings
+
+    try:
+        return KpiConfig.model_validate({"name": "any", "query": "up", "step": text}).step
+    except ValidationError as error:
+        raise typer.BadParameter(next(findings(error, KpiConfig))[1], param_hint="--step") from None
 
 
 def _split_header(text: str) -> tuple[str, str]:

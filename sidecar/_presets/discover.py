@@ -18,7 +18,7 @@ _MAX_COUNTERS = 10
 _WORK_COUNTER = re.compile(
     r"[a-zA-Z]\w{0,80}_(requests|handled|orders|transactions|messages)_total", re.ASCII
 )
-_MONITORING = ("alertmanager_", "grafana_", "kpi_", "prometheus_", "promhttp_", "vm_")
+_MONITORING = ("alertmanager_", "grafana_", "kpi_", "node_", "prometheus_", "promhttp_", "vm_")
 
 _OWN_KPI = """\
   # Your own KPIs need only a name and a query:
@@ -31,9 +31,9 @@ _OPTIONS = """\
 #   url: http://localhost:3000
 #   token_file: grafana-token
 
-# The zone that your daily patterns follow. Without it, UTC.
-# defaults:
-#   timezone: Europe/Berlin
+defaults:
+  step: {step}  # the time between points; changing it starts a new history
+  # timezone: Europe/Berlin  # the zone that your daily patterns follow; without it, UTC
 """
 
 
@@ -93,11 +93,20 @@ def _counter(metric: str, used: bool) -> Finding:
     return Finding(name, entry, "a counter that may be worth watching", used)
 
 
-def configuration(connection: Mapping[str, Any], findings: list[Finding]) -> str:
+def is_new(source: PrometheusSource, findings: list[Finding]) -> bool:
+    """Whether none of the KPIs in use had a point an hour ago."""
+    queries = (expand_preset(finding.entry)["query"] for finding in findings if finding.used)
+    try:
+        return not any(_count(source, f"last_over_time(({query})[5m:5m] offset 1h)") for query in queries)
+    except SourceError:  # it decides only on a piece of advice
+        return False
+
+
+def configuration(connection: Mapping[str, Any], step: str, findings: list[Finding]) -> str:
     """The file's text. `connection` is its `prometheus` section."""
     head = yaml.safe_dump({"prometheus": dict(connection)}, sort_keys=False)
     kpis = "".join(map(_entry_text, findings))
-    return f"{head}\n{_OPTIONS}\nkpis:\n{kpis}\n{_OWN_KPI}"
+    return f"{head}\n{_OPTIONS.format(step=step)}\nkpis:\n{kpis}\n{_OWN_KPI}"
 
 
 def _entry_text(finding: Finding) -> str:

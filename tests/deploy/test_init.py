@@ -50,6 +50,21 @@ def test_it_writes_the_presets_that_fit_and_they_pass_check(cli, prometheus, fil
     assert checked.code == 0, checked.out + checked.err
 
 
+def test_new_metrics_get_the_advice_of_a_short_step_which_it_then_writes(cli, prometheus, file):
+    assert "--step 5s --force" in cli("init", "--prometheus", prometheus.url).out
+    assert {kpi.step for kpi in load(file).kpis} == {60}
+    assert "--step" not in cli("init", "--prometheus", prometheus.url, "--step", "5s", "--force").out
+    assert {kpi.step for kpi in load(file).kpis} == {5}
+    refused = cli("init", "--prometheus", prometheus.url, "--step", "1s", "--force")
+    assert refused.code == 2 and "--step" in refused.err and "5s" in refused.err
+
+
+def test_older_metrics_get_no_such_advice(cli, file, start, tmp_path):
+    server = start(Prometheus(tmp_path, history=[('up{job="a"}', NOW - 5400, 60, [1] * 150)]))
+    result = cli("init", "--prometheus", server.url)
+    assert names(file) == {"targets_up"} and "under an hour old" not in result.out
+
+
 def test_another_counter_is_a_comment_that_works_when_uncommented(cli, prometheus, file):
     cli("init", "--prometheus", prometheus.url)
     text = file.read_text()
