@@ -20,7 +20,7 @@ from sidecar._web import describe
 from sidecar._web.guard import Policy
 from sidecar._web.past import Past
 from sidecar._web.points import points_of
-from sidecar._web.review_queue import review_queue
+from sidecar._web.review_queue import Suggester, review_queue
 from sidecar._web.search import find_series
 
 _PREFIX = "/api/v1"
@@ -47,7 +47,7 @@ class NewLabel(Stretch):
 
 def reads(service: Service, policy: Callable[[], Policy]) -> APIRouter:
     router = APIRouter(prefix=_PREFIX)
-    past = Past(service)
+    past, suggester = Past(service), Suggester(service)
     # Replays take turns: however many pages are open, they cost scoring at most one core.
     one_replay = anyio.CapacityLimiter(1)
 
@@ -101,7 +101,8 @@ def reads(service: Service, policy: Callable[[], Policy]) -> APIRouter:
 
     @router.get("/queue")
     def queue(kpi: str | None = None, limit: Limit = 100) -> Response:
-        return _reply(review_queue(service, kpi, limit))
+        suggested, suggesting = suggester.latest()
+        return _reply(review_queue(service, suggested, kpi, limit) | {"suggesting": suggesting})
 
     @router.get("/labels")
     def labels(kpi: str, series: str | None = None) -> Response:

@@ -10,6 +10,7 @@ from sidecar._engine.track import Track
 from sidecar._errors import SidecarError
 from sidecar._learning.metrics import runs
 from sidecar._service.service import Service
+from sidecar._sources.series import series_key, series_labels
 from sidecar._web.describe import Json, numbers
 from sidecar._web.past import Past, Replay
 
@@ -63,10 +64,27 @@ def points_of(
         "value": _extremes(buckets.gather(values, track.start, buckets.times)),
     }
     if replay:
-        reply |= _earlier(replay, buckets) | _verdicts(replay, buckets)
-        fired = [a for a in service.alerts(name, int(start), _MOST_ALERTS) if a.key == key and a.start <= end]
-        reply["fired"] = [{"start": a.start, "end": a.end, "time": a.peak_time} for a in reversed(fired)]
+        reply |= (
+            _earlier(replay, buckets) | _verdicts(replay, buckets) | _recorded(service, name, key, start, end)
+        )
     return reply
+
+
+def _recorded(service: Service, name: str, key: str, start: float, end: float) -> Json:
+    """The series' alerts and its group's fleet events, oldest first."""
+
+    def alerts(subject: str, fleet: bool) -> list[Json]:
+        found = reversed(service.alerts(name, int(start), _MOST_ALERTS, key=subject))
+        return [
+            {"start": each.start, "end": each.end, "time": each.start if fleet else each.peak_time}
+            for each in found
+            if each.fleet == fleet and each.start <= end
+        ]
+
+    group_by = service.kpi(name).config.fleet.group_by
+    group = {label: value for label, value in series_labels(key).items() if label in group_by}
+    events = alerts(series_key(group) if group_by else "", fleet=True)
+    return {"fired": alerts(key, fleet=False), "fleet_events": [each | {"labels": group} for each in events]}
 
 
 def _extremes(points: F32) -> Json:

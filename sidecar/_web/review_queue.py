@@ -1,5 +1,7 @@
 """What is worth a person's verdict: alerts that nobody has judged, and suggested spans."""
 
+import logging
+import threading
 from collections.abc import Iterable, Iterator
 
 from sidecar._engine.track import Span
@@ -11,12 +13,41 @@ from sidecar._web.describe import Json, identity
 
 _ALERTS_READ = 2000  # the newest of each KPI
 _SUGGESTIONS = 10
+_PATIENCE = 0.1  # seconds
+
+log = logging.getLogger(__name__)
 
 
-def review_queue(service: Service, name: str | None, limit: int) -> Json:
+class Suggester:
+    """Each label starts seconds of work on new suggestions, which the next verdict must not wait for."""
+
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._lock = threading.Lock()
+        self._thread: threading.Thread | None = None
+        self._latest: list[Suggestion] = []
+
+    def latest(self) -> tuple[list[Suggestion], bool]:
+        """The last that were worked out, and whether newer ones are on their way."""
+        with self._lock:
+            if self._thread is None or not self._thread.is_alive():
+                self._thread = threading.Thread(target=self._refresh, name="suggestions", daemon=True)
+                self._thread.start()
+            thread = self._thread
+        thread.join(_PATIENCE)
+        working = thread.is_alive()
+        return self._latest, working
+
+    def _refresh(self) -> None:
+        try:
+            self._latest = self._service.suggestions(_SUGGESTIONS)
+        except Exception:
+            log.exception("no suggestions could be worked out; the queue still has its alerts")
+
+
+def review_queue(service: Service, suggested: list[Suggestion], name: str | None, limit: int) -> Json:
     """Alerts come newest first. Suggestions come best first, after them, and are never crowded out."""
     statuses = service.kpis() if name is None else [service.kpi(name)]
-    suggested = service.suggestions(_SUGGESTIONS)
     alerts, suggestions = [], []
     for status in statuses:
         fired = _alerts(service, status)

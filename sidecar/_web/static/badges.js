@@ -14,8 +14,10 @@ export function healthBadge(kpi) {
   const reason = kpi.not_scoring?.reason;
   if (reason === "backfilling") return badge("busy", `Reading history ${percent(kpi.backfill_progress)}`);
   if (reason) return badge(isFaulty(kpi) ? "warn" : "busy", sentence(reason.replaceAll("_", " ")), kpi.not_scoring.detail);
-  return kpi.fresh ? badge("good", "Normal") : badge("warn", "Scores are old");
+  return kpi.fresh ? badge("good", "Normal now") : badge("warn", "Scores are old");
 }
+
+export const silencedTag = () => el("span.tag.good", { title: "It fired, but the model in use would not flag it" }, "No longer flags");
 
 export function trainingBadge({ training }) {
   if (["waiting", "running"].includes(training.state)) return badge("busy", "Learning from labels…");

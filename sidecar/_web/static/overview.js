@@ -3,7 +3,7 @@
 import { get } from "./api.js";
 import { accuracyNote, healthBadge, isFaulty, isFlagged, trainingBadge } from "./badges.js";
 import { el, meter, refill } from "./dom.js";
-import { HOUR, clockSeconds, count, duration, number, score, seriesName } from "./format.js";
+import { HOUR, clockSeconds, count, duration, number, percent, score, seriesName } from "./format.js";
 import { reviewLink } from "./links.js";
 import { Sparkline } from "./sparkline.js";
 
@@ -81,16 +81,24 @@ function incidents(kpi) {
   if (kpi.fleet_events.length) return kpi.fleet_events.map((event) => fleetIncident(kpi, event));
   const flagged = kpi.top_series.filter((series) => series.flag);
   const rows = flagged.map((series) =>
-    seriesRow(kpi, series, `${number(series.value)}, expected ${number(series.expected)}`, series.score, score(series.score)),
+    seriesRow(kpi, series, departure(series), series.score, score(series.score)),
   );
   const rest = kpi.flagged - flagged.length;
   return incident(kpi, `${kpi.flagged} of ${count(kpi.series, "series", "series")}`, rows, rest > 0 && `and ${rest} more`);
 }
 
+/** A share says little once it is large, or where the sign changes. */
+function departure({ value, expected }) {
+  if (value == null) return "no data";
+  const share = value / expected - 1;
+  const telling = expected > 0 && share >= -1 && Math.abs(share) >= 0.01 && share < 2;
+  return telling ? `${number(value)}, ${percent(Math.abs(share))} ${share < 0 ? "below" : "above"} expected` : `${number(value)}, expected ${number(expected)}`;
+}
+
 function fleetIncident(kpi, event) {
   const drivers = event.drivers.slice(0, 5);
   const rows = drivers.map((series) =>
-    seriesRow(kpi, series, "times its usual surprise", series.surprise / drivers[0].surprise, `${number(series.surprise, 2)}×`),
+    seriesRow(kpi, series, `${number(series.surprise, 2)} times its usual noise`, series.surprise / drivers[0].surprise),
   );
   const group = seriesName(event.labels, "");
   const size = count(event.series, "series", "series");
@@ -105,7 +113,7 @@ function incident(kpi, summary, rows, rest) {
 function seriesRow(kpi, series, note, share, figure) {
   const href = reviewLink(kpi.name, series);
   const name = el("span.name", seriesName(series.labels));
-  return el("a.row", { href, "data-id": href }, name, el("span.muted.note", note), meter(share, "bad"), el("span.figure", figure));
+  return el("a.row", { href, "data-id": href }, name, el("span.muted.note", note), meter(share, "bad"), figure && el("span.figure", figure));
 }
 
 class Card {

@@ -1,11 +1,12 @@
-// The cards around the chart: why a point scored as it did, the model, and the labels.
+// The cards around the chart: why a point scored as it did, the alerts, the model and the labels.
 
-import { accuracyNote, trainingBadge } from "./badges.js";
+import { accuracyNote, silencedTag, trainingBadge } from "./badges.js";
 import { el, meter } from "./dom.js";
 import { clockSeconds, count, moment, number, percent, period, score, sentence, seriesName } from "./format.js";
 import { KINDS, removeLabel } from "./labelling.js";
 
 const MOST_LABELS = 50;
+const QUIET = 0.05; // of the threshold
 const ORIGINS = { pending: "not in Grafana yet", lost: "lost from Grafana" };
 
 /** `explanation` is null while it loads, and has `error` if it could not. */
@@ -36,12 +37,31 @@ function reasons(selection, explanation) {
     { title: `At ${clockSeconds(explanation.time)}` },
     figure("Value", number(value)),
     figure("Expected", number(expected)),
-    figure(`Score (flags at ${score(threshold)})`, score(explanation.score), flag ? "bad" : ""),
+    figure("Score", score(explanation.score), flag ? "bad" : ""),
+    figure("Flags at", score(threshold), "muted"),
   );
   if (explanation.score == null) return [figures, el("p.muted", "This point was not scored: it is a gap, or there was too little history.")];
-  const verdict = selection.fired ? "The model in use does not flag this. What still raises its score:" : "Not flagged. What raises its score:";
+  const verdict = selection.fired ? "The model in use does not flag this." : selection.match ? "Alone, this series is not flagged." : "Not flagged.";
+  // Some feature always adds the most, but near a score of nothing it is only noise.
+  if (!flag && explanation.score < QUIET * threshold) return [figures, el("p.muted", `${verdict} Its score is far below the threshold.`)];
   const item = ({ text, weight }) => el("li", { title: `${percent(weight)} of what raised the score` }, el("span", sentence(text)), meter(weight, flag ? "bad" : ""));
-  return [figures, !flag && el("p.muted.small", verdict), el("ul.reasons", explanation.reasons.map(item))];
+  return [figures, !flag && el("p.muted.small", `${verdict} What raises its score:`), el("ul.reasons", explanation.reasons.map(item))];
+}
+
+export function alertsPanel(rows, onSelect) {
+  const item = ({ alert, current, verdict, silenced }) =>
+    el(
+      "button.row",
+      { "data-id": alert.start, "aria-current": current && "true", onclick: () => onSelect(alert) },
+      el("span.name", period(alert.start, alert.end)),
+      verdict && el(`i.dot.${verdict}`, { title: `Marked ${verdict}` }, el("span.unseen", `marked ${verdict}`)),
+      silenced && silencedTag(),
+      !alert.fired && el("span.tag.muted", alert.title),
+    );
+  return [
+    el("div.card-head", el("h2", "Alerts of this series"), rows.length > 1 && el("span.muted.pointer-only", el("kbd", "J"), " ", el("kbd", "K"))),
+    rows.length ? el("ul.list", rows.map((row) => el("li", item(row)))) : el("p.muted.small", "None in its stored history."),
+  ];
 }
 
 export function modelPanel({ kpi, fired, flagged }) {

@@ -1,11 +1,12 @@
 // Unjudged alerts and suggested spans. A verdict takes one off the list and shows the next.
 
 import { get } from "./api.js";
+import { silencedTag } from "./badges.js";
 import { el, latestOnly, refill, report } from "./dom.js";
 import { count, period, seriesName } from "./format.js";
 import { undo } from "./labelling.js";
 import { pairs } from "./links.js";
-import { Workbench } from "./workbench.js";
+import { Workbench, fleetSelection } from "./workbench.js";
 
 const RELOAD_MS = 15000;
 const TYPES = {
@@ -21,11 +22,12 @@ export class QueueView {
   title = "Queue";
   #total = el("span.muted");
   #rows = el("ul.list");
-  #workbench = new Workbench(el("section.card.side-list", el("div.card-head", el("h2", "To judge"), this.#total), this.#rows));
+  #workbench = new Workbench(el("section.card.side-list", el("div.card-head", el("h2", "To judge"), this.#total), this.#rows), () => this.#showRows());
   #empty = el("div.empty", { hidden: true }, el("h1", "Nothing to judge"), el("p.muted", "New alerts, and spans whose labels would help, appear here."));
   #load = latestOnly((kpi) => get("queue", { kpi }));
   #items = [];
   #current = null;
+  #scrolledTo = null;
   #loadedAt = -Infinity;
   #status = null;
   #onChange = (event) => this.#reload(event.detail).catch(report);
@@ -64,6 +66,7 @@ export class QueueView {
     this.#loadedAt = performance.now();
     const queue = await this.#load(this.onlyKpi);
     if (!queue) return;
+    if (queue.suggesting) this.#loadedAt = -Infinity;
     const before = this.#items;
     this.#items = queue.items;
     this.#total.textContent = count(queue.total, "item");
@@ -90,25 +93,35 @@ export class QueueView {
 
   #showRows() {
     const current = this.#current && idOf(this.#current);
-    refill(this.#rows, [this.#items, current], () => this.#items.map((item) => el("li", this.#row(item, idOf(item) === current))));
+    const rows = this.#items.map((item) => ({ item, current: idOf(item) === current, silenced: this.#isSilenced(item) }));
+    refill(this.#rows, rows, () => rows.map((row) => el("li", this.#row(row))));
+    if (current === this.#scrolledTo) return;
+    this.#scrolledTo = current;
     const row = this.#rows.querySelector("[aria-current]");
     if (row && !this.#rows.matches(":hover")) this.#rows.scrollTop = row.offsetTop - 1.5 * row.offsetHeight;
   }
 
-  #row(item, current) {
+  /** Known only for the series on show, as it takes a replay. */
+  #isSilenced(item) {
+    const { kpi, series } = this.#workbench;
+    return item.type === "alert" && item.kpi === kpi?.name && item.series.id === series.id && this.#workbench.isSilenced(item);
+  }
+
+  #row({ item, current, silenced }) {
     const { title, tone } = TYPES[item.type];
     return el(
       "button.row",
       { "data-id": idOf(item), "aria-current": current && "true", onclick: () => this.#open(item).catch(report) },
       el("span.name", el("span", el("b", item.kpi), " ", seriesName((item.series ?? item.group).labels, "")), el("span.muted.small", period(item.start, item.end))),
       item.type !== "alert" && el(`span.tag.${tone}`, title),
+      silenced && silencedTag(),
     );
   }
 }
 
 function selectionOf({ type, start, end, time, reason, group }) {
   const common = { title: TYPES[type].title, start, end };
-  if (type === "fleet") return { ...common, time, match: group.labels, reason: "Many series moved at once. This is the most surprised of them." };
+  if (type === "fleet") return fleetSelection({ start, end, time }, group.labels);
   if (type === "review") return { ...common, reason: `${reason} Drag across any incidents in it, then mark it reviewed.` };
   return { ...common, time, reason, fired: type === "alert" };
 }

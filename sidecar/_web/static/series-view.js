@@ -1,21 +1,25 @@
-// One KPI: its series in a list, beside the labelling tool. Review links from alerts land here.
+// One KPI: its series and their alerts in lists, beside the labelling tool. Review links from alerts land here.
 
 import { get } from "./api.js";
 import { healthBadge } from "./badges.js";
 import { el, fill, latestOnly, meter, refill, report, toast } from "./dom.js";
 import { MINUTE, count, number, score, seriesName } from "./format.js";
 import { reviewLink } from "./links.js";
+import { alertsPanel } from "./panels.js";
 import { Workbench, overlaps } from "./workbench.js";
 
 // A link's time is when its alert was evaluated, which may be some while after the flag fell.
 const LINK_SLACK = 15 * MINUTE;
+const MOST_ALERTS = 50;
 
 export class SeriesView {
   #search = el("input", { type: "search", placeholder: "Search series", "aria-label": "Search series" });
   #heading = el("h2", "Series");
   #total = el("span.muted");
   #rows = el("ul.list");
-  #workbench = new Workbench(el("section.card.side-list", el("div.card-head", this.#heading, this.#total), this.#search, this.#rows));
+  #seriesCard = el("section.card.side-list.series-list", el("div.card-head", this.#heading, this.#total), this.#search, this.#rows);
+  #alertsCard = el("section.card.side-list.alert-list");
+  #workbench = new Workbench([this.#seriesCard, this.#alertsCard], () => this.#showAlerts());
   #waiting = el("div.empty");
   #find = latestOnly((query) => get("series", { kpi: this.onlyKpi, ...query }));
   #found = [];
@@ -79,9 +83,9 @@ export class SeriesView {
     await this.#workbench.open(this.#status, kpi, series, () => {
       const when = Math.min(time ?? Infinity, kpi.last_scored);
       const near = { start: when - LINK_SLACK - 2 * kpi.step, end: when };
-      const alert = this.#workbench.alerts.findLast((each) => overlaps(each, near));
+      const [alert, event] = [this.#workbench.alerts, this.#workbench.fleetEvents].map((all) => all.findLast((each) => overlaps(each, near)));
       const start = Math.floor(when / kpi.step) * kpi.step;
-      return alert ?? { title: time ? "Point" : "Latest point", start, end: start, time: start };
+      return (this.#drivers && event) ?? alert ?? event ?? { title: time ? "Point" : "Latest point", start, end: start, time: start };
     });
     this.#showRows();
   }
@@ -95,10 +99,25 @@ export class SeriesView {
     this.#heading.textContent = ranked ? "Most surprised then" : "Series";
     const total = count(found.total, "series", "series");
     this.#total.textContent = found.total > found.series.length ? `${found.series.length} of ${total}` : total;
+    this.#seriesCard.hidden = this.#status.kpis[0].series < 2;
     this.#search.hidden = this.#status.kpis[0].series < 8;
     // Rows that changed places under the pointer would be hard to click.
     if (!this.#rows.matches(":hover") || search) this.#found = found.series;
     this.#showRows();
+  }
+
+  #showAlerts() {
+    const bench = this.#workbench;
+    const rows = bench.alerts.slice(-MOST_ALERTS).reverse().map((alert) => ({
+      alert,
+      current: alert.start === bench.selection?.start,
+      verdict: bench.verdictsOn(alert).at(-1),
+      silenced: bench.isSilenced(alert),
+    }));
+    const list = this.#alertsCard.querySelector(".list");
+    const scrolled = list?.scrollTop ?? 0;
+    refill(this.#alertsCard, rows, () => alertsPanel(rows, (alert) => bench.show(alert).catch(report)));
+    this.#alertsCard.querySelector(".list")?.scrollTo(0, scrolled);
   }
 
   #showRows() {

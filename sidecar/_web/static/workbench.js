@@ -19,6 +19,11 @@ const SETTLING_MS = 8000; // the engine takes up a label or a model a moment aft
 
 export const overlaps = (a, b) => a.start <= b.end && a.end >= b.start;
 
+/** A verdict on it is about the whole group, whose labels are `match`. */
+export function fleetSelection({ start, end, time }, match) {
+  return { title: "Fleet event", start, end, time, match, reason: "Many series of this KPI moved at once. A verdict here is about all of them." };
+}
+
 export class Workbench {
   #viewer = new Viewer();
   #tools = new Tools();
@@ -33,15 +38,17 @@ export class Workbench {
   #explanation = null;
   #seen = { taught: null, scored: null, changedAt: -Infinity };
   #opening = null;
+  #onRender;
   kpi = null;
   series = null;
   selection = null;
 
-  /** `list` is the view's own card: the KPI's series, or the queue. */
-  constructor(list) {
+  /** `lists` are the view's own cards. `onRender` is called when what they show of the series may have changed. */
+  constructor(lists, onRender) {
+    this.#onRender = onRender;
     const chart = el("section.card.chart", this.#viewer.element, this.#tools.element);
     const wide = el("div.wide", chart, el("div.details", this.#model, this.#labelList));
-    this.element = el("div.review.loading", this.#head, wide, el("div.narrow", this.#why, list));
+    this.element = el("div.review.loading", this.#head, wide, el("div.narrow", this.#why, lists));
     watchGestures(this.#viewer.chart.plot.over, {
       tap: (x) => this.series && this.#tap(x),
       drag: (x, secondary) => this.#drag(x, secondary ? "unmark" : this.#tools.tool),
@@ -55,6 +62,20 @@ export class Workbench {
     const replayed = flags.filter((flag) => !fired.some((alert) => overlaps(alert, flag)));
     const all = [...fired.map((alert) => ({ ...alert, title: "Alert", fired: true })), ...replayed.map((flag) => ({ ...flag, title: "Would flag" }))];
     return all.sort((a, b) => a.start - b.start);
+  }
+
+  /** The events of the series' group, oldest first. */
+  get fleetEvents() {
+    return this.#viewer.whole.fleet_events.map((event) => fleetSelection(event, event.labels));
+  }
+
+  /** Whether an alert of the series on show is one that the model in use would not give. */
+  isSilenced(alert) {
+    return !this.#viewer.whole.flags.some((flag) => overlaps(alert, flag));
+  }
+
+  verdictsOn(span) {
+    return this.#labels.filter((label) => overlaps(label, span)).map((label) => label.kind);
   }
 
   /** Turns to a series. `choose` gives the first selection, once `alerts` is known. */
@@ -135,7 +156,8 @@ export class Workbench {
   /** An alert that is still firing grows, and a verdict should cover all of it. */
   #followAlert() {
     const { selection } = this;
-    const grown = selection?.fired && !selection.match && this.alerts.find((alert) => alert.start === selection.start);
+    const alike = selection?.match ? this.fleetEvents : selection?.fired ? this.alerts : [];
+    const grown = alike.find((alert) => alert.start === selection.start);
     if (grown) selection.end = Math.max(selection.end, grown.end);
     this.#viewer.chart.set({});
     this.#render();
@@ -203,8 +225,7 @@ export class Workbench {
     const [labels, { fired, flags }, writable] = [this.#labels, this.#viewer.whole, this.#status.writes !== "off"];
     const { top_series, last_scored, ...steady } = kpi;
     refill(this.#head, [steady, series.id], () => heading(kpi, series));
-    const verdicts = labels.filter((label) => selection && overlaps(label, selection)).map((label) => label.kind);
-    const why = { selection, explanation: this.#explanation, verdicts, writable };
+    const why = { selection, explanation: this.#explanation, verdicts: selection ? this.verdictsOn(selection) : [], writable };
     refill(this.#why, why, () => selectionPanel(why, (kind) => this.#judge(kind)));
     const model = { kpi: steady, fired: fired.length, flagged: flags.length };
     refill(this.#model, model, () => modelPanel(model));
@@ -212,6 +233,7 @@ export class Workbench {
     const select = ({ kind, start, end }) => this.show({ title: `Marked ${kind}`, start, end });
     refill(this.#labelList, listed, () => labelsPanel(listed, select));
     this.#tools.update(kpi, writable);
+    this.#onRender();
   }
 }
 
@@ -224,7 +246,9 @@ function heading(kpi, series) {
   ];
 }
 
+/** A training that keeps the model in use is news too. It may begin and end between two polls. */
 function announceTraining(before, after) {
-  if (after.state === "failed" && before.state !== "failed") toast(`Training failed: ${after.message}`, { tone: "bad" });
-  else if (after.trained_at !== before.trained_at && after.message) toast(`Training finished. ${sentence(after.message)}`);
+  if (!after.message || JSON.stringify(before) === JSON.stringify(after)) return;
+  if (after.state === "failed") toast(`Training failed: ${after.message}`, { tone: "bad" });
+  else if (after.state === "idle") toast(`Training finished. ${sentence(after.message)}`);
 }

@@ -1,0 +1,1 @@
+"""The real service on the simulated metrics of a small web shop."""

@@ -1,0 +1,203 @@
+"""The review page in Chromium, against the real service."""
+
+import re
+from urllib.parse import urlencode
+
+import pytest
+from playwright.sync_api import expect
+
+from sidecar._engine.settings import HOUR
+from tests.support.servers import wait_for
+from tests.support.web import (
+    DROPS,
+    EU,
+    MARKUP,
+    NOW,
+    ORDERS,
+    ROLLED_OUT,
+    ROLLOUTS,
+    chromium,
+    served,
+    shop_service,
+)
+
+PHONE = {"viewport": {"width": 390, "height": 844}, "has_touch": True, "is_mobile": True}
+EU_LINK = "/?kpi=orders&series=exported_instance%3Deu%3A9100"
+
+expect.set_options(timeout=60_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as started:
+        yield started
+
+
+@pytest.fixture
+def visit(browser, url, shop):
+    """Opens a page. A script's error, a breach of the content policy or a foreign request fails the test."""
+    faults, contexts = [], []
+
+    def open_page(path, site=url, **options):
+        usual = {"viewport": {"width": 1280, "height": 800}, "timezone_id": "UTC", "locale": "en-GB"}
+        contexts.append(browser.new_context(**usual | options))
+        page = contexts[-1].new_page()
+        page.set_default_timeout(60_000)
+        page.on("pageerror", lambda error: faults.append(error.stack))
+        page.on("console", lambda line: "Content Security Policy" in line.text and faults.append(line.text))
+        page.on("request", lambda request: request.url.startswith(site) or faults.append(request.url))
+        page.goto(site + path)
+        return page
+
+    yield open_page
+    for context in contexts:
+        context.close()
+    assert faults == []
+
+
+def explained(page):
+    expect(page.locator(".review:not([aria-busy]) .figures")).to_be_visible()
+    return page.locator(".why")
+
+
+def drag(page, start, end, button="left"):
+    """Across the chart, between two shares of its width."""
+    box = page.locator(".values .u-over").bounding_box()
+    page.mouse.move(box["x"] + start * box["width"], box["y"] + 50)
+    page.mouse.down(button=button)
+    page.mouse.move(box["x"] + end * box["width"], box["y"] + 60, steps=3)
+    page.mouse.up(button=button)
+
+
+def stored(shop, count):
+    wait_for(lambda: len(shop.labels.labels()) == count, f"{count} labels")
+    return shop.labels.labels()
+
+
+def test_from_the_overview_to_the_reason_to_a_verdict_and_a_new_model(visit, shop):
+    page = visit("/")
+    expect(page.locator("h1")).to_have_text("2 KPIs are flagged")
+    fleet = page.locator(".incident", has_text="Fleet event")
+    assert {name.removeprefix("pod=") for name in fleet.locator(".name").all_inner_texts()} <= ROLLED_OUT
+    page.locator(".incident", has_text="orders").get_by_role("link").click()
+    expect(explained(page)).to_contain_text(re.compile(r"\d\d% below"))
+
+    page.keyboard.press("a")
+    (label,) = stored(shop, 1)
+    assert (label.kind, label.start, label.end, dict(label.match)) == ("anomaly", DROPS[2], NOW, EU)
+    expect(page.get_by_role("button", name="Real anomaly")).to_have_attribute("aria-pressed", "true")
+    shop.run_once()
+    expect(page.locator(".model")).to_contain_text(shop.kpi("orders").training.message, ignore_case=True)
+    expect(page.locator(".toast")).to_contain_text("Training finished")
+    page.keyboard.press("u")
+    stored(shop, 0)
+    shop.run_once()
+
+
+def test_an_alerts_link_selects_it_and_keys_step_through_the_others(visit):
+    labels = ["exported_instance=eu:9100", "exported_job=shop", "team=payments", "severity=warning"]
+    page = visit("/?" + urlencode({"kpi": "orders", "time": DROPS[1] + 200, "series": labels}, doseq=True))
+    expect(explained(page)).to_contain_text("21 Sept, 05:20")
+    page.keyboard.press("j")
+    expect(explained(page)).to_contain_text("20 Sept, 08:20")
+
+    page = visit(f"/?kpi=cpu&time={ROLLOUTS[0] + 60}")
+    expect(page.locator(".series-list h2")).to_have_text("Most surprised then")
+    expect(explained(page).locator("h2")).to_have_text("Fleet event")
+    assert page.locator("h1 .series").inner_text().removeprefix("pod=") in ROLLED_OUT
+
+
+def test_drag_marks_each_kind_right_drag_unmarks_and_undo_takes_both_back(visit, shop):
+    page = visit(EU_LINK)
+    explained(page)
+    for tool in range(5):
+        page.keyboard.press(str(tool + 1))
+        drag(page, 0.1 + 0.15 * tool, 0.2 + 0.15 * tool)
+    marked = stored(shop, 5)
+    assert [label.kind for label in marked] == ["anomaly", "normal", "reviewed", "maintenance", "changed"]
+    assert [label.end - label.start for label in marked] == pytest.approx([0.6 * HOUR] * 5, abs=60)
+
+    drag(page, 0.16, 0.13, button="right")
+    left, right, *_ = stored(shop, 6)
+    assert (left.start, right.end) == (marked[0].start, marked[0].end) and right.start - left.end > 600
+    page.keyboard.press("Control+z")
+    assert stored(shop, 5) == marked
+    page.get_by_role("button", name="Remove: Changed").click()
+    assert stored(shop, 4) == marked[:4]
+
+
+def test_arrow_keys_move_and_zoom_so_that_a_span_needs_no_mouse(visit, shop):
+    page = visit(EU_LINK)
+    explained(page)
+    for key in ["v", "r", "ArrowLeft", "ArrowLeft", "v", "m", "ArrowUp", "ArrowUp", "v", "n"]:
+        page.keyboard.press(key)
+    by_kind = {label.kind: label for label in stored(shop, 3)}
+    assert by_kind["reviewed"].start - by_kind["maintenance"].start == pytest.approx(3 * HOUR, abs=60)
+    assert by_kind["normal"].end - by_kind["normal"].start == pytest.approx(1.5 * HOUR, abs=60)
+
+
+def test_a_spike_of_one_point_is_drawn_in_five_weeks(visit):
+    page = visit("/?kpi=errors")
+    explained(page)
+    page.get_by_role("button", name="All", exact=True).click()
+    # The share of the width at which the upper third of the chart has strongly coloured pixels.
+    spike = """() => {
+        const [over, canvas] = [".u-over", "canvas"].map((part) => document.querySelector(`.values ${part}`));
+        const pen = canvas.getContext("2d");
+        const row = pen.getImageData(over.offsetLeft, canvas.height / 3, over.clientWidth, 1).data;
+        const strong = (x) => row[4 * x + 3] > 150 && Math.abs(row[4 * x] - row[4 * x + 2]) > 90;
+        const found = [...Array(over.clientWidth).keys()].filter(strong);
+        return found.length > 0 && found.length < 10 && found[0] / over.clientWidth;
+    }"""
+    expected = 0.03 + 0.94 * 15 / 35
+    wait_for(lambda: page.evaluate(spike) == pytest.approx(expected, abs=0.01), "the spike at its place")
+
+
+def test_one_key_judges_each_item_of_the_queue_and_undo_brings_it_back(visit, shop):
+    page = visit("/?view=queue&kpi=orders")
+    for key, following in (("a", "21 Sept, 05:20"), ("n", "20 Sept, 08:20"), ("u", "21 Sept, 05:20")):
+        explained(page)
+        page.keyboard.press(key)
+        expect(page.locator(".why .card-head")).to_contain_text(following)
+    assert [(label.kind, label.start) for label in stored(shop, 1)] == [("anomaly", DROPS[2])]
+
+
+def test_label_values_and_annotation_text_stay_text(visit, shop):
+    shop.labels.add("orders", "normal", NOW - HOUR, NOW - HOUR, text=MARKUP, author="<b>ana</b>")
+    page = visit("/?" + urlencode({"kpi": "orders", "series": f"exported_job={MARKUP}"}))
+    for part in ("h1", ".series-list", ".labels"):
+        expect(page.locator(part)).to_contain_text(MARKUP)
+    expect(page.locator(".review-head code")).to_have_text('orders{note="<b>"}')
+    assert page.locator("main img, .labels b").count() == 0
+    expect(visit("/?" + urlencode({"kpi": "<img src=x>"})).locator(".notice")).to_contain_text("<img src=x>")
+
+
+def test_a_phone_fits_every_view_and_a_tap_judges(visit, shop):
+    page = visit("/", color_scheme="dark", **PHONE)
+    assert page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(16, 19, 24)"
+    page.get_by_role("button", name="Switch between light and dark").tap()
+    assert page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(245, 246, 248)"
+    for link in (".incident:has-text('orders') a", "#to-queue"):
+        page.locator(link).wait_for()
+        assert page.evaluate("document.documentElement.scrollWidth") == 390
+        page.locator(link).tap()
+        explained(page)
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
+    page.get_by_role("button", name="False alarm").tap()
+    assert stored(shop, 1)[0].kind == "normal"
+
+
+def test_the_token_is_asked_for_once_and_then_reads_and_writes(visit, tmp_path, start):
+    (tmp_path / "token").write_text("s3cret\n")
+    web = {"token_file": tmp_path / "token", "protect_reads": True}
+    service = start(shop_service(tmp_path, [ORDERS], web=web))
+    service.run_once(train=False)
+    page = visit(EU_LINK, start(served(service)))
+    page.get_by_label("Token", exact=True).fill("wrong")
+    page.keyboard.press("Enter")
+    expect(page.get_by_text("That token was refused.")).to_be_visible()
+    page.get_by_label("Token", exact=True).fill("s3cret")
+    page.keyboard.press("Enter")
+    explained(page)
+    page.keyboard.press("n")
+    assert stored(service, 1)[0].kind == "normal"
