@@ -79,7 +79,7 @@ class Board:
 
     def _why_not_scoring(self, scorer: Scorer, table: SeriesTable, newest: int) -> tuple[Reason | None, str]:
         if scorer.next_time != newest + self._kpi.step:
-            return "no_data", "Prometheus has no points from the time that it was down."
+            return "warming_up", "Prometheus missed some scrapes, which distorts the newest points."
         if np.isfinite(table.score).any():
             return None, ""
         if np.isfinite(table.value).any():

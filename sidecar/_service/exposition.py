@@ -6,7 +6,7 @@ are written and compressed once a cycle, and a scrape only joins the pieces.
 
 import struct
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
 
@@ -50,9 +50,12 @@ class Piece:
 
 Samples = Mapping[str, Piece]  # one KPI's, by metric
 
-_HEADINGS = {
-    name: Piece.of(f"# HELP {name} {text}\n# TYPE {name} gauge\n".encode()) for name, text in _HELP.items()
-}
+
+def heading(name: str, text: str, kind: str = "gauge") -> bytes:
+    return f"# HELP {name} {text}\n# TYPE {name} {kind}\n".encode()
+
+
+_HEADINGS = {name: Piece.of(heading(name, text)) for name, text in _HELP.items()}
 
 
 class Renderer:
@@ -112,9 +115,8 @@ def _in_order(kpis: Sequence[Samples]) -> Iterator[Piece]:
             yield from pieces
 
 
-def _gzip(pieces: Iterable[Piece]) -> bytes:
-    parts, checksum, size = [_GZIP_HEADER], 0, 0
-    for piece in pieces:
-        parts.append(piece.deflated)
-        checksum, size = zlib.crc32(piece.text, checksum), size + len(piece.text)
-    return b"".join([*parts, _LAST_BLOCK, struct.pack("<II", checksum, size % 2**32)])
+def _gzip(pieces: Sequence[Piece]) -> bytes:
+    # One checksum of it all: each call may let go of the interpreter, and then queue for it behind cycles.
+    text = b"".join([piece.text for piece in pieces])
+    trailer = struct.pack("<II", zlib.crc32(text), len(text) % 2**32)
+    return b"".join([_GZIP_HEADER, *(piece.deflated for piece in pieces), _LAST_BLOCK, trailer])

@@ -1,18 +1,20 @@
 """The `kpi_sidecar_*` metrics."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import chain
 from typing import get_args
 
 from prometheus_client import PROCESS_COLLECTOR, generate_latest
-from prometheus_client.metrics_core import Metric
-from prometheus_client.registry import Collector
 
 from sidecar import __version__
 from sidecar._engine.track import Kind
 from sidecar._labels.book import GrafanaStatus
 from sidecar._service.coach import LabelCounts
-from sidecar._service.naming import merged
+from sidecar._service.exposition import heading
+from sidecar._service.naming import merged, written
 from sidecar._service.sharding import Shard
 from sidecar._service.status import KpiStatus
 
@@ -51,12 +53,18 @@ HELP = {
     "training_failures_total": "Trainings that failed.",
     "training_last_successful": "0 if the last training failed.",
 }
+_HEADINGS = {
+    name: heading(PREFIX + name, text, "counter" if name.endswith("_total") else "gauge")
+    for name, text in HELP.items()
+}
+_KINDS = get_args(Kind)
 
+_Pairs = tuple[tuple[str, str], ...]
 _Sample = tuple[str, Mapping[str, str], float | None]  # None is left out
 
 
 @dataclass(frozen=True)
-class Health(Collector):
+class Health:
     """The process at one moment."""
 
     shard: Shard
@@ -72,21 +80,25 @@ class Health(Collector):
     kpis: Sequence[KpiStatus]
 
     def render(self) -> bytes:
-        return generate_latest(self)
+        """prometheus-client would take longer over a few hundred KPIs than a scrape should."""
+        lines: defaultdict[str, list[bytes]] = defaultdict(list)
+        for ours, samples in self._by_kpi():
+            for name, labels, value in samples:
+                if value is not None:
+                    lines[name].append(b"%b%r\n" % (_series(name, ours, *labels.items()), float(value)))
+        families = (_HEADINGS[name] + b"".join(own) for name, own in lines.items())
+        return b"".join([*families, generate_latest(PROCESS_COLLECTOR)])
 
-    def collect(self) -> Iterator[Metric]:
-        families: dict[str, Metric] = {}
-        for name, labels, value in self._samples():
-            if value is None:
-                continue
-            if name not in families:
-                kind = "counter" if name.endswith("_total") else "gauge"
-                families[name] = Metric(PREFIX + name.removesuffix("_total"), HELP[name], kind)
-            families[name].add_sample(PREFIX + name, dict(labels), float(value))
-        yield from families.values()
-        yield from PROCESS_COLLECTOR.collect()
+    def _by_kpi(self) -> Iterator[tuple[_Pairs, Iterable[_Sample]]]:
+        unusable: defaultdict[str, list[_Sample]] = defaultdict(list)
+        for (name, reason), count in self.labels.unusable.items():
+            unusable[name].append(("labels_unusable", {"reason": reason}, count))
+        yield (), chain(self._process(), unusable[""])
+        for status in self.kpis:
+            ours = ("kpi", status.name), *status.config.labels.items()
+            yield ours, chain(_scoring(status), self._learning(status), unusable[status.name])
 
-    def _samples(self) -> Iterator[_Sample]:
+    def _process(self) -> Iterator[_Sample]:
         yield "build_info", {"version": __version__}, 1
         yield "shard_info", {"shard": str(self.shard.index), "shards": str(self.shard.count)}, 1
         yield "shards", {}, self.shard.count
@@ -100,22 +112,10 @@ class Health(Collector):
         yield "grafana_up", {}, self.grafana.up
         yield "grafana_last_sync_timestamp_seconds", {}, self.grafana.last_sync
         yield "grafana_annotations_lost", {}, None if self.grafana.up is None else self.grafana.lost
-        unusable: dict[str, list[_Sample]] = {}
-        for (name, reason), count in self.labels.unusable.items():
-            unusable.setdefault(name, []).append(("labels_unusable", {"reason": reason}, count))
-        yield from unusable.get("", ())
-        for status in self.kpis:
-            ours = {"kpi": status.name, **status.config.labels}
-            for name, labels, value in (
-                *_scoring(status),
-                *self._learning(status),
-                *unusable.get(status.name, ()),
-            ):
-                yield name, merged(labels, ours) if labels else ours, value
 
     def _learning(self, status: KpiStatus) -> Iterator[_Sample]:
         training, in_use = status.training, self.labels.in_use.get(status.name)
-        for kind in get_args(Kind):
+        for kind in _KINDS:
             yield "labels", {"kind": kind}, None if in_use is None else in_use[kind]
         yield "estimated_precision", {}, training.estimate.precision
         yield "estimated_recall", {}, training.estimate.recall
@@ -124,6 +124,11 @@ class Health(Collector):
         yield "model_trained_timestamp_seconds", {}, training.trained_at
         yield "training_failures_total", {}, training.failures
         yield "training_last_successful", {}, not training.failed
+
+
+@lru_cache(maxsize=2**17)
+def _series(name: str, ours: _Pairs, *labels: tuple[str, str]) -> bytes:
+    return (PREFIX + name).encode() + written(merged(dict(labels), dict(ours)))
 
 
 def _scoring(status: KpiStatus) -> Iterator[_Sample]:

@@ -52,11 +52,12 @@ def _legal(name: str) -> str:
     return plain
 
 
-def _written(labels: Mapping[str, str]) -> bytes:
+def written(labels: Mapping[str, str]) -> bytes:
+    """What stands between a metric's name and its value."""
     pairs = ",".join(
         f'{name}="{labels[name].translate(_ESCAPES)}"' for name in sorted(labels) if labels[name]
     )
-    return f"{{{pairs}}} ".encode(errors="replace")
+    return f"{{{pairs}}} ".encode(errors="replace") if pairs else b" "
 
 
 class LabelTexts:
@@ -76,15 +77,15 @@ class LabelTexts:
 
     def _describe(self, key: str) -> tuple[bytes, str]:
         metric = series_labels(key).get("__name__", "") if '"__name__"' in key else ""
-        return _written(exported_labels(self._kpi, key, named=False)), metric
+        return written(exported_labels(self._kpi, key, named=False)), metric
 
     def _distinct(self, keys: Sequence[str]) -> list[bytes]:
         named = len({metric for _, metric in self._known.values()}) > 1
-        texts = [_written(exported_labels(self._kpi, key)) if named else self._known[key][0] for key in keys]
+        texts = [written(exported_labels(self._kpi, key)) if named else self._known[key][0] for key in keys]
         uses = Counter(texts)
         return [
             text
             if uses[text] == 1
-            else _written(exported_labels(self._kpi, key, named) | {"series_id": rank(key).hex()})
+            else written(exported_labels(self._kpi, key, named) | {"series_id": rank(key).hex()})
             for key, text in zip(keys, texts, strict=True)
         ]

@@ -1,6 +1,7 @@
 """Decides what to ask of the source for one KPI, and what to do when it fails."""
 
 import logging
+import threading
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -21,9 +22,15 @@ _MOST_NOTES = 100
 
 
 class Reader:
-    """`failure` is the newest error, until a range is read again."""
+    """`failure` is the newest error, until a range is read again.
 
-    def __init__(self, kpi: KpiConfig, source: Source, clock: Clock, errors: Counter[str]) -> None:
+    All readers share `unreachable`, so that a server that is down is logged once and not for each KPI.
+    """
+
+    def __init__(
+        self, kpi: KpiConfig, source: Source, clock: Clock, errors: Counter[str], unreachable: threading.Event
+    ) -> None:
+        self._unreachable = unreachable
         self._kpi, self._source, self._clock, self._errors = kpi, source, clock, errors
         self.failure: SourceError | None = None
         self.succeeded_at: float | None = None
@@ -83,7 +90,11 @@ class Reader:
     def failed(self, error: SourceError) -> None:
         self._clock.compare(self._source.clock_offset())
         self._errors[error.reason] += 1
-        if self.failure is None or self.failure.reason != error.reason:
+        if error.reason == "unreachable":
+            if not self._unreachable.is_set():
+                self._unreachable.set()
+                log.warning("%s", str(error).removeprefix(f"KPI {self._kpi.name}: "))
+        elif self.failure is None or self.failure.reason != error.reason:
             log.warning("%s", error)
         self.failure, self._failures = error, self._failures + 1
         wait = min(self._kpi.step, _LAST_RETRY)
@@ -94,9 +105,12 @@ class Reader:
     def _answered(self) -> None:
         self._clock.compare(self._source.clock_offset())
         self.succeeded_at = self._clock()
+        if self._unreachable.is_set():
+            self._unreachable.clear()
+            log.info("Prometheus can be reached again")
 
     def _recovered(self, batch: Batch) -> None:
-        if self.failure:
+        if self.failure and self.failure.reason != "unreachable":
             log.info("%s: its query works again", self._kpi.name)
         self.failure, self._failures, self._stride = None, 0, _NARROWEST
         for note in batch.notes:

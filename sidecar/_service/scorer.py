@@ -112,18 +112,15 @@ class Scorer:
         scorer._saved_at = self._saved_at if scorer._saved_at else None
         return scorer
 
-    def take(self, batch: Batch, now: int, hold_from: float = math.inf, doubt_until: float = 0) -> None:
-        """Store and score a reply on the way to the step `now`.
-
-        Up to `doubt_until`, a step without any point is unknown: Prometheus was down and scraped nothing.
-        """
+    def take(self, batch: Batch, now: int, known: Mask, hold_from: float) -> None:
+        """Store and score the `known` steps of a reply, on the way to the step `now`."""
         step, length = self.kpi.step, batch.values.shape[1]
-        present = ~np.isnan(batch.values)
+        present = ~np.isnan(batch.values) & known
         self._admit(batch, present)
         rows = np.array([self.roster.row_of.get(key, -1) for key in batch.keys], np.int64)
-        self.dropped = int(np.count_nonzero((rows < 0) & present[:, -1]))
+        if known[-1]:
+            self.dropped = int(np.count_nonzero((rows < 0) & present[:, -1]))
         keys, values, rows = list(compress(batch.keys, rows >= 0)), batch.values[rows >= 0], rows[rows >= 0]
-        known = present.any(axis=0) | (batch.start + step * np.arange(length) > doubt_until)
         self.write_error = ""
         for run in _runs(known, max(1, _CELLS // max(1, len(self.roster.keys)))):
             start = batch.start + run.start * step

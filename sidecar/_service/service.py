@@ -19,6 +19,7 @@ from sidecar._learning.suggest import Suggestion
 from sidecar._service.clock import Clock, describe_skew
 from sidecar._service.coach import Coach
 from sidecar._service.exposition import Samples, assemble
+from sidecar._service.gaps import ScrapeWatches
 from sidecar._service.health import Health
 from sidecar._service.schedule import Schedule
 from sidecar._service.sharding import Shard, shard_of
@@ -79,7 +80,9 @@ class Service:
             self.labels = resources.enter_context(closing(LabelBook(store, self.config, clock=self.now)))
             self._trainer = Trainer(self._folder, debounce=debounce)
             self._coach = resources.enter_context(closing(Coach(self.labels, self._trainer)))
-            self._shared = Shared(self.now, self._coach)
+            self._shared = Shared(
+                self.now, self._coach, scrapes=None if source else ScrapeWatches(self._source)
+            )
             self._apply(self.config)
             self._check_disk()
             self._resources = resources.pop_all()
@@ -213,12 +216,14 @@ class Service:
     def cluster(self, name: str, key: str) -> Membership | None:
         return self._trainer.membership(self._worker(name).kpi.name, key)
 
-    def alerts(self, name: str | None = None, since: float = 0, limit: int = 200) -> list[Alert]:
+    def alerts(
+        self, name: str | None = None, since: float = 0, limit: int = 200, key: str | None = None
+    ) -> list[Alert]:
         """The newest first."""
         found = [
             Alert(worker.kpi.name, **vars(alert))
             for worker in (self._workers.values() if name is None else [self._worker(name)])
-            for alert in worker.state.alerts.between(start=since, limit=limit)
+            for alert in worker.state.alerts.between(start=since, key=key, limit=limit)
         ]
         return sorted(found, key=lambda alert: -alert.start)[:limit]
 
@@ -245,6 +250,7 @@ class Service:
         old_source, old, new = self._source, self._workers, {}
         if self._given_source is None and config.prometheus != self.config.prometheus:
             self._source = PrometheusSource(config.prometheus)
+            self._shared.scrapes = ScrapeWatches(self._source)
         for kpi in kpis:
             worker, state = old.get(kpi.name), states[kpi.name]
             kept = worker and worker.kpi == kpi and worker.state is state and worker.source is self._source

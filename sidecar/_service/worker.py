@@ -9,17 +9,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from sidecar._compiled import Mask
 from sidecar._config import KpiConfig
 from sidecar._config.values import format_duration
 from sidecar._engine.settings import DAY, HISTORY
 from sidecar._service.board import Board
 from sidecar._service.clock import Clock
 from sidecar._service.coach import Coach
+from sidecar._service.gaps import ScrapeWatches, distorted
 from sidecar._service.gate import Gate
 from sidecar._service.reader import Reader
 from sidecar._service.scorer import Guide, Scorer
 from sidecar._service.status import Reason
-from sidecar._sources.base import Source, SourceError
+from sidecar._sources.base import Batch, Source, SourceError
 from sidecar._state.folder import KpiState
 from sidecar._text import printable
 
@@ -42,6 +46,8 @@ class Shared:
     cycles: Gate = field(default_factory=lambda: Gate(width=8, patience=1))
     backfills: Gate = field(default_factory=lambda: Gate(width=2, patience=10))
     replays: Gate = field(default_factory=lambda: Gate(width=2, patience=5))
+    unreachable: threading.Event = field(default_factory=threading.Event)
+    scrapes: ScrapeWatches | None = None
     last_cycle: float | None = None
 
 
@@ -68,7 +74,8 @@ class Worker:
         earlier = earlier if earlier and earlier.state is state else None
         self._seat: _Seat = earlier._seat if earlier else _Seat()
         self.board: Board = Board(kpi, earlier.board.posting if earlier else None)
-        self._reader = Reader(kpi, source, shared.clock, self._seat.errors)
+        self._reader = Reader(kpi, source, shared.clock, self._seat.errors, shared.unreachable)
+        self._scrapes = shared.scrapes.of(kpi) if shared.scrapes else None
         self._thread: threading.Thread | None = None
         self._retired = False
         self._done: int | None = None  # the step that was due when a cycle last ended well
@@ -121,6 +128,7 @@ class Worker:
                 self._seat.lock.release()
 
     def _cycle(self) -> None:
+        restarted = self._seat.scorer is None  # perhaps together with Prometheus
         scorer = self._scorer()
         began, reader = time.monotonic(), self._reader
         if reader.failure or not 0 <= self._backlog(scorer) <= self._short:
@@ -135,7 +143,7 @@ class Worker:
             )
             return
         if (
-            reader.failure
+            (reader.failure or restarted)
             and self.kpi.missing != "ignore"
             and _LONG_OUTAGE + self.kpi.step < self._backlog(scorer) < math.inf
         ):
@@ -228,13 +236,24 @@ class Worker:
                     raise _Retired
                 if (batch := next(batches, None)) is None:
                     return
+                known = self._trusted(batch, due)
                 with self._seated():
-                    scorer.take(batch, due, hold_from, self._doubt_until)
+                    scorer.take(batch, due, known, hold_from)
             if self._backfill_from is not None:
                 self._show_progress(
                     batch.start + batch.values.shape[1] * self.kpi.step - self._backfill_from,
                     due - self._backfill_from,
                 )
+
+    def _trusted(self, batch: Batch, due: int) -> Mask:
+        """A server without `up` shows no gaps: then only empty steps just after an outage are doubted."""
+        times = batch.start + self.kpi.step * np.arange(batch.values.shape[1])
+        empty = np.count_nonzero(~np.isnan(batch.values), axis=0) == 0
+        doubted = empty & (times <= self._doubt_until)
+        if self._scrapes and times[-1] >= self._reader.due() - self._short:
+            gaps = self._scrapes.gaps(due, scored_before=not self._first_backfill)
+            doubted |= distorted(gaps, self.kpi.query, times, empty)
+        return ~doubted
 
     def _show_progress(self, done: int, total: int) -> None:
         progress = min(1.0, max(0, done) / max(1, total + self.kpi.step))

@@ -84,7 +84,8 @@ def test_another_server_is_asked_from_the_next_point_on(start, world, configure,
     configure("visits", url=new.url)
     service.reload()
     advance(service)
-    assert [request.params["start"] for request in new.requests] == [str(NOW + 60)]
+    asked = [request.params for request in new.requests]
+    assert [params["start"] for params in asked if params["query"] == "visits"] == [str(NOW + 60)]
     assert service.kpi("visits").last_scored == NOW + 60
 
 

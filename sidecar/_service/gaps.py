@@ -1,0 +1,150 @@
+"""Finds the steps that cannot be trusted because Prometheus scraped nothing for a while.
+
+Around a restart of Prometheus, `rate()` sinks as its window empties and climbs as it fills again, and a
+gauge repeats its last sample. Judged like any other points, these would page for every KPI at once.
+"""
+
+import logging
+import math
+import re
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from sidecar._compiled import F32, I64, Mask
+from sidecar._config import KpiConfig
+from sidecar._config.kpi import QUERY_TOKEN
+from sidecar._config.values import format_duration, parse_duration
+from sidecar._sources.base import Source, SourceError
+from sidecar._state.rows import runs
+
+log = logging.getLogger(__name__)
+
+SCRAPE_AGE = "time() - max(timestamp(up))"
+
+_STEP = 5  # seconds, like all below
+_WATCHED = 1800
+_SHORTEST_GAP, _UNKNOWN_INTERVAL = 15, 120
+_LOOKBACK = 300  # for which Prometheus repeats a sample
+_LONGEST_RANGE = 900  # a gap matters little to longer ones
+_RULE_RANGE = 300  # taken for a recording rule, whose own range is not to be seen
+_MARGIN = 30  # a KPI's targets may be scraped this much sooner or later than the others
+_PATIENCE, _FIRST_RETRY, _LAST_RETRY = 2.0, 15.0, 3600.0
+
+
+@dataclass(frozen=True)
+class Gap:
+    start: float  # the last scrape before it, or minus infinity
+    end: float  # the first after it, or infinity
+
+
+def find_gaps(start: int, ages: F32) -> list[Gap]:
+    """From the age of the newest scrape, every `_STEP` from `start`. NaN is too old to tell.
+
+    The usual interval is the third longest wait, so that no pattern of scrapes is one gap after another.
+    """
+    seen = np.flatnonzero(~np.isnan(ages))
+    if not len(seen):
+        return []
+    waits = np.sort(ages[:-1][ages[1:] < ages[:-1] + _STEP / 2])
+    usual = waits[-3] if len(waits) >= 3 else _UNKNOWN_INTERVAL
+    late = ~(ages <= max(_SHORTEST_GAP, 1.1 * usual + _STEP))
+    late[: seen[0]] = False
+    return [
+        Gap(
+            start + _STEP * first - float(np.fmax(ages[first], 0)),
+            start + _STEP * stop - float(ages[stop]) if stop < len(ages) else math.inf,
+        )
+        for first, stop in runs(late)
+    ]
+
+
+def distorted(gaps: list[Gap], query: str, times: I64, empty: Mask) -> Mask:
+    """The steps at which a gap lies at either edge of a range in `query`, or explains an empty result."""
+    found = np.zeros(len(times), bool)
+    for gap in gaps:
+        ranges = set(_ranges(query))
+        end = gap.end + _MARGIN * bool(ranges)
+        within = (gap.start < times) & (times < end)
+        found |= within & (times <= gap.start + max([_LOOKBACK, *ranges]) + _MARGIN)
+        if math.isfinite(end):  # scrapes that never resume are a real absence
+            found |= within & empty
+            for length in ranges:
+                found |= (max(gap.start + length - _MARGIN, gap.end) <= times) & (times < end + length)
+    return found
+
+
+def _ranges(query: str) -> Iterator[float]:
+    tokens = QUERY_TOKEN.findall(query)
+    for before, token in zip(["", *tokens], tokens, strict=False):
+        if before == "[":
+            with suppress(ValueError):
+                if (length := parse_duration(token.partition(":")[0])) <= _LONGEST_RANGE:
+                    yield length
+        elif re.fullmatch(r"[A-Za-z_]\w*:[\w:]+", token):
+            yield _RULE_RANGE
+
+
+class ScrapeWatch:
+    """The last half hour of one tenant's scrapes, shared by the KPIs that have the same delay."""
+
+    def __init__(self, source: Source, kpi: KpiConfig) -> None:
+        self._source = source
+        self._asked = kpi.model_copy(update={"name": "(scrapes)", "query": SCRAPE_AGE, "step": _STEP})
+        self._lock = threading.Lock()
+        self._end, self._ages = 0, np.zeros(0, np.float32)
+        self._gaps: list[Gap] = []
+        self._retry_at, self._wait = 0.0, _FIRST_RETRY
+        self._logged_until = 0.0
+
+    def gaps(self, until: int, scored_before: bool) -> list[Gap]:
+        """Never fails. If `scored_before`, no scrape at the start of the half hour means a long gap."""
+        until = until // _STEP * _STEP
+        if self._lock.acquire(timeout=_PATIENCE):
+            try:
+                if not self._end - _WATCHED <= until <= self._end and time.monotonic() >= self._retry_at:
+                    self._read(until, scored_before)
+            finally:
+                self._lock.release()
+        return self._gaps
+
+    def _read(self, until: int, scored_before: bool) -> None:
+        afresh = not 0 < until - self._end < _WATCHED
+        try:
+            batch = self._source.fetch(self._asked, until - _WATCHED if afresh else self._end + _STEP, until)
+        except SourceError as error:
+            if self._wait == 4 * _FIRST_RETRY:
+                log.warning("gaps in Prometheus's scrapes cannot be found, and may be flagged: %s", error)
+            self._retry_at, self._wait = time.monotonic() + self._wait, min(_LAST_RETRY, 2 * self._wait)
+            return
+        ages = np.fmin.reduce(batch.values, axis=0, initial=np.nan)
+        scraped_before = scored_before
+        if not afresh:
+            scraped_before = not np.isnan(self._ages[: len(ages)]).all()
+            ages = np.concatenate([self._ages[len(ages) :], ages])
+        if scraped_before and np.isnan(ages[0]):
+            ages[0] = np.inf  # a gap that began before the half hour
+        self._ages, self._end, self._wait = ages, until, _FIRST_RETRY
+        self._gaps = find_gaps(until - _WATCHED, self._ages)
+        for gap in self._gaps:
+            if self._logged_until < gap.end < math.inf:
+                self._logged_until = gap.end
+                log.info(
+                    "Prometheus scraped nothing for %s until %s; points that this distorts are not scored",
+                    format_duration(round(gap.end - gap.start)) if math.isfinite(gap.start) else "long",
+                    time.strftime("%H:%M:%SZ", time.gmtime(gap.end)),
+                )
+
+
+class ScrapeWatches:
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._watches: dict[object, ScrapeWatch] = {}
+
+    def of(self, kpi: KpiConfig) -> ScrapeWatch:
+        key = kpi.delay, frozenset(kpi.headers.items())
+        return self._watches.setdefault(key, ScrapeWatch(self._source, kpi))
