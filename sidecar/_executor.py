@@ -4,11 +4,12 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import CancelledError, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,8 @@ from sidecar._errors import SidecarError
 Run = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 _CONNECT_SECONDS = 20
+_UNSTAFFED_SECONDS = 300.0  # long enough for an autoscaler to bring up a node
+_LOOK_SECONDS = 1.0
 _AHEAD = 2  # items in flight for each worker: enough to keep it busy, few enough to bound memory
 
 
@@ -56,14 +59,15 @@ def follow_parent() -> None:
 def _ordered(
     submit: Callable[..., Any], width: Callable[[], int], function: Callable[[Any], Any], items: Iterable[Any]
 ) -> Iterator[Any]:
-    waiting: deque[Any] = deque()
+    """`submit` starts a call, and gives a function that waits for its result."""
+    waiting: deque[Callable[[], Any]] = deque()
     most = _AHEAD * width()
     for item in items:
         waiting.append(submit(function, item))
         if len(waiting) >= most:
-            yield waiting.popleft().result()
+            yield waiting.popleft()()
     while waiting:
-        yield waiting.popleft().result()
+        yield waiting.popleft()()
 
 
 @contextmanager
@@ -71,7 +75,7 @@ def _processes(workers: int) -> Iterator[Run]:
     # Spawned, as a fork would copy locks that other threads hold.
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), follow_parent)
     try:
-        yield partial(_ordered, pool.submit, lambda: workers)
+        yield partial(_ordered, lambda *call: pool.submit(*call).result, lambda: workers)
     except BrokenProcessPool as error:
         raise ExecutorError("a worker process died, perhaps for lack of memory; use fewer workers") from error
     finally:
@@ -86,22 +90,45 @@ def _dask(address: str) -> Iterator[Run]:
         raise ExecutorError(
             "a Dask scheduler needs the `dask` extra: install kpi-sidecar with [dask]"
         ) from error
+    shown = address.rpartition("@")[2]
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
-        shown = address.rpartition("@")[2]
         raise ExecutorError(f"no Dask scheduler answers at {shown}; give one like tcp://HOST:8786") from error
 
-    def submit(function: Callable[[Any], Any], item: Any) -> Any:
+    def submit(function: Callable[[Any], Any], item: Any) -> Callable[[], Any]:
         # The item travels inside its task, so the scheduler can run it again if a worker dies. Bound
         # to the function, it is also safe from Dask, which takes tuples and dataclasses apart.
-        return client.submit(_Call(function, item), pure=False)
+        return partial(_awaited, client.submit(_Call(function, item), pure=False), shown)
 
     with client:
         try:
             yield partial(_ordered, submit, lambda: max(1, sum(client.nthreads().values())))
         except KilledWorker as error:
             raise ExecutorError("one task killed several Dask workers; give them more memory") from error
+        except Exception as error:  # which one depends on the call that found the connection closed
+            if client.status == "running" and not isinstance(error, CancelledError):
+                raise
+            raise ExecutorError(
+                f"the Dask scheduler at {shown} went away; check it, and try again"
+            ) from error
+
+
+def _awaited(future: Any, scheduler: str) -> Any:
+    """Dask itself would wait for ever for a worker to join."""
+    staffed_at = time.monotonic()
+    while True:
+        with suppress(TimeoutError):
+            future.exception(_LOOK_SECONDS)
+        if future.done():
+            return future.result()
+        if future.client.nthreads():
+            staffed_at = time.monotonic()
+        elif time.monotonic() - staffed_at > _UNSTAFFED_SECONDS:
+            raise ExecutorError(
+                f"the Dask scheduler at {scheduler} has had no worker for {_UNSTAFFED_SECONDS:g} s; "
+                "start one with `dask worker`"
+            )
 
 
 class _Call:

@@ -11,6 +11,7 @@ from sidecar._executor import ExecutorError, executor
 from sidecar._training.worker import JobFailed, Worker
 from tests.support import tasks
 from tests.support.servers import free_port, wait_for
+from tests.support.state import dask_cluster
 
 
 def test_one_worker_runs_inline():
@@ -28,19 +29,7 @@ def test_local_processes_keep_the_order_pass_errors_on_and_name_a_death(tmp_path
 
 
 def test_dask_gives_the_same_results_and_a_killed_worker_loses_none(tmp_path):
-    from distributed import LocalCluster
-
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "local_directory": tmp_path,
-        "silence_logs": 50,
-    }
-    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        executor(dask_scheduler=cluster.scheduler_address) as run,
-    ):
+    with dask_cluster(tmp_path, 2) as cluster, executor(dask_scheduler=cluster.scheduler_address) as run:
         items = [(number, tmp_path / "died") for number in range(12)]
         assert list(run(tasks.die_once, items)) == [number**2 for number in range(12)]
         assert (tmp_path / "died").exists()
@@ -48,6 +37,21 @@ def test_dask_gives_the_same_results_and_a_killed_worker_loses_none(tmp_path):
         assert_array_equal(list(run(np.sort, arrays)), list(map(np.sort, arrays)))
         with pytest.raises(ValueError, match="negative"):
             list(run(tasks.square, [-1]))
+
+
+def test_a_scheduler_with_no_worker_or_one_that_goes_away_is_not_waited_for(tmp_path, monkeypatch):
+    with dask_cluster(tmp_path, 0) as cluster:
+        with monkeypatch.context() as patch, executor(1, cluster.scheduler_address) as run:
+            patch.setattr("sidecar._executor._UNSTAFFED_SECONDS", 0)
+            with pytest.raises(ExecutorError, match="has had no worker"):
+                list(run(tasks.square, [1]))
+
+        def items():
+            yield 1
+            cluster.close()
+
+        with pytest.raises(ExecutorError, match="went away"), executor(1, cluster.scheduler_address) as run:
+            list(run(tasks.square, items()))
 
 
 def test_a_scheduler_that_is_not_there_is_named(monkeypatch):
