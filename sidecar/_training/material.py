@@ -12,6 +12,8 @@ from sidecar._compiled import F32
 from sidecar._config import Config, KpiConfig
 from sidecar._engine.settings import HISTORY, WEEK, Settings
 from sidecar._engine.track import Span, Track
+from sidecar._labels.book import LabelBook
+from sidecar._labels.store import LabelStore
 from sidecar._state.archive import Excerpt
 from sidecar._state.blocks import Blocks
 from sidecar._state.files import StateError
@@ -107,9 +109,6 @@ def labelled_history(config: Config, kpi: KpiConfig) -> tuple[list[Track], list[
 
 def stored_spans(config: Config, keys_of: dict[str, list[str]]) -> dict[str, list[Span]]:
     """The labels as the service last saw them. Grafana is not asked."""
-    from sidecar._labels.book import LabelBook
-    from sidecar._labels.store import LabelStore
-
     with closing(LabelStore(config.state_dir)) as store, closing(LabelBook(store, config)) as book:
         return {name: book.spans(name, keys) for name, keys in keys_of.items()}
 

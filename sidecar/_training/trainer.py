@@ -21,7 +21,7 @@ from sidecar._state.models import Report
 from sidecar._text import printable
 from sidecar._training.jobs import Learned, Lesson, Survey, learn, survey
 from sidecar._training.kinship import Kinship, Membership
-from sidecar._training.pupil import Pupil, TrainingStatus
+from sidecar._training.pupil import Pupil, TrainingStatus, is_scorable
 from sidecar._training.suggestions import suggestions
 from sidecar._training.worker import JobFailed, Worker
 
@@ -205,6 +205,9 @@ class Trainer:
             self._learned(running.pupil, result, running.report)
 
     def _learned(self, pupil: Pupil, learned: Learned, report: Report) -> None:
+        if learned.outcome and not is_scorable(learned.outcome.model):  # or it would train without end
+            self._fail(pupil, JobFailed("it ran another release of kpi-sidecar; restart after an upgrade"))
+            return
         pupil.succeed(learned, report)
         self._changed.add(pupil.config.name)
         if learned.outcome:

@@ -19,6 +19,7 @@ from sidecar._state.folder import StateFolder
 from sidecar._state.models import Report, Shelf
 from sidecar._training import archiving, material
 from sidecar._training.archiving import archive_labels
+from sidecar._training.jobs import Lesson, Subject, learn
 from sidecar._training.material import gather
 from sidecar._training.trainer import Trainer
 from sidecar._training.worker import Worker
@@ -27,6 +28,7 @@ from tests.support.state import (
     PROMETHEUS,
     T0,
     contents,
+    dask_cluster,
     flip_byte,
     full_disk,
     keys_of,
@@ -181,6 +183,17 @@ def test_a_model_that_cannot_be_used_is_trained_again(folder, state, trainer_for
     assert len(folder.damaged()) == (fault == "damage")
 
 
+def test_a_model_from_another_release_is_a_failure_and_not_trained_again_at_once(
+    folder, state, trainer_for, monkeypatch
+):
+    trainer = trainer_for(folder, ORDERS)
+    monkeypatch.setattr("sidecar._training.pupil.can_score", lambda _: False)
+    teach(trainer)
+    status = trainer.status("orders")
+    assert status.failures == 1 and "restart after an upgrade" in status.error
+    assert trainer.classifier_of("orders")("a") is load_starter()
+
+
 def test_an_anomaly_on_a_wide_kpi_is_narrowed_to_its_series(folder, trainer_for, monkeypatch):
     state, keys, values = folder.kpi(ORDERS, PROMETHEUS), keys_of(60), daily(60, 1000)
     values[37, 900:906] -= 60
@@ -254,6 +267,18 @@ def test_a_crash_is_counted_and_a_reload_during_training_is_not(folder, state, t
     trainer.configure(*configuration(kpi(step=STEP, query="up")))
     wait_for(lambda: not trainer.poll(NOW) and not trainer.status("orders").running, "the job to be dropped")
     assert trainer.status("orders").failures == 1 and trainer.model("orders").default.threshold == 0.7
+
+
+def test_training_on_dask_gives_the_same_model(state, tmp_path):
+    def arrays(scheduler):
+        subject = Subject("orders", state.path, state.identity, ORDERS.settings())
+        outcome = learn(Lesson(subject, tuple(FALSE_ALARMS), None, False, 1, scheduler)).outcome
+        assert outcome.adopted
+        return outcome.model.to_arrays()
+
+    with dask_cluster(tmp_path, 1) as cluster:
+        np.testing.assert_equal(arrays(cluster.scheduler_address), arrays(None))
+        assert cluster.scheduler.n_tasks
 
 
 def tracks_for(state, spans):
