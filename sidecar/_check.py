@@ -20,7 +20,7 @@ from sidecar._sources.base import Batch, Source, SourceError
 from sidecar._sources.prometheus import PrometheusSource
 from sidecar._sources.series import series_labels
 from sidecar._state.files import StateError
-from sidecar._state.folder import StateFolder
+from sidecar._state.folder import StateFolder, is_stamped
 
 Level = Literal["ok", "warning", "error"]
 
@@ -108,8 +108,9 @@ def _labels(config: Config, keys_of: dict[str, list[str]]) -> Iterator[Finding]:
     labels: list[Label] = []
     unreadable: list[Problem] = []
     try:
+        is_stamped(config.state_dir)
         labels = list(LabelStore(config.state_dir).all().values())
-    except LabelError as error:
+    except (LabelError, StateError) as error:
         yield Finding("error", str(error))
     if config.grafana:
         try:

@@ -1,5 +1,6 @@
 """The `kpi-sidecar` command. Each subcommand has its own module, which imports its work lazily."""
 
+import io
 import sys
 from typing import Annotated
 
@@ -53,6 +54,8 @@ def _options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label's text may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="kpi-sidecar")
     except SidecarError as error:

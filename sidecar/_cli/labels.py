@@ -82,7 +82,8 @@ def add(
     start: Annotated[
         str | None,
         typer.Option(
-            metavar="TIME", help="An ISO time (in the KPI's zone if it has none), now-2h or Unix time."
+            metavar="TIME",
+            help="An ISO time (in the KPI's zone if it has none), now-2h, now+2h or Unix time.",
         ),
     ] = None,
     end: Annotated[str | None, typer.Option(metavar="TIME", help="Without it, the label is a point.")] = None,
@@ -176,9 +177,8 @@ def export_labels(
         typer.echo(write_csv(labels).encode(), nl=False)
         return
     with _explained("write", file):
-        file.write_text(
-            write_csv(labels), encoding="utf-8-sig"
-        )  # without the mark, Excel assumes a code page
+        # Without the mark, Excel assumes a code page.
+        file.write_text(write_csv(labels), encoding="utf-8-sig")
     typer.echo(f"Wrote {_count(len(labels))} to {file}.")
 
 

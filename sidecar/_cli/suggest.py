@@ -17,6 +17,7 @@ def suggest(
     state_dir: StateDir = None,
 ) -> None:
     """List the series and spans of the last week whose labels would help most."""
+    from sidecar._config.values import parse_listen
     from sidecar._service.naming import exported_labels
     from sidecar._sources.series import series_labels
     from sidecar._text import printable
@@ -26,7 +27,9 @@ def suggest(
     found = stored_suggestions(loaded, [loaded.kpi(kpi)] if kpi else list(loaded.kpis), limit, _POINTS)
     if not found:
         typer.echo("Nothing to suggest: no unlabelled span of the last week came near the threshold.")
-    page = loaded.web.external_url or f"http://{loaded.listen}"
+    host, port = parse_listen(loaded.listen)
+    host = "localhost" if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
+    page = loaded.web.external_url or f"http://{host}:{port}"
     for number, each in enumerate(found, start=1):
         series = " ".join(f"{name}={value}" for name, value in series_labels(each.key).items())
         labels = exported_labels(loaded.kpi(each.kpi), each.key)

@@ -12,6 +12,7 @@ from sidecar._labels.label import Label, LabelError, Problem, Remote
 from sidecar._labels.reconcile import reconciled
 from sidecar._labels.store import LabelStore
 from sidecar._labels.tags import Annotation, label_tags, read_annotation
+from sidecar._text import printable
 
 log = logging.getLogger(__name__)
 
@@ -28,9 +29,8 @@ class GrafanaStatus:
 
 def read_annotations(annotations: Iterable[Annotation], now: float = 0) -> tuple[list[Label], list[Problem]]:
     read = [read_annotation(annotation, now) for annotation in sorted(annotations, key=lambda each: each.id)]
-    return [each for each in read if isinstance(each, Label)], [
-        each for each in read if isinstance(each, Problem)
-    ]
+    labels = [each for each in read if isinstance(each, Label)]
+    return labels, [each for each in read if isinstance(each, Problem)]
 
 
 class Mirror:
@@ -57,7 +57,9 @@ class Mirror:
             except LabelError as error:
                 status = replace(status, error=str(error))
             if status.error != self.status.error:
-                log.warning("%s", status.error) if status.error else log.info("Grafana works again")
+                log.log(
+                    logging.WARNING if status.error else logging.INFO, status.error or "Grafana works again"
+                )
             self.status = status
 
     def add(self, config: GrafanaConfig, label: Label) -> Label:
@@ -87,15 +89,9 @@ class Mirror:
             moved = self._store.grafana() not in ("", address)
             after = reconciled(before.values(), found, {each.key for each in annotations}, now, moved)
             changed = [label for label in after.values() if before.get(label.id) != label]
-            if self._store.follow(
-                changed, before.keys() - after.keys(), grafana=address, unless_past=revision
-            ):
-                if lost := sum(label.origin == "lost" for label in changed):
-                    log.warning(
-                        "%d annotations vanished from Grafana and stay in use; write them back with "
-                        "`kpi-sidecar labels add --lost`, or drop them with `labels remove --lost`",
-                        lost,
-                    )
+            gone = before.keys() - after.keys()
+            if self._store.follow(changed, gone, grafana=address, unless_past=revision):
+                _log_losses([before[each] for each in gone], sum(each.origin == "lost" for each in changed))
                 return
 
     def _send(self, grafana: GrafanaClient, label: Label) -> Label:
@@ -120,3 +116,16 @@ class Mirror:
         ]
         self._store.follow([sent], set(copies) - {sent.id})
         return sent
+
+
+def _log_losses(deleted: list[Label], lost: int) -> None:
+    """A Grafana that loses its only few annotations looks like a person deleting them, so each is logged."""
+    for label in deleted:
+        tags = printable(" ".join(label_tags(label)), 1000)
+        log.info("no longer a label in Grafana: %s, from %d to %d", tags, label.start, label.end)
+    if lost:
+        log.warning(
+            "%d annotations vanished from Grafana and stay in use; write them back with "
+            "`kpi-sidecar labels add --lost`, or drop them with `labels remove --lost`",
+            lost,
+        )

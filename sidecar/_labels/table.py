@@ -49,7 +49,8 @@ def read_csv(
     try:
         text, guessed = decode(data, name, encoding)
         if guessed:
-            raise LabelError(f"{name}: it is not UTF-8; save it as that, or give --encoding, such as cp1252")
+            line = data.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
+            raise LabelError(f"{name}:{line}: this is not UTF-8; save it so, or give --encoding, like cp1252")
         rows = list(_rows(text, name))
         starts, ends = (_times(rows, column, name, zone_of) for column in ("start", "end"))
     except (TextError, CsvError) as error:
@@ -64,11 +65,12 @@ def read_csv(
 
 
 def parse_time(text: str, zone: str, now: float, option: str) -> int:
-    """Also `now`, `now-2h`, `-2h` and `2h ago`."""
-    ago = re.fullmatch(r"now|(?:now ?)?- ?(.+)|(.+) ago", text.strip().lower())
+    """Also `now`, `now-2h`, `-2h`, `2h ago` and, for planned maintenance, `now+2h`."""
+    near = re.fullmatch(r"(?i:now|(?:now ?)?([-+]) ?(.+)|(.+) ago)", text.strip())
     try:
-        if ago:
-            return int(now - parse_duration(ago[1] or ago[2] or 0))
+        if near:
+            distance = parse_duration(near[2] or near[3] or 0)
+            return int(now + distance if near[1] == "+" else now - distance)
         return _seconds(Column(option, option, [text.strip()], [1]), [zone])[0]
     except (CsvError, ValueError) as error:
         cause = (
@@ -119,7 +121,7 @@ def _check_names(names: list[str], place: str) -> None:
     """An ignored column might be a misspelt `series`, and the labels would cover the whole KPI."""
     for each in filter(None, names):
         if each not in COLUMNS or names.count(each) > 1:
-            cure = f"use each of {', '.join(COLUMNS)} at most once"
+            cure = f"remove it, and use each of {', '.join(COLUMNS)} at most once"
             raise LabelError(f"{place}: the column {quoted(each)} is unknown or repeated; {cure}")
 
 

@@ -92,15 +92,15 @@ class StateFolder:
         """For any other process, whether or not the service is running."""
         if not (path / STAMP).exists():
             raise StateError(f"{path} holds no state; start `kpi-sidecar run` first, or give its --state-dir")
-        _is_stamped(path)
+        is_stamped(path)
         return cls(path, None)
 
     @staticmethod
     def prepare(path: Path) -> Path:
         """Create and stamp the folder if need be. One of a newer format is refused untouched."""
-        if not _is_stamped(path):
+        if not is_stamped(path):
             with holding(path / LOCKS / "stamp"):
-                if not _is_stamped(path):
+                if not is_stamped(path):
                     if (path / STAMP).exists():
                         set_aside(path / STAMP)
                     with replacing(path / STAMP) as file:
@@ -213,7 +213,8 @@ def stamped_format(text: bytes, source: Path) -> int | None:
     return version if version == FORMAT else None
 
 
-def _is_stamped(path: Path) -> bool:
+def is_stamped(path: Path) -> bool:
+    """Raises StateError for a folder that this release must not use."""
     try:
         return stamped_format((path / STAMP).read_bytes(), path) is not None
     except FileNotFoundError:

@@ -59,6 +59,12 @@ def test_a_server_that_is_down_is_asked_once(check):
     assert "other 2 queries were not tried" in result.out and "hunter2" not in result.out + result.err
 
 
+def test_state_that_run_would_refuse_fails_it(check, prometheus, write_config):
+    write_config('{"format": 99}', "state/format.json")
+    result = check(prometheus.url, {"orders": "orders"})
+    assert result.code == 1 and "has state format 99" in result.err
+
+
 def test_a_wrong_clock_is_warned_of(check, start):
     server = start(ScriptedServer(lambda _: Reply(body=matrix(), headers={"Date": "1 Jan 2015 00:00 GMT"})))
     assert "behind this one; synchronise them" in check(server.url, {"a": "up"}).out

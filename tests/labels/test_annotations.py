@@ -1,5 +1,6 @@
 """From annotations in Grafana to spans."""
 
+import json
 import ssl
 
 import pytest
@@ -120,7 +121,7 @@ def test_one_annotation_may_name_two_kpis_and_alert_history_is_not_read(book, gr
     )
 
 
-def test_edits_and_deletions_are_noticed(book, grafana):
+def test_edits_and_deletions_are_noticed(book, grafana, caplog):
     number = grafana.annotate(["anomaly", "kpi:orders"], T)
     (first,), marks = synced(book), (book.revision(), book.digest("orders"), book.digest("errors"))
     synced(book)
@@ -134,7 +135,9 @@ def test_edits_and_deletions_are_noticed(book, grafana):
         and book.digest("errors") == marks[2]
     )
     grafana.delete(number)
-    assert synced(book) == []
+    with caplog.at_level("INFO"):
+        assert synced(book) == []
+    assert f"no longer a label in Grafana: normal kpi:orders, from {T} to {T + 60}" in caplog.text
 
 
 def test_labels_follow_a_rename(book, open_book, grafana):
@@ -249,3 +252,25 @@ def test_any_series_survives_grafanas_tags(pairs):
 def test_any_annotation_is_a_label_or_a_problem(tags, time, end):
     read = read_annotation(Annotation(1, time, end, tags))
     assert isinstance(read, Problem) or (isinstance(read, Label) and 0 < read.start <= read.end)
+
+
+ODD = (
+    st.none() | st.integers() | st.floats() | st.text(max_size=3) | st.lists(st.text(max_size=3), max_size=2)
+)
+ROW = {"id": 1, "time": T * 1000, "tags": ["anomaly", "kpi:orders"]}
+FIELDS = st.sampled_from([*ROW, "timeEnd", "text", "login", "created"])
+
+
+@given(
+    st.sampled_from([200, 200, 200, 302, 401, 500]),
+    st.lists(st.dictionaries(FIELDS, ODD, max_size=2), max_size=2),
+    st.integers(0, 200),
+    st.binary(max_size=2),
+)
+def test_any_reply_is_followed_or_reported(book, grafana, status, changes, at, noise):
+    body = json.dumps([ROW | each for each in changes]).encode()
+    grafana.fault = Reply(status, body[:at] + noise + body[at + len(noise) :])
+    before = book.labels()
+    book.sync()
+    assert book.status.up != bool(book.status.error)
+    assert book.status.up or book.labels() == before

@@ -120,7 +120,8 @@ def test_relative_and_ambiguous_times():
     assert {parse_time(each, "UTC", NOON, "--end") for each in ("now-2h", "-2h", "2 hours ago")} == {
         NOON - 7200
     }
-    for text in ("2026-10-25 02:30", "2026-03-29 02:30", "01/02/2026 10:00", "2026", "2h"):
+    assert parse_time("Now + 2h", "UTC", NOON, "--end") == NOON + 7200
+    for text in ("now-1M", "2026-10-25 02:30", "2026-03-29 02:30", "01/02/2026 10:00", "2026", "2h"):
         with pytest.raises(LabelError, match="--end: "):
             parse_time(text, "Europe/Berlin", NOON, "--end")
 
@@ -150,7 +151,7 @@ def test_files_as_people_save_them(saved, encoding):
 @pytest.mark.parametrize(
     ("saved", "words"),
     [
-        (CLEAN.encode("cp1252"), "give --encoding"),
+        (CLEAN.encode("cp1252"), "a.csv:2: .* give --encoding"),
         ("a,b\n1,2", "found no header"),
         (CLEAN.replace("series", "sereis"), "a.csv:1: the column 'sereis' is unknown"),
         (CLEAN.replace("outage", "a,b"), "a.csv:2: there are more cells than columns"),
@@ -195,3 +196,12 @@ def test_any_file_is_read_or_refused(at, cut, noise):
         assert all(each.start <= each.end for each in read(CLEAN[:at] + noise + CLEAN[at + cut :]))
     except LabelError as error:
         assert str(error).startswith("a.csv")
+
+
+@settings(max_examples=200)
+@given(st.lists(st.sampled_from([*"09-+:.TZe /w", "now", " ago", "2026-03-01", "9" * 30]), max_size=6))
+def test_any_time_is_read_or_refused(pieces):
+    try:
+        assert isinstance(parse_time("".join(pieces), "Europe/Berlin", NOON, "--start"), int)
+    except LabelError as error:
+        assert str(error).startswith("--start: ")

@@ -14,11 +14,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sidecar._config import KpiConfig, PrometheusConfig
+from sidecar._http import redacted
 from sidecar._sources import matrix as decoding
 from sidecar._sources import session
 from sidecar._sources.base import SourceError
 from sidecar._sources.prometheus import PrometheusSource
-from sidecar._sources.replies import check_envelope
+from sidecar._sources.replies import check_envelope, refusal
 from sidecar._sources.series import series_key, series_labels
 from tests.support.servers import FAULTS, Reply, ScriptedServer, matrix, wait_for
 
@@ -250,3 +251,12 @@ def test_the_decoder_raises_only_its_own_error(metric, values, at, noise):
             assert decoding.decode_matrix(each, 0, 60, 2).values.shape[1] == 2
         except SourceError as error:
             assert error.reason in ("bad_reply", "bad_query", "server_error")
+
+
+@given(st.integers(201, 599), JSON, st.text("019.e-\N{SUPERSCRIPT TWO} ", max_size=4), st.binary(max_size=3))
+def test_any_refusal_is_one_printable_line(status, error, pause, noise):
+    body = noise + json.dumps({"status": "error", "error": error}).encode()
+    refused = refusal(
+        status, {"Retry-After": pause, "Location": pause}, body, lambda text: redacted(text, [])
+    )
+    assert str(refused).isprintable() and 0 <= (refused.retry_after or 0) <= 300

@@ -25,7 +25,7 @@ def points():
 @pytest.fixture
 def path(write_config):
     kpis = [{"name": name, "query": name} for name in ("orders", "errors")]
-    return write_config({"prometheus": {"url": "http://127.0.0.1:9"}, "state_dir": "state", "kpis": kpis})
+    return write_config({"prometheus": {"url": "http://127.0.0.1:9"}, "listen": ":9877", "kpis": kpis})
 
 
 @pytest.fixture
@@ -149,7 +149,7 @@ def test_suggest_names_the_unjudged_span_and_changes_nothing(cli, path, running)
     (running.path / "kpis/orders/models.npz").unlink()
     before, result = contents(running.path / "kpis"), cli("suggest", "--config", path)
     assert "1. judge orders region=[red]eu" in result.out and "\x1b" not in result.out
-    assert f"/?kpi=orders&time={T0 + 2500 * 60}&series=region%3D" in result.out
+    assert f"http://localhost:9877/?kpi=orders&time={T0 + 2500 * 60}&series=region%3D" in result.out
     assert f"time={T0 + 1500 * 60}" not in result.out
     assert contents(running.path / "kpis") == before
     assert "Nothing to suggest" in cli("suggest", "--config", path, "--kpi", "errors").out
