@@ -68,9 +68,8 @@ def _queries(config: Config, source: Source, keys_of: dict[str, list[str]]) -> I
     """Fills `keys_of` with the series of each KPI that answers."""
     probe = KpiConfig(name="any", query="vector(1)")
     for number, kpi in enumerate(config.kpis or [probe], 1):
-        end = int(time.time() - kpi.delay) // kpi.step * kpi.step
         try:
-            batch = source.fetch(kpi, end - (_TRIED_POINTS - 1) * kpi.step, end)
+            batch = _latest(source, kpi)
         except SourceError as error:
             yield Finding("error", str(error))
             if error.reason in ("unreachable", "tls") and number < len(config.kpis):
@@ -84,6 +83,14 @@ def _queries(config: Config, source: Source, keys_of: dict[str, list[str]]) -> I
         side = "ahead of" if offset > 0 else "behind"
         amount = format_duration(round(abs(offset)))
         yield Finding("warning", f"Prometheus's clock is {amount} {side} this one; synchronise them")
+
+
+def _latest(source: Source, kpi: KpiConfig) -> Batch:
+    """A metric that is a minute old has no point on the KPI's grid yet, so the present is asked too."""
+    now = int(time.time())
+    end = int(now - kpi.delay) // kpi.step * kpi.step
+    batch = source.fetch(kpi, end - (_TRIED_POINTS - 1) * kpi.step, end)
+    return batch if batch.keys else source.fetch(kpi.model_copy(update={"step": 1}), now, now)
 
 
 def _result(kpi: KpiConfig, batch: Batch) -> Iterator[Finding]:

@@ -53,6 +53,11 @@ def test_one_bad_query_fails_it_and_the_others_are_still_tried(check, prometheus
         assert f"warning: KPI {words}" in result.out
 
 
+def test_a_metric_that_is_younger_than_the_delay_is_found(check, prometheus):
+    result = check(prometheus.url, {"young": {"query": "orders", "delay": "2h"}})
+    assert "ok: KPI young: 2 series" in result.out and "0 warnings" in result.out
+
+
 def test_a_server_that_is_down_is_asked_once(check):
     result = check(f"http://ana:hunter2@127.0.0.1:{free_port()}", {"a": "up", "b": "up", "c": "up"})
     assert (result.code, result.err.count("cannot be reached")) == (1, 1)
