@@ -7,8 +7,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from sidecar._compiled import I64
-from sidecar._engine.settings import DAY
+from sidecar._compiled import I64, Mask
+from sidecar._engine.settings import DAY, HOUR
 
 _ERA = 64 * DAY  # clock changes are looked up, and cached, this much at a time
 
@@ -20,12 +20,13 @@ class Calendar:
     times: I64  # [T] Unix seconds
     day_seconds: I64  # [T] since local midnight
     lags: I64  # [T, days] steps back to the same local time 1, 2, ... days earlier
+    changing: Mask  # [T] within an hour of a clock change
 
 
 def calendar(zone: str, start: int, step: int, count: int, days: int) -> Calendar:
     times = start + step * np.arange(count, dtype=np.int64)
     back = DAY * np.arange(1, days + 1)
-    eras = range((start - (days + 1) * DAY) // _ERA, int(times[-1]) // _ERA + 1)
+    eras = range((start - (days + 1) * DAY) // _ERA, (int(times[-1]) + HOUR) // _ERA + 1)
     changes, offsets = np.array([pair for era in eras for pair in _offsets(zone, era)]).T
 
     def offset(at: I64) -> I64:
@@ -39,7 +40,7 @@ def calendar(zone: str, start: int, step: int, count: int, days: int) -> Calenda
         seconds = back - now[:, None] + offset(guess + now[:, None] - offset(guess))
     lags = np.empty((count, days), np.int64)
     lags[:] = np.rint(seconds / step)
-    return Calendar(times, (times + now) % DAY, lags)
+    return Calendar(times, (times + now) % DAY, lags, offset(times - HOUR) != offset(times + HOUR))
 
 
 @lru_cache(maxsize=1024)

@@ -123,10 +123,10 @@ class Pipeline:
     def _baseline(self, state: State, block: Block, at: I64, dates: Calendar, marks: Marks) -> F64:
         step, window = self._settings.step, seasonal.window_hours(self._settings.adapt_after)
         baseline = np.empty((len(seasonal.OUTPUTS), len(at)))
-        memory = state["ring"], state["hourly"], state["seasonal"]
-        points = block.offsets, at, block.values, int(dates.times[0]) // step, step, window, dates.lags
-        marked = marks.hours, marks.row, marks.first_hour
-        seasonal.advance(*memory, *points, *marked, block.earlier, baseline)
+        given = state["ring"], state["hourly"], state["seasonal"], block.offsets, at, block.values
+        first, marked = int(dates.times[0]) // step, (marks.hours, marks.row, marks.first_hour)
+        days = dates.lags, dates.changing
+        seasonal.advance(*(*given, first, step, window, *days, *marked), block.earlier, baseline)
         return baseline
 
     def _detect(self, path: str, detectors: list[Detector], state: State, block: Block, out: F32) -> None:
@@ -144,10 +144,9 @@ class Pipeline:
         step, count = self._settings.step, len(floor)
         columns, band = np.empty((len(self.names), count), np.float32), np.empty((2, count))
         scaled, surroundings = np.split(columns, [len(sources) * len(scales.NAMES)])
-        memory = state["tallies"], state["scales"], state["spells"]
-        points = block.offsets, block.times, sources, self._unitless, floor, ignored
-        banded = residuals.NAMES.index("seasonal")
-        scales.advance(*memory, *points, scales.spell_length(step), banded, scaled, band)
+        given = state["tallies"], state["scales"], state["spells"], block.offsets, block.times, sources
+        spell, banded = scales.spell_length(step), residuals.NAMES.index("seasonal")
+        scales.advance(*given, self._unitless, floor, ignored, spell, banded, scaled, band)
         series = state["context"], block.seen, block.offsets, block.times, step, block.values
         context.advance(*series, sources, baseline, floor, scaled, self._reads, surroundings)
         context.orient(scaled, surroundings[0])

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, F64, I64, kernel
+from sidecar._compiled import F32, F64, I64, Mask, kernel
 
 DAYS = 14  # the furthest day that makes an offer
 _OFFERS = 8
@@ -85,6 +85,7 @@ def advance(
     step: int,
     window: int,
     lags: I64,
+    changing: Mask,
     marks: Any,
     mark_rows: I64,
     first_hour: int,
@@ -113,16 +114,18 @@ def advance(
                 _close_hour(memo, hourly[s], hour)
             if hour != memo.aligned_hour:
                 _align(memo, hourly[s], hour, window, lags[t], step, marked, first_hour, work)
-            if index // tick_steps != memo.bounded_tick:
-                memo.bounded_tick = index // tick_steps
-                _bound(memo, points, here, lags[t], reach, tick_steps - 1 - index % tick_steps)
+            slip = _slip(points, here, lags[t], _HOUR // step, ranked) if changing[t] else 0
+            if index // tick_steps != memo.bounded_tick or slip:
+                memo.bounded_tick = 0 if slip else index // tick_steps
+                _bound(memo, points, here - slip, lags[t], reach, tick_steps - 1 - index % tick_steps)
 
             for day in range(earlier.shape[0]):
-                kept_out = marked[(index - lags[t, day]) * step // _HOUR - first_hour] & _KEPT_OUT
-                earlier[day, n] = np.nan if kept_out else points[_wrap(here - lags[t, day], size)]
+                lag = lags[t, day] + slip
+                kept_out = marked[(index - lag) * step // _HOUR - first_hour] & _KEPT_OUT
+                earlier[day, n] = np.nan if kept_out else points[_wrap(here - lag, size)]
             days = 0
             for k in range(_OFFERS):
-                lag = lags[t, _day(k)]
+                lag = lags[t, _day(k)] + slip
                 then = _middle(
                     points[_wrap(here - lag - 1, size)],
                     points[_wrap(here - lag, size)],
@@ -173,6 +176,24 @@ def _day(offer: int) -> int:
 @kernel
 def _wrap(position: int, size: int) -> Any:
     return np.uint64(position + size if position < 0 else position)
+
+
+@kernel
+def _slip(points: F32, here: int, lags: I64, hour: int, scratch: F64) -> int:
+    """Steps to add to the lags: an hour either way if that explains the point far better, else none.
+
+    A job that is due in the hour that a clock change skips or repeats may run late, once or twice.
+    """
+    best, least = 0, np.inf
+    for slip in (0, hour, -hour):
+        count = 0
+        for day in range(7):
+            scratch[count] = points[_wrap(here - lags[day] - slip, len(points))]
+            count += scratch[count] == scratch[count]
+        distance = abs(points[here] - _median(scratch, count)) * (5 if slip else 1)
+        if distance < least:
+            best, least = slip, distance
+    return best
 
 
 @kernel

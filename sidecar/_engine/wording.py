@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sidecar._compiled import F32, F64
 from sidecar._engine.classifier import Classifier
 from sidecar._engine.pipeline import Rows
 from sidecar._engine.settings import DAY, HOUR, Settings
 from sidecar._engine.track import Track
 
 _MOST = 4
+_TELLING = 0.2  # of the distance from the expected value: a smaller distance explains nothing
 
 # The start of a feature's name, and the topic that it speaks of. The first match counts.
 _TOPICS = (
@@ -21,8 +23,9 @@ _TOPICS = (
     (("age", "days", "side"), "history"),
     (("run",), "run"),
     (("echo", "near_echo", "week_echo", "beyond"), "unseen"),
-    (("step", "diff_slot", "arima", "ewma", "holt_winters"), "step"),
-    (("median10", "seasonal10", "simple_ma", "weighted_ma"), "minutes"),
+    (("step.max",), "onset"),
+    (("step", "diff_slot"), "step"),
+    (("median10", "seasonal10", "simple_ma", "weighted_ma", "arima", "ewma", "holt_winters"), "minutes"),
     (("median60", "seasonal60", "past_hour", "for_hour"), "hour"),
     (("svd", "wavelet"), "shape"),
     (("shift", "level", "threshold"), "level"),
@@ -36,7 +39,8 @@ _DESCRIPTIONS = {
     "history": "length of history and side of the departure",
     "run": "time outside the usual range",
     "unseen": "whether earlier days had the same departure",
-    "step": "jump from the last points",
+    "onset": "the sharpest of the last jumps",
+    "step": "jump from the point before",
     "minutes": "distance from the last few points",
     "hour": "distance from the last 60 points",
     "shape": "unusual recent shape",
@@ -63,9 +67,9 @@ def reasons(track: Track, settings: Settings, classifier: Classifier, rows: Rows
     for forest in classifier.forests:
         for name, share in zip(rows.names, forest.contributions(row, rows.names), strict=True):
             raised[_topic(name)] += float(share)
-    raised = {topic: share for topic, share in raised.items() if share > 0 and topic != "history"}
-    total = sum(raised.values())
     sentences = _sentences(track, rows)
+    raised = {topic: share for topic, share in raised.items() if share > 0 and sentences.get(topic) != ""}
+    total = sum(raised.values())
     found = [
         Reason(sentences.get(topic, _DESCRIPTIONS[topic]), share / total)
         for topic, share in sorted(raised.items(), key=lambda item: -item[1])[:_MOST]
@@ -90,12 +94,12 @@ def _rules_broken(track: Track, settings: Settings) -> list[Reason]:
 
 
 def _sentences(track: Track, rows: Rows) -> dict[str, str]:
-    """The topics that have a figure to give."""
+    """The topics that have a figure to give. An empty sentence would only confuse, and is left out."""
     at, feature = int(rows.at[-1]), dict(zip(rows.names, rows.columns[:, -1].tolist(), strict=True))
     value = float(np.nan_to_num(track.values[at]))
     before = track.values[:at][np.isfinite(track.values[:at])]
     if not len(before):
-        return {}
+        return {"history": ""}
     days = min(7, len(before) * track.step // DAY)
     earlier = (
         f"this time on the last {days} days"
@@ -106,15 +110,17 @@ def _sentences(track: Track, rows: Rows) -> dict[str, str]:
     )
     found = {
         "days": _against(value, float(rows.expected[-1]), earlier),
-        "step": _against(value, float(before[-1]), "the point before"),
+        "history": "",
         "shape": "its recent shape is unlike its usual one",
         "fleet": "it moved with other series of this KPI, or far more than they did",
     }
-    for topic, count in (("minutes", 10), ("hour", 60), ("level", max(DAY // track.step, 1))):
+    off = value - float(rows.expected[-1])
+    for topic, count in (("step", 1), ("minutes", 10), ("hour", 60), ("level", max(DAY // track.step, 1))):
         window = before[-count:]
-        found[topic] = _against(
-            value, float(np.median(window)), f"the last {_duration(len(window) * track.step)}"
-        )
+        level, span = float(np.median(window)), _duration(len(window) * track.step).removeprefix("1 ")
+        what = f"the last {span}" if count > 1 else "the point before"
+        found[topic] = _against(value, level, what) if abs(value - level) >= _TELLING * abs(off) else ""
+    found["onset"] = _onset(np.append(before[-30:], value), off, track.step)
     if "side" in feature:
         found["jitter"] = f"{feature['jitter8.typical']:.1f} times as jittery as usual"
         found["flat"] = "at exactly zero" if value == 0 else "its values repeat, or stopped repeating"
@@ -127,6 +133,14 @@ def _sentences(track: Track, rows: Rows) -> dict[str, str]:
             f"{alike or 'none'} of {feature['days']:.0f} earlier days had the like around this time"
         )
     return found
+
+
+def _onset(values: F32 | F64, off: float, step: int) -> str:
+    """The sharpest of the last jumps towards the side of `off`, unless it is this point's own."""
+    jump = int(np.argmax(np.diff(values) * np.sign(off)))
+    ago = len(values) - 2 - jump
+    size = _against(float(values[jump + 1]), float(values[jump]), "the point before")
+    return f"jumped to {size}, {_duration(ago * step)} ago" if ago else ""
 
 
 def _against(value: float, reference: float, what: str) -> str:

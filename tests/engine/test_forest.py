@@ -1,0 +1,50 @@
+import lightgbm
+import numpy as np
+import pytest
+from sklearn.ensemble import RandomForestClassifier
+
+from sidecar._detectors import DETECTORS
+from sidecar._engine.engine import can_score
+from sidecar._engine.forest import Forest
+from sidecar._starter import SHIPPED, load_starter
+
+NAMES = tuple("abcd")
+ROWS = np.random.default_rng(0).normal(size=(500, 4)).astype(np.float32)
+TARGET = ROWS[:, 0] * ROWS[:, 1] > 0.2
+
+
+@pytest.fixture(scope="module")
+def booster():
+    return lightgbm.train({"objective": "binary", "verbose": -1}, lightgbm.Dataset(ROWS, TARGET), 20)
+
+
+def test_the_walk_agrees_with_lightgbm_in_any_column_order(booster):
+    found = Forest.from_lightgbm(booster, NAMES).predict(ROWS.T[::-1], NAMES[::-1])
+    np.testing.assert_allclose(found, booster.predict(ROWS, raw_score=True), atol=1e-5)
+
+
+def test_the_walk_agrees_with_scikit_learn():
+    trees = RandomForestClassifier(10, random_state=0).fit(ROWS, TARGET)
+    found = Forest.from_sklearn(trees, NAMES).predict(ROWS.T, NAMES)
+    np.testing.assert_allclose(found, trees.predict_proba(ROWS)[:, 1], atol=1e-5)
+
+
+def test_contributions_add_up_to_the_distance_from_the_mean(booster):
+    forest = Forest.from_lightgbm(booster, NAMES)
+    totals = [forest.contributions(row, NAMES).sum() for row in ROWS[:20]]
+    expected = forest.predict(ROWS[:20].T, NAMES) - forest.value[forest.roots].sum()
+    np.testing.assert_allclose(totals, expected, atol=1e-4)
+
+
+def test_trees_that_point_outside_their_arrays_are_refused(booster):
+    arrays = Forest.from_lightgbm(booster, NAMES).to_arrays()
+    with pytest.raises(ValueError, match="outside"):
+        Forest.from_arrays(arrays | {"left": arrays["left"] + 5})
+
+
+def test_the_starter_model_is_small_and_splits_on_every_detector_family():
+    [forest] = load_starter().forests
+    used = {forest.names[index] for index in forest.feature[np.isfinite(forest.split)]}
+    assert SHIPPED.stat().st_size < 2_000_000
+    assert can_score(load_starter())
+    assert [kind.family for kind in DETECTORS if not any(name.startswith(kind.family) for name in used)] == []

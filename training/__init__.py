@@ -1,0 +1,1 @@
+"""Rebuilds the starter model: `python -m training FOLDER`."""

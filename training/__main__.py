@@ -1,0 +1,76 @@
+"""Rebuilds the starter model from the first halves of a folder's labelled series, and generated ones."""
+
+import argparse
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import data
+from sidecar._engine.classifier import Classifier
+from sidecar._engine.pipeline import Pipeline
+from sidecar._engine.replay import features_of
+from sidecar._engine.settings import Settings
+from sidecar._learning.model import Model
+from sidecar._starter import SHIPPED
+from training.copies import Example, copies
+from training.fit import GENERATED, Part, choose_level, classifier, fit
+from training.generated import generate
+from training.rows import sample
+
+_FOLDS = 4
+_SETTINGS = Settings()
+
+
+def _parts(originals: Sequence[Example], generated: int) -> Iterator[Part]:
+    real = (copy for each in originals for copy in copies(each, zlib.crc32(each.track.key.encode())))
+    for seed, example in enumerate(real):
+        yield _part(example, example.variant, seed)
+    for seed in range(generated):
+        yield _part(generate(seed), GENERATED, seed)
+
+
+def _part(example: Example, variant: str, seed: int) -> Part:
+    rows = features_of(example.track, _SETTINGS)
+    return Part(example.track.key, variant, sample(rows, example.labels[rows.at], seed))
+
+
+def _save(model: Classifier, path: Path) -> None:
+    np.savez_compressed(path, allow_pickle=False, **Model(model).to_arrays())
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m training", description=__doc__)
+    parser.add_argument("folder", type=Path, help="files of timestamp,value,label")
+    parser.add_argument("--out", type=Path, default=SHIPPED)
+    parser.add_argument(
+        "--held-out", type=Path, metavar="DIR", help="also write DIR/NAME.npz, trained without NAME"
+    )
+    parser.add_argument("--generated", type=int, default=690, help="how many series to generate")
+    options = parser.parse_args(arguments)
+    halves = [series.head(series.cut(0.5)) for series in data.load(options.folder)]
+    if len(halves) < _FOLDS:
+        parser.error(f"{options.folder} has {len(halves)} CSV files; at least {_FOLDS} are needed")
+    originals = [Example("original", half.track, half.labels) for half in halves]
+    parts, names = list(_parts(originals, options.generated)), Pipeline(_SETTINGS).names
+
+    without = {}
+    for fold in range(_FOLDS):
+        keys = [each.track.key for each in originals[fold::_FOLDS]]
+        rest = [part for part in parts if part.variant == GENERATED or part.key not in keys]
+        without |= dict.fromkeys(keys, fit(rest, names))
+    level = choose_level(
+        (each, features_of(each.track, _SETTINGS), without[each.track.key]) for each in originals
+    )
+    starter = classifier(fit(parts, names), level)
+    _save(starter, options.out)
+    if options.held_out:
+        options.held_out.mkdir(parents=True, exist_ok=True)
+        for key, forest in without.items():
+            _save(classifier(forest, level), options.held_out / f"{key}.npz")
+    print(f"{options.out}: {options.out.stat().st_size // 1000} KB, threshold {starter.threshold}")
+
+
+if __name__ == "__main__":
+    main()

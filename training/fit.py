@@ -1,0 +1,88 @@
+"""Fits the starter model's trees, and chooses its threshold."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import lightgbm
+import numpy as np
+from scipy.special import expit
+
+from sidecar._engine.classifier import Classifier
+from sidecar._engine.decision import Decider
+from sidecar._engine.forest import Forest
+from sidecar._engine.pipeline import Rows
+from sidecar._engine.settings import Settings
+from sidecar._learning import metrics
+from training.copies import Example
+from training.rows import Sample
+
+GENERATED = "generated"
+_WEIGHTS = {"original": 1.0, GENERATED: 0.3}
+_COPY_WEIGHT = 0.4
+_EVENING = 0.7  # 1 would give each real series the same weight, however many incidents it has
+_MOST_RAISED = 2.5
+_TREES = 200
+_PARAMETERS = {
+    "objective": "binary",
+    "learning_rate": 0.07,
+    "max_depth": 6,
+    "num_leaves": 40,
+    "feature_fraction": 0.2,
+    "min_sum_hessian_in_leaf": 10,
+    "lambda_l2": 20,
+    "max_delta_step": 3,
+    "max_bin": 63,
+    "bin_construct_sample_cnt": 50_000,
+    "force_col_wise": True,
+    "deterministic": True,
+    "num_threads": 1,
+    "verbose": -1,
+}
+_LEVELS = np.arange(0, 4, 0.25)  # thresholds to choose from, in log-odds
+_HOLD_BELOW = 2.4
+_TOLERANCE = 0.01  # of alert F1, given up for a higher threshold
+
+
+@dataclass(frozen=True)
+class Part:
+    """The rows of one series, or of a copy of it."""
+
+    key: str
+    variant: str
+    sample: Sample
+
+
+def fit(parts: Sequence[Part], names: tuple[str, ...]) -> Forest:
+    """The fleet's features are all zero here, so only a KPI's own labels bring them into use."""
+    incidents = {p.key: max(p.sample.incidents, 1) for p in parts if p.variant == "original"}
+    usual = float(np.median(list(incidents.values())))
+
+    def weight(part: Part) -> float:
+        evening = 1 if part.variant == GENERATED else (usual / incidents[part.key]) ** _EVENING
+        return _WEIGHTS.get(part.variant, _COPY_WEIGHT) * min(evening, _MOST_RAISED)
+
+    data = lightgbm.Dataset(
+        np.concatenate([part.sample.columns for part in parts], axis=1).T,
+        np.concatenate([part.sample.target for part in parts]),
+        weight=np.concatenate([weight(part) * part.sample.weight for part in parts]),
+        params=_PARAMETERS,
+    )
+    return Forest.from_lightgbm(lightgbm.train(_PARAMETERS, data, _TREES), names)
+
+
+def choose_level(trials: Iterable[tuple[Example, Rows, Forest]]) -> float:
+    """The highest log-odds that is nearly the best, on series that their forests have not seen."""
+    totals = [metrics.Counts()] * len(_LEVELS)
+    for example, rows, forest in trials:
+        decider = Decider(rows, example.track, Settings(step=example.track.step))
+        margin = forest.predict(rows.columns, rows.names)
+        for index, level in enumerate(_LEVELS):
+            flags = decider.flags(margin, level, level - _HOLD_BELOW)
+            totals[index] += metrics.count(example.labels[rows.at], flags[rows.at])
+    scores = np.array([total.f1() for total in totals])
+    return float(_LEVELS[scores >= scores.max() - _TOLERANCE][-1])
+
+
+def classifier(forest: Forest, level: float) -> Classifier:
+    threshold, hold = expit([level, level - _HOLD_BELOW]).round(3).tolist()
+    return Classifier("features", (forest,), threshold, hold)

@@ -1,0 +1,171 @@
+"""Generated series on which nothing is wrong: the shapes that monitoring data takes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.random import Generator
+from scipy.signal import lfilter
+
+from sidecar._compiled import F64, Mask
+from sidecar._engine.settings import DAY, HOUR, WEEK
+
+
+@dataclass
+class Shape:
+    """`signal` is what could be foreseen, `noise` what could not."""
+
+    signal: F64
+    noise: F64
+    unsure: Mask | bool = False  # a pattern's first showing, which nobody could tell from a fault
+    jobs: list[slice] = field(default_factory=list)  # runs of a scheduled job, which can fail to happen
+    idle: float = 0.0  # the signal when no job runs
+    counted: bool = False  # whole numbers that are mostly zero: only a rise can be a fault
+
+
+def spread(rng: Generator, low: float, high: float) -> float:
+    """A number between two positive ones, uniform in its logarithm."""
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def _wander(rng: Generator, count: int, memory: float) -> F64:
+    """Noise of unit size that forgets over `memory` points."""
+    keep = np.exp(-1 / max(memory, 1e-3))
+    return np.asarray(lfilter([np.sqrt(1 - keep**2)], [1, -keep], rng.normal(size=count)))
+
+
+def _noise(rng: Generator, signal: F64, size: float) -> F64:
+    count = len(signal)
+    noise = _wander(rng, count, spread(rng, 0.1, 4)) if rng.random() < 0.7 else rng.standard_t(6, count)
+    if rng.random() < 0.4:
+        noise += rng.uniform(0.3, 1.5) * _wander(rng, count, spread(rng, 10, 600))
+    return np.asarray(size * noise * (np.abs(signal) / np.abs(signal).max()) ** rng.choice([0, 0.5, 1]))
+
+
+def _cycle(rng: Generator, t: F64) -> F64:
+    """A daily curve from 0 to 1."""
+    curve = sum(
+        np.sin(2 * np.pi * (k * t / DAY + rng.random())) * rng.random() ** (k - 1) / k for k in range(1, 5)
+    )
+    return np.asarray((curve - np.min(curve)) / np.ptp(curve))
+
+
+def _weekend(rng: Generator, t: F64) -> Mask:
+    return np.asarray((t // DAY + rng.integers(7)) % 7 >= 5)
+
+
+def daily(rng: Generator, t: F64) -> Shape:
+    depth = rng.uniform(0.1, 0.95)
+    signal = (1 - depth + depth * _cycle(rng, t)) * (
+        1 + rng.uniform(0, 0.06) * _wander(rng, len(t), DAY / t[1])
+    )
+    return Shape(signal, _noise(rng, signal, spread(rng, 0.004, 0.08)))
+
+
+def weekly(rng: Generator, t: F64) -> Shape:
+    night, weekend, quiet = rng.uniform(0.02, 0.5), _weekend(rng, t), rng.uniform(0.05, 0.7)
+    busy = (
+        _cycle(rng, t) if rng.random() < 0.5 else np.maximum(0, -np.cos(2 * np.pi * t / DAY) + rng.random())
+    )
+    factor = np.where(weekend, quiet, 1)
+    signal = (night + busy) * factor if rng.random() < 0.5 else night + busy * factor
+    return Shape(signal, _noise(rng, signal, spread(rng, 0.004, 0.05)), unsure=t < WEEK + DAY)
+
+
+def on_off(rng: Generator, t: F64) -> Shape:
+    late = rng.choice([0, 0, 0, 120]) * rng.random(int(t[-1] // DAY) + 1)[(t // DAY).astype(int)]
+    on = (t - late - HOUR * rng.integers(5, 11)) % DAY < HOUR * rng.integers(4, 14)
+    weekdays_only = rng.random() < 0.35
+    if weekdays_only:
+        on &= ~_weekend(rng, t)
+    signal = np.where(on, 1.0, rng.choice([0, rng.uniform(0.02, 0.6)]))
+    noise = _noise(rng, signal, spread(rng, 0.002, 0.05)) * (rng.random() < 0.9)
+    return Shape(signal, noise, unsure=t < (WEEK if weekdays_only else 0) + DAY + HOUR)
+
+
+def job(rng: Generator, t: F64) -> Shape:
+    every, step = rng.choice([DAY, DAY, DAY, DAY, DAY, 6 * HOUR, HOUR, WEEK]), t[1]
+    length, late = spread(rng, 240, min(3 * HOUR, every / 5)), rng.choice([0, 0, 60, 240])
+    idle, varies = rng.choice([0, spread(rng, 0.02, 2)]), rng.choice([0, 0.03, 0.12])
+    signal = idle * (1 + rng.choice([0, 0.5]) * _cycle(rng, t))
+    runs = []
+    for begin in np.arange(rng.uniform(0, every), t[-1], every):
+        first = int((begin + late * rng.random()) // step)
+        runs.append(slice(first, first + max(1, round(length * rng.uniform(1 - varies, 1 + varies) / step))))
+        signal[runs[-1]] += rng.normal(1, varies)
+    noise = _noise(rng, signal, spread(rng, 0.002, 0.04)) * (rng.random() < 0.9)
+    jobs = [run for run in runs if run.start * step > 4 * DAY] if every < WEEK else []
+    return Shape(signal, noise, t < every * (2 if every == WEEK else 1) + HOUR, jobs, idle)
+
+
+def sparse(rng: Generator, t: F64) -> Shape:
+    rate = spread(rng, 0.001, 2) * (1 - rng.choice([0, 0.8]) * _cycle(rng, t))
+    counts = rng.poisson(rate) * (rng.geometric(0.6, len(t)) if rng.random() < 0.4 else 1)
+    return Shape(np.zeros(len(t)), counts.astype(float), np.cumsum(counts > 0) < 4, counted=True)
+
+
+def sawtooth(rng: Generator, t: F64) -> Shape:
+    period = rng.choice(
+        [max(8 * t[1], spread(rng, 400, 18 * HOUR)), max(8 * t[1], spread(rng, 400, 3 * HOUR)), DAY]
+    )
+    lengths = period * rng.normal(
+        1, rng.choice([0, 0.03, 0.15]) * (period != DAY), int(2 * t[-1] / period) + 3
+    )
+    ends = np.cumsum(lengths) - period * rng.random()
+    number = np.searchsorted(ends, t, side="right")
+    teeth = 1 - (ends[number] - t) / lengths[number]
+    signal = np.full(len(t), rng.uniform(0.5, 4))
+    grain = rng.choice([0, spread(rng, 0.002, 0.03)]) * rng.normal(size=len(t))
+    if period == DAY:
+        return Shape(signal + teeth - 0.5, grain, t < DAY + HOUR)
+    return Shape(signal, teeth - 0.5 + grain, t < 2 * period + HOUR)
+
+
+def growth(rng: Generator, t: F64) -> Shape:
+    slope = spread(rng, 0.004, 0.2)
+    signal = 1 + slope * t / DAY if rng.random() < 0.7 else np.exp(min(slope, 0.06) * t / DAY)
+    signal = signal[:: rng.choice([1, 1, -1])] * (1 + rng.choice([0, 0, 0.4]) * _cycle(rng, t))
+    return Shape(signal, _noise(rng, signal, spread(rng, 0.0005, 0.03)) * (rng.random() < 0.85))
+
+
+def ratio(rng: Generator, t: F64) -> Shape:
+    """Errors over requests, with few requests or none at night."""
+    asleep = rng.uniform(0.05, 0.4)
+    busy = _cycle(rng, t) > asleep if rng.random() < 0.5 else np.maximum(0, _cycle(rng, t) - asleep)
+    requests, share = rng.poisson(spread(rng, 50, 5000) * busy), spread(rng, 0.002, 0.05)
+    with np.errstate(invalid="ignore"):
+        errors = rng.binomial(requests, share) / requests
+    return Shape(np.full(len(t), share), errors - share, t < 2 * DAY)
+
+
+def constant(rng: Generator, t: F64) -> Shape:
+    return Shape(np.full(len(t), rng.choice([0.0, 1.0])), np.zeros(len(t)))
+
+
+def stepped(rng: Generator, t: F64) -> Shape:
+    """A small whole number that follows load, such as a count of replicas."""
+    load = rng.uniform(2, 8) + rng.uniform(1, 15) * _cycle(rng, t)
+    return Shape(load, np.round(load + 0.4 * _wander(rng, len(t), spread(rng, 5, 100))) - load, t < 2 * DAY)
+
+
+def level(rng: Generator, t: F64) -> Shape:
+    signal = np.ones(len(t))
+    return Shape(signal, _noise(rng, signal, spread(rng, 0.001, 0.15)))
+
+
+def spiky(rng: Generator, t: F64) -> Shape:
+    """Latency and the like: harmless spikes many times a day."""
+    shape = daily(rng, t) if rng.random() < 0.6 else level(rng, t)
+    starts = rng.random(len(t)) < min(0.1, spread(rng, 8, 100) * t[1] / DAY)
+    heights = (
+        starts * rng.lognormal(0, rng.uniform(0.2, 0.6), len(t)) * shape.noise.std() * spread(rng, 3, 30)
+    )
+    shape.noise += rng.choice([1, 1, 1, -0.3]) * np.convolve(heights, np.ones(rng.integers(1, 5)))[: len(t)]
+    shape.unsure = np.cumsum(starts) < 6
+    return shape
+
+
+SHAPES: tuple[Callable[[Generator, F64], Shape], ...] = (
+    *(daily, daily, daily, weekly, weekly, on_off, on_off, job, job, job, sparse, sparse),
+    *(sawtooth, sawtooth, growth, growth, ratio, constant, stepped, level, level, spiky, spiky),
+)
