@@ -212,3 +212,20 @@ def test_the_manual_has_every_key_and_its_examples_load(write_config):
     assert examples and all(
         load(write_config(HEAD * ("prometheus:" not in each) + each)).kpis for each in examples
     )
+
+
+def test_the_manuals_defaults_are_the_real_ones(write_config):
+    def loaded(path=(), value=None):
+        data = {"prometheus": {"url": "http://a"}, "grafana": {"url": "http://b"}}
+        data["kpis"] = {"name": "a", "query": "up"}
+        section = data
+        for key in path[:-1]:
+            section = section.setdefault(key, {})
+        section |= dict.fromkeys(path[-1:], value)
+        return load(write_config(data | {"kpis": [data["kpis"]]})).model_dump()
+
+    stated = re.findall(r"^\| `([\w.]+)` \| `([^`]+)` \|", (DOCS / "configuration.md").read_text(), re.M)
+    assert len(stated) > 20
+    for key, value in stated:
+        path = key.split(".")
+        assert loaded(["kpis"] * (path[0] in KpiConfig.model_fields) + path, value) == loaded(), key
