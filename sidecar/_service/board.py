@@ -1,6 +1,5 @@
 """What one KPI shows to scrapes and to the review page, and for how long."""
 
-import logging
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,8 +9,6 @@ from sidecar._config import KpiConfig
 from sidecar._service.exposition import Renderer, Samples
 from sidecar._service.scorer import Scorer
 from sidecar._service.status import KpiStatus, Reason, SeriesTable
-
-log = logging.getLogger(__name__)
 
 _SLACK = 30.0  # seconds
 _MOST_GRACE = 300.0
@@ -54,12 +51,6 @@ class Board:
         reason, detail = self._why_not_scoring(scorer, table, newest)
         if scorer.dropped:
             detail = detail or f"{scorer.dropped} series beyond max_series ({kpi.max_series}) are not scored."
-            if not old.dropped:
-                log.warning(
-                    "%s: series beyond max_series (%d) are not scored; aggregate the query, or raise it",
-                    kpi.name,
-                    kpi.max_series,
-                )
         status = replace(
             old,
             reason=reason,

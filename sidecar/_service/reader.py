@@ -90,12 +90,13 @@ class Reader:
     def failed(self, error: SourceError) -> None:
         self._clock.compare(self._source.clock_offset())
         self._errors[error.reason] += 1
+        cause = str(error).removeprefix(f"KPI {self._kpi.name}: ")
         if error.reason == "unreachable":
             if not self._unreachable.is_set():
                 self._unreachable.set()
-                log.warning("%s", str(error).removeprefix(f"KPI {self._kpi.name}: "))
+                log.warning("Prometheus at %s", cause)
         elif self.failure is None or self.failure.reason != error.reason:
-            log.warning("%s", error)
+            log.warning("%s: %s", self._kpi.name, cause)
         self.failure, self._failures = error, self._failures + 1
         wait = min(self._kpi.step, _LAST_RETRY)
         if error.retryable:

@@ -20,9 +20,10 @@ from sidecar._service.clock import Clock
 from sidecar._service.coach import Coach
 from sidecar._service.gaps import ScrapeWatches, distorted
 from sidecar._service.gate import Gate
+from sidecar._service.journal import note_cycle
 from sidecar._service.reader import Reader
 from sidecar._service.scorer import Guide, Scorer
-from sidecar._service.status import Reason
+from sidecar._service.status import KpiStatus, Reason
 from sidecar._sources.base import Batch, Source, SourceError
 from sidecar._state.folder import KpiState
 from sidecar._text import printable
@@ -76,6 +77,7 @@ class Worker:
         self.board: Board = Board(kpi, earlier.board.posting if earlier else None)
         self._reader = Reader(kpi, source, shared.clock, self._seat.errors, shared.unreachable)
         self._scrapes = shared.scrapes.of(kpi) if shared.scrapes else None
+        self._noted: KpiStatus = earlier._noted if earlier else KpiStatus(kpi)  # as last logged
         self._thread: threading.Thread | None = None
         self._retired = False
         self._done: int | None = None  # the step that was due when a cycle last ended well
@@ -209,7 +211,8 @@ class Worker:
                 scorer.skip_to(start)
         if self._backfill_from is None:
             self._backfill_from, self._logged_at = scorer.next_time, time.monotonic()
-            log.info("%s: reading %s of history", self.kpi.name, format_duration(self._backlog(scorer)))
+            if (backlog := self._backlog(scorer)) > self._short:
+                log.info("%s: reading %s of history", self.kpi.name, format_duration(backlog))
         self._read(scorer, due, self._shared.backfills)
 
     def _read(self, scorer: Scorer, due: int, gate: Gate) -> None:
@@ -264,12 +267,12 @@ class Worker:
             log.info("%s: %.0f%% of its history is read", self.kpi.name, 100 * progress)
 
     def _finish(self, scorer: Scorer, due: int, duration: float) -> None:
-        coach, before = self._shared.coach, self.board.posting.status
+        coach = self._shared.coach
         with self._seated():
             self.board.post(scorer, duration, progress=1.0, cycle_duration=duration, **self._queries())
             status = self.board.posting.status
-            if before.reason == "backfilling" or status.reason == "no_data" != before.reason:
-                log.info("%s: %d series. %s", self.kpi.name, len(status.series), status.detail or "Scoring.")
+            note_cycle(self._noted, status)
+            self._noted = status
             self._done, self._backfill_from, self._first_backfill = due, None, False
             self._reader.failure = None
             coach.report(status, self.state)

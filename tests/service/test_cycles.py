@@ -10,7 +10,7 @@ from sidecar._engine.settings import DAY, HISTORY, HOUR
 from sidecar._service.gate import Gate
 from sidecar._service.sharding import Shard, shard_of
 from tests.support.running import NOW, scrape, traffic
-from tests.support.servers import wait_for
+from tests.support.servers import ScriptedServer, wait_for
 
 FLAG, SCORE = "kpi_anomaly_flag", "kpi_anomaly_score"
 
@@ -145,6 +145,29 @@ def test_a_fault_in_one_cycle_is_stated_and_the_next_recovers(world, open_servic
     world.before_answer = lambda *_: None
     advance(service)
     assert [status.last_scored for status in service.kpis()] == [NOW + 120] * 2
+
+
+def test_the_log_has_a_line_for_each_change_and_no_other(start, world, open_service, advance, caplog):
+    world.add("orders", traffic("a", NOW - DAY, drops=[(NOW + 300, NOW + HOUR)]), region="e\nu")
+    prometheus = start(ScriptedServer(world.answer))
+    caplog.set_level("INFO", "sidecar")
+    service = open_service("orders", "typo", url=prometheus.url)
+    prometheus.stop()
+    advance(service, 2)
+    prometheus.start()
+    advance(service, 10)
+
+    expected = [
+        "orders: reading 1d",
+        "orders: scoring 1 series",
+        "typo: the query returns nothing",
+        f"Prometheus at {prometheus.url} cannot be reached",
+        "Prometheus can be reached again",
+        'orders: {region="e',
+    ]
+    lines = [line for line in caplog.messages if "%" not in line]  # progress depends on the machine
+    assert len(lines) == len(expected) and all(map(str.startswith, lines, expected)), lines
+    assert lines[-1].endswith("} flagged") and "\n" not in lines[-1]
 
 
 def test_the_gate_bounds_the_load_but_not_for_ever():
