@@ -33,11 +33,12 @@ groups:
         annotations:
           summary: "{{ $labels.kpi }} is anomalous"
           description: >-
-            {{ $series := "" }}
+            {{ define "figure" }}{{ if and (lt . 1.0) (gt . -1.0) }}{{ printf "%.4g" . }}{{ else }}{{ humanize . }}{{ end }}{{ end }}
+            {{- $series := "" }}
             {{- range $name, $text := $labels }}{{ $series = printf "%s%s=%q," $series $name $text }}{{ end -}}
             A series of {{ $labels.kpi }} is flagged.
-            {{- with printf "kpi_value{%s}" $series | query }} Value: {{ first . | value | humanize }}.{{ end }}
-            {{- with printf "kpi_expected{%s}" $series | query }} Expected: {{ first . | value | humanize }}.{{ end }}
+            {{- with printf "kpi_value{%s}" $series | query }} Value: {{ template "figure" first . | value }}.{{ end }}
+            {{- with printf "kpi_expected{%s}" $series | query }} Expected: {{ template "figure" first . | value }}.{{ end }}
           review_url: &series_link >-
             {{ with printf "kpi:review_page:info{kpi=%q}" $labels.kpi | query | sortByLabel "url" -}}
             {{ first . | label "url" }}/?kpi={{ urlquery $labels.kpi }}&time={{ query "time()" | first | value | printf "%.0f" }}

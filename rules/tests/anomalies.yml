@@ -36,7 +36,7 @@ tests:
       - series: kpi_anomaly_flag{job="kpi-sidecar", instance="a:9877", kpi="orders", severity="critical", path="\"} or {{x}}"}
         values: "1"
       - series: kpi_value{job="kpi-sidecar", instance="a:9877", kpi="orders", severity="critical", path="\"} or {{x}}"}
-        values: "3"
+        values: "0.25"
       - series: kpi_sidecar_step_seconds{job="kpi-sidecar", instance="a:9877", kpi="orders", severity="critical"}
         values: "60"
     alert_rule_test:
@@ -46,7 +46,7 @@ tests:
           - exp_labels: {kpi: orders, severity: critical, path: '"} or {{x}}'}
             exp_annotations:
               summary: orders is anomalous
-              description: "A series of orders is flagged. Value: 3."
+              description: "A series of orders is flagged. Value: 0.25."
               review_url: http://a:9877/?kpi=orders&time=0&series=path%3D%22%7D+or+%7B%7Bx%7D%7D&series=severity%3Dcritical
 
   # ALERTS_FOR_STATE holds the time at which the alert began: it would move if the alert came anew.
