@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from sidecar._compiled import F32, F64, I64
+from sidecar._compiled import F32, F64, I64, Mask
 from sidecar._engine.classifier import Classifier
 from sidecar._engine.engine import can_score
 from sidecar._engine.settings import DAY, WEEK, Settings
@@ -57,11 +57,13 @@ class _Lesson:
     label: int
     columns: F32
     weights: F64
+    events: I64  # rises from each incident to the next; a normal row is an event of its own
 
     def thinned(self, teachers: int) -> "_Lesson":
         most = (_ANOMALOUS_ROWS if self.label == ANOMALY else _NORMAL_ROWS) // teachers
         weights = _evenly(self.weights, most)
-        return _Lesson(self.label, _evenly(self.columns, most), weights * len(self.weights) / len(weights))
+        weights = weights * len(self.weights) / len(weights)
+        return _Lesson(self.label, _evenly(self.columns, most), weights, _evenly(self.events, most))
 
 
 @dataclass(frozen=True)
@@ -176,9 +178,12 @@ def _study(job: tuple[_Series, Settings]) -> list[_Lesson]:
     """Nothing if all of one kind of label lies where the series was too young to be scored."""
     teacher, settings = job
     parts: dict[int, list[F32]] = {NORMAL: [], ANOMALY: []}
+    lengths: list[int] = []
     for track in teacher.tracks:
         columns, at = severities(track, scale_of(track), settings, teacher.spans)
         labels = point_labels(track, teacher.spans)[at]
+        starts, ends = metrics.runs(labels == ANOMALY)
+        lengths += (ends - starts).tolist()
         for kind, found in parts.items():
             found.append(columns[:, labels == kind])
     normal, anomalous = np.hstack(parts[NORMAL]), np.hstack(parts[ANOMALY])
@@ -186,9 +191,10 @@ def _study(job: tuple[_Series, Settings]) -> list[_Lesson]:
         return []
     usual = np.maximum(np.quantile(np.abs(_evenly(normal, 2000)), 0.99, axis=1, keepdims=True), 1e-9)
     rows, weights = _sample((np.abs(normal) / usual).max(axis=0), _NORMAL_ROWS)
+    incidents = np.repeat(np.arange(len(lengths)), lengths)
     return [
-        _Lesson(NORMAL, normal[:, rows], weights),
-        _Lesson(ANOMALY, anomalous, np.ones(anomalous.shape[1])).thinned(1),
+        _Lesson(NORMAL, normal[:, rows], weights, np.arange(len(rows))),
+        _Lesson(ANOMALY, anomalous, np.ones(len(incidents)), incidents).thinned(1),
     ]
 
 
@@ -197,6 +203,7 @@ def _teach(task: _Task) -> dict[str, Classifier]:
     labelled = np.hstack([lesson.columns for lesson in lessons])
     weights = np.concatenate([lesson.weights for lesson in lessons])
     labels = np.concatenate([np.full(len(lesson.weights), float(lesson.label)) for lesson in lessons])
+    firsts = np.concatenate([np.diff(lesson.events, prepend=-1) > 0 for lesson in lessons])
     share = float(np.average(labels, weights=weights))  # a pupil is taken to have no more anomalies
     supervised, classifiers = fit_forest(labelled, labels, NAMES), {}
     for pupil in task.pupils:
@@ -206,14 +213,19 @@ def _teach(task: _Task) -> dict[str, Classifier]:
             columns, at = severities(track, scale, task.settings, pupil.spans)
             rows, _ = _sample(supervised.predict(columns, NAMES), _UNLABELLED_ROWS)
             forest = cple(supervised, labelled, labels, columns[:, rows], share * len(at))
-        threshold = _best_f_threshold(forest.predict(labelled, NAMES), labels, weights)
+        threshold = _best_f_threshold(forest.predict(labelled, NAMES), labels, weights, firsts)
         standard = Classifier("severities", (forest,), threshold, hold=threshold)
         classifiers[track.key] = rescaled(standard, STANDARD, scale)
     return classifiers
 
 
-def _best_f_threshold(scores: F64, labels: F64, weights: F64) -> float:
-    """Section III-D. Any value down to the next lower score does as well, so the middle is taken."""
+def _best_f_threshold(scores: F64, labels: F64, weights: F64, firsts: Mask) -> float:
+    """Section III-D, by the F-score of section IV-B, in which one point finds its whole incident.
+
+    `firsts` marks each event's first row. Any value down to the next lower score does as well, so the
+    middle is taken.
+    """
+    scores = np.maximum.reduceat(scores, np.flatnonzero(firsts))[np.cumsum(firsts) - 1]
     copies = np.rint(weights).astype(np.int64)
     curve = metrics.curve(np.repeat(labels, copies).astype(np.int8), np.repeat(scores, copies))
     best = curve.threshold[np.argmax(metrics.f_score(curve.precision, curve.recall))]

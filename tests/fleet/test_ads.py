@@ -7,7 +7,7 @@ from sidecar._engine.classifier import MUNINN, Classifier
 from sidecar._engine.replay import replay
 from sidecar._engine.settings import Settings
 from sidecar._engine.track import Span, Track
-from sidecar._learning.ads import train_ads
+from sidecar._learning.ads import _best_f_threshold, train_ads
 from sidecar._learning.cple import cple, fit_forest, project
 from sidecar._learning.inherit import inherit, unlabelled_centroids
 from sidecar._learning.metrics import runs
@@ -108,6 +108,12 @@ def test_cple_learns_that_a_noisier_series_is_mostly_normal():
     assert (learned.predict(noisy, names) > 0.5).sum() <= 10
     assert (learned.predict(labelled, names)[:10] > 0.5).all()
     assert cple(supervised, labelled, truth, noisy, most_anomalies=500) is supervised
+
+
+def test_an_incidents_faint_points_do_not_pull_the_threshold_down():
+    scores, truth = np.array([0.1, 0.3, 0.2, 0.9, 0.2, 0.7, 0.2]), np.array([0, 0, 1, 1, 1, 1, 1])
+    firsts = np.array([1, 1, 1, 0, 0, 1, 0], bool)
+    assert _best_f_threshold(scores, truth, np.ones(7), firsts) == pytest.approx(0.5)
 
 
 def test_soft_labels_are_projected_onto_the_allowed_total():
