@@ -72,7 +72,7 @@ def _draw(rng: Generator, shape: Shape, unit: float, step: int) -> tuple[str, in
     kind = str(rng.choice(kinds + ["leak", "leak", "change"] * (not shape.counted)))
     lengths = {"spike": (step, 8 * step), "leak": (3 * HOUR, 6 * DAY), "change": (10 * HOUR, 10 * HOUR)}
     seconds = lengths.get(kind, (300, 10 * HOUR))
-    size = unit * (spread(rng, 5, 40) if kind == "leak" or shape.counted else spread(rng, 2.5, 30))
+    size = unit * (spread(rng, 5, 40) if kind == "leak" else spread(rng, 3 if shape.counted else 2.5, 30))
     side = 1 if shape.counted or rng.random() < (0.8 if kind == "leak" else 0.55) else -1
     return kind, max(1, int(spread(rng, *seconds) / step)), side * size
 

@@ -14,6 +14,8 @@ from sidecar._engine.settings import Settings
 from sidecar._engine.track import Span, Track
 from sidecar._engine.wording import Reason, reasons
 
+ROW_PARTS = ("columns", "at", "expected", "band", "warm")  # the arrays of Rows, in order
+
 
 def replay(track: Track, settings: Settings, classifier: Classifier, spans: Iterable[Span] = ()) -> Verdicts:
     """What the service would have said of each point, as arrays of [1, T]."""
@@ -45,9 +47,8 @@ def features_of(
 
 
 def join(pieces: list[Rows]) -> Rows:
-    parts = ("columns", "at", "expected", "band", "warm")
     return Rows(
-        pieces[0].names, *(np.concatenate([getattr(p, part) for p in pieces], axis=-1) for part in parts)
+        pieces[0].names, *(np.concatenate([getattr(p, part) for p in pieces], axis=-1) for part in ROW_PARTS)
     )
 
 

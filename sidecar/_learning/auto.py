@@ -21,14 +21,17 @@ from sidecar._learning import correction
 from sidecar._learning.lessons import Lesson, read_marks
 from sidecar._learning.metrics import UNKNOWN, Counts
 from sidecar._learning.model import Model, Outcome
-from sidecar._learning.probes import Probes, probe
+from sidecar._learning.probes import Drill, probes
 from sidecar._learning.study import Request, study
 from sidecar._learning.trial import Examiner, Trial, estimate, reviewed_only
+from sidecar._learning.twins import twins
 
 Run = Callable[..., Iterable[Any]]
 
 _ROWS = 200_000  # suspect rows kept in memory, over all tracks
-_MOST_PROBED = 20
+_SPARSE_FROM = 500_000  # points: fewer are sampled more densely
+_MOST_PROBED, _MOST_TWINNED = 20, 6  # series
+_FEW_EVENTS = 100  # with more than these, real examples need no twins
 _OWN_EVENTS = 2  # separate incidents or false alarms, for a series to be corrected alone
 _LEAST_GAIN = 0.5  # in misjudged events: less than this may be luck
 
@@ -50,10 +53,12 @@ class _Candidate:
 class _Teacher:
     def __init__(self, lessons: list[Lesson], settings: Settings, starter: Classifier, run: Run) -> None:
         self._settings, self._starter, self._run = settings, starter, run
-        self._probes: dict[Lesson, Probes] = {}
+        self._drills: dict[Lesson, list[Drill]] = defaultdict(list)
         for lesson in sorted(lessons, key=lambda lesson: -len(lesson.events))[:_MOST_PROBED]:
-            if found := probe(lesson, settings, starter):
-                self._probes[lesson] = found
+            self._drills[lesson] += probes(lesson, settings, starter)
+        if sum(len(lesson.events) for lesson in lessons) <= _FEW_EVENTS:
+            for lesson in sorted(lessons, key=lambda lesson: -len(lesson.mistakes))[:_MOST_TWINNED]:
+                self._drills[lesson] += twins(lesson, settings, starter) if lesson.mistakes else ()
 
     def examiner(self, candidate: _Candidate) -> Examiner:
         return Examiner(candidate.lessons, candidate.trial, self._starter, self._settings.preference)
@@ -70,9 +75,9 @@ class _Teacher:
 
     def _exercise(self, base: _Candidate, edges: np.ndarray) -> correction.Exercise:
         names = base.lessons[0].study.rows.names
-        probes = [self._probes[lesson] for lesson in base.lessons if lesson in self._probes]
-        probes = [replace(each, margin=base.classifier.margin(each.columns, names)) for each in probes]
-        return correction.exercise(base.lessons, base.trial.margins, probes, edges)
+        drills = [drill for lesson in base.lessons for drill in self._drills[lesson]]
+        scored = [(drill, base.classifier.margin(drill.columns, names)) for drill in drills]
+        return correction.exercise(base.lessons, base.trial.margins, scored, edges)
 
     def _choose(self, base: _Candidate, forests: list[Forest], edges: np.ndarray) -> _Candidate:
         fitted = correction.held_out(forests, base.lessons, edges)
@@ -143,7 +148,10 @@ def _requests(
         for key in span.keys or ():
             named[key].append(span)
     budget = max(1000, _ROWS // max(len(usable), 1))
-    return [Request(track, general + named[track.key], settings, starter, budget) for track in usable]
+    density = float(np.clip(_SPARSE_FROM / max(sum(len(track.values) for track in usable), 1), 1, 12))
+    return [
+        Request(track, general + named[track.key], settings, starter, budget, density) for track in usable
+    ]
 
 
 def _digest(value: object) -> str:

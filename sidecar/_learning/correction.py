@@ -11,16 +11,17 @@ from sidecar._compiled import F32, F64, I64
 from sidecar._engine.forest import Forest
 from sidecar._engine.settings import HOUR
 from sidecar._learning.lessons import Lesson
-from sidecar._learning.probes import Probes
+from sidecar._learning.probes import Drill
 
 FOLDS = 4
 _TREES = 50
 _LONGEST_STEP = 3.0  # in log-odds: a score that is sure and wrong has almost no curvature of its own
+_LEAST_CURVATURE = 0.005  # without it, ordinary points would not resist a change, and no tree would split
 _PARAMETERS = {
-    "learning_rate": 0.12,
+    "learning_rate": 0.16,
     "max_depth": 4,
     "num_leaves": 12,
-    "feature_fraction": 0.15,
+    "feature_fraction": 0.2,
     "extra_trees": True,
     "lambda_l2": 3.0,
     "min_sum_hessian_in_leaf": 0.3,
@@ -71,17 +72,19 @@ def folds_of(lesson: Lesson, edges: I64) -> I64:
 
 
 def exercise(
-    lessons: Sequence[Lesson], margins: Sequence[F64], probes: Sequence[Probes], edges: I64
+    lessons: Sequence[Lesson], margins: Sequence[F64], drills: Sequence[tuple[Drill, F64]], edges: I64
 ) -> Exercise:
+    """Each drill comes with the log-odds to be corrected, as each lesson does."""
     parts = []
     for lesson, margin in zip(lessons, margins, strict=True):
         chosen = lesson.weight[lesson.study.kept] > 0
         rows, folds = lesson.study.kept[chosen], folds_of(lesson, edges)[chosen]
         columns = lesson.study.rows.columns[:, chosen]
         parts.append((columns, margin[rows], lesson.target[rows], lesson.weight[rows], folds))
-    for each in probes:
-        ones = np.ones(len(each.margin), np.int64)
-        parts.append((each.columns, each.margin, ones.astype(np.float64), each.weight, -ones))
+    for drill, margin in drills:
+        fold = -1 if drill.time is None else np.searchsorted(edges, drill.time) % FOLDS
+        targets, folds = np.full(len(margin), drill.target), np.full(len(margin), fold)
+        parts.append((drill.columns, margin, targets, drill.weight, folds))
     return Exercise(
         lessons[0].study.rows.names, *(np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
     )
@@ -107,7 +110,8 @@ def _log_loss(margin: F64, target: F64, weight: F64, change: F64, _: object) -> 
     """Its gradient and curvature."""
     score = expit(margin + change)
     error = score - target
-    return weight * error, weight * np.maximum(score * (1 - score), np.abs(error) / _LONGEST_STEP)
+    curvature = np.maximum(score * (1 - score), np.abs(error) / _LONGEST_STEP)
+    return weight * error, weight * np.maximum(curvature, _LEAST_CURVATURE)
 
 
 def held_out(forests: Sequence[Forest], lessons: Sequence[Lesson], edges: I64) -> Correction:

@@ -17,13 +17,21 @@ from sidecar._learning.study import Study
 
 INCIDENT_WEIGHT = 18.0  # of a whole incident, however long it lasts
 HEAVIEST_POINT = 4.0
-_FALSE_ALARM_WEIGHT = 30.0  # of a whole span that is marked `normal`
+FALSE_ALARM_WEIGHT = 30.0  # of a whole span that is marked `normal`
 _UNKNOWN_WEIGHT = 0.3  # of an unmarked point, which teaches only to leave its score as it is
-_SUSPECT_WEIGHT = 0.02  # of one that is suspect: it may be what the marks are about
+_SUSPECT_WEIGHT = 0.02  # of one that flags: it may be what the `normal` marks are about
 _SUSPECT = 1.3
 _ONSET = 20  # points at an incident's start, which get half its weight
 _AFTERMATH = 3  # points after an incident that teach nothing
 _ALSO_AFFECTED = 0.6  # of the suspicion of the series that a mark on several most likely meant
+
+
+@dataclass(frozen=True)
+class Mistake:
+    """A marked incident that the starter model misses, or a marked false alarm that it raises."""
+
+    anomaly: bool
+    rows: slice
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +44,7 @@ class Lesson:
     target: F64  # the score to learn
     weight: F64  # for a kept row; 0 if it teaches nothing
     events: list[tuple[int, int]] = field(default_factory=list)  # times of incidents and false alarms
+    mistakes: list[Mistake] = field(default_factory=list)
 
     @property
     def key(self) -> str:
@@ -68,7 +77,7 @@ def read_marks(studies: Sequence[Study], spans: Sequence[Span], starter: Classif
             unused[span.id] = "no points are stored for that time; check its time and tags"
         elif span.kind == "normal":
             for lesson, rows in found:
-                _teach_normal(lesson, span, rows)
+                _teach_normal(lesson, span, rows, starter)
         else:
             affected[span.id] = _teach_anomaly(found, span, starter)
     for lesson in lessons:
@@ -88,7 +97,7 @@ def _background(study: Study, spans: Sequence[Span], starter: Classifier) -> Les
             reviewed[study.within(span.start, span.end)] = True
     weight = np.zeros(len(reviewed))
     weight[study.kept] = study.stands_for
-    suspect = (study.suspicion >= _SUSPECT) | (study.margin >= logit(starter.hold))
+    suspect = study.margin >= logit(starter.threshold)
     weight *= np.where(reviewed, 1, np.where(suspect, _SUSPECT_WEIGHT, _UNKNOWN_WEIGHT))
     labels = np.where(reviewed, NORMAL, UNKNOWN).astype(np.int8)
     return Lesson(study, labels, reviewed, np.where(reviewed, 0, expit(study.margin)), weight)
@@ -108,12 +117,17 @@ def _extent(study: Study, span: Span, rows: I64) -> slice:
     return slice(min(marked.start, int(rows[0])), max(marked.stop, int(rows[-1]) + 1))
 
 
-def _teach_normal(lesson: Lesson, span: Span, rows: I64) -> None:
+def _teach_normal(lesson: Lesson, span: Span, rows: I64, starter: Classifier) -> None:
     """Most of the weight goes to the points that scored highest, which are what was complained of."""
-    extent = _extent(lesson.study, span, rows)
+    extent, margin = _extent(lesson.study, span, rows), lesson.study.margin
+    if margin[extent].max() >= logit(starter.threshold):
+        lesson.mistakes.append(Mistake(False, extent))
+        # The mark is meant for the whole alert, which outlasts its cause.
+        tail = margin[extent.stop : extent.stop + metrics.MERGE] >= logit(starter.hold)
+        extent = slice(extent.start, extent.stop + int(np.flatnonzero(tail).max(initial=-1)) + 1)
     lesson.labels[extent], lesson.target[extent] = NORMAL, 0
     scores = expit(lesson.study.margin[extent])
-    lesson.weight[extent] += _FALSE_ALARM_WEIGHT * scores / max(scores.sum(), 1)
+    lesson.weight[extent] += FALSE_ALARM_WEIGHT * scores / max(scores.sum(), 1)
 
 
 def _teach_anomaly(found: list[tuple[Lesson, I64]], span: Span, starter: Classifier) -> list[str]:
@@ -127,6 +141,8 @@ def _teach_anomaly(found: list[tuple[Lesson, I64]], span: Span, starter: Classif
         if flagged or peak >= min(max(peaks), max(_ALSO_AFFECTED * max(peaks), _SUSPECT)):
             affected.add(lesson.key)
             _teach_incident(lesson, extent, rows)
+            if not flagged:
+                lesson.mistakes.append(Mistake(True, extent))
     return sorted(affected)
 
 

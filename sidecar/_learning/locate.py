@@ -35,13 +35,17 @@ def incident(span: Span, step: int, times: I64, suspicion: F32) -> Mask:
         if not nearness.any():
             return np.zeros(len(times), bool)
     peak = int(np.argmax((suspicion + 1e-6) * nearness))
-    top = float(suspicion[peak])
-    found = suspicion >= min(max(_EDGE * top, min(_ORDINARY, 0.7 * top)), _PLAIN)
+    found = clearest(suspicion, float(suspicion[peak]))
     if span.end == span.start:
         where = np.flatnonzero(found)
         stretch = np.cumsum(np.diff(where, prepend=where[0]) > _PAUSE)
         found[where[stretch != stretch[where == peak]]] = False
     return found
+
+
+def clearest(suspicion: F32, top: float) -> Mask:
+    """The points that are not the loose edges of an incident that peaks at `top`."""
+    return suspicion >= min(max(_EDGE * top, min(_ORDINARY, 0.7 * top)), _PLAIN)
 
 
 def shortlist(values: F32, start: int, step: int, span: Span, limit: int = 20) -> I64:

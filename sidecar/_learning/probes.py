@@ -4,19 +4,22 @@ Told only that some bursts were harmless, trees would learn that whatever scores
 Probes are faults plainly unlike those bursts: far larger, far longer, or on the other side.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logit
 
-from sidecar._compiled import F32, F64
+from sidecar._compiled import F32, F64, Mask
 from sidecar._engine.classifier import Classifier
-from sidecar._engine.replay import row_pieces
+from sidecar._engine.pipeline import Rows
+from sidecar._engine.replay import ROW_PARTS, join, row_pieces
 from sidecar._engine.settings import DAY, HOUR, Settings
+from sidecar._engine.track import Track
 from sidecar._learning import metrics
 from sidecar._learning.lessons import INCIDENT_WEIGHT, Lesson
 
-_WARM_UP = 15 * DAY
+WARM_UP = 15 * DAY
 _LENGTH = 30  # points
 _APART = 5 * HOUR
 _ROUNDS = 3
@@ -24,20 +27,32 @@ _WEIGHT = INCIDENT_WEIGHT / 3
 
 
 @dataclass(frozen=True)
-class Probes:
+class Drill:
+    """Generated rows to learn from. `time` is that of the marked event that they stem from, if any."""
+
     columns: F32  # [features, rows]
-    margin: F64
+    target: float
     weight: F64
+    time: int | None = None
 
 
-def probe(lesson: Lesson, settings: Settings, starter: Classifier) -> Probes | None:
-    """None if nothing that the starter model flags is known to be normal."""
+def rows_where(track: Track, settings: Settings, wanted: Mask) -> Rows:
+    """The rows of the track's `wanted` points."""
+    pieces = []
+    for rows in row_pieces(track, settings):
+        chosen = wanted[rows.at]
+        pieces.append(Rows(rows.names, *(getattr(rows, part)[..., chosen] for part in ROW_PARTS)))
+    return join(pieces)
+
+
+def probes(lesson: Lesson, settings: Settings, starter: Classifier) -> Iterator[Drill]:
+    """There are none if nothing that the starter model flags is known to be normal."""
     study = lesson.study
     harmless = (lesson.labels == metrics.NORMAL) & (study.margin >= logit(starter.hold))
     if not harmless.any():
-        return None
+        return
     last = int(study.times[harmless][-1])
-    track = study.track.between(last - _WARM_UP - 2 * DAY, last + 4 * DAY)
+    track = study.track.between(last - WARM_UP - 2 * DAY, last + 4 * DAY)
     faults = _faults(lesson, harmless) * _ROUNDS
     values, number = track.values.copy(), np.zeros(len(track.values), np.int64)
     end = len(values)
@@ -49,19 +64,13 @@ def probe(lesson: Lesson, settings: Settings, starter: Classifier) -> Probes | N
         number[begin + skipped : end] = index
         end = begin - max(_APART // track.step, 40)
 
-    columns, margins, numbers = [], [], []
-    for rows in row_pieces(replace(track, values=values), settings):
-        chosen = number[rows.at] > 0
-        columns.append(rows.columns[:, chosen])
-        margins.append(starter.margin(columns[-1], rows.names))
-        numbers.append(number[rows.at[chosen]])
-    margin, owner = np.concatenate(margins), np.concatenate(numbers)
-    flagged = margin >= logit(starter.threshold)
-    weight = _WEIGHT / np.bincount(owner[flagged])[owner[flagged]]
-    return Probes(np.concatenate(columns, axis=1)[:, flagged], margin[flagged], weight)
+    rows = rows_where(replace(track, values=values), settings, number > 0)
+    flagged = starter.margin(rows.columns, rows.names) >= logit(starter.threshold)
+    owner = number[rows.at[flagged]]
+    yield Drill(rows.columns[:, flagged], 1.0, _WEIGHT / np.bincount(owner)[owner])
 
 
-def _faults(lesson: Lesson, harmless: np.ndarray) -> list[tuple[float, int]]:
+def _faults(lesson: Lesson, harmless: Mask) -> list[tuple[float, int]]:
     """Each one's signed size, and how many of its first points could still be a harmless burst."""
     rows = lesson.study.rows
     off = np.nan_to_num(lesson.study.track.values[rows.at]) - rows.expected

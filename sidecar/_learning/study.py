@@ -51,6 +51,7 @@ class Request:
     settings: Settings
     starter: Classifier
     budget: int  # suspect rows to keep
+    density: float = 1.0  # how many times larger than usual the random sample is
 
 
 def study(request: Request) -> Study:
@@ -66,7 +67,7 @@ def study(request: Request) -> Study:
             suspicion(rows),
             chance(rows),
         )
-        odds = np.maximum(odds, np.exp(np.minimum(margin + 2, 0)))
+        odds = np.minimum(request.density * np.maximum(odds, np.exp(np.minimum(margin + 2, 0))), 1)
         weight = (random.random(len(odds)) < odds) / odds
         interest = np.where(marked[rows.at] | (weight > 0), np.inf, margin + 2 * np.minimum(suspect, 2))
         margins.append(margin)

@@ -17,9 +17,12 @@ from sidecar._learning.model import Estimate
 _SHIFTS = np.arange(-4.0, 4.01, 0.25)  # of the threshold, in log-odds
 _SMOOTHING = np.array([1, 2, 3, 2, 1]) / 9  # neighbouring thresholds vouch for each other
 _STIFFNESS = 0.5  # the cost of a squared shift, in misjudged events
+_BLIND_STIFFNESS = 8.0  # and on top of that if no alert is judged, so that precision is a guess
 _SHORTFALL = 2.0  # the cost of missing the preference, against the F-score
 _TRUSTED = 0.75  # the share of the starter model's unjudged alerts that are taken to be incidents
 _PRIOR = 2  # incidents, caught and true, that every count starts from
+_LOOSE_DELAY = 30  # points in which an incident must be flagged, where nobody placed its start with care
+_DOUBT = 0.5  # standard deviations taken off a gain in caught incidents
 _LEAST_JUDGED = 3  # for an estimate
 
 
@@ -52,7 +55,8 @@ class Examiner:
         labels = labels or [lesson.labels for lesson in self._lessons]
         for lesson, margin, known in zip(self._lessons, trial.margins, labels, strict=True):
             flags = lesson.study.decider.flags(margin, trial.level, trial.level - self._hold_below)
-            total += metrics.count(known, flags[lesson.study.rows.at])
+            delay = metrics.DELAY if lesson.reviewed.any() else _LOOSE_DELAY
+            total += metrics.count(known, flags[lesson.study.rows.at], delay=delay)
         return total
 
     def merit(self, counts: Counts) -> float:
@@ -63,12 +67,14 @@ class Examiner:
         """
         known, wanted = self._known, self._preference
         unjudged = max(counts.unjudged_alerts, known.unjudged_alerts)
-        recall = (counts.caught + _PRIOR) / (counts.incidents + _PRIOR)
-        hidden = _TRUSTED * known.unjudged_alerts * (known.incidents + _PRIOR) / (known.caught + _PRIOR)
-        hidden += 3 * (known.incidents - known.caught)
-        gained = (counts.caught - known.caught) / (known.incidents + _PRIOR)
-        true = counts.true_alerts + _PRIOR + min(unjudged, _TRUSTED * known.unjudged_alerts + gained * hidden)
-        precision = true / (counts.true_alerts + _PRIOR + counts.false_alerts + unjudged)
+        gained = counts.caught - known.caught
+        if gained > 0 and unjudged > known.unjudged_alerts:
+            gained -= _DOUBT * np.sqrt(gained)
+        recall = (known.caught + gained + _PRIOR) / (known.incidents + _PRIOR)
+        trusted = _TRUSTED * known.unjudged_alerts
+        hidden = min(unjudged, max(0, trusted * (1 + gained / (known.caught + _PRIOR))))
+        true = counts.true_alerts + _PRIOR
+        precision = (true + hidden) / (true + counts.false_alerts + unjudged)
         if wanted.per == "point" and counts.anomalous_points and not known.unjudged_alerts:
             precision, recall = counts.precision("point") or 0.0, counts.recall("point") or 0.0
         return float(metrics.f_score(precision, recall)) - _SHORTFALL * _shortfall(wanted, precision, recall)
@@ -83,7 +89,8 @@ class Examiner:
         trials = [Trial(margins, self._baseline.level + shift) for shift in shifts]
         merits = np.array([self.merit(self.counts(trial)) for trial in trials])
         smooth = np.convolve(np.pad(merits, len(_SMOOTHING) // 2, "edge"), _SMOOTHING, "valid")
-        cost = _STIFFNESS * shifts**2 / (self.events + 10)
+        blind = self._known.unjudged_alerts / max(self._known.alerts, 1)
+        cost = (_STIFFNESS + _BLIND_STIFFNESS * blind) * shifts**2 / (self.events + 10)
         choice = int(np.argmax(smooth - cost))
         return trials[choice], float(merits[choice] - cost[choice] - self.merit(self._known))
 
