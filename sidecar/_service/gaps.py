@@ -9,7 +9,7 @@ import math
 import re
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -89,20 +89,19 @@ def _ranges(query: str) -> Iterator[float]:
             yield _RULE_RANGE
 
 
-class ScrapeWatch:
-    """The last half hour of one tenant's scrapes, shared by the KPIs that have the same delay."""
+class _Watch:
+    """Half an hour of one tenant's scrapes, shared by the KPIs that have the same delay."""
 
-    def __init__(self, source: Source, kpi: KpiConfig) -> None:
-        self._source = source
+    def __init__(self, source: Source, kpi: KpiConfig, announce: Callable[[Gap], None]) -> None:
+        self._source, self._announce = source, announce
         self._asked = kpi.model_copy(update={"name": "(scrapes)", "query": SCRAPE_AGE, "step": _STEP})
         self._lock = threading.Lock()
         self._end, self._ages = 0, np.zeros(0, np.float32)
         self._gaps: list[Gap] = []
         self._retry_at, self._wait = 0.0, _FIRST_RETRY
-        self._logged_until = 0.0
 
     def gaps(self, until: int, scored_before: bool) -> list[Gap]:
-        """Never fails. If `scored_before`, no scrape at the start of the half hour means a long gap."""
+        """If `scored_before`, no scrape at the start of the half hour means a long gap."""
         until = until // _STEP * _STEP
         if self._lock.acquire(timeout=_PATIENCE):
             try:
@@ -131,20 +130,35 @@ class ScrapeWatch:
         self._ages, self._end, self._wait = ages, until, _FIRST_RETRY
         self._gaps = find_gaps(until - _WATCHED, self._ages)
         for gap in self._gaps:
-            if self._logged_until < gap.end < math.inf:
-                self._logged_until = gap.end
-                log.info(
-                    "Prometheus scraped nothing for %s until %s; points that this distorts are not scored",
-                    format_duration(round(gap.end - gap.start)) if math.isfinite(gap.start) else "long",
-                    time.strftime("%H:%M:%SZ", time.gmtime(gap.end)),
-                )
+            self._announce(gap)
 
 
 class ScrapeWatches:
+    """Safe on any thread, and never fails: a gap that cannot be looked up is not reported."""
+
     def __init__(self, source: Source) -> None:
         self._source = source
-        self._watches: dict[object, ScrapeWatch] = {}
+        self._watches: dict[object, _Watch] = {}
+        self._announced_until = 0.0
 
-    def of(self, kpi: KpiConfig) -> ScrapeWatch:
-        key = kpi.delay, frozenset(kpi.headers.items())
-        return self._watches.setdefault(key, ScrapeWatch(self._source, kpi))
+    def recent(self, kpi: KpiConfig, due: int, scored_before: bool) -> list[Gap]:
+        return self._watch(kpi, "recent").gaps(due, scored_before)
+
+    def around(self, kpi: KpiConfig, moment: int) -> list[Gap]:
+        """For where a KPI left off, at least a quarter of an hour ago: a long gap will have begun there."""
+        return self._watch(kpi, "past").gaps(moment + _WATCHED // 2, scored_before=False)
+
+    def _watch(self, kpi: KpiConfig, purpose: str) -> _Watch:
+        key = purpose, kpi.delay, frozenset(kpi.headers.items())
+        if key not in self._watches:
+            self._watches.setdefault(key, _Watch(self._source, kpi, self._announce))
+        return self._watches[key]
+
+    def _announce(self, gap: Gap) -> None:
+        if self._announced_until < gap.end < math.inf:
+            self._announced_until = gap.end + _SHORTEST_GAP
+            log.info(
+                "Prometheus scraped nothing for %s until %s; points that this distorts are not scored",
+                format_duration(round(gap.end - gap.start)) if math.isfinite(gap.start) else "a long time",
+                time.strftime("%H:%M:%SZ", time.gmtime(gap.end)),
+            )

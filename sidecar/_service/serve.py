@@ -1,5 +1,6 @@
 """Runs a service and its web app until a signal ends them."""
 
+import gc
 import logging
 import signal
 import socket
@@ -42,6 +43,7 @@ def serve(service: Service, on_listening: Callable[[str], None] | None = None) -
         if threading.current_thread() is threading.main_thread():
             _handle_signals(service, server)
         sys.setswitchinterval(_SWITCH_INTERVAL)
+        gc.freeze()  # or each full collection walks all the libraries, and holds a scrape up
         host, port = listener.getsockname()[:2]
         url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
         log.info("kpi-sidecar %s serves %d KPIs on %s", __version__, len(service.kpis()), url)

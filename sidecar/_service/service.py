@@ -3,12 +3,13 @@
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Self, cast
 
+from sidecar._compiled import F32
 from sidecar._config import Config
 from sidecar._engine.classifier import MUNINN, Classifier
 from sidecar._engine.track import Span, Track
@@ -205,6 +206,10 @@ class Service:
         if track is None:
             raise NotFound(f"{name} has no points of {printable(key)} at that time")
         return track
+
+    def values(self, name: str, keys: Sequence[str], start: float, end: float) -> F32:
+        """[len(keys), steps] in one read, NaN where there is no point."""
+        return self._worker(name).state.history.read(keys, start, end).values
 
     def classifier(self, name: str, key: str) -> Classifier:
         worker = self._worker(name)

@@ -18,7 +18,7 @@ from sidecar._engine.settings import DAY, HISTORY
 from sidecar._service.board import Board
 from sidecar._service.clock import Clock
 from sidecar._service.coach import Coach
-from sidecar._service.gaps import ScrapeWatches, distorted
+from sidecar._service.gaps import Gap, ScrapeWatches, distorted
 from sidecar._service.gate import Gate
 from sidecar._service.journal import note_cycle
 from sidecar._service.reader import Reader
@@ -47,6 +47,8 @@ class Shared:
     cycles: Gate = field(default_factory=lambda: Gate(width=8, patience=1))
     backfills: Gate = field(default_factory=lambda: Gate(width=2, patience=10))
     replays: Gate = field(default_factory=lambda: Gate(width=2, patience=5))
+    # A scrape competes for the interpreter with every thread that computes.
+    computing: Gate = field(default_factory=lambda: Gate(width=1, patience=0.2))
     unreachable: threading.Event = field(default_factory=threading.Event)
     scrapes: ScrapeWatches | None = None
     last_cycle: float | None = None
@@ -76,7 +78,7 @@ class Worker:
         self._seat: _Seat = earlier._seat if earlier else _Seat()
         self.board: Board = Board(kpi, earlier.board.posting if earlier else None)
         self._reader = Reader(kpi, source, shared.clock, self._seat.errors, shared.unreachable)
-        self._scrapes = shared.scrapes.of(kpi) if shared.scrapes else None
+        self._scrapes = shared.scrapes
         self._noted: KpiStatus = earlier._noted if earlier else KpiStatus(kpi)  # as last logged
         self._thread: threading.Thread | None = None
         self._retired = False
@@ -253,10 +255,12 @@ class Worker:
         times = batch.start + self.kpi.step * np.arange(batch.values.shape[1])
         empty = np.count_nonzero(~np.isnan(batch.values), axis=0) == 0
         doubted = empty & (times <= self._doubt_until)
+        gaps: list[Gap] = []
+        if self._scrapes and batch.start == self._backfill_from and not self._first_backfill:
+            gaps += self._scrapes.around(self.kpi, batch.start)
         if self._scrapes and times[-1] >= self._reader.due() - self._short:
-            gaps = self._scrapes.gaps(due, scored_before=not self._first_backfill)
-            doubted |= distorted(gaps, self.kpi.query, times, empty)
-        return ~doubted
+            gaps += self._scrapes.recent(self.kpi, due, scored_before=not self._first_backfill)
+        return ~(doubted | distorted(gaps, self.kpi.query, times, empty))
 
     def _show_progress(self, done: int, total: int) -> None:
         progress = min(1.0, max(0, done) / max(1, total + self.kpi.step))
@@ -269,6 +273,8 @@ class Worker:
     def _finish(self, scorer: Scorer, due: int, duration: float) -> None:
         coach = self._shared.coach
         with self._seated():
+            if self._backfill_from is not None:
+                scorer.save(only_if_due=True)  # before it is called ready, so that a restart is quick
             self.board.post(scorer, duration, progress=1.0, cycle_duration=duration, **self._queries())
             status = self.board.posting.status
             note_cycle(self._noted, status)
@@ -305,7 +311,7 @@ class Worker:
 
     @contextmanager
     def _seated(self) -> Iterator[None]:
-        with self._seat.lock:
+        with self._shared.computing.turn(), self._seat.lock:
             if self._retired:
                 raise _Retired
             yield

@@ -8,7 +8,9 @@ import pytest
 
 from sidecar._engine.settings import DAY, HISTORY, HOUR
 from sidecar._service.gate import Gate
+from sidecar._service.service import Service
 from sidecar._service.sharding import Shard, shard_of
+from sidecar._state.folder import KpiState
 from tests.support.running import NOW, scrape, traffic
 from tests.support.servers import ScriptedServer, wait_for
 
@@ -84,6 +86,14 @@ def test_a_restart_goes_on_exactly_and_keeps_the_flag_up(
     twin.run_once(train=False)
     assert scrape(second).get(SCORE) == pytest.approx(scrape(twin).get(SCORE))
     assert scrape(second).get(FLAG) == 1 and len(second.alerts(since=NOW)) == 1
+
+
+def test_a_backfill_is_saved_before_it_is_called_ready(world, open_service, monkeypatch):
+    world.add("orders", traffic("a", NOW - DAY))
+    service, ready = open_service("orders", run=False), []
+    monkeypatch.setattr(KpiState, "save_snapshot", lambda *_: ready.append(service.ready()))
+    service.run_once(train=False)
+    assert ready == [False] and service.ready()
 
 
 def test_history_outlives_the_servers_retention(world, clock, open_service):
@@ -199,6 +209,23 @@ def test_a_new_shard_takes_its_share_and_nothing_else_moves():
     assert {shard_of(name, 5) for name in moved} == {4}
     assert 320 < len(moved) < 480
     assert all(sum(Shard(index, 3).owns(name) for index in range(3)) == 1 for name in names)
+
+
+def test_a_kpi_that_moves_to_another_shard_keeps_its_labels_and_history(world, clock, configure):
+    names = [f"kpi{number}" for number in range(6)]
+    for name in names:
+        world.add(name, traffic(name, NOW - 2 * HOUR))
+    with Service(config := configure(*names), source=world, clock=clock) as service:
+        service.run_once(train=False)
+        for name in names:
+            service.labels.add(name, "maintenance", NOW - HOUR, NOW)
+
+    world.asked.clear()
+    with Service(config, source=world, clock=clock, shard=Shard(1, 2)) as service:
+        service.run_once(train=False)
+        moved = [each.labels["kpi"] for each in scrape(service).find(SCORE)]
+        assert moved and moved == [name for name in names if shard_of(name, 2) == 1]
+        assert all(map(service.spans, moved)) and world.asked == []
 
 
 def test_the_hash_never_changes():

@@ -230,6 +230,14 @@ def test_a_damaged_file_is_set_aside_and_scoring_goes_on(tmp_path, world, open_s
     assert [path.read_bytes() for path in tmp_path.glob("state/**/damaged/*")] == [rubbish]
 
 
+def test_state_from_a_newer_release_is_refused_untouched(tmp_path, open_service):
+    (stamp := tmp_path / "state/format.json").parent.mkdir()
+    stamp.write_text('{"format": 999}')
+    with pytest.raises(SidecarError, match="upgrade kpi-sidecar"):
+        open_service("orders")
+    assert list(stamp.parent.iterdir()) == [stamp]
+
+
 def test_a_second_service_on_one_folder_is_refused(open_service):
     open_service("orders")
     with pytest.raises(SidecarError, match="state"):

@@ -43,7 +43,7 @@ def test_a_gap_in_the_scrapes_flags_nothing_and_a_drop_after_it_does(
         flags += [each.value for each in scrape(service).find("kpi_anomaly_flag")]
         proxy.fault = FAULTS["503"] if NOW < clock.time < NOW + seconds - 60 else None
         advance(service)
-    assert flags and not any(flags)
+    assert flags and not any(flags) and not service.alerts(since=NOW + 60)
     assert [status.reason for status in service.kpis()] == [None, None]
     advance(service, 6)
     assert [each.value for each in scrape(service).find("kpi_anomaly_flag")] == [1, 1]
