@@ -71,7 +71,7 @@ def _tiles(results: Sequence[Result], settings: Settings) -> str:
 
 def _curve(results: Sequence[Result], settings: Settings) -> str:
     counts = figures.total(results)
-    if not counts.incidents or not any((result.labels == NORMAL).any() for result in results):
+    if not counts.incidents or not figures.knows_normal(results):
         return "<p>The curve needs both anomalous and normal labels after the training share.</p>"
     return (
         charts.precision_recall(charts.sweep(results), counts, settings.preference)

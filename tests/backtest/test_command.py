@@ -118,6 +118,14 @@ def test_the_summary_counts_against_later_labels_and_shows_no_count_without_any(
     assert "per alert, is met" in result.out and "which precision leaves out: 8" in result.out
 
 
+def test_precision_is_not_claimed_where_no_alert_could_have_been_false(cli, tmp_path):
+    values, labels = with_drops()
+    path = write_csv(tmp_path / "s.csv", values, np.where(labels == "1", "1", ""))
+    result = cli("backtest", path, "--method", "muninn")
+    assert re.search(r"\ns +480 +\d+ +- +7 +0 +- +1.00 +-\n", result.out)
+    assert "cannot be measured" in result.out
+
+
 def test_a_kpis_settings_apply_to_files_and_flags_override_them(backtest, tmp_path, write_config):
     values, _ = with_drops()
     values[900:903] = np.nan

@@ -36,7 +36,7 @@ def test_it_reads_the_stored_history_and_labels_while_the_service_holds_them(cli
             book.add("orders", "anomaly", drop, drop + STEP)  # each names no series, so is one incident
             book.add("orders", "anomaly", drop + 30 * STEP, drop + 31 * STEP)
         result = cli("backtest", "--config", path, "--kpi", "orders", "--out", tmp_path / "out")
-    assert total_row(result) == ["960", "7", "0", "2", "1"]
+    assert total_row(result) == ["960", "7", "-", "2", "1"]
     assert flagged(tmp_path / "out" / "orders-region_eu.csv") >= set(LATER_DROPS)
     assert set(read_output(tmp_path / "out" / "orders-region_us.csv")["value"]) == {0.1}
 
