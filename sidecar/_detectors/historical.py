@@ -9,10 +9,9 @@ from sidecar._detectors.deviations import standardise, summarise
 LEAST_DAYS = 3
 
 
-class HistoricalAverage(Detector):
-    """Standard deviations from the mean of this time of day, over some weeks. NaN with under 3 days."""
+class OverWeeks(Detector):
+    """Counts deviations over one to five weeks: by the median and the MAD if `robust`."""
 
-    family = "historical_average"
     grid = ((1,), (2,), (3,), (4,), (5,))
     in_series_unit = False
     robust: ClassVar[bool] = False
@@ -20,6 +19,12 @@ class HistoricalAverage(Detector):
     @property
     def days(self) -> int:
         return 7 * max((weeks for (weeks,) in self.configurations), default=0)
+
+
+class HistoricalAverage(OverWeeks):
+    """Standard deviations from the mean of this time of day, over some weeks. NaN with under 3 days."""
+
+    family = "historical_average"
 
     def run(self, block: Block, state: State, out: F32) -> None:
         for row, (weeks,) in zip(out, self.configurations, strict=True):

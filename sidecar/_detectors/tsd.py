@@ -1,19 +1,18 @@
 """Time series decomposition into a weekly season, a trend and noise."""
 
-from typing import ClassVar
-
 import numpy as np
 
 from sidecar._compiled import F32, F64, I64, kernel
-from sidecar._detectors.base import Block, Detector, State
+from sidecar._detectors.base import Block, State
 from sidecar._detectors.deviations import CENTRE, standardise, summarise
+from sidecar._detectors.historical import OverWeeks
 
 SAMPLES = 48
 SPACING = 29 * 60  # seconds between samples: about a day in all, and out of step with hourly jobs
 LEAST_SAMPLES = 8
 
 
-class Tsd(Detector):
+class Tsd(OverWeeks):
     """The noise, in standard deviations.
 
     The season is the mean of this time of week over some weeks, or of this time of day over the last
@@ -22,13 +21,6 @@ class Tsd(Detector):
     """
 
     family = "tsd"
-    grid = ((1,), (2,), (3,), (4,), (5,))
-    in_series_unit = False
-    robust: ClassVar[bool] = False
-
-    @property
-    def days(self) -> int:
-        return 7 * max((weeks for (weeks,) in self.configurations), default=0)
 
     def new_state(self, count: int) -> State:
         """The sampled remainders, how many remainders there have been, and the samples' summary."""
