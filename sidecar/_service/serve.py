@@ -46,7 +46,7 @@ def serve(service: Service, on_listening: Callable[[str], None] | None = None) -
         gc.freeze()  # or each full collection walks all the libraries, and holds a scrape up
         host, port = listener.getsockname()[:2]
         url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-        log.info("kpi-sidecar %s serves %d KPIs on %s", __version__, len(service.kpis()), url)
+        log.info("kpi-sidecar %s listens on %s; KPIs: %d", __version__, url, len(service.kpis()))
         service.start()
         if on_listening:
             on_listening(url)

@@ -145,7 +145,7 @@ class Service:
                 log.error("the configuration is refused, and the old one stays in use:\n%s", error)
                 raise
             self._reload_error = ""
-            log.info("the configuration is reloaded: %d KPIs", len(self._workers))
+            log.info("the configuration is reloaded; KPIs: %d", len(self._workers))
             if (old.listen, old.state_dir) != (self.config.listen, self.config.state_dir):
                 log.warning("listen and state_dir keep their old values until a restart")
 
