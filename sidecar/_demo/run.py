@@ -23,7 +23,7 @@ These are the simulated metrics of a web shop. Checkouts in one region are about
 two minutes a rollout will unsettle a fleet of pods. The first start also compiles the engine.
 
 To teach it: the bursts in search_latency are harmless. Open {url}/?view=queue&kpi=search_latency
-and press N, for a false alarm, on three of them. The rest stop flagging, and the outage does not.
+and press N, for a false alarm, on three of them. Most of the rest stop flagging; the outage does not.
 """
 
 

@@ -1,5 +1,6 @@
 """The JSON form of KPIs, series and labels."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from sidecar._labels.label import Label
 from sidecar._service.naming import exported_labels
 from sidecar._service.service import Service
 from sidecar._service.status import FleetStatus, KpiStatus, SeriesTable, TrainingStatus
-from sidecar._sources.series import series_labels
+from sidecar._sources.series import series_key, series_labels
 
 Json = dict[str, Any]
 
@@ -33,6 +34,12 @@ def by_urgency(table: SeriesTable) -> I64:
 
 def identity(config: KpiConfig, key: str) -> Json:
     return {"id": key, "labels": series_labels(key), "exported_labels": link_labels(config, key)}
+
+
+def group_key(config: KpiConfig, labels: Mapping[str, str]) -> str:
+    """What the alerts of the fleet group of a series with these labels are stored under."""
+    names = config.fleet.group_by
+    return series_key({name: labels.get(name, "") for name in names}) if names else ""
 
 
 def link_labels(config: KpiConfig, key: str) -> dict[str, str]:

@@ -10,8 +10,8 @@ from sidecar._engine.track import Track
 from sidecar._errors import SidecarError
 from sidecar._learning.metrics import runs
 from sidecar._service.service import Service
-from sidecar._sources.series import series_key, series_labels
-from sidecar._web.describe import Json, numbers
+from sidecar._sources.series import series_labels
+from sidecar._web.describe import Json, group_key, numbers
 from sidecar._web.past import Past, Replay
 
 _MOST_ALERTS = 2000
@@ -81,10 +81,9 @@ def _recorded(service: Service, name: str, key: str, start: float, end: float) -
             if each.fleet == fleet and each.start <= end
         ]
 
-    group_by = service.kpi(name).config.fleet.group_by
-    group = {label: value for label, value in series_labels(key).items() if label in group_by}
-    events = alerts(series_key(group) if group_by else "", fleet=True)
-    return {"fired": alerts(key, fleet=False), "fleet_events": [each | {"labels": group} for each in events]}
+    group = group_key(service.kpi(name).config, series_labels(key))
+    events = [each | {"labels": series_labels(group) if group else {}} for each in alerts(group, fleet=True)]
+    return {"fired": alerts(key, fleet=False), "fleet_events": events}
 
 
 def _extremes(points: F32) -> Json:

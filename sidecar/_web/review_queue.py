@@ -9,7 +9,7 @@ from sidecar._learning.suggest import Suggestion
 from sidecar._service.service import Service
 from sidecar._service.status import KpiStatus
 from sidecar._sources.series import series_key
-from sidecar._web.describe import Json, identity
+from sidecar._web.describe import Json, group_key, identity
 
 _ALERTS_READ = 2000  # the newest of each KPI
 _SUGGESTIONS = 10
@@ -48,7 +48,8 @@ class Suggester:
 def review_queue(service: Service, suggested: list[Suggestion], name: str | None, limit: int) -> Json:
     """Alerts come newest first. Suggestions come best first, after them, and are never crowded out."""
     statuses = service.kpis() if name is None else [service.kpi(name)]
-    alerts, suggestions = [], []
+    alerts: list[Json] = []
+    suggestions: list[Json] = []
     for status in statuses:
         fired = _alerts(service, status)
         fresh = [each for each in _suggestions(suggested, status) if not _repeats(each, fired)]
@@ -86,8 +87,11 @@ def _suggestions(suggested: list[Suggestion], status: KpiStatus) -> Iterator[Jso
 
 def _alerts(service: Service, status: KpiStatus) -> list[Json]:
     """A fleet event stands for the alerts of single series that begin during it, as it does in paging."""
-    items = []
-    for alert in service.alerts(status.name, limit=_ALERTS_READ):
+    found, items = service.alerts(status.name, limit=_ALERTS_READ), []
+    if len(found) == _ALERTS_READ:  # a large event's own series may have crowded it out
+        for fleet in status.fleets:
+            found += service.alerts(status.name, key=group_key(status.config, fleet.labels))
+    for alert in dict.fromkeys(found):
         item = _item("fleet" if alert.fleet else "alert", status, alert.key, alert.start, alert.end)
         items.append(item if alert.fleet else item | {"time": alert.peak_time})
     events = [item for item in items if item["type"] == "fleet"]

@@ -14,7 +14,7 @@ from sidecar._service.status import KpiStatus
 from sidecar._sources.series import series_labels
 from sidecar._web import describe
 
-_MOST_RANKED = 3000  # series whose history one request may read
+_MOST_RANKED = 20_000  # series whose history one request may read
 _EVENT_POINTS = 5
 
 
@@ -65,10 +65,7 @@ def _surprises(service: Service, status: KpiStatus, keys: list[str], time: float
     step, count = settings.step, 3 * settings.fleet.window + 2 * _EVENT_POINTS
     end = (int(time) // step + _EVENT_POINTS) * step
     start = end - (count - 1) * step
-    values = np.full((len(keys), count), np.nan, np.float32)
-    for row, key in enumerate(keys):
-        track = service.track(status.name, key, start, end)
-        values[row, (track.times - start) // step] = track.values
+    values = service.values(status.name, keys, start, end)
     fleet = Fleet(settings)
     fleet.add([""] * len(keys))
     surprise = fleet.advance(start, values).series_surprise[:, -2 * _EVENT_POINTS :]

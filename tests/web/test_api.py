@@ -12,7 +12,7 @@ from sidecar._engine.replay import replay
 from sidecar._engine.settings import DAY, HOUR
 from sidecar._learning.suggest import Suggestion
 from sidecar._web import api as routes
-from sidecar._web import create_app
+from sidecar._web import create_app, review_queue
 from sidecar._web.past import Past
 from tests.support.grafana import Grafana
 from tests.support.servers import wait_for
@@ -164,6 +164,12 @@ def test_a_fleet_event_is_one_item_of_the_queue(api):
     assert not [item for item in queued(api, "cpu") if ROLLOUTS[0] <= item["start"] <= ROLLOUTS[0] + 300]
     mark(api, "anomaly", events[1]["start"], events[1]["end"], "cpu", match=events[1]["group"]["labels"])
     assert queued(api, "cpu", "fleet") == events[:1]
+
+
+def test_a_fleet_event_is_found_behind_more_alerts_than_are_read(api, monkeypatch):
+    events = queued(api, "cpu", "fleet")
+    monkeypatch.setattr(review_queue, "_ALERTS_READ", 1)
+    assert len(events) > 1 and queued(api, "cpu", "fleet") == events
 
 
 def test_a_series_comes_with_its_fleets_events(api):

@@ -100,6 +100,12 @@ def test_an_alerts_link_selects_it_and_keys_step_through_the_others(visit):
     expect(explained(page)).to_contain_text("21 Sept, 05:20")
     page.keyboard.press("j")
     expect(explained(page)).to_contain_text("20 Sept, 08:20")
+    alert = page.locator(".alert-list .row", has_text="21 Sept, 05:20")
+    expect(alert).not_to_contain_text("No longer flags")
+    alert.click()
+    expect(explained(page)).to_contain_text("21 Sept, 05:20")
+    page.keyboard.press("m")
+    expect(alert).to_contain_text("No longer flags")
 
     page = visit(f"/?kpi=cpu&time={ROLLOUTS[0] + 60}")
     expect(page.locator(".series-list h2")).to_have_text("Most surprised then")
@@ -118,10 +124,12 @@ def test_drag_marks_each_kind_right_drag_unmarks_and_undo_takes_both_back(visit,
     assert [label.end - label.start for label in marked] == pytest.approx([0.6 * HOUR] * 5, abs=60)
 
     drag(page, 0.16, 0.13, button="right")
+    # A cut adds and then removes, so a count of labels alone does not say that it is over.
+    wait_for(lambda: marked[0] not in shop.labels.labels(), "the cut")
     left, right, *_ = stored(shop, 6)
     assert (left.start, right.end) == (marked[0].start, marked[0].end) and right.start - left.end > 600
     page.keyboard.press("Control+z")
-    assert stored(shop, 5) == marked
+    wait_for(lambda: shop.labels.labels() == marked, "the undo")
     page.get_by_role("button", name="Remove: Changed").click()
     assert stored(shop, 4) == marked[:4]
 
@@ -183,6 +191,7 @@ def test_a_phone_fits_every_view_and_a_tap_judges(visit, shop):
         page.locator(link).tap()
         explained(page)
     assert page.evaluate("document.documentElement.scrollWidth") == 390
+    expect(page.locator("#keys-button")).to_be_hidden()
     page.get_by_role("button", name="False alarm").tap()
     assert stored(shop, 1)[0].kind == "normal"
 

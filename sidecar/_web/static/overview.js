@@ -66,13 +66,14 @@ function headline({ kpis }, flagged) {
   const faulty = kpis.filter(isFaulty).length;
   const series = kpis.reduce((sum, kpi) => sum + kpi.series, 0);
   const scored = Math.max(...kpis.map((kpi) => kpi.last_scored ?? 0));
+  const starting = !faulty && !scored && kpis.length > 0;
   const facts = [
     `${count(kpis.length, "KPI")} with ${count(series, "series", "series")}`,
     faulty && `${faulty} with a fault`,
     scored > 0 && `scored up to ${clockSeconds(scored)}`,
+    starting && "the first start also compiles the engine, which can take a minute",
   ];
   const calm = kpis.some((kpi) => kpi.fresh) ? "Nothing is flagged" : "Nothing is being scored";
-  const starting = !faulty && !scored && kpis.length > 0;
   const title = flagged.length ? `${count(flagged.length, "KPI is", "KPIs are")} flagged` : starting ? "Starting up" : calm;
   return [title, facts.filter(Boolean).join(" · ")];
 }
@@ -129,7 +130,7 @@ class Card {
 
   update(kpi) {
     const { top_series, last_scored, ...shown } = kpi;
-    refill(this.#head, shown, () => [el("h3", kpi.name), trainingBadge(kpi) || healthBadge(kpi)]);
+    refill(this.#head, shown, () => [el("h3", { title: kpi.name }, kpi.name), trainingBadge(kpi) || healthBadge(kpi)]);
     refill(this.#foot, shown, () => [
       el("span.muted", `${count(kpi.series, "series", "series")} · every ${duration(kpi.step)}`),
       accuracyNote(kpi),
@@ -151,6 +152,7 @@ class Card {
     this.#drawn = kpi.last_scored;
     const range = { start: kpi.last_scored - Math.max(6 * HOUR, SPARK_POINTS * kpi.step), end: kpi.last_scored };
     const points = await get("points", { kpi: kpi.name, series: this.#seriesId, ...range, buckets: 180, scores: false });
+    range.start = Math.min(Math.max(range.start, points.start), range.end - kpi.step); // a young series fills the card
     this.#sparkline.show(points, range, { line: isFlagged(kpi) ? "bad" : "line" });
   }
 }

@@ -10,7 +10,7 @@ const QUIET = 0.05; // of the threshold
 const ORIGINS = { pending: "not in Grafana yet", lost: "lost from Grafana" };
 
 /** `explanation` is null while it loads, and has `error` if it could not. */
-export function selectionPanel({ selection, explanation, verdicts, writable }, onVerdict) {
+export function selectionPanel({ selection, explanation, verdicts, training, writable }, onVerdict) {
   if (!selection) return el("p.muted", "Click an alert or any point to see why it scored as it did.");
   const button = ({ kind, key, verdict, meaning }) =>
     el(
@@ -23,6 +23,7 @@ export function selectionPanel({ selection, explanation, verdicts, writable }, o
     el("div.card-head", el("h2", selection.title), el("span.muted", period(selection.start, selection.end))),
     el("div.explanation", selection.reason && el("p", sentence(selection.reason)), selection.time != null && reasons(selection, explanation)),
     el("div.verdicts", { role: "group", "aria-label": "Verdict" }, KINDS.map(button)),
+    verdicts.length > 0 && (trainingBadge({ training }) || el("p.muted.small", sentence(training.message))),
     !writable && el("p.muted.small", "Labelling is off here until web.token_file is set."),
   ];
 }
@@ -41,11 +42,17 @@ function reasons(selection, explanation) {
     figure("Flags at", score(threshold), "muted"),
   );
   if (explanation.score == null) return [figures, el("p.muted", "This point was not scored: it is a gap, or there was too little history.")];
-  const verdict = selection.fired ? "The model in use does not flag this." : selection.match ? "Alone, this series is not flagged." : "Not flagged.";
+  const verdict = whyNotFlagged(selection, explanation);
   // Some feature always adds the most, but near a score of nothing it is only noise.
   if (!flag && explanation.score < QUIET * threshold) return [figures, el("p.muted", `${verdict} Its score is far below the threshold.`)];
   const item = ({ text, weight }) => el("li", { title: `${percent(weight)} of what raised the score` }, el("span", sentence(text)), meter(weight, flag ? "bad" : ""));
   return [figures, !flag && el("p.muted.small", `${verdict} What raises its score:`), el("ul.reasons", explanation.reasons.map(item))];
+}
+
+function whyNotFlagged(selection, { score, threshold }) {
+  if (score >= threshold) return "Not flagged despite its score, because of the KPI's direction, min_deviation or min_duration, or a label.";
+  if (selection.fired) return "The model in use does not flag this.";
+  return selection.match ? "Alone, this series is not flagged." : "Not flagged.";
 }
 
 export function alertsPanel(rows, onSelect) {

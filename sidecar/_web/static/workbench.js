@@ -71,7 +71,8 @@ export class Workbench {
 
   /** Whether an alert of the series on show is one that the model in use would not give. */
   isSilenced(alert) {
-    return !this.#viewer.whole.flags.some((flag) => overlaps(alert, flag));
+    const { history, flags } = this.#viewer.whole;
+    return overlaps(alert, history) && !flags.some((flag) => overlaps(alert, flag));
   }
 
   verdictsOn(span) {
@@ -225,7 +226,7 @@ export class Workbench {
     const [labels, { fired, flags }, writable] = [this.#labels, this.#viewer.whole, this.#status.writes !== "off"];
     const { top_series, last_scored, ...steady } = kpi;
     refill(this.#head, [steady, series.id], () => heading(kpi, series));
-    const why = { selection, explanation: this.#explanation, verdicts: selection ? this.verdictsOn(selection) : [], writable };
+    const why = { selection, explanation: this.#explanation, verdicts: selection ? this.verdictsOn(selection) : [], training: kpi.training, writable };
     refill(this.#why, why, () => selectionPanel(why, (kind) => this.#judge(kind)));
     const model = { kpi: steady, fired: fired.length, flagged: flags.length };
     refill(this.#model, model, () => modelPanel(model));
