@@ -29,11 +29,12 @@ def _parts(originals: Sequence[Example], generated: int) -> Iterator[Part]:
         yield _part(example, example.variant, seed)
     for seed in range(generated):
         yield _part(generate(seed), GENERATED, seed)
+        yield _part(generate(generated + seed, young=True), GENERATED, seed)
 
 
 def _part(example: Example, variant: str, seed: int) -> Part:
     rows = features_of(example.track, _SETTINGS)
-    return Part(example.track.key, variant, sample(rows, example.labels[rows.at], seed))
+    return Part(example.track.key, variant, sample(rows, example.labels[rows.at], seed, variant != GENERATED))
 
 
 def _save(model: Classifier, path: Path) -> None:
@@ -47,7 +48,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--held-out", type=Path, metavar="DIR", help="also write DIR/NAME.npz, trained without NAME"
     )
-    parser.add_argument("--generated", type=int, default=690, help="how many series to generate")
+    parser.add_argument(
+        "--generated", type=int, default=600, help="how many old series to generate, and young ones"
+    )
     options = parser.parse_args(arguments)
     halves = [series.head(series.cut(0.5)) for series in data.load(options.folder)]
     if len(halves) < _FOLDS:

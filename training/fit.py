@@ -7,6 +7,7 @@ import lightgbm
 import numpy as np
 from scipy.special import expit
 
+from sidecar._compiled import F64
 from sidecar._engine.classifier import Classifier
 from sidecar._engine.decision import Decider
 from sidecar._engine.forest import Forest
@@ -17,14 +18,15 @@ from training.copies import Example
 from training.rows import Sample
 
 GENERATED = "generated"
-_WEIGHTS = {"original": 1.0, GENERATED: 0.3}
+_WEIGHTS = {"original": 1.0, GENERATED: 0.6}
 _COPY_WEIGHT = 0.4
-_EVENING = 0.7  # 1 would give each real series the same weight, however many incidents it has
+_BLURRED = ("resampled", "smoothed5")  # their incidents weigh double, as averaging makes them fainter
+_EVENING = 0.8  # 1 would give each real series the same weight, however many incidents it has
 _MOST_RAISED = 2.5
-_TREES = 200
+_TREES = 160
 _PARAMETERS = {
     "objective": "binary",
-    "learning_rate": 0.07,
+    "learning_rate": 0.09,
     "max_depth": 6,
     "num_leaves": 40,
     "feature_fraction": 0.2,
@@ -57,14 +59,15 @@ def fit(parts: Sequence[Part], names: tuple[str, ...]) -> Forest:
     incidents = {p.key: max(p.sample.incidents, 1) for p in parts if p.variant == "original"}
     usual = float(np.median(list(incidents.values())))
 
-    def weight(part: Part) -> float:
+    def weight(part: Part) -> F64:
         evening = 1 if part.variant == GENERATED else (usual / incidents[part.key]) ** _EVENING
-        return _WEIGHTS.get(part.variant, _COPY_WEIGHT) * min(evening, _MOST_RAISED)
+        rows = part.sample.weight * (1 + part.sample.target * (part.variant in _BLURRED))
+        return rows * _WEIGHTS.get(part.variant, _COPY_WEIGHT) * min(evening, _MOST_RAISED)
 
     data = lightgbm.Dataset(
         np.concatenate([part.sample.columns for part in parts], axis=1).T,
         np.concatenate([part.sample.target for part in parts]),
-        weight=np.concatenate([weight(part) * part.sample.weight for part in parts]),
+        weight=np.concatenate([weight(part) for part in parts]),
         params=_PARAMETERS,
     )
     return Forest.from_lightgbm(lightgbm.train(_PARAMETERS, data, _TREES), names)

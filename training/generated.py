@@ -17,16 +17,19 @@ _START = 19_000 * DAY
 _STEPS = (60, 60, 60, 60, 60, 60, 300, 300, 300, 900, 3600, 15)
 
 
-def generate(seed: int) -> Example:
+def generate(seed: int, young: bool = False) -> Example:
+    """A young series is a day or two old, as on a new server, and has one or two faults."""
     rng = np.random.default_rng(seed)
     step = int(rng.choice(_STEPS))
     days = 5 if step < 60 else 24 if step == 60 else 45
+    if young:
+        step, days = int(rng.choice([5, 15, 60, 60, 60, 300])), 2
     make = SHAPES[seed % len(SHAPES)]
-    shape = make(rng, np.arange(0.0, days * DAY, step))
+    shape = make(rng, np.arange(0.0, min(days * DAY, 4000 * step if young else np.inf), step))
     values = shape.signal + shape.noise
     labels = np.where(np.broadcast_to(shape.unsure, len(values)), -1, 0).astype(np.int8)
-    _add_faults(rng, shape, values, labels, step)
-    if step <= 60 and rng.random() < 0.3:
+    _add_faults(rng, shape, values, labels, step, young)
+    if step <= 60 and rng.random() < 0.4:
         width = int(rng.choice([2, 5]))
         values = trailing_mean(values, width)
         labels[(trailing_mean(labels != 0, width) > 0) & (labels == 0)] = -1
@@ -35,15 +38,17 @@ def generate(seed: int) -> Example:
     for begin in rng.integers(len(values), size=rng.choice([0, 0, 4])):
         values[begin : begin + int(spread(rng, 600, 12 * HOUR) / step)] = np.nan
     if rng.random() < 0.2:
-        values = values * rng.choice([-1, 1]) + rng.uniform(-3, 3) * np.nanmax(np.abs(values))
+        values = values * rng.choice([-1, 1]) + rng.uniform(-3, 3) * np.abs(np.nan_to_num(values)).max()
     return Example(make.__name__, Track(str(seed), _START, step, values.astype(np.float32)), labels)
 
 
-def _add_faults(rng: Generator, shape: Shape, values: F64, labels: np.ndarray, step: int) -> None:
+def _add_faults(
+    rng: Generator, shape: Shape, values: F64, labels: np.ndarray, step: int, young: bool
+) -> None:
     noisy = np.nanquantile(np.abs(shape.noise), 0.9999)
     unit = max(noisy, 1.0) if shape.counted else max(noisy, 0.002 * np.abs(shape.signal).max()) or 0.1
     flat = not noisy and not np.ptp(shape.signal)
-    begin = int(spread(rng, 2 * HOUR, 16 * DAY) / step) + 24
+    begin = int(spread(rng, 70, 0.9 * len(values)) if young else spread(rng, 2 * HOUR, 16 * DAY) / step + 24)
     fault = None
     while begin < len(values):
         if fault is None or rng.random() < 0.7:  # else the last fault comes back
@@ -72,7 +77,7 @@ def _draw(rng: Generator, shape: Shape, unit: float, step: int) -> tuple[str, in
     kind = str(rng.choice(kinds + ["leak", "leak", "change"] * (not shape.counted)))
     lengths = {"spike": (step, 8 * step), "leak": (3 * HOUR, 6 * DAY), "change": (10 * HOUR, 10 * HOUR)}
     seconds = lengths.get(kind, (300, 10 * HOUR))
-    size = unit * (spread(rng, 5, 40) if kind == "leak" else spread(rng, 3 if shape.counted else 2.5, 30))
+    size = unit * (spread(rng, 5, 40) if kind == "leak" else spread(rng, 2.5, rng.choice([12, 30, 200])))
     side = 1 if shape.counted or rng.random() < (0.8 if kind == "leak" else 0.55) else -1
     return kind, max(1, int(spread(rng, *seconds) / step)), side * size
 
@@ -88,7 +93,7 @@ def _place(
     now = np.nan_to_num(values[where])
     if kind == "outage":
         return where, -now * rng.choice([1, 1, rng.uniform(0.4, 1)])
-    ramp = length if kind == "leak" else rng.choice([1, 1, 1, 4])
+    ramp = length if kind == "leak" else rng.choice([1, 1, 1, 3, 6])
     change = size * np.minimum(1, np.arange(1, len(now) + 1) / min(ramp, length))
     return where, np.maximum(
         change, -np.abs(now)

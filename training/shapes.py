@@ -39,7 +39,7 @@ def _noise(rng: Generator, signal: F64, size: float) -> F64:
     noise = _wander(rng, count, spread(rng, 0.1, 4)) if rng.random() < 0.7 else rng.standard_t(6, count)
     if rng.random() < 0.4:
         noise += rng.uniform(0.3, 1.5) * _wander(rng, count, spread(rng, 10, 600))
-    return np.asarray(size * noise * (np.abs(signal) / np.abs(signal).max()) ** rng.choice([0, 0.5, 1]))
+    return np.asarray(size * noise * (np.abs(signal) / (np.abs(signal).max() or 1)) ** rng.choice([0, 0.5, 1]))
 
 
 def _cycle(rng: Generator, t: F64) -> F64:
@@ -133,6 +133,7 @@ def ratio(rng: Generator, t: F64) -> Shape:
     asleep = rng.uniform(0.05, 0.4)
     busy = _cycle(rng, t) > asleep if rng.random() < 0.5 else np.maximum(0, _cycle(rng, t) - asleep)
     requests, share = rng.poisson(spread(rng, 50, 5000) * busy), spread(rng, 0.002, 0.05)
+    requests[0] += 1
     with np.errstate(invalid="ignore"):
         errors = rng.binomial(requests, share) / requests
     return Shape(np.full(len(t), share), errors - share, t < 2 * DAY)
@@ -153,6 +154,12 @@ def level(rng: Generator, t: F64) -> Shape:
     return Shape(signal, _noise(rng, signal, spread(rng, 0.001, 0.15)))
 
 
+def shelved(rng: Generator, t: F64) -> Shape:
+    """Disk space and the like: flat, with a small step now and then."""
+    steps = (rng.random(len(t)) < spread(rng, 0.003, 0.1)) * rng.normal(0, spread(rng, 0.001, 0.02), len(t))
+    return Shape(1 + np.cumsum(steps) - steps, steps, np.cumsum(steps != 0) < 6)
+
+
 def spiky(rng: Generator, t: F64) -> Shape:
     """Latency and the like: harmless spikes many times a day."""
     shape = daily(rng, t) if rng.random() < 0.6 else level(rng, t)
@@ -167,5 +174,5 @@ def spiky(rng: Generator, t: F64) -> Shape:
 
 SHAPES: tuple[Callable[[Generator, F64], Shape], ...] = (
     *(daily, daily, daily, weekly, weekly, on_off, on_off, job, job, job, sparse, sparse),
-    *(sawtooth, sawtooth, growth, growth, ratio, constant, stepped, level, level, spiky, spiky),
+    *(sawtooth, sawtooth, growth, growth, ratio, constant, stepped, level, level, shelved, spiky, spiky),
 )

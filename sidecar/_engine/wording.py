@@ -129,9 +129,8 @@ def _sentences(track: Track, rows: Rows) -> dict[str, str]:
             f"outside its usual range for {_duration(max(1, int(feature['run.length'])) * track.step)}"
         )
         alike = round(feature["near_echo"] * feature["days"])
-        found["unseen"] = (
-            f"{alike or 'none'} of {feature['days']:.0f} earlier days had the like around this time"
-        )
+        unseen = f"{alike or 'none'} of {feature['days']:.0f} earlier days had the like around this time"
+        found["unseen"] = unseen if feature["days"] > 1 else ""
     return found
 
 

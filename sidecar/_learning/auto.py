@@ -31,7 +31,7 @@ Run = Callable[..., Iterable[Any]]
 _ROWS = 200_000  # suspect rows kept in memory, over all tracks
 _SPARSE_FROM = 500_000  # points: fewer are sampled more densely
 _MOST_PROBED, _MOST_TWINNED = 20, 6  # series
-_FEW_EVENTS = 100  # with more than these, real examples need no twins
+_FEW_MISTAKES = 12  # with more than these, real examples need no twins
 _OWN_EVENTS = 2  # separate incidents or false alarms, for a series to be corrected alone
 _LEAST_GAIN = 0.5  # in misjudged events: less than this may be luck
 
@@ -56,7 +56,7 @@ class _Teacher:
         self._drills: dict[Lesson, list[Drill]] = defaultdict(list)
         for lesson in sorted(lessons, key=lambda lesson: -len(lesson.events))[:_MOST_PROBED]:
             self._drills[lesson] += probes(lesson, settings, starter)
-        if sum(len(lesson.events) for lesson in lessons) <= _FEW_EVENTS:
+        if sum(len(lesson.mistakes) for lesson in lessons) <= _FEW_MISTAKES:
             for lesson in sorted(lessons, key=lambda lesson: -len(lesson.mistakes))[:_MOST_TWINNED]:
                 self._drills[lesson] += twins(lesson, settings, starter) if lesson.mistakes else ()
 
@@ -66,12 +66,16 @@ class _Teacher:
     def improve(self, bases: list[_Candidate]) -> list[_Candidate]:
         """Each base, or something that beats it on held-out labels."""
         edges = [correction.fold_edges(base.lessons) for base in bases]
-        testable = [number for number, each in enumerate(edges) if len(each)]
+        testable = [n for n, each in enumerate(edges) if len(each) and self._can_gain(bases[n])]
         tasks = (self._exercise(bases[number], edges[number]) for number in testable)
         improved = list(bases)
         for number, forests in zip(testable, self._run(correction.fit, list(tasks)), strict=True):
             improved[number] = self._choose(bases[number], forests, edges[number])
         return improved
+
+    def _can_gain(self, base: _Candidate) -> bool:
+        """It takes one error to learn from and another to test on."""
+        return self._settings.preference.per == "point" or self.examiner(base).errors >= 2
 
     def _exercise(self, base: _Candidate, edges: np.ndarray) -> correction.Exercise:
         names = base.lessons[0].study.rows.names

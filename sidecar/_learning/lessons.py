@@ -15,11 +15,10 @@ from sidecar._learning.locate import incident, search_window
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Labels
 from sidecar._learning.study import Study
 
-INCIDENT_WEIGHT = 18.0  # of a whole incident, however long it lasts
+INCIDENT_WEIGHT = 12.0  # of a whole incident, however long it lasts
 HEAVIEST_POINT = 4.0
 FALSE_ALARM_WEIGHT = 30.0  # of a whole span that is marked `normal`
-_UNKNOWN_WEIGHT = 0.3  # of an unmarked point, which teaches only to leave its score as it is
-_SUSPECT_WEIGHT = 0.02  # of one that flags: it may be what the `normal` marks are about
+_SUSPECT_WEIGHT = 0.02  # of an unmarked point that flags: it may be what the `normal` marks are about
 _SUSPECT = 1.3
 _ONSET = 20  # points at an incident's start, which get half its weight
 _AFTERMATH = 3  # points after an incident that teach nothing
@@ -98,7 +97,7 @@ def _background(study: Study, spans: Sequence[Span], starter: Classifier) -> Les
     weight = np.zeros(len(reviewed))
     weight[study.kept] = study.stands_for
     suspect = study.margin >= logit(starter.threshold)
-    weight *= np.where(reviewed, 1, np.where(suspect, _SUSPECT_WEIGHT, _UNKNOWN_WEIGHT))
+    weight[suspect & ~reviewed] *= _SUSPECT_WEIGHT
     labels = np.where(reviewed, NORMAL, UNKNOWN).astype(np.int8)
     return Lesson(study, labels, reviewed, np.where(reviewed, 0, expit(study.margin)), weight)
 

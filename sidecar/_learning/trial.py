@@ -19,10 +19,10 @@ _SMOOTHING = np.array([1, 2, 3, 2, 1]) / 9  # neighbouring thresholds vouch for 
 _STIFFNESS = 0.5  # the cost of a squared shift, in misjudged events
 _BLIND_STIFFNESS = 8.0  # and on top of that if no alert is judged, so that precision is a guess
 _SHORTFALL = 2.0  # the cost of missing the preference, against the F-score
-_TRUSTED = 0.75  # the share of the starter model's unjudged alerts that are taken to be incidents
+_TRUSTED = 0.85  # the share of the starter model's unjudged alerts that are taken to be incidents
 _PRIOR = 2  # incidents, caught and true, that every count starts from
 _LOOSE_DELAY = 30  # points in which an incident must be flagged, where nobody placed its start with care
-_DOUBT = 0.5  # standard deviations taken off a gain in caught incidents
+_DOUBT = 1.0  # standard deviations taken off a gain in caught incidents
 _LEAST_JUDGED = 3  # for an estimate
 
 
@@ -44,6 +44,8 @@ class Examiner:
         self._hold_below = float(logit(starter.threshold) - logit(starter.hold))
         self._baseline = baseline
         self._known = self.counts(baseline)
+        self._blind = self._known.unjudged_alerts / max(self._known.alerts, 1)
+        self.errors = self._known.incidents - self._known.caught + self._known.false_alerts
         self.events = self._known.incidents + self._known.false_alerts
 
     def levels(self, level: float) -> tuple[float, float]:
@@ -75,9 +77,12 @@ class Examiner:
         hidden = min(unjudged, max(0, trusted * (1 + gained / (known.caught + _PRIOR))))
         true = counts.true_alerts + _PRIOR
         precision = (true + hidden) / (true + counts.false_alerts + unjudged)
+        slack = self._blind / np.sqrt(known.incidents + _PRIOR)  # about two standard errors
         if wanted.per == "point" and counts.anomalous_points and not known.unjudged_alerts:
             precision, recall = counts.precision("point") or 0.0, counts.recall("point") or 0.0
-        return float(metrics.f_score(precision, recall)) - _SHORTFALL * _shortfall(wanted, precision, recall)
+        return float(metrics.f_score(precision, recall)) - _SHORTFALL * _shortfall(
+            wanted, precision, recall + slack
+        )
 
     def best(self, margins: Sequence[F64]) -> tuple[Trial, float]:
         """The best level for these log-odds, and its gain in merit over the baseline.
@@ -89,8 +94,7 @@ class Examiner:
         trials = [Trial(margins, self._baseline.level + shift) for shift in shifts]
         merits = np.array([self.merit(self.counts(trial)) for trial in trials])
         smooth = np.convolve(np.pad(merits, len(_SMOOTHING) // 2, "edge"), _SMOOTHING, "valid")
-        blind = self._known.unjudged_alerts / max(self._known.alerts, 1)
-        cost = (_STIFFNESS + _BLIND_STIFFNESS * blind) * shifts**2 / (self.events + 10)
+        cost = (_STIFFNESS + _BLIND_STIFFNESS * self._blind) * shifts**2 / (self.events + 10)
         choice = int(np.argmax(smooth - cost))
         return trials[choice], float(merits[choice] - cost[choice] - self.merit(self._known))
 
