@@ -16,7 +16,9 @@ _WORTH_SAYING = 10.0  # seconds
 
 
 def warm_kernels(methods: Iterable[Method]) -> None:
-    notice = threading.Timer(_WORTH_SAYING, log.info, ["compiling the kernels, once for this installation"])
+    notice = threading.Timer(
+        _WORTH_SAYING, log.info, ["waiting for the kernels, which only the first start compiles"]
+    )
     notice.daemon = True
     notice.start()
     for method in methods:
