@@ -15,7 +15,7 @@ MINUTE = 60
 INCIDENT_AFTER = 5  # seconds from start-up to the drop in checkouts
 FLEET_EVENT_AFTER = 2 * MINUTE
 # When search rebuilds its cache, in hours before start-up. No two are at one time of day.
-REBUILDS = (1.4, 4.3, 8.6, 14.1, 21.7, 35.2, 54.9, 83.3, 113.8, 164.4, 235.6, 303.1)
+REBUILDS = (1.4, 4.3, 8.6, 12.4, 14.1, 18.2, 21.7, 27.1, 35.2, 43.8, 54.9, 83.3, 113.8, 164.4)
 REBUILD_LENGTH = 6 * MINUTE
 
 
