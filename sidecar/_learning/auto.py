@@ -6,7 +6,7 @@ A correction is used only if it does better on labels that it was not trained on
 import hashlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ Run = Callable[..., Iterable[Any]]
 _ROWS = 200_000  # suspect rows kept in memory, over all tracks
 _SPARSE_FROM = 500_000  # points: fewer are sampled more densely
 _MOST_PROBED, _MOST_TWINNED = 20, 6  # series
+_ROUNDS_AGAINST_TWINS = 10  # of probes, which must balance them
 _FEW_MISTAKES = 12  # with more than these, real examples need no twins
 _OWN_EVENTS = 2  # separate incidents or false alarms, for a series to be corrected alone
 _LEAST_GAIN = 0.5  # in misjudged events: less than this may be luck
@@ -54,11 +55,16 @@ class _Teacher:
     def __init__(self, lessons: list[Lesson], settings: Settings, starter: Classifier, run: Run) -> None:
         self._settings, self._starter, self._run = settings, starter, run
         self._drills: dict[Lesson, list[Drill]] = defaultdict(list)
-        for lesson in sorted(lessons, key=lambda lesson: -len(lesson.events))[:_MOST_PROBED]:
-            self._drills[lesson] += probes(lesson, settings, starter)
-        if sum(len(lesson.mistakes) for lesson in lessons) <= _FEW_MISTAKES:
-            for lesson in sorted(lessons, key=lambda lesson: -len(lesson.mistakes))[:_MOST_TWINNED]:
-                self._drills[lesson] += twins(lesson, settings, starter) if lesson.mistakes else ()
+        twinned = sorted((each for each in lessons if each.mistakes), key=lambda each: -len(each.mistakes))
+        twinned = (
+            twinned[:_MOST_TWINNED] if sum(len(each.mistakes) for each in twinned) <= _FEW_MISTAKES else []
+        )
+        for lesson in twinned:
+            self._drills[lesson] += twins(lesson, settings, starter)
+        probed = sorted(lessons, key=lambda each: -len(each.events))[:_MOST_PROBED]
+        for lesson in dict.fromkeys(twinned + probed):
+            rounds = _ROUNDS_AGAINST_TWINS if lesson in twinned else 1
+            self._drills[lesson] += probes(lesson, settings, starter, rounds)
 
     def examiner(self, candidate: _Candidate) -> Examiner:
         return Examiner(candidate.lessons, candidate.trial, self._starter, self._settings.preference)
@@ -140,7 +146,7 @@ def train_auto(
         reason = "kept the model in use: it did better than a new one on the labels that it had not seen"
         return Outcome(incumbent, False, reason, reading.unused, reading.affected)
     adopted = any((default, own, incumbent.default, incumbent.by_series))
-    return Outcome(model, adopted, _reason(model, judged), reading.unused, reading.affected)
+    return Outcome(model, adopted, _reason(model, judged, lessons), reading.unused, reading.affected)
 
 
 def _requests(
@@ -206,10 +212,15 @@ def _beats(
     return old.caught - old.false_alerts > new.caught - new.false_alerts
 
 
-def _reason(model: Model, judged: Counts) -> str:
-    found = (
-        f"{judged.caught} of {judged.incidents} marked incidents caught, {judged.false_alerts} false alerts"
-    )
+def _reason(model: Model, judged: Counts, lessons: Sequence[Lesson]) -> str:
+    found = f"{judged.false_alerts} false alert{'s' * (judged.false_alerts != 1)}"
+    if judged.incidents:
+        found = f"{judged.caught} of {judged.incidents} marked incidents caught, {found}"
+    errors = judged.incidents - judged.caught + judged.false_alerts
     if model.default or model.by_series:
         return f"learnt from the labels; on held-out ones: {found}"
+    if not errors:
+        return "the starter model stays, as it already agrees with every label"
+    if errors < 2 or not len(correction.fold_edges(lessons)):
+        return "the starter model stays, as one mistake cannot both teach and test: mark more like it"
     return f"the starter model stays, as nothing learnt did better on held-out labels: {found}"

@@ -1,5 +1,6 @@
 """Small trees, boosted from the log-odds of the model that they correct."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,6 +16,8 @@ from sidecar._learning.probes import Drill
 
 FOLDS = 4
 _TREES = 50
+# Features that say when a mark was made, such as after some outage, and not what it was about.
+_PASSING = re.compile(r"\.record$|\.rare$|^age$|^days$|\.days$")
 _LONGEST_STEP = 3.0  # in log-odds: a score that is sure and wrong has almost no curvature of its own
 _LEAST_CURVATURE = 0.005  # without it, ordinary points would not resist a change, and no tree would split
 _PARAMETERS = {
@@ -85,9 +88,9 @@ def exercise(
         fold = -1 if drill.time is None else np.searchsorted(edges, drill.time) % FOLDS
         targets, folds = np.full(len(margin), drill.target), np.full(len(margin), fold)
         parts.append((drill.columns, margin, targets, drill.weight, folds))
-    return Exercise(
-        lessons[0].study.rows.names, *(np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
-    )
+    columns, *rest = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+    usable = {name: row for row, name in enumerate(lessons[0].study.rows.names) if not _PASSING.search(name)}
+    return Exercise(tuple(usable), columns[list(usable.values())], *rest)
 
 
 def fit(task: Exercise) -> list[Forest]:

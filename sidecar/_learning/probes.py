@@ -20,10 +20,9 @@ from sidecar._learning import metrics
 from sidecar._learning.lessons import INCIDENT_WEIGHT, Lesson
 
 WARM_UP = 15 * DAY
-_LENGTH = 30  # points
-_APART = 5 * HOUR
-_ROUNDS = 3
-_WEIGHT = INCIDENT_WEIGHT / 3
+_LENGTHS = (4, 10, 30)  # points
+_APART = (5 * HOUR, 20 * HOUR)
+_WEIGHT = INCIDENT_WEIGHT / 4  # of a fault's first point; later ones weigh less
 
 
 @dataclass(frozen=True)
@@ -45,29 +44,29 @@ def rows_where(track: Track, settings: Settings, wanted: Mask) -> Rows:
     return join(pieces)
 
 
-def probes(lesson: Lesson, settings: Settings, starter: Classifier) -> Iterator[Drill]:
-    """There are none if nothing that the starter model flags is known to be normal."""
+def probes(lesson: Lesson, settings: Settings, starter: Classifier, rounds: int) -> Iterator[Drill]:
+    """A drill for each round, or none if nothing that the starter model flags is known to be normal."""
     study = lesson.study
     harmless = (lesson.labels == metrics.NORMAL) & (study.margin >= logit(starter.hold))
     if not harmless.any():
         return
     last = int(study.times[harmless][-1])
     track = study.track.between(last - WARM_UP - 2 * DAY, last + 4 * DAY)
-    faults = _faults(lesson, harmless) * _ROUNDS
-    values, number = track.values.copy(), np.zeros(len(track.values), np.int64)
-    end = len(values)
-    for index, (size, skipped) in enumerate(faults, 1):
-        begin = end - skipped - _LENGTH
-        if begin < len(values) // 3:
-            break
-        values[begin:end] += size
-        number[begin + skipped : end] = index
-        end = begin - max(_APART // track.step, 40)
-
-    rows = rows_where(replace(track, values=values), settings, number > 0)
-    flagged = starter.margin(rows.columns, rows.names) >= logit(starter.threshold)
-    owner = number[rows.at[flagged]]
-    yield Drill(rows.columns[:, flagged], 1.0, _WEIGHT / np.bincount(owner)[owner])
+    faults, random = _faults(lesson, harmless), np.random.default_rng(0)
+    for _ in range(rounds):
+        values, since = track.values.copy(), np.full(len(track.values), -1)
+        end = len(values)
+        for size, skipped in random.permutation(faults):
+            end -= max(int(random.uniform(*_APART)) // track.step, 40)
+            length = int(random.choice(_LENGTHS))
+            begin = end - int(skipped) - length
+            if begin < len(values) // 3:
+                break
+            values[begin:end] += size * random.uniform(1, 1.3)
+            since[end - length : end], end = np.arange(length), begin
+        rows = rows_where(replace(track, values=values), settings, since >= 0)
+        flagged = starter.margin(rows.columns, rows.names) >= logit(starter.threshold)
+        yield Drill(rows.columns[:, flagged], 1.0, _WEIGHT / (1 + since[rows.at[flagged]]))
 
 
 def _faults(lesson: Lesson, harmless: Mask) -> list[tuple[float, int]]:
@@ -80,8 +79,8 @@ def _faults(lesson: Lesson, harmless: Mask) -> list[tuple[float, int]]:
     faults = []
     for side, band in zip((1, -1), np.nanmedian(rows.band, axis=1), strict=True):
         marked = float(np.max(side * off[harmless], initial=0))
-        least = max(3 * marked, 3 * float(band))
-        faults += [(side * least, 0), (side * 3 * least, 0)]
+        least = max(2.5 * marked, 3 * float(band))
+        faults += [(side * least, 0), (side * 2 * least, 0), (side * 5 * least, 0)]
         if marked > band and longest <= 60:
             faults.append((side * marked, 4 * longest + 10))
         if -side * level > max(2 * marked, 2 * float(band)):
