@@ -12,7 +12,6 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import httpx
 import numpy as np
@@ -88,9 +87,6 @@ class Bench:
         )
         return f"{time.monotonic() - began:.1f} s ({cpu_seconds(sidecar.pid):.1f} s of CPU)"
 
-    def statuses(self, sidecar: Sidecar) -> list[dict[str, Any]]:
-        return self.http.get(f"{sidecar.url}/api/v1/status").json()["kpis"]
-
     def latency(self, sidecar: Sidecar) -> float:
         """Until the last byte, compressed as Prometheus asks for it."""
         began = time.perf_counter()
@@ -159,7 +155,7 @@ def retrain(bench: Bench, sidecar: Sidecar, kind: str, start: int, end: int) -> 
     sidecar.post("/api/v1/labels", json=label).raise_for_status()
 
     def trained() -> bool:
-        (status,) = bench.statuses(sidecar)
+        (status,) = sidecar.get("/api/v1/status")["kpis"]
         lags.append(time.time() - status["last_scored"])
         peaks.extend(memory(child.pid, "VmHWM") for child in psutil.Process(sidecar.pid).children())
         states.add(state := status["training"]["state"])
@@ -170,7 +166,7 @@ def retrain(bench: Bench, sidecar: Sidecar, kind: str, start: int, end: int) -> 
     latency = bench.latencies(sidecar, trained)
     cost = f"{time.time() - began:.0f} s ({cpu_seconds(sidecar.pid) - busy:.0f} s of CPU)"
     report(f"  Retraining after a label `{kind}`", f"{cost}, its process peaked at {megabytes(max(peaks))}")
-    report("    Outcome", bench.statuses(sidecar)[0]["training"]["message"])
+    report("    Outcome", sidecar.get("/api/v1/status")["kpis"][0]["training"]["message"])
     report("    Greatest age of the newest score meanwhile", f"{max(lags):.0f} s")
     report("    /metrics meanwhile", latency)
 
@@ -201,7 +197,7 @@ def steady(bench: Bench, minutes: int, kpis: int) -> None:
     resident = [memory(sidecar.pid) for sidecar in sidecars.values()]
     for (name, sidecar), used in zip(sidecars.items(), resident, strict=True):
         cpu = (cpu_seconds(sidecar.pid) - before[name]) / minutes
-        if any(time.time() - kpi["last_scored"] > 3 * STEP for kpi in bench.statuses(sidecar)):
+        if any(time.time() - kpi["last_scored"] > 3 * STEP for kpi in sidecar.get("/api/v1/status")["kpis"]):
             raise SystemExit(f"{name}: scoring has stopped:\n{sidecar.log()}")
         report(f"{name}: CPU a minute, resident memory", f"{cpu:.2f} s, {megabytes(used)}")
     if len(bench.sizes) > 1:

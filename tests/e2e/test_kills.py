@@ -1,4 +1,7 @@
-"""SIGKILL at random times. For a longer run: KILL_ROUNDS=50 pytest tests/e2e/test_kills.py"""
+"""SIGKILL at random moments of a backfill, a training and a save.
+
+For a longer run: KILL_ROUNDS=50 pytest tests/e2e/test_kills.py
+"""
 
 import os
 import random
@@ -17,11 +20,12 @@ from tests.support.running import Sidecar, World, traffic
 from tests.support.servers import ScriptedServer, wait_for
 
 ROUNDS = int(os.environ.get("KILL_ROUNDS", "3"))
+SCORED = "kpi_sidecar_last_scored_timestamp_seconds"
 
 
 def test_kills_during_backfills_saves_and_training_lose_nothing(start, tmp_path, write_config):
     chance, world = random.Random(0), World()
-    since = int(time.time()) // HOUR * HOUR - DAY
+    since = int(time.time()) // HOUR * HOUR - DAY // 2
     prometheus = start(ScriptedServer(world.answer))
     kpis, shapes, labels = [], {}, set()
 
@@ -29,30 +33,51 @@ def test_kills_during_backfills_saves_and_training_lose_nothing(start, tmp_path,
         """A new KPI has a backfill to do, and a snapshot to save at its end."""
         name = f"kpi{len(kpis)}"
         for pod in "abc":
-            shape = traffic(name + pod, since, drops=[(since + 12 * HOUR, since + 13 * HOUR)])
+            shape = traffic(name + pod, since, drops=[(since + 6 * HOUR, since + 7 * HOUR)])
             shapes[name, world.add(name, shape, pod=pod)] = shape
-        kpis.append({"name": name, "query": name, "step": "15s", "delay": 0})
+        kpis.append({"name": name, "query": name, "step": "5s", "delay": 0})
         return write_config({"prometheus": {"url": prometheus.url}, "kpis": kpis})
+
+    def mark():
+        first = since + 6 * HOUR - 60 * len(labels)
+        label = {"kpi": "kpi0", "kind": "anomaly", "start": first, "end": since + 7 * HOUR}
+        sidecar.post("/api/v1/labels", json=label).raise_for_status()
+        labels.add(first)
+
+    def during_backfill():
+        """Somewhere in the work on a piece."""
+        name, piece = kpis[-1]["name"], chance.randint(1, 4)
+        spin(lambda: sum(request.params["query"] == name for request in prometheus.requests) >= piece)
+        time.sleep(chance.uniform(0, 0.03))
+
+    def during_training():
+        wait_for(sidecar.is_ready, "the backfill", 300)
+        mark()  # the round's first may have been learnt already
+        wait_for(lambda: sidecar.get("/api/v1/status?kpi=kpi0")["kpis"][0]["training"]["state"] == "running")
+        time.sleep(chance.uniform(0, 4))
+
+    def drafts():
+        return set(tmp_path.glob("state/kpis/*/history/*/snapshot.npz.tmp"))
+
+    def during_save():
+        """A shutdown saves every snapshot that is behind, and a kill may leave its draft."""
+        wait_for(sidecar.is_ready, "the backfill", 300)
+        scored = sidecar.scrape().get(SCORED, kpi="kpi0")
+        wait_for(lambda: sidecar.scrape().get(SCORED, kpi="kpi0") != scored, "a step to save")
+        process = psutil.Process(sidecar.pid)
+        left = drafts()
+        sidecar.send(signal.SIGTERM)
+        spin(lambda: drafts() - left or not is_alive(process))
 
     config = add_kpi()
     sidecar = start(Sidecar(tmp_path, config))
     for number in range(ROUNDS):
-        mark = {
-            "kpi": "kpi0",
-            "kind": "anomaly",
-            "start": since + 12 * HOUR - 60 * number,
-            "end": since + 13 * HOUR,
-        }
-        sidecar.post("/api/v1/labels", json=mark).raise_for_status()
-        labels.add(mark["start"])
-        time.sleep(chance.uniform(0, 1.5) if number % 3 != 2 else chance.uniform(1.5, 6))
-        if number % 3 == 1:  # a shutdown saves every snapshot
-            sidecar.send(signal.SIGTERM)
-            time.sleep(chance.uniform(0.1, 0.4))
+        mark()
+        (during_backfill, during_training, during_save)[number % 3]()
         children = psutil.Process(sidecar.pid).children(recursive=True)
         sidecar.end(signal.SIGKILL)
         wait_for(lambda children=children: not any(map(is_alive, children)), "the training process to follow")
-        if number % 2 == 0:
+        if number % 3 == 2:
             add_kpi()
         sidecar.start()
 
@@ -68,6 +93,14 @@ def test_kills_during_backfills_saves_and_training_lose_nothing(start, tmp_path,
         track = folder.kpi(loaded.kpi(name), loaded.prometheus).history.track(key)
         assert track.start == since
         np.testing.assert_array_equal(track.values, shape(track.times).astype(np.float32))
+
+
+def spin(probe) -> None:
+    """For moments that `wait_for` would sleep through."""
+    deadline = time.monotonic() + 300
+    while not probe():
+        assert time.monotonic() < deadline
+        time.sleep(0.001)
 
 
 def is_alive(process: psutil.Process) -> bool:

@@ -168,6 +168,9 @@ class Sidecar(_Process):
     def is_ready(self) -> bool:
         return self._http.get(f"{self.url}/-/ready").status_code == 200
 
+    def get(self, path: str):
+        return self._http.get(self.url + path).raise_for_status().json()
+
     def post(self, path: str, **options) -> httpx.Response:
         return self._http.post(self.url + path, **options)
 
