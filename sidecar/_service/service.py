@@ -226,7 +226,7 @@ class Service:
     ) -> list[Alert]:
         """The newest first."""
         found = [
-            Alert(worker.kpi.name, **vars(alert))
+            Alert(kpi=worker.kpi.name, **vars(alert))
             for worker in (self._workers.values() if name is None else [self._worker(name)])
             for alert in worker.state.alerts.between(start=since, key=key, limit=limit)
         ]

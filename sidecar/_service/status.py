@@ -11,6 +11,7 @@ from sidecar._compiled import F32, I64, Mask
 from sidecar._config import KpiConfig
 from sidecar._errors import SidecarError
 from sidecar._learning.model import Estimate
+from sidecar._state import alerts
 from sidecar._text import printable
 
 Reason = Literal[
@@ -109,14 +110,7 @@ class KpiStatus:
 
 
 @dataclass(frozen=True)
-class Alert:
-    """A run of flagged steps. In a fleet alert, `key` holds the group's labels and `peak` its surprise."""
+class Alert(alerts.Alert):
+    """A run of flagged steps, with its KPI's name."""
 
     kpi: str
-    id: int
-    key: str
-    start: int
-    end: int
-    peak: float
-    peak_time: int
-    fleet: bool
