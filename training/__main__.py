@@ -7,19 +7,26 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import data
 from sidecar._engine.classifier import Classifier
 from sidecar._engine.pipeline import Pipeline
 from sidecar._engine.replay import features_of
 from sidecar._engine.settings import Settings
 from sidecar._learning.model import Model
 from sidecar._starter import SHIPPED
-from training.copies import Example, copies
-from training.fit import GENERATED, Part, choose_level, classifier, fit
+from training.copies import Example, copies, first_halves
+from training.fit import (
+    FOLDS,
+    GENERATED,
+    Part,
+    choose_level,
+    classifier,
+    count_by_level,
+    fit,
+    fit_without_each,
+)
 from training.generated import generate
 from training.rows import sample
 
-_FOLDS = 4
 _SETTINGS = Settings()
 
 
@@ -49,23 +56,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "--held-out", type=Path, metavar="DIR", help="also write DIR/NAME.npz, trained without NAME"
     )
     parser.add_argument(
-        "--generated", type=int, default=600, help="how many old series to generate, and young ones"
+        "--generated", type=int, default=480, help="how many old series to generate, and young ones"
     )
     options = parser.parse_args(arguments)
-    halves = [series.head(series.cut(0.5)) for series in data.load(options.folder)]
-    if len(halves) < _FOLDS:
-        parser.error(f"{options.folder} has {len(halves)} CSV files; at least {_FOLDS} are needed")
-    originals = [Example("original", half.track, half.labels) for half in halves]
+    originals = first_halves(options.folder)
+    if len(originals) < FOLDS:
+        parser.error(f"{options.folder} has {len(originals)} CSV files; at least {FOLDS} are needed")
     parts, names = list(_parts(originals, options.generated)), Pipeline(_SETTINGS).names
-
-    without = {}
-    for fold in range(_FOLDS):
-        keys = [each.track.key for each in originals[fold::_FOLDS]]
-        rest = [part for part in parts if part.variant == GENERATED or part.key not in keys]
-        without |= dict.fromkeys(keys, fit(rest, names))
-    level = choose_level(
-        (each, features_of(each.track, _SETTINGS), without[each.track.key]) for each in originals
-    )
+    without = fit_without_each(parts, names)
+    trials = ((each, features_of(each.track, _SETTINGS), without[each.track.key]) for each in originals)
+    level = choose_level(count_by_level(trials))
     starter = classifier(fit(parts, names), level)
     _save(starter, options.out)
     if options.held_out:

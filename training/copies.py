@@ -2,14 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from benchmarks import data
 from sidecar._compiled import F64
 from sidecar._engine.settings import DAY
 from sidecar._engine.track import Track
+
+ORIGINAL = "original"
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,11 @@ class Example:
     variant: str
     track: Track
     labels: NDArray[np.int8]
+
+
+def first_halves(folder: Path) -> list[Example]:
+    halves = (series.head(series.cut(0.5)) for series in data.load(folder))
+    return [Example(ORIGINAL, half.track, half.labels) for half in halves]
 
 
 def trailing_mean(values: NDArray[Any], width: int) -> F64:

@@ -14,12 +14,13 @@ from sidecar._engine.forest import Forest
 from sidecar._engine.pipeline import Rows
 from sidecar._engine.settings import Settings
 from sidecar._learning import metrics
-from training.copies import Example
+from training.copies import ORIGINAL, Example
 from training.rows import Sample
 
+FOLDS = 4
 GENERATED = "generated"
-_WEIGHTS = {"original": 1.0, GENERATED: 0.6}
-_COPY_WEIGHT = 0.4
+_WEIGHTS = {ORIGINAL: 1.0, GENERATED: 0.6}
+_COPY_WEIGHT = 0.3
 _BLURRED = ("resampled", "smoothed5")  # their incidents weigh double, as averaging makes them fainter
 _EVENING = 0.8  # 1 would give each real series the same weight, however many incidents it has
 _MOST_RAISED = 2.5
@@ -42,7 +43,6 @@ _PARAMETERS = {
 }
 _LEVELS = np.arange(0, 4, 0.25)  # thresholds to choose from, in log-odds
 _HOLD_BELOW = 2.4
-_TOLERANCE = 0.01  # of alert F1, given up for a higher threshold
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Part:
 
 def fit(parts: Sequence[Part], names: tuple[str, ...]) -> Forest:
     """The fleet's features are all zero here, so only a KPI's own labels bring them into use."""
-    incidents = {p.key: max(p.sample.incidents, 1) for p in parts if p.variant == "original"}
+    incidents = {p.key: max(p.sample.incidents, 1) for p in parts if p.variant == ORIGINAL}
     usual = float(np.median(list(incidents.values())))
 
     def weight(part: Part) -> F64:
@@ -73,8 +73,17 @@ def fit(parts: Sequence[Part], names: tuple[str, ...]) -> Forest:
     return Forest.from_lightgbm(lightgbm.train(_PARAMETERS, data, _TREES), names)
 
 
-def choose_level(trials: Iterable[tuple[Example, Rows, Forest]]) -> float:
-    """The highest log-odds that is nearly the best, on series that their forests have not seen."""
+def fit_without_each(parts: Sequence[Part], names: tuple[str, ...]) -> dict[str, Forest]:
+    """For each real series, a forest that was fitted without it, its copies and the rest of its fold."""
+    keys, forests = [part.key for part in parts if part.variant == ORIGINAL], {}
+    for fold in range(FOLDS):
+        rest = [part for part in parts if part.variant == GENERATED or part.key not in keys[fold::FOLDS]]
+        forests |= dict.fromkeys(keys[fold::FOLDS], fit(rest, names))
+    return forests
+
+
+def count_by_level(trials: Iterable[tuple[Example, Rows, Forest]]) -> list[metrics.Counts]:
+    """At each of the thresholds to choose from."""
     totals = [metrics.Counts()] * len(_LEVELS)
     for example, rows, forest in trials:
         decider = Decider(rows, example.track, Settings(step=example.track.step))
@@ -82,8 +91,13 @@ def choose_level(trials: Iterable[tuple[Example, Rows, Forest]]) -> float:
         for index, level in enumerate(_LEVELS):
             flags = decider.flags(margin, level, level - _HOLD_BELOW)
             totals[index] += metrics.count(example.labels[rows.at], flags[rows.at])
-    scores = np.array([total.f1() for total in totals])
-    return float(_LEVELS[scores >= scores.max() - _TOLERANCE][-1])
+    return totals
+
+
+def choose_level(counts: Sequence[metrics.Counts]) -> float:
+    """The log-odds with the best F0.5, which favours precision: a false page is the worse fault."""
+    scores = [5 / (4 / (each.precision() or 1e-9) + 1 / (each.recall() or 1e-9)) for each in counts]
+    return float(_LEVELS[np.argmax(scores)])
 
 
 def classifier(forest: Forest, level: float) -> Classifier:

@@ -49,10 +49,10 @@ def _add_faults(
     unit = max(noisy, 1.0) if shape.counted else max(noisy, 0.002 * np.abs(shape.signal).max()) or 0.1
     flat = not noisy and not np.ptp(shape.signal)
     begin = int(spread(rng, 70, 0.9 * len(values)) if young else spread(rng, 2 * HOUR, 16 * DAY) / step + 24)
-    fault = None
+    fault, haste = None, rng.choice([1, 1, 1, 1, 4, 8]) if shape.often else 1
     while begin < len(values):
         if fault is None or rng.random() < 0.7:  # else the last fault comes back
-            fault = _draw(rng, shape, unit, step)
+            fault = _draw(rng, shape, unit, step, brief=haste > 1)
         where, change = _place(rng, shape, values, begin, *fault, unit)
         clear = np.abs(change) >= 2 * unit
         if clear.any() and not labels[where].any():
@@ -68,16 +68,20 @@ def _add_faults(
             if where.start < 3 * DAY // step:  # and with so little history, its echo is no false alarm
                 labels[where.start + DAY // step : where.stop + DAY // step] = -1
         wait = DAY * rng.integers(2, 7) if rng.random() < 0.3 else rng.uniform(1, 7) * DAY
-        begin = max(where.start + int(wait * (2 if flat else 1)) // step, where.stop + DAY // step)
+        if haste > 1:  # a sick service, which fails about daily
+            wait = rng.uniform(1, 7) * DAY / haste
+        begin = max(where.start + int(wait * (2 if flat else 1)) // step, where.stop + DAY // haste // step)
 
 
-def _draw(rng: Generator, shape: Shape, unit: float, step: int) -> tuple[str, int, float]:
+def _draw(rng: Generator, shape: Shape, unit: float, step: int, brief: bool) -> tuple[str, int, float]:
     """A fault's kind, its length in points and its signed size."""
     kinds = ["spike", "shift", "outage"] * 3 + ["no job"] * (9 * bool(shape.jobs))
     kind = str(rng.choice(kinds + ["leak", "leak", "change"] * (not shape.counted)))
     lengths = {"spike": (step, 8 * step), "leak": (3 * HOUR, 6 * DAY), "change": (10 * HOUR, 10 * HOUR)}
     seconds = lengths.get(kind, (300, 10 * HOUR))
     size = unit * (spread(rng, 5, 40) if kind == "leak" else spread(rng, 2.5, rng.choice([12, 30, 200])))
+    if brief:
+        kind, seconds = str(rng.choice(["spike", "outage"])), (step, 10 * step)
     side = 1 if shape.counted or rng.random() < (0.8 if kind == "leak" else 0.55) else -1
     return kind, max(1, int(spread(rng, *seconds) / step)), side * size
 

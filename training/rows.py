@@ -14,6 +14,7 @@ _ONSET = 20  # points at an incident's start, of which the earlier weigh more
 _LATER, _LATER_WEIGHT = 20, 0.3  # points that stand for the rest of it, and their weight against the first
 _INCIDENT_WEIGHT = 8.0  # however long it lasts
 _OVERWHELMING = {"seasonal60.daily": 6, "seasonal60.record": 3, "beyond.record": 3}
+_LASTING_WEIGHT = 3.0  # of those later points in a generated fault: a leak has no onset to be known by
 _BLURRED = (2, 3)  # points before and after an incident, on which labellers differ
 _EDGE = 0.4  # of an incident's greatest suspicion: less than this is its loose edge
 _ORDINARY, _PLAIN = 0.6, 1.5  # suspicions that are always, and never, an edge
@@ -27,15 +28,15 @@ class Sample:
     incidents: int
 
 
-def sample(rows: Rows, labels: Labels, seed: int, doubt: bool) -> Sample:
+def sample(rows: Rows, labels: Labels, seed: int, real: bool) -> Sample:
     """`labels` has an entry for each row. Kept normal rows stand for those that are left out.
 
-    With `doubt`, an unmarked departure far beyond all that came before is taken to be overlooked.
+    In a `real` series, an unmarked departure far beyond all that came before is taken to be overlooked.
     """
     random = np.random.default_rng(seed)
     odds, suspect = chance(rows), suspicion(rows)
     weight = (labels == NORMAL) * (random.random(len(odds)) < odds) / odds
-    if doubt:
+    if real:
         beyond = [rows.columns[rows.names.index(name)] >= least for name, least in _OVERWHELMING.items()]
         weight[np.all(beyond, axis=0)] = 0
     incidents = list(zip(*metrics.runs(labels == ANOMALY), strict=True))
@@ -47,5 +48,7 @@ def sample(rows: Rows, labels: Labels, seed: int, doubt: bool) -> Sample:
         onset, later = clear[:_ONSET], random.permutation(clear[_ONSET:])[:_LATER]
         weight[onset], weight[later] = 2 / (2 + np.arange(len(onset))), _LATER_WEIGHT
         weight[clear] *= _INCIDENT_WEIGHT / max(weight[clear].sum(), 1)
+        if not real:
+            weight[later] = _LASTING_WEIGHT
     kept = np.flatnonzero((weight > 0) & rows.warm)
     return Sample(rows.columns[:, kept], (labels[kept] == ANOMALY) * 1.0, weight[kept], len(incidents))

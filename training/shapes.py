@@ -21,6 +21,7 @@ class Shape:
     jobs: list[slice] = field(default_factory=list)  # runs of a scheduled job, which can fail to happen
     idle: float = 0.0  # the signal when no job runs
     counted: bool = False  # whole numbers that are mostly zero: only a rise can be a fault
+    often: bool = False  # so smooth that even a fault a day is plainly one
 
 
 def spread(rng: Generator, low: float, high: float) -> float:
@@ -39,7 +40,8 @@ def _noise(rng: Generator, signal: F64, size: float) -> F64:
     noise = _wander(rng, count, spread(rng, 0.1, 4)) if rng.random() < 0.7 else rng.standard_t(6, count)
     if rng.random() < 0.4:
         noise += rng.uniform(0.3, 1.5) * _wander(rng, count, spread(rng, 10, 600))
-    return np.asarray(size * noise * (np.abs(signal) / (np.abs(signal).max() or 1)) ** rng.choice([0, 0.5, 1]))
+    share = np.abs(signal) / (np.abs(signal).max() or 1)
+    return np.asarray(size * noise * share ** rng.choice([0, 0.5, 1]))
 
 
 def _cycle(rng: Generator, t: F64) -> F64:
@@ -59,7 +61,7 @@ def daily(rng: Generator, t: F64) -> Shape:
     signal = (1 - depth + depth * _cycle(rng, t)) * (
         1 + rng.uniform(0, 0.06) * _wander(rng, len(t), DAY / t[1])
     )
-    return Shape(signal, _noise(rng, signal, spread(rng, 0.004, 0.08)))
+    return Shape(signal, _noise(rng, signal, spread(rng, 0.004, 0.08)), often=True)
 
 
 def weekly(rng: Generator, t: F64) -> Shape:
@@ -69,7 +71,7 @@ def weekly(rng: Generator, t: F64) -> Shape:
     )
     factor = np.where(weekend, quiet, 1)
     signal = (night + busy) * factor if rng.random() < 0.5 else night + busy * factor
-    return Shape(signal, _noise(rng, signal, spread(rng, 0.004, 0.05)), unsure=t < WEEK + DAY)
+    return Shape(signal, _noise(rng, signal, spread(rng, 0.004, 0.05)), t < WEEK + DAY, often=True)
 
 
 def on_off(rng: Generator, t: F64) -> Shape:
@@ -151,7 +153,7 @@ def stepped(rng: Generator, t: F64) -> Shape:
 
 def level(rng: Generator, t: F64) -> Shape:
     signal = np.ones(len(t))
-    return Shape(signal, _noise(rng, signal, spread(rng, 0.001, 0.15)))
+    return Shape(signal, _noise(rng, signal, spread(rng, 0.001, 0.15)), often=True)
 
 
 def shelved(rng: Generator, t: F64) -> Shape:
@@ -168,7 +170,7 @@ def spiky(rng: Generator, t: F64) -> Shape:
         starts * rng.lognormal(0, rng.uniform(0.2, 0.6), len(t)) * shape.noise.std() * spread(rng, 3, 30)
     )
     shape.noise += rng.choice([1, 1, 1, -0.3]) * np.convolve(heights, np.ones(rng.integers(1, 5)))[: len(t)]
-    shape.unsure = np.cumsum(starts) < 6
+    shape.unsure, shape.often = np.cumsum(starts) < 6, False
     return shape
 
 

@@ -13,8 +13,8 @@ _LIMIT = 1000.0
 # The scale-free features that are read, in this order.
 READS = (
     "seasonal.daily",
-    "seasonal60.daily",
-    "step.daily",
+    "seasonal60.quiet",
+    "step.quiet",
     "median10.daily",
     "seasonal60.typical",
     "median60.daily",

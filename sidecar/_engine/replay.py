@@ -26,11 +26,15 @@ def replay(track: Track, settings: Settings, classifier: Classifier, spans: Iter
 
 
 def row_pieces(
-    track: Track, settings: Settings, spans: Iterable[Span] = (), inputs: Inputs = "features"
+    track: Track,
+    settings: Settings,
+    spans: Iterable[Span] = (),
+    inputs: Inputs = "features",
+    every_configuration: bool = False,
 ) -> Iterator[Rows]:
     """The track's rows a piece at a time, for those who keep only some."""
     settings = replace(settings, step=track.step)
-    engine = _alone(track, settings, MUNINN, spans, Pipeline(settings, inputs))
+    engine = _alone(track, settings, MUNINN, spans, Pipeline(settings, inputs, every_configuration))
     values = np.ascontiguousarray(track.values[None], np.float32)
     for chunk in engine.chunks(track.start, values, _fleet(track, settings)):
         rows = chunk.extract.rows[inputs]

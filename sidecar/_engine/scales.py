@@ -2,7 +2,8 @@
 
 Sizes are kept per day, upward and downward apart, for two weeks. Medians over the days do not move
 for an outage, so its repeat looks as large as it did. The record does move, and so tells the model
-what the series has done before.
+what the series has done before. A fault that comes daily moves the median day's extreme too, but
+not its third greatest spell.
 """
 
 from typing import Any
@@ -14,8 +15,8 @@ from sidecar._compiled import F32, F64, I64, Mask, kernel
 
 NAMES = (
     "typical",  # the median day's mean size
+    "quiet",  # the median day's third greatest spell on this side
     "daily",  # the median day's extreme on this side
-    "rare",  # the third greatest day's extreme on this side
     "record",  # the greatest extreme on this side, up to two spells ago
     "lately",  # the mean size of the last two spells
 )
@@ -23,17 +24,18 @@ LIMIT = 1000.0
 _DAYS = 14
 
 # Rows of a tally, and the tallies of a series. A spell is about half an hour.
-_SUM, _UP, _DOWN = 0, 1, 2
+_SUM, _UP, _DOWN, _THIRD = 0, 1, 2, 3  # the last has its downward twin in the next row
 _SPELL, _LAST_SPELL, _TODAY, _PAST = 0, 1, 2, 3
+_SECOND = _LAST_SPELL  # this tally's unused _THIRD rows hold today's second greatest spell
 # Rows of a series' scales. Each of the last three has its downward twin in the next row.
-TYPICAL, LATELY, DAILY, RARE, RECORD = 0, 1, 2, 4, 6
+TYPICAL, LATELY, DAILY, QUIET, RECORD = 0, 1, 2, 4, 6
 
 MEMO = np.dtype([(name, "i8") for name in ("in_spell", "spells", "today", "day_began", "days")])
 
 
 def new_state(count: int, residuals: int) -> dict[str, NDArray[Any]]:
     return {
-        "tallies": np.zeros((count, _PAST + _DAYS, 3, residuals), np.float32),
+        "tallies": np.zeros((count, _PAST + _DAYS, 5, residuals), np.float32),
         "scales": np.zeros((count, 8, residuals), np.float32),
         "spells": np.zeros(count, MEMO),
     }
@@ -95,7 +97,7 @@ def _divide(
     out: F32,
 ) -> None:
     values, floors = residuals[k, first:last], floor[first:last]
-    for number, row in enumerate((TYPICAL, DAILY, RARE, RECORD, LATELY)):
+    for number, row in enumerate((TYPICAL, QUIET, DAILY, RECORD, LATELY)):
         up, down = scale[row, k], scale[row + (row >= DAILY), k]
         into = out[k * 5 + number, first:last]
         for n in range(len(values)):
@@ -117,8 +119,10 @@ def _close_spell(memo: Any, tally: F32, scale: F32, spell: int, time: int) -> No
     for k in range(scale.shape[1]):
         scale[LATELY, k] = (tally[_SPELL, _SUM, k] + tally[joining, _SUM, k]) / (2 * spell)
         tally[_TODAY, _SUM, k] += tally[joining, _SUM, k]
-        for row in (_UP, _DOWN):
-            tally[_TODAY, row, k] = max(tally[_TODAY, row, k], tally[joining, row, k])
+        for side in range(2):
+            size = tally[joining, _UP + side, k]
+            for place, row in ((_TODAY, _UP + side), (_SECOND, _THIRD + side), (_TODAY, _THIRD + side)):
+                tally[place, row, k], size = max(tally[place, row, k], size), min(tally[place, row, k], size)
         for row in range(3):
             tally[_LAST_SPELL, row, k], tally[_SPELL, row, k] = tally[_SPELL, row, k], 0
     memo.in_spell = 0
@@ -134,7 +138,9 @@ def _close_spell(memo: Any, tally: F32, scale: F32, spell: int, time: int) -> No
             today = max(tally[_TODAY, _UP + side, k], 2 * scale[TYPICAL, k])
             scale[RECORD + side, k] = max(scale[RECORD + side, k], today)
             if memo.days == 0:
-                scale[DAILY + side, k] = scale[RARE + side, k] = scale[RECORD + side, k]
+                scale[DAILY + side, k] = scale[RECORD + side, k]
+                third = tally[_TODAY, _THIRD + side, k] if memo.spells > 6 else today
+                scale[QUIET + side, k] = max(third, 2 * scale[TYPICAL, k])
 
 
 @kernel
@@ -144,7 +150,7 @@ def _close_day(memo: Any, tally: F32, scale: F32) -> None:
     count = min(memo.days, _DAYS)
     ranked = np.empty(count, np.float32)
     for k in range(scale.shape[1]):
-        for row in range(3):
+        for row in range(5):
             tally[slot, row, k] = tally[_TODAY, row, k] / (memo.today if row == _SUM else 1)
             tally[_TODAY, row, k] = 0
             for day in range(count):
@@ -155,9 +161,11 @@ def _close_day(memo: Any, tally: F32, scale: F32) -> None:
                 ranked[j] = value
             if row == _SUM:
                 scale[TYPICAL, k] = ranked[(count - 1) // 2]
+            elif row >= _THIRD:
+                tally[_SECOND, row, k] = 0
+                scale[QUIET + row - _THIRD, k] = max(ranked[(count - 1) // 2], 2 * scale[TYPICAL, k])
             else:
                 least, side = 2 * scale[TYPICAL, k], row - _UP
                 scale[DAILY + side, k] = max(ranked[(count - 1) // 2], least)
-                scale[RARE + side, k] = max(ranked[max(count - 3, count // 2)], least)
                 scale[RECORD + side, k] = max(ranked[count - 1], least)
     memo.today = 0

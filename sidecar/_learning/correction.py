@@ -17,11 +17,11 @@ from sidecar._learning.probes import Drill
 FOLDS = 4
 _TREES = 50
 # Features that say when a mark was made, such as after some outage, and not what it was about.
-_PASSING = re.compile(r"\.record$|\.rare$|^age$|^days$|\.days$")
+_PASSING = re.compile(r"\.record$|^age$|^days$|\.days$")
 _LONGEST_STEP = 3.0  # in log-odds: a score that is sure and wrong has almost no curvature of its own
 _LEAST_CURVATURE = 0.005  # without it, ordinary points would not resist a change, and no tree would split
 _PARAMETERS = {
-    "learning_rate": 0.16,
+    "learning_rate": 0.13,
     "max_depth": 4,
     "num_leaves": 12,
     "feature_fraction": 0.2,
