@@ -82,9 +82,10 @@ class Bench:
         began = time.monotonic()
         sidecar.start()
         wait_for(sidecar.is_ready, "the sidecar to be ready", PATIENCE)
-        wait_for(
-            lambda: b"\nkpi_anomaly_score{" in self.http.get(f"{sidecar.url}/metrics").content, "a score"
-        )
+        url = f"{sidecar.url}/metrics"
+        if b"\nkpi_anomaly_score{" not in self.http.get(url).content:
+            print(f"Ready, but with no score yet:\n{sidecar.log()}", flush=True)
+            wait_for(lambda: b"\nkpi_anomaly_score{" in self.http.get(url).content, "a score", PATIENCE)
         return f"{time.monotonic() - began:.1f} s ({cpu_seconds(sidecar.pid):.1f} s of CPU)"
 
     def latency(self, sidecar: Sidecar) -> float:
