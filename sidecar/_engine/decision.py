@@ -14,14 +14,18 @@ U8 = NDArray[np.uint8]
 
 LINGER = 120  # seconds for which a flag stays up, so that a scrape sees it
 _GAP = 300  # seconds without a point after which a flag falls
+_CATCH_UP = (
+    3 * 3600
+)  # the least time that the expected value gets to take in a change: it moves by whole hours
 _FAR = 2.0  # in band widths: a series this far out keeps its flag up, whatever its score
 _AWAY = 0.5  # and one this far out has not yet come back
 _SETTLING, _MAINTENANCE = 1, 2  # as in marks.py
 
 # What a point says, apart from its score.
 _BARRED, _BACK, _OUT, _FAR_OUT, _FORCED, _ABSENT = range(6)
+_BELOW = 8  # added to those if it is below the expected value
 
-MEMO = np.dtype([(name, "i8") for name in ("began", "last_point", "raised_until")])
+MEMO = np.dtype([(name, "i8") for name in ("began", "last_point", "raised_until", "below")])
 
 
 def new_state(count: int) -> dict[str, NDArray[Any]]:
@@ -42,6 +46,7 @@ def evidence(rows: Rows, values: F32, settings: Settings, far_holds: bool | Mask
     if settings.direction != "both":
         barred |= off <= 0 if settings.direction == "up" else off >= 0
     kind[barred] = _BARRED
+    kind[off < 0] += _BELOW
     return kind
 
 
@@ -121,7 +126,8 @@ def _decide(
     for s in range(len(memos)):
         memo = memos[s]
         for t in range(scores.shape[1]):
-            time, kind, score = start + t * step, kinds[s, t], scores[s, t]
+            time, score = start + t * step, scores[s, t]
+            kind, below = kinds[s, t] % _BELOW, kinds[s, t] // _BELOW
             if time - memo.last_point > patience + step:
                 memo.began = 0
             if marks[s, t] & _MAINTENANCE or (marks[s, t] & _SETTLING and kind != _FORCED):
@@ -130,7 +136,16 @@ def _decide(
             if kind != _ABSENT:
                 waiting = memo.last_point - memo.began < min_duration
                 memo.last_point = time
-                if kind == _FORCED or (kind != _BARRED and score >= threshold[s]):
+                overdue = time - memo.began - min_duration - adapt_after if memo.began else -1.0
+                adapting = overdue >= 0 and kind != _FORCED
+                if adapting and (
+                    kind <= _BACK or below != memo.below or overdue > max(adapt_after, _CATCH_UP)
+                ):
+                    memo.began, adapting = 0, False
+                memo.below = below
+                if adapting:
+                    pass  # the same change must not page again while the expected value catches up with it
+                elif kind == _FORCED or (kind != _BARRED and score >= threshold[s]):
                     memo.began = memo.began or time
                 elif kind != _FAR_OUT and (kind == _BARRED or score < hold[s] or (waiting and kind == _BACK)):
                     memo.began = 0

@@ -20,6 +20,7 @@ HEAVIEST_POINT = 4.0
 FALSE_ALARM_WEIGHT = 30.0  # of a whole span that is marked `normal`
 _SUSPECT_WEIGHT = 0.02  # of an unmarked point that flags: it may be what the `normal` marks are about
 _SUSPECT = 1.3
+_FAINT, _FAINT_POINT = 0.5, 0.5  # the weight of a reviewed incident's less clear points, and of each at most
 _ONSET = 20  # points at an incident's start, which get half its weight
 _AFTERMATH = 3  # points after an incident that teach nothing
 _ALSO_AFFECTED = 0.6  # of the suspicion of the series that a mark on several most likely meant
@@ -147,7 +148,8 @@ def _teach_anomaly(found: list[tuple[Lesson, I64]], span: Span, starter: Classif
 
 def _teach_incident(lesson: Lesson, extent: slice, rows: I64) -> None:
     # Whoever reviews a stretch is taken to have placed the edges in it with care.
-    lesson.labels[extent if lesson.reviewed[extent].all() else slice(rows[0], rows[-1] + 1)] = ANOMALY
+    careful = lesson.reviewed[extent].all()
+    lesson.labels[extent if careful else slice(rows[0], rows[-1] + 1)] = ANOMALY
     around = slice(max(0, extent.start - _AFTERMATH), extent.stop + _AFTERMATH)
     lesson.weight[around] *= lesson.labels[around] == ANOMALY
     kept = lesson.study.kept
@@ -156,6 +158,12 @@ def _teach_incident(lesson: Lesson, extent: slice, rows: I64) -> None:
     for part in parts:
         lesson.target[part] = 1
         lesson.weight[part] = min(HEAVIEST_POINT, INCIDENT_WEIGHT / len(parts) / len(part))
+    if careful:
+        rest = np.setdiff1d(kept[slice(*np.searchsorted(kept, [rows[0], extent.stop]))], taught)
+        lesson.target[rest], lesson.weight[rest] = (
+            1,
+            min(_FAINT_POINT, _FAINT * INCIDENT_WEIGHT / max(len(rest), 1)),
+        )
     start, step = lesson.study.track.start, lesson.study.track.step
     first, last = start + step * lesson.study.rows.at[[extent.start, extent.stop - 1]]
     lesson.events.append((int(first), int(last)))

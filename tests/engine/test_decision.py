@@ -40,10 +40,7 @@ def span(kind, first, last):
 
 
 def test_a_one_point_flag_stays_up_for_a_scrape():
-    assert flagged(faulty(1, 0) + 500 * (np.arange(AT + 3000) == AT), upper_bound=400, direction="down") == [
-        0,
-        1,
-    ]
+    assert flagged(faulty(1, 500), upper_bound=400, direction="down") == [0, 1]
 
 
 def test_min_duration_is_timed_like_for():
@@ -79,6 +76,12 @@ def test_a_lasting_change_becomes_normal(hours):
     minutes = flagged(faulty(3000, 50), adapt_after=hours * HOUR)
     assert minutes == list(range(len(minutes)))
     assert 55 * hours <= len(minutes) <= 60 * hours + 2
+
+
+def test_a_fault_after_a_lasting_change_flags():
+    values = faulty(3000, 50)
+    values[AT + 740 : AT + 750] -= 100
+    assert 740 in flagged(values)
 
 
 def test_maintenance_neither_alerts_nor_is_learnt():

@@ -47,6 +47,14 @@ def test_a_fault_has_no_echo_a_day_or_a_week_later(shape):
     assert not clock.flags(values)[clock.days > clock.days[fault][-1] + 0.15].any()
 
 
+def test_a_fault_that_comes_every_day_keeps_flagging():
+    clock = Clock()
+    starts = np.arange(0.4, 23, 0.9) + clock.random.uniform(0, 0.3, 26)
+    faults = [clock.during(day, 0.05) for day in starts]
+    flags = clock.flags(odd.traffic(clock) * np.where(np.any(faults, axis=0), 0, 1))
+    assert all(flags[fault].any() for day, fault in zip(starts, faults, strict=True) if day > odd.HISTORY)
+
+
 def test_the_same_hour_a_week_after_an_outage_stays_quiet():
     clock = Clock()
     values = odd.traffic(clock) * np.where(clock.during(9.4, 3) | clock.during(13.6, 3), 0.05, 1)
