@@ -124,6 +124,8 @@ def _roles(table: Table, notes: list[str]) -> tuple[Column | None, Column | None
         )
     used = {id(each) for each in (*labels, *values)}
     unused = [each for each in table.others if id(each) not in used and any(each.cells)]
+    if empty := [each.name for each in rest if id(each) not in used and not any(each.cells)]:
+        notes.append(f"ignored the empty columns {printable(', '.join(empty))}")
     repeats = len(set(table.time.cells)) < 0.9 * len(table.time.cells)
     series = next((each for each in unused if repeats and plain(each.name) in _SERIES_NAMES), None)
     if ignored := [each.name or "(no name)" for each in unused if each is not series]:

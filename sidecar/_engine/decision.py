@@ -40,14 +40,17 @@ def evidence(rows: Rows, values: F32, settings: Settings, far_holds: bool | Mask
     kind = np.full(len(off), _BACK, np.uint8)
     kind += size >= _AWAY * reach
     kind += (size >= _FAR * reach) & far_holds
-    barred = ~rows.warm | (
-        size < np.maximum(settings.min_deviation, settings.min_deviation_share * abs(rows.expected))
-    )
-    if settings.direction != "both":
-        barred |= off <= 0 if settings.direction == "up" else off >= 0
-    kind[barred] = _BARRED
+    kind[~rows.warm | barred(off, rows.expected, settings)] = _BARRED
     kind[off < 0] += _BELOW
     return kind
+
+
+def barred(off: F32 | F64, expected: F32 | F64, settings: Settings) -> Mask:
+    """The departures that `direction` or `min_deviation` keep from flagging."""
+    found = np.abs(off) < np.maximum(settings.min_deviation, settings.min_deviation_share * np.abs(expected))
+    if settings.direction != "both":
+        found |= off <= 0 if settings.direction == "up" else off >= 0
+    return np.asarray(found)
 
 
 def forced(values: F32, absent: Mask, settings: Settings) -> Mask:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import zip_longest
 
 from sidecar._config import Config, KpiConfig
+from sidecar._engine.decision import barred
 from sidecar._engine.replay import replay
 from sidecar._engine.settings import WEEK
 from sidecar._learning.suggest import Scored, Suggestion, suggest
@@ -46,8 +47,10 @@ def _scored(pupils: Mapping[str, Pupil], kinship: Kinship, points: int) -> Itera
             track = history.track(key, end - WEEK - _WARM_UP) if key is not None and end else None
             if track is None:
                 continue
-            marks = pupil.marks()
-            verdicts = replay(track, pupil.subject.settings, kinship.classifier_of(pupil)(key), marks)
+            settings = pupil.subject.settings
+            verdicts = replay(track, settings, kinship.classifier_of(pupil)(key), pupil.marks())
+            harmless = barred(verdicts.value - verdicts.expected, verdicts.expected, settings)
+            verdicts.score[harmless] = 0  # no label could make these flag
             scores = replace(track, values=verdicts.score[0], fleet=None).between(track.end - WEEK, track.end)
             stands_for = kinship.stands_for.get((pupil.config.name, key), 1)
             yield Scored(pupil.config.name, scores, float(verdicts.threshold[0]), pupil.spans, stands_for)

@@ -155,6 +155,13 @@ def test_suggest_names_the_unjudged_span_and_changes_nothing(cli, path, running)
     assert "Nothing to suggest" in cli("suggest", "--config", path, "--kpi", "errors").out
 
 
+def test_suggest_leaves_out_what_the_kpi_would_never_flag(cli, running, write_config):
+    kpis = [{"name": "orders", "query": "orders", "direction": "down"}]
+    path = write_config({"prometheus": {"url": "http://127.0.0.1:9"}, "kpis": kpis})
+    (running.path / "kpis/orders/models.npz").unlink()
+    assert "Nothing to suggest" in cli("suggest", "--config", path).out
+
+
 def test_commands_say_when_there_is_no_state(cli, path):
     for command in (["suggest"], ["model", "list"], ["backup", path.with_name("backup.zip")]):
         assert "holds no state" in cli(*command, "--config", path).err
