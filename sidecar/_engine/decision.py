@@ -17,6 +17,7 @@ _GAP = 300  # seconds without a point after which a flag falls
 _CATCH_UP = (
     3 * 3600
 )  # the least time that the expected value gets to take in a change: it moves by whole hours
+_REBOUND = 10  # points
 _FAR = 2.0  # in band widths: a series this far out keeps its flag up, whatever its score
 _AWAY = 0.5  # and one this far out has not yet come back
 _SETTLING, _MAINTENANCE = 1, 2  # as in marks.py
@@ -25,7 +26,9 @@ _SETTLING, _MAINTENANCE = 1, 2  # as in marks.py
 _BARRED, _BACK, _OUT, _FAR_OUT, _FORCED, _ABSENT = range(6)
 _BELOW = 8  # added to those if it is below the expected value
 
-MEMO = np.dtype([(name, "i8") for name in ("began", "last_point", "raised_until", "below")])
+MEMO = np.dtype(
+    [(name, "i8") for name in ("began", "last_point", "raised_until", "below", "barred_at", "barred_below")]
+)
 
 
 def new_state(count: int) -> dict[str, NDArray[Any]]:
@@ -146,6 +149,10 @@ def _decide(
                 ):
                     memo.began, adapting = 0, False
                 memo.below = below
+                if kind == _BARRED and score >= threshold[s]:
+                    memo.barred_at, memo.barred_below = time, below
+                elif kind <= _OUT and below != memo.barred_below and time - memo.barred_at <= _REBOUND * step:
+                    kind = _BARRED  # the return from a spike on the barred side is no fault on this one
                 if adapting:
                     pass  # the same change must not page again while the expected value catches up with it
                 elif kind == _FORCED or (kind != _BARRED and score >= threshold[s]):

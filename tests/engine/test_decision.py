@@ -54,6 +54,14 @@ def test_direction_bars_the_other_side(direction, size):
     assert flagged(faulty(10, -size), direction=direction) == []
 
 
+def test_the_return_from_a_spike_is_no_drop_but_a_real_one_after_it_is():
+    values = faulty(2, 40)
+    values[AT + 2 : AT + 5] -= 4
+    assert flagged(values, direction="down") == []
+    values[AT + 5 : AT + 9] -= 40
+    assert flagged(values, direction="down")[0] == 5
+
+
 @pytest.mark.parametrize("rule", [{"min_deviation": 40}, {"min_deviation_share": 0.4}])
 def test_a_small_departure_never_flags(rule):
     assert flagged(faulty(10, 30))

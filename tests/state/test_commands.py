@@ -156,7 +156,7 @@ def test_suggest_names_the_unjudged_span_and_changes_nothing(cli, path, running)
 
 
 def test_suggest_leaves_out_what_the_kpi_would_never_flag(cli, running, write_config):
-    kpis = [{"name": "orders", "query": "orders", "direction": "down"}]
+    kpis = [{"name": "orders", "query": "orders", "min_deviation": 50}]
     path = write_config({"prometheus": {"url": "http://127.0.0.1:9"}, "kpis": kpis})
     (running.path / "kpis/orders/models.npz").unlink()
     assert "Nothing to suggest" in cli("suggest", "--config", path).out
