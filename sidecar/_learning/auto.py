@@ -69,6 +69,10 @@ class _Teacher:
     def examiner(self, candidate: _Candidate) -> Examiner:
         return Examiner(candidate.lessons, candidate.trial, self._starter, self._settings.preference)
 
+    def helps(self, part: _Candidate, base: _Candidate) -> bool:
+        """Whether one series has fewer held-out errors than under `base`."""
+        return self.examiner(part).errors < self.examiner(base.part(part.lessons[0].key)).errors
+
     def improve(self, bases: list[_Candidate]) -> list[_Candidate]:
         """Each base, or something that beats it on held-out labels."""
         edges = [correction.fold_edges(base.lessons) for base in bases]
@@ -114,13 +118,15 @@ def train_auto(
     incumbent = incumbent or Model()
     reading = read_marks(list(run(study, _requests(tracks, spans, settings, starter))), spans, starter)
     lessons = reading.lessons
-    parts, default = [], None
+    parts, default, helped = [], None, 0
     if lessons:
         teacher = _Teacher(lessons, settings, starter, run)
         untaught = Trial([lesson.study.margin for lesson in lessons], float(logit(starter.threshold)))
-        [shared] = teacher.improve([_Candidate(lessons, starter, untaught)])
+        base = _Candidate(lessons, starter, untaught)
+        [shared] = teacher.improve([base])
         default = None if shared.classifier is starter else shared.classifier
         parts = [shared.part(key) for key in dict.fromkeys(lesson.key for lesson in lessons)]
+        helped = sum(teacher.helps(part, base) for part in parts) if default else 0
         eventful = [part for part in parts if sum(len(each.events) for each in part.lessons) >= _OWN_EVENTS]
         if len(eventful) > 1:
             parts = [part for part in parts if all(part is not each for each in eventful)] + teacher.improve(
@@ -135,7 +141,7 @@ def train_auto(
         examiner = teacher.examiner(part)
         judged += examiner.counts(part.trial)
         reviewed += examiner.counts(part.trial, [reviewed_only(lesson) for lesson in part.lessons])
-    memory = {"auto": {"settings": _digest(settings), "marks": sorted(_marks(spans))}}
+    memory = {"auto": {"settings": _digest(settings), "marks": sorted(_marks(spans)), "helped": helped}}
     model = Model(default, own, estimate(judged, reviewed, settings.preference), memory)
 
     if (

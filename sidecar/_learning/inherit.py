@@ -14,6 +14,8 @@ from sidecar._learning.rocka import NO_CLUSTER, Clusters
 from sidecar._learning.standardised import Scale
 
 Member = tuple[str, str]  # a KPI's name and a series' key
+# What was learnt on fewer series than this fits their quirks, and silences real faults on others.
+_LEAST_HELPED = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,7 @@ def inherit(
     """The series that take a classifier from their cluster. `members` names the clustered tracks.
 
     A series' own labels come first, then its cluster, then its KPI's model, then the starter model.
+    Under `auto` the KPI's model, if there is one, comes before the cluster.
     The donor has the heir's method. It is of the heir's KPI if possible, and nearest to the centroid.
     """
     labelled = set(labelled)
@@ -44,6 +47,8 @@ def inherit(
     for member, label, scale in zip(members, clusters.labels, clusters.scales.tolist(), strict=True):
         kpi, key = member
         if label == NO_CLUSTER or member in labelled or kpi not in methods:
+            continue
+        if methods[kpi] == "auto" and kpi in models and models[kpi].default:
             continue
         offers = donors.get((label, methods[kpi]))
         if not offers or (kpi in offers and key in models[kpi].by_series):  # already taught by its cluster
@@ -62,8 +67,8 @@ def _lend(model: Model, key: str, method: Method, scale: Scale) -> Classifier | 
     """Opprentice's forests are bound to their series, and Muninn has none."""
     if method == "ads":
         return lent(model, key, scale)
-    classifier = model.by_series.get(key) or model.default
-    return classifier if method == "auto" and classifier and classifier.inputs == "features" else None
+    proved = method == "auto" and model.memory.get("auto", {}).get("helped", 0) >= _LEAST_HELPED
+    return model.default if proved else None
 
 
 def unlabelled_centroids(

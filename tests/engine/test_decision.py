@@ -55,9 +55,11 @@ def test_direction_bars_the_other_side(direction, size):
 
 
 def test_the_return_from_a_spike_is_no_drop_but_a_real_one_after_it_is():
+    for number in range(40):
+        values = wave()
+        values[AT + 30 * number :][: 1 + number % 3] += 40
+        assert flagged(values, direction="down") == []
     values = faulty(2, 40)
-    values[AT + 2 : AT + 5] -= 4
-    assert flagged(values, direction="down") == []
     values[AT + 5 : AT + 9] -= 40
     assert flagged(values, direction="down")[0] == 5
 

@@ -129,13 +129,21 @@ def clustering(labels, centroids):
     )
 
 
-def test_own_labels_come_first_then_the_cluster_and_never_another_method():
-    near, far = (Classifier("features", (), threshold, 0.1) for threshold in (0.3, 0.4))
-    members = [("a", "near"), ("b", "far"), ("b", "sibling"), ("c", "heir"), ("c", "alone"), ("d", "muninn")]
-    models = {"a": Model(by_series={"near": near}), "b": Model(by_series={"far": far})}
+@pytest.mark.parametrize(("helped", "expected"), [(3, ["heir"]), (2, [])])
+def test_auto_lends_only_a_model_that_helped_three_series_to_a_kpi_that_has_none(helped, expected):
+    shared, own, other = (Classifier("features", (), threshold, 0.1) for threshold in (0.3, 0.4, 0.5))
+    members = [
+        ("a", "donor"),
+        ("a", "sibling"),
+        ("b", "taught"),
+        ("c", "heir"),
+        ("c", "alone"),
+        ("d", "muninn"),
+    ]
+    models = {"a": Model(shared, {"donor": own}, memory={"auto": {"helped": helped}}), "b": Model(other)}
     methods = {"a": "auto", "b": "auto", "c": "auto", "d": "muninn"}
-    heirs = inherit(clustering([0, 0, 0, 0, -1, 0], [0]), members, members[:2], models, methods)
-    assert {key: legacy.classifier for (_, key), legacy in heirs.items()} == {"sibling": far, "heir": near}
+    heirs = inherit(clustering([0, 0, 0, 0, -1, 0], [0]), members, members[:1], models, methods)
+    assert {key: legacy.classifier for (_, key), legacy in heirs.items()} == dict.fromkeys(expected, shared)
 
 
 def test_only_clusters_without_a_label_ask_for_one():

@@ -53,10 +53,10 @@ def daily(series, steps=STEPS, seed=0):
     return noise(series, steps, seed) + np.float32(30 * np.sin(np.arange(steps) * STEP * 2 * np.pi / DAY))
 
 
-def bursty():
-    values = daily(1)
+def bursty(series=1):
+    values = daily(series)
     for column in [*BURSTS, LATER_BURST]:
-        values[0, column : column + 3] += 25
+        values[:, column : column + 3] += 25
     return values
 
 
@@ -213,23 +213,23 @@ def test_an_anomaly_on_a_wide_kpi_is_narrowed_to_its_series(folder, trainer_for,
     assert len(in_heats) == archiving.MOST_SERIES and in_heats[0].key == keys[37]
 
 
-def test_a_like_series_of_another_kpi_inherits_and_a_newcomer_is_assigned(folder, state, trainer_for):
+def test_a_like_series_of_another_kpi_inherits_and_a_newcomer_is_assigned(folder, trainer_for):
+    folder.kpi(ORDERS, PROMETHEUS).history.write(T0, list("abc"), bursty(3))
     others = kpi("others", step=STEP)
     history, keys = folder.kpi(others, PROMETHEUS).history, keys_of(9)
     history.write(T0, keys[:8], daily(8, seed=1))
     trainer = trainer_for(folder, ORDERS, others)
     trainer.watch("others", [], "0")
-    assert teach(trainer, [replace(each, keys=frozenset("a")) for each in FALSE_ALARMS]) == {
-        "orders",
-        "others",
-    }
-    assert trainer.membership("others", keys[0]).donor == ("orders", "a")
+    assert teach(trainer, [replace(each, keys=frozenset("a")) for each in FALSE_ALARMS]) == {"orders"}
+    marks = [replace(each, keys=frozenset("abc")) for each in FALSE_ALARMS]
+    assert teach(trainer, marks, "2") == {"orders", "others"}
+    assert trainer.membership("others", keys[0]).donor[0] == "orders"
     assert trainer.membership("others", keys[8]) is None
 
     history.write(NOW - 2 * DAY, keys[8:], daily(1, 2 * DAY // STEP, seed=2))
     assert trainer.settle(NOW) == {"others"}
     for each in (trainer, trainer_for(folder, ORDERS, others)):
-        assert each.membership("others", keys[8]).size == 10
+        assert each.membership("others", keys[8]).size == 12
         assert (
             each.classifier_of("others")(keys[8]) is each.classifier_of("orders")("a") is not load_starter()
         )
