@@ -8,7 +8,7 @@ TEST_PACKAGES := prometheus prometheus-alertmanager prometheus-node-exporter vic
 # The tests run side by side, so a thread pool in each would only fight for the same cores.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_NUM_THREADS=1
 
-.PHONY: demo install test lint dashboards
+.PHONY: demo install servers test lint dashboards
 .NOTPARALLEL:
 
 demo: install
@@ -16,8 +16,10 @@ demo: install
 
 install: .venv/.installed
 
-test: .venv/.installed-dev
+servers:
 	.ci/debian-packages $(TEST_PACKAGES)
+
+test: .venv/.installed-dev servers
 	$(ONE_THREAD) $(BIN)/python -m tests.support.warm
 	$(ONE_THREAD) $(BIN)/pytest -n $(JOBS) --dist loadfile $(ARGS)
 

@@ -120,7 +120,9 @@ def test_a_range_without_points_is_empty(api):
 def test_an_explanation_gives_the_size_and_side_of_the_drop(api):
     why = read(api, "explanation", kpi="orders", series=EU_ID, time=DROPS[1] + 30)
     assert (why["time"], why["flag"]) == (DROPS[1], True)
-    assert any(re.match(r"(69|70|71)% below", reason["text"]) for reason in why["reasons"]), why
+    share = round(100 * (1 - why["value"] / why["expected"]))
+    assert 60 <= share <= 75
+    assert f"{share}% below this time on the last 7 days" in [reason["text"] for reason in why["reasons"]]
 
 
 def test_a_kept_replay_follows_new_points_and_labels_as_a_fresh_one_would(tmp_path):
