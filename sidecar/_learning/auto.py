@@ -5,9 +5,8 @@ A correction is used only if it does better on labels that it was not trained on
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import logit
@@ -17,6 +16,7 @@ from sidecar._engine.engine import can_score
 from sidecar._engine.forest import Forest
 from sidecar._engine.settings import Settings
 from sidecar._engine.track import Span, Track
+from sidecar._executor import Run
 from sidecar._learning import correction
 from sidecar._learning.lessons import Lesson, read_marks
 from sidecar._learning.metrics import UNKNOWN, Counts
@@ -25,8 +25,6 @@ from sidecar._learning.probes import Drill, probes
 from sidecar._learning.study import Request, study
 from sidecar._learning.trial import Examiner, Trial, estimate, reviewed_only
 from sidecar._learning.twins import twins
-
-Run = Callable[..., Iterable[Any]]
 
 _ROWS = 200_000  # suspect rows kept in memory, over all tracks
 _SPARSE_FROM = 500_000  # points: fewer are sampled more densely
@@ -37,7 +35,7 @@ _OWN_EVENTS = 2  # separate incidents or false alarms, for a series to be correc
 _LEAST_GAIN = 0.5  # in misjudged events: less than this may be luck
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Candidate:
     """A classifier for some lessons, with its log-odds on them where it had not seen their labels."""
 
@@ -55,10 +53,9 @@ class _Teacher:
     def __init__(self, lessons: list[Lesson], settings: Settings, starter: Classifier, run: Run) -> None:
         self._settings, self._starter, self._run = settings, starter, run
         self._drills: dict[Lesson, list[Drill]] = defaultdict(list)
-        twinned = sorted((each for each in lessons if each.mistakes), key=lambda each: -len(each.mistakes))
-        twinned = (
-            twinned[:_MOST_TWINNED] if sum(len(each.mistakes) for each in twinned) <= _FEW_MISTAKES else []
-        )
+        mistaken = sorted((each for each in lessons if each.mistakes), key=lambda each: -len(each.mistakes))
+        few = sum(len(each.mistakes) for each in mistaken) <= _FEW_MISTAKES
+        twinned = mistaken[:_MOST_TWINNED] if few else []
         for lesson in twinned:
             self._drills[lesson] += twins(lesson, settings, starter)
         probed = sorted(lessons, key=lambda each: -len(each.events))[:_MOST_PROBED]
@@ -129,9 +126,7 @@ def train_auto(
         helped = sum(teacher.helps(part, base) for part in parts) if default else 0
         eventful = [part for part in parts if sum(len(each.events) for each in part.lessons) >= _OWN_EVENTS]
         if len(eventful) > 1:
-            parts = [part for part in parts if all(part is not each for each in eventful)] + teacher.improve(
-                eventful
-            )
+            parts = [part for part in parts if part not in eventful] + teacher.improve(eventful)
 
     own = {
         part.lessons[0].key: part.classifier for part in parts if part.classifier not in (default, starter)

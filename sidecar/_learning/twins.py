@@ -23,7 +23,7 @@ from sidecar._learning.sampling import suspicion
 _TWINS = 10
 _MOST = 6  # events of one series
 _WEIGHT = 3.0  # of all an event's twins, against the event itself
-_LONGEST = 240  # points of an event that are copied
+_LONGEST = 240  # steps: a longer mark has examples enough, and at a 1h step this still fits in two weeks
 _AFTERMATH = 8  # points after a harmless event, which the starter model may still hold against it
 _SIZES = {True: (0.85, 1.4), False: (0.75, 1.3)}  # of incidents, and of harmless events
 _NOISE = 1.1  # a suspicion that is reached every few days
@@ -32,8 +32,11 @@ _LENGTHS = (0.7, 1.4)
 
 def twins(lesson: Lesson, settings: Settings, starter: Classifier) -> Iterator[Drill]:
     whole, times = lesson.study.track, lesson.study.times
-    latest = sorted(lesson.mistakes, key=lambda each: each.rows.start)[-_MOST:]
-    last = times[latest[-1].rows.stop - 1]
+    brief = [each for each in lesson.mistakes if np.ptp(times[each.rows]) < _LONGEST * whole.step]
+    if not brief:
+        return
+    latest = sorted(brief, key=lambda each: each.rows.start)[-_MOST:]
+    last = max(times[each.rows.stop - 1] for each in latest)
     mistakes = [each for each in latest if times[each.rows.start] > last - 14 * DAY]
     track = whole.between(times[mistakes[0].rows.start] - WARM_UP, last + DAY)
     starts = [(times[each.rows.start] - track.start) // track.step for each in mistakes]
@@ -45,7 +48,7 @@ def twins(lesson: Lesson, settings: Settings, starter: Classifier) -> Iterator[D
     for _ in range(_TWINS):
         values, owner = calm.copy(), np.zeros(len(calm), np.int64)
         for number, (start, effect, mistake) in enumerate(zip(starts, effects, mistakes, strict=True), 1):
-            copy = _varied(effect[:_LONGEST], mistake.anomaly, random)
+            copy = _varied(effect, mistake.anomaly, random)
             begin = _place(track, start, len(copy), random)
             values[begin : begin + len(copy)] += copy[: len(values) - begin]
             owner[begin : begin + len(copy) + _AFTERMATH * (not mistake.anomaly)] = number

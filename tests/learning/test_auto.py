@@ -163,3 +163,30 @@ def test_the_preference_steers_the_threshold_and_is_reported():
 
 def test_accuracy_is_unknown_until_something_is_judged():
     assert learn(SUBTLE, SUBTLE.spans()[:1]).model.estimate.preference == "unknown"
+
+
+def test_a_useless_new_mark_leaves_what_was_learnt(taught):
+    spans = [*BURSTS.spans(), Span("anomaly", NOW - 7 * HOUR, NOW - 6 * HOUR, id="nothing")]
+    model = learn(BURSTS, spans, taught.model).model
+    assert flags_in(BURSTS, model, BURSTS.after_marks, BURSTS.outage) == [False, True]
+
+
+@pytest.mark.parametrize("seed", [*range(8), 52, 72, 73, 80])  # the last have long or nested marks
+def test_any_marks_on_any_series_train_a_model_that_scores(seed):
+    random = np.random.default_rng(seed)
+    step, length = int(random.choice([5, 60, 3600])), int(random.choice([3, 80, 400, 1500]))
+    values = random.choice([0, 1e-9, 1, 1e12]) * random.poisson(random.choice([0.01, 50]), (2, length))
+    spikes = random.integers(length, size=random.integers(1, 7))
+    values[:, spikes] += 5 * values.max() + 1
+    values[random.random(values.shape) < random.choice([0, 0.1, 0.9])] = random.choice([np.nan, np.inf])
+    tracks = [Track(key, START, step, row) for key, row in zip("ab", values.astype(np.float32), strict=True)]
+    kinds = [random.choice(["anomaly", "normal"])] * len(spikes) + ["reviewed", "anomaly", "maintenance"]
+    spans = []
+    for kind, first in zip(kinds, [*spikes, *random.integers(-9, length, 3)], strict=True):
+        ends = START + step * first, START + step * (first + random.choice([0, 2, 2, 40, length]))
+        spans.append(Span(kind, *map(int, ends), random.choice([None, frozenset("a")]), str(len(spans))))
+    spans = spans[: len(spikes) + random.integers(4)]
+    outcome = train(tracks, spans, Settings(step), load_starter())
+    scores = replay(tracks[0], Settings(step), outcome.model.classifier_for("a", load_starter())).score
+    assert not ((scores < 0) | (scores > 1)).any()
+    assert np.isfinite(scores[0, np.isfinite(tracks[0].values)][60:]).all()
