@@ -32,6 +32,8 @@ _PARAMETERS = {
     "feature_pre_filter": False,
     "max_bin": 63,
     "bin_construct_sample_cnt": 20_000,
+    # In LightGBM 4.7, a subset of rows with bundled sparse features gives wrong trees or corrupts the heap.
+    "enable_bundle": False,
     "force_col_wise": True,
     "deterministic": True,
     "num_threads": 1,
