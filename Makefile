@@ -8,6 +8,9 @@ TEST_PACKAGES := prometheus prometheus-alertmanager prometheus-node-exporter vic
 # The tests run side by side, so a thread pool in each would only fight for the same cores.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_NUM_THREADS=1
 
+# The tests start many processes, and each would compile every module again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo install servers test lint dashboards
 .NOTPARALLEL:
 
@@ -41,6 +44,7 @@ $(BIN)/pip:
 	$(BIN)/pip install --disable-pip-version-check --quiet --editable .
 	touch $@
 
+# Most installed modules are never imported, so each is compiled on first use.
 .venv/.installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --disable-pip-version-check --quiet --editable '.[dev]'
+	$(BIN)/pip install --disable-pip-version-check --quiet --no-compile --editable '.[dev]'
 	touch $@ .venv/.installed
