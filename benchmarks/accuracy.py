@@ -20,8 +20,8 @@ from sidecar._backtest.grid import Grid
 from sidecar._backtest.run import learn, replay_all
 from sidecar._backtest.series import Material, Series
 from sidecar._engine.classifier import Classifier
-from sidecar._engine.settings import WEEK, Preference, Settings
 from sidecar._executor import Run, executor
+from sidecar._settings import WEEK, Preference, Settings
 from sidecar._starter import load_starter
 
 Variant = Callable[[Labelled], Labelled]

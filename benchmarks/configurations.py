@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sidecar._engine.pipeline import Rows
 from sidecar._engine.replay import join, row_pieces
-from sidecar._engine.settings import Settings
+from sidecar._settings import Settings
 from training.copies import Example, first_halves
 from training.fit import Part, count_by_level, fit_without_each
 from training.rows import sample

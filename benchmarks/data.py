@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from sidecar._backtest.spans import spans_of
 from sidecar._compiled import Mask
-from sidecar._engine.track import Span, Track
 from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, UNKNOWN, Labels
+from sidecar._track import Span, Track
 
 FIVE_MINUTES = 300
 

@@ -10,8 +10,8 @@ import numpy as np
 from benchmarks.data import Labelled, load, markdown
 from sidecar._compiled import F32, Mask
 from sidecar._engine.fleet import Fleet
-from sidecar._engine.settings import DAY, WEEK, Settings
 from sidecar._learning.metrics import ANOMALY, runs
+from sidecar._settings import DAY, WEEK, Settings
 
 STEP = 60
 START = 1_700_006_400

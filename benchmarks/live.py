@@ -18,8 +18,8 @@ import numpy as np
 import psutil
 import yaml
 
-from sidecar._engine.settings import DAY, HOUR, WEEK
 from sidecar._service.service import Service
+from sidecar._settings import DAY, HOUR, WEEK
 from sidecar._state.folder import SNAPSHOT
 from tests.support.running import Clock, Sidecar, disk_use, traffic
 from tests.support.servers import History, Prometheus, wait_for

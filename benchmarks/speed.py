@@ -15,7 +15,7 @@ from river import anomaly
 from benchmarks import data
 from benchmarks.data import Labelled
 from sidecar._engine.replay import replay
-from sidecar._engine.settings import Settings
+from sidecar._settings import Settings
 from sidecar._starter import load_starter
 
 

@@ -15,12 +15,12 @@ from sidecar._compiled import F32
 from sidecar._config import Config, KpiConfig, PrometheusConfig
 from sidecar._engine.engine import Engine
 from sidecar._engine.fleet import Fleet
-from sidecar._engine.settings import DAY, HISTORY, HOUR
-from sidecar._engine.track import Span
+from sidecar._retraining.trainer import Trainer
+from sidecar._settings import DAY, HISTORY, HOUR
 from sidecar._starter import load_starter
 from sidecar._state.backup import back_up
 from sidecar._state.folder import KpiState, StateFolder
-from sidecar._training.trainer import Trainer
+from sidecar._track import Span
 
 STEP = 60
 START = 1_790_035_200

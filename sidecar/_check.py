@@ -14,7 +14,7 @@ from sidecar._config.values import format_duration, quoted
 from sidecar._labels.grafana import GrafanaClient
 from sidecar._labels.label import Label, LabelError, Problem
 from sidecar._labels.mirror import read_annotations
-from sidecar._labels.resolve import Catalogue
+from sidecar._labels.resolve import LabelIndex
 from sidecar._labels.store import LabelStore
 from sidecar._sources.base import Batch, Source, SourceError
 from sidecar._sources.prometheus import PrometheusSource
@@ -130,7 +130,7 @@ def _labels(config: Config, keys_of: dict[str, list[str]]) -> Iterator[Finding]:
     if lost := sum(label.origin == "lost" for label in labels):
         cure = "run `labels add --lost` to write them back, or `labels remove --lost`"
         yield Finding("warning", f"{lost} annotations vanished from Grafana and are still used; {cure}")
-    catalogue = Catalogue(config.kpis, labels)
+    catalogue = LabelIndex(config.kpis, labels)
     known = {
         name: [*keys, *_remembered_keys(config, name)]
         for name, keys in keys_of.items()

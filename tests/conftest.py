@@ -55,3 +55,11 @@ def cli(capsys, monkeypatch):
         return Result(stopped.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def folder(tmp_path):
+    from sidecar._state.folder import StateFolder
+
+    with StateFolder.open(tmp_path / "state") as opened:
+        yield opened

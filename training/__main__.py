@@ -10,8 +10,8 @@ import numpy as np
 from sidecar._engine.classifier import Classifier
 from sidecar._engine.pipeline import Pipeline
 from sidecar._engine.replay import features_of
-from sidecar._engine.settings import Settings
 from sidecar._learning.model import Model
+from sidecar._settings import Settings
 from sidecar._starter import SHIPPED
 from training.copies import Example, copies, first_halves
 from training.fit import (

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from benchmarks import data
 from sidecar._compiled import F64
-from sidecar._engine.settings import DAY
-from sidecar._engine.track import Track
+from sidecar._settings import DAY
+from sidecar._track import Track
 
 ORIGINAL = "original"
 

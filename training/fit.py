@@ -12,8 +12,8 @@ from sidecar._engine.classifier import Classifier
 from sidecar._engine.decision import Decider
 from sidecar._engine.forest import Forest
 from sidecar._engine.pipeline import Rows
-from sidecar._engine.settings import Settings
 from sidecar._learning import metrics
+from sidecar._settings import Settings
 from training.copies import ORIGINAL, Example
 from training.rows import Sample
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.random import Generator
 
 from sidecar._compiled import F64
-from sidecar._engine.settings import DAY, HOUR
-from sidecar._engine.track import Track
+from sidecar._settings import DAY, HOUR
+from sidecar._track import Track
 from training.copies import Example, trailing_mean
 from training.shapes import SHAPES, Shape, spread
 

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from scipy.signal import lfilter
 
 from sidecar._compiled import F64, Mask
-from sidecar._engine.settings import DAY, HOUR, WEEK
+from sidecar._settings import DAY, HOUR, WEEK
 
 
 @dataclass

@@ -8,9 +8,9 @@ import numpy as np
 
 from sidecar._backtest.run import Result
 from sidecar._compiled import F64, I64, Mask
-from sidecar._engine.settings import Preference
 from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Counts
+from sidecar._settings import Preference
 
 _VALUE_HEIGHT, _SCORE_TOP, _SCORE_HEIGHT, _HEIGHT = 100, 124, 30, 156
 _FLAG_TOP, _FLAG_HEIGHT = 108, 9

@@ -17,8 +17,8 @@ from sidecar._backtest import figures, output, report
 from sidecar._backtest.files import find_files, read_files
 from sidecar._backtest.run import Result, learn, replay_all, with_anomalies
 from sidecar._backtest.series import Material
-from sidecar._engine.settings import Preference, Settings
 from sidecar._executor import executor
+from sidecar._settings import Preference, Settings
 from sidecar._starter import load_starter
 from sidecar._text import printable
 

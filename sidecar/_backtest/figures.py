@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from sidecar._backtest.run import Result
-from sidecar._engine.settings import WEEK, Preference
 from sidecar._learning.metrics import NORMAL, Counts
+from sidecar._settings import WEEK, Preference
 
 HEADINGS = ("Points", "Alerts", "False", "Incidents", "Missed", "Precision", "Recall", "F1")
 

@@ -12,13 +12,13 @@ from sidecar._backtest.grid import Grid, find_step, on_grid
 from sidecar._backtest.reader import Recording, read_csv
 from sidecar._backtest.series import MAX_POINTS, Material, Series, file_names, first_replayed
 from sidecar._backtest.spans import spans_of
-from sidecar._backtest.table import CsvError
+from sidecar._csv.table import CsvError
 from sidecar._engine.fleet import with_fleet
-from sidecar._engine.settings import Settings
-from sidecar._engine.track import Span
 from sidecar._errors import SidecarError
 from sidecar._learning.metrics import UNKNOWN
+from sidecar._settings import Settings
 from sidecar._text import printable
+from sidecar._track import Span
 
 MAX_BYTES = 256 * 2**20  # in one file, unpacked
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sidecar._compiled import F64, I64
-from sidecar._engine.settings import DAY, HISTORY, HOUR
-from sidecar._engine.track import Track
 from sidecar._errors import SidecarError
+from sidecar._settings import DAY, HISTORY, HOUR
+from sidecar._track import Track
 
 MAX_STEPS = 10_000_000  # in one series, gaps included
 MAX_STRETCHES = 500

@@ -15,18 +15,18 @@ from sidecar._backtest.series import MAX_POINTS, Material, Series, file_names
 from sidecar._compiled import F32, F64
 from sidecar._config import Config, KpiConfig
 from sidecar._engine.fleet import with_fleet
-from sidecar._engine.settings import HISTORY
-from sidecar._engine.track import Span, Track
 from sidecar._errors import SidecarError
 from sidecar._labels.book import LabelBook
 from sidecar._labels.store import LABELS_FILE, LabelStore
-from sidecar._learning.face_value import Placed
+from sidecar._learning.papers.face_value import Placed
 from sidecar._learning.truth import point_labels
+from sidecar._retraining.material import labelled_history
+from sidecar._settings import HISTORY
 from sidecar._sources.base import Batch, pieces
 from sidecar._sources.prometheus import PrometheusSource
 from sidecar._sources.series import series_labels
 from sidecar._state.files import StateError
-from sidecar._training.material import labelled_history
+from sidecar._track import Span, Track
 
 OnShare = Callable[[float], object]
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sidecar._backtest.table import Column
 from sidecar._compiled import F64
+from sidecar._csv.table import Column
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Labels
 from sidecar._text import printable
 

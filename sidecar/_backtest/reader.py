@@ -8,9 +8,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sidecar._backtest.numbers import holds_numbers, read_labels, read_values
-from sidecar._backtest.table import CLOCK, MAX_CELLS, TIME_NAMES, Column, CsvError, Table, plain, read_table
-from sidecar._backtest.times import Times, from_numbers, localise, read_times
 from sidecar._compiled import F64, I64
+from sidecar._csv.table import CLOCK, MAX_CELLS, TIME_NAMES, Column, CsvError, Table, plain, read_table
+from sidecar._csv.times import Times, from_numbers, localise, read_times
 from sidecar._learning.metrics import UNKNOWN, Labels
 from sidecar._text import TextError, decode, printable
 

@@ -10,10 +10,10 @@ import numpy as np
 from sidecar import __version__
 from sidecar._backtest import charts, figures
 from sidecar._backtest.run import Result
-from sidecar._engine.settings import Settings
 from sidecar._engine.wording import describe_feature
 from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN
+from sidecar._settings import Settings
 from sidecar._text import printable
 
 MAX_CHARTS = 200

@@ -10,11 +10,11 @@ from sidecar._backtest.scoring import Job, Scored, score_series
 from sidecar._backtest.series import Material, Series
 from sidecar._compiled import F64, Mask
 from sidecar._engine.classifier import Classifier
-from sidecar._engine.settings import Settings
-from sidecar._engine.track import Span
 from sidecar._executor import Run
 from sidecar._learning import metrics
 from sidecar._learning.model import Model, Outcome
+from sidecar._settings import Settings
+from sidecar._track import Span
 
 
 @dataclass(frozen=True, eq=False)

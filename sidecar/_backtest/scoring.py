@@ -8,8 +8,8 @@ import numpy as np
 from sidecar._compiled import F32, F64, Mask
 from sidecar._engine.classifier import Classifier
 from sidecar._engine.replay import replay
-from sidecar._engine.settings import Settings
-from sidecar._engine.track import Span, Track
+from sidecar._settings import Settings
+from sidecar._track import Span, Track
 
 _ROWS_EXPLAINED = 20
 

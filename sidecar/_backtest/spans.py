@@ -1,8 +1,8 @@
 """A label column as the spans that people would have marked."""
 
 from sidecar._compiled import I64
-from sidecar._engine.track import Kind, Span
 from sidecar._learning.metrics import ANOMALY, UNKNOWN, Labels, runs
+from sidecar._track import Kind, Span
 
 
 def spans_of(key: str, times: I64, labels: Labels) -> list[Span]:

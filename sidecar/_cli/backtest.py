@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
-from sidecar._engine.settings import DAY, Settings
+from sidecar._settings import DAY, Settings
 
 _Value = TypeVar("_Value")
 _KPI, _WORK = "Instead of the KPI's settings", "Where it runs"

@@ -8,7 +8,7 @@ from sidecar._cli.options import ConfigFile, StateDir, load_config, print_table,
 from sidecar._errors import SidecarError
 
 if TYPE_CHECKING:
-    from sidecar._state.models import Edition
+    from sidecar._state.models import ModelVersion
 
 model = typer.Typer(help="List the trained models, or go back to the one before.", no_args_is_help=True)
 
@@ -41,9 +41,9 @@ def rollback(
     state_dir: StateDir = None,
 ) -> None:
     """Go back to a KPI's previous model until its labels change. Run it again to undo that."""
+    from sidecar._retraining.kpi_model import is_scorable
     from sidecar._state.folder import StateFolder
     from sidecar._state.models import is_learned
-    from sidecar._training.pupil import is_scorable
 
     loaded = load_config(config, state_dir)
     models = StateFolder.attach(loaded.state_dir).kpi(loaded.kpi(kpi), loaded.prometheus).models
@@ -61,7 +61,7 @@ def rollback(
     typer.echo(f"{kpi} uses {name} {until}. A running service takes it up at its next step.")
 
 
-def _cells(edition: "Edition") -> list[str]:
+def _cells(edition: "ModelVersion") -> list[str]:
     from sidecar._state.models import is_learned
 
     estimate = edition.model.estimate

@@ -46,8 +46,8 @@ def run(
         except ValueError as error:
             raise typer.BadParameter(str(error), param_hint="--listen") from error
 
-    from sidecar._service.serve import serve
     from sidecar._service.service import Service
+    from sidecar._web.serve import serve
 
     configure_logging(log_level)
     serve(Service(config, shard=place, listen=listen, state_dir=state_dir))

@@ -18,10 +18,10 @@ def suggest(
 ) -> None:
     """List the series and spans of the last week whose labels would help most."""
     from sidecar._config.values import parse_listen
-    from sidecar._service.naming import exported_labels
+    from sidecar._retraining.suggestions import stored_suggestions
+    from sidecar._sources.naming import exported_labels
     from sidecar._sources.series import series_labels
     from sidecar._text import printable
-    from sidecar._training.suggestions import stored_suggestions
 
     loaded = load_config(config, state_dir)
     found = stored_suggestions(loaded, [loaded.kpi(kpi)] if kpi else list(loaded.kpis), limit, _POINTS)

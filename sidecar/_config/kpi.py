@@ -21,7 +21,7 @@ from sidecar._config.fields import (
     count,
     duration,
 )
-from sidecar._engine.settings import (
+from sidecar._settings import (
     DAY,
     HISTORY,
     HOUR,

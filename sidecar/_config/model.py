@@ -10,7 +10,7 @@ from sidecar._config import values
 from sidecar._config.document import ConfigError
 from sidecar._config.fields import FilePath, Headers, KeyFault, Parsed, Section, Url, count, duration
 from sidecar._config.kpi import KpiConfig
-from sidecar._engine.settings import DAY, HISTORY, HOUR
+from sidecar._settings import DAY, HISTORY, HOUR
 
 
 def _listen(value: object) -> str:

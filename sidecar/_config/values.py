@@ -7,7 +7,7 @@ import zoneinfo
 from collections.abc import Iterable
 from urllib.parse import SplitResult, unquote, urlsplit
 
-from sidecar._engine.settings import DAY, HOUR, WEEK
+from sidecar._settings import DAY, HOUR, WEEK
 from sidecar._text import printable
 
 _UNITS = {

@@ -10,11 +10,11 @@ from urllib.parse import urlencode
 from sidecar._config import Config, PrometheusConfig
 from sidecar._demo.shop import METRICS, Metric
 from sidecar._demo.source import SimulatedSource
-from sidecar._service.serve import serve
 from sidecar._service.service import Service
 from sidecar._service.status import KpiStatus
 from sidecar._sources.series import series_labels
 from sidecar._text import printable
+from sidecar._web.serve import serve
 
 _GREETING = """\
 The review page is at {url}/ and the metrics at {url}/metrics. Ctrl-C stops the demo.

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from sidecar._compiled import F64, I64
 from sidecar._config import KpiConfig
-from sidecar._engine.settings import DAY, HOUR, WEEK
+from sidecar._settings import DAY, HOUR, WEEK
 
 MINUTE = 60
 INCIDENT_AFTER = 5  # seconds from start-up to the drop in checkouts

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from sidecar._compiled import I64, Mask
-from sidecar._engine.settings import DAY, HOUR
+from sidecar._settings import DAY, HOUR
 
 _ERA = 64 * DAY  # clock changes are looked up, and cached, this much at a time
 

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from sidecar._compiled import F32, F64, I64, Mask, kernel
 from sidecar._engine.pipeline import Rows
-from sidecar._engine.settings import Settings
-from sidecar._engine.track import Track
+from sidecar._settings import Settings
+from sidecar._track import Track
 
 U8 = NDArray[np.uint8]
 

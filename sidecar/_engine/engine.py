@@ -16,8 +16,8 @@ from sidecar._engine.fleet import Fleet, FleetVerdicts
 from sidecar._engine.marks import Marks, lay_out
 from sidecar._engine.pages import Pages, State
 from sidecar._engine.pipeline import Extract, Pipeline
-from sidecar._engine.settings import Method, Settings
-from sidecar._engine.track import Span
+from sidecar._settings import Method, Settings
+from sidecar._track import Span
 
 _LAYOUT = 1  # raise it when state keeps its shape but changes its meaning
 _CHUNK = 2000  # points in one pass through the kernels: their features stay in the processor's cache

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from sidecar._compiled import F32, I64, Mask
 from sidecar._engine import fleet_kernels as kernels
-from sidecar._engine.settings import DAY, Settings
-from sidecar._engine.track import Track
+from sidecar._settings import DAY, Settings
+from sidecar._track import Track
 
 FLEET_FEATURES = ("fleet_surprise", "fleet_rank")
 CONTEXT_WIDTH = kernels.CONTEXT_WIDTH

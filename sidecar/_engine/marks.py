@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidecar._compiled import I64
-from sidecar._engine.settings import HOUR
-from sidecar._engine.track import Span
+from sidecar._settings import HOUR
+from sidecar._track import Span
 
 U8 = NDArray[np.uint8]
 

@@ -15,7 +15,7 @@ from sidecar._engine.calendar import Calendar
 from sidecar._engine.classifier import Inputs
 from sidecar._engine.fleet import FLEET_FEATURES
 from sidecar._engine.marks import MAINTENANCE, Marks
-from sidecar._engine.settings import HOUR, Settings
+from sidecar._settings import HOUR, Settings
 
 State = dict[str, NDArray[Any]]
 

@@ -10,9 +10,9 @@ from sidecar._engine.classifier import MUNINN, Classifier, Inputs
 from sidecar._engine.engine import Engine, Verdicts
 from sidecar._engine.fleet import fleet_features
 from sidecar._engine.pipeline import Pipeline, Rows
-from sidecar._engine.settings import Settings
-from sidecar._engine.track import Span, Track
 from sidecar._engine.wording import Reason, reasons
+from sidecar._settings import Settings
+from sidecar._track import Span, Track
 
 ROW_PARTS = ("columns", "at", "expected", "band", "warm")  # the arrays of Rows, in order
 

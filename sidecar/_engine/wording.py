@@ -8,8 +8,8 @@ import numpy as np
 from sidecar._compiled import F32, F64
 from sidecar._engine.classifier import Classifier
 from sidecar._engine.pipeline import Rows
-from sidecar._engine.settings import DAY, HOUR, Settings
-from sidecar._engine.track import Track
+from sidecar._settings import DAY, HOUR, Settings
+from sidecar._track import Track
 
 _MOST = 4
 _TELLING = 0.2  # of the distance from the expected value: a smaller distance explains nothing

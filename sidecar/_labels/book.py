@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 from sidecar._config import Config, KpiConfig
 from sidecar._config.values import quoted
-from sidecar._engine.track import Span
 from sidecar._labels.label import (
     KINDS,
     Label,
@@ -22,10 +21,11 @@ from sidecar._labels.label import (
     new_label,
 )
 from sidecar._labels.mirror import GrafanaStatus, Mirror
-from sidecar._labels.resolve import Catalogue, SeriesIndex, on_grid, spans_of
+from sidecar._labels.resolve import LabelIndex, SeriesIndex, on_grid, spans_of
 from sidecar._labels.store import LabelStore
 from sidecar._labels.tags import fit_in_grafana, label_tags
 from sidecar._sources.series import series_key, series_labels
+from sidecar._track import Span
 
 __all__ = ["Change", "GrafanaStatus", "LabelBook"]
 
@@ -49,7 +49,7 @@ class LabelBook:
         self._mirror = Mirror(store, clock)
         self._editing = threading.RLock()
         self._reconfigured = 0
-        self._cached: tuple[int, Catalogue] | None = None
+        self._cached: tuple[int, LabelIndex] | None = None
         self._logged: set[str] = set()
 
     def reconfigure(self, config: Config) -> None:
@@ -210,10 +210,10 @@ class LabelBook:
                 kpi, canonical_match(series_labels(key) if key else ()), start, end, text
             )
 
-    def _catalogue(self) -> Catalogue:
+    def _catalogue(self) -> LabelIndex:
         revision, cached = self.revision(), self._cached
         if cached is None or cached[0] != revision:
-            cached = self._cached = revision, Catalogue(self._config.kpis, self._store.all().values())
+            cached = self._cached = revision, LabelIndex(self._config.kpis, self._store.all().values())
         return cached[1]
 
     def _lost(self) -> list[Label]:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 from sidecar._config.values import quoted, suggestion
-from sidecar._engine.track import Kind
 from sidecar._errors import SidecarError
+from sidecar._track import Kind
 
 Match = tuple[tuple[str, str], ...]
 Pairs = Mapping[str, str] | Iterable[tuple[str, str]]

@@ -3,8 +3,8 @@
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 
-from sidecar._engine.settings import WEEK
 from sidecar._labels.label import Label, Remote
+from sidecar._settings import WEEK
 
 # People delete a few annotations at a time. More than that between two polls is taken for an accident.
 FEWEST_LOST = 5

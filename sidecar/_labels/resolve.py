@@ -7,12 +7,12 @@ from urllib.parse import unquote
 
 from sidecar._config import KpiConfig
 from sidecar._config.values import quoted, suggestion
-from sidecar._engine.track import Span
 from sidecar._labels.label import Label, Match, Problem
 from sidecar._labels.tags import match_tags
-from sidecar._service.naming import exported_labels
+from sidecar._sources.naming import exported_labels
 from sidecar._sources.series import series_key, series_labels
 from sidecar._text import printable
+from sidecar._track import Span
 
 
 class SeriesIndex:
@@ -77,7 +77,7 @@ def spans_of(kpi: KpiConfig, labels: Iterable[Label], keys: Iterable[str]) -> li
     return spans
 
 
-class Catalogue:
+class LabelIndex:
     """The labels of each configured KPI, under its present name."""
 
     def __init__(self, kpis: Iterable[KpiConfig], labels: Iterable[Label]) -> None:

@@ -8,9 +8,9 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
-from sidecar._backtest.table import Column, CsvError, plain
-from sidecar._backtest.times import read_times
 from sidecar._config.values import parse_duration, quoted
+from sidecar._csv.table import Column, CsvError, plain
+from sidecar._csv.times import read_times
 from sidecar._labels.label import LATEST_TIME, MAX_LABELS, Label, LabelError, new_label
 from sidecar._labels.tags import match_tags, parse_match
 from sidecar._text import TextError, csv_safe, csv_unsafe, decode, printable

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from sidecar._engine.classifier import Classifier
-from sidecar._engine.settings import Method
-from sidecar._learning.ads import lent
 from sidecar._learning.model import Model
-from sidecar._learning.rocka import NO_CLUSTER, Clusters
-from sidecar._learning.standardised import Scale
+from sidecar._learning.papers.ads import lent
+from sidecar._learning.papers.rocka import NO_CLUSTER, Clusters
+from sidecar._learning.papers.standardised import Scale
+from sidecar._settings import Method
 
 Member = tuple[str, str]  # a KPI's name and a series' key
 # What was learnt on fewer series than this fits their quirks, and silences real faults on others.
@@ -19,7 +19,7 @@ _LEAST_HELPED = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Legacy:
+class InheritedClassifier:
     donor: Member
     classifier: Classifier
 
@@ -30,7 +30,7 @@ def inherit(
     labelled: Collection[Member],
     models: Mapping[str, Model],
     methods: Mapping[str, Method],
-) -> dict[Member, Legacy]:
+) -> dict[Member, InheritedClassifier]:
     """The series that take a classifier from their cluster. `members` names the clustered tracks.
 
     A series' own labels come first, then its cluster, then its KPI's model, then the starter model.
@@ -55,7 +55,7 @@ def inherit(
             continue
         donor = offers.get(kpi) or next(iter(offers.values()))
         if classifier := _lend(models[donor[0]], donor[1], methods[kpi], tuple(scale)):
-            heirs[member] = Legacy(donor, classifier)
+            heirs[member] = InheritedClassifier(donor, classifier)
     return heirs
 
 

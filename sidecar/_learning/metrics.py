@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sidecar._compiled import F64, I64
-from sidecar._engine.settings import WEEK, Preference
+from sidecar._settings import WEEK, Preference
 
 ANOMALY, NORMAL, UNKNOWN = 1, 0, -1
 DELAY = 7  # an incident is caught if it is flagged at most this many points after its first

@@ -9,8 +9,8 @@ from typing import Literal
 import numpy as np
 
 from sidecar._compiled import F64, Mask
-from sidecar._engine.settings import DAY
-from sidecar._engine.track import Span, Track
+from sidecar._settings import DAY
+from sidecar._track import Span, Track
 
 _MOST_A_SERIES = 3
 _MERGE_POINTS = 10  # suspicious points this close together are one span

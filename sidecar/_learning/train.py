@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from sidecar._engine.classifier import Classifier
-from sidecar._engine.settings import Settings
-from sidecar._engine.track import Span, Track
-from sidecar._learning.ads import train_ads
-from sidecar._learning.auto import train_auto
+from sidecar._learning.auto.train import train_auto
 from sidecar._learning.model import Model, Outcome
-from sidecar._learning.opprentice import train_opprentice
+from sidecar._learning.papers.ads import train_ads
+from sidecar._learning.papers.opprentice import train_opprentice
+from sidecar._settings import Settings
+from sidecar._track import Span, Track
 
 
 def train(

@@ -12,29 +12,29 @@ from typing import Self, cast
 from sidecar._compiled import F32
 from sidecar._config import Config
 from sidecar._engine.classifier import MUNINN, Classifier
-from sidecar._engine.track import Span, Track
 from sidecar._errors import SidecarError
 from sidecar._labels.book import LabelBook
 from sidecar._labels.store import LabelStore
 from sidecar._learning.suggest import Suggestion
+from sidecar._retraining.clusters import Membership
+from sidecar._retraining.trainer import Trainer
 from sidecar._service.clock import Clock, describe_skew
-from sidecar._service.coach import Coach
-from sidecar._service.exposition import Samples, assemble
-from sidecar._service.gaps import ScrapeWatches
-from sidecar._service.health import Health
+from sidecar._service.cycle.gaps import ScrapeWatches
+from sidecar._service.cycle.loop import KpiLoop, Shared
+from sidecar._service.cycle.warm import warm_kernels
+from sidecar._service.export.exposition import Samples, assemble
+from sidecar._service.export.health import Health
+from sidecar._service.feed import ModelFeed
 from sidecar._service.schedule import Schedule
 from sidecar._service.sharding import Shard, shard_of
 from sidecar._service.status import Alert, KpiStatus, NotFound
-from sidecar._service.warm import warm_kernels
 from sidecar._service.watches import ConfigFile, DiskWatch
-from sidecar._service.worker import Shared, Worker
 from sidecar._sources.base import Source
 from sidecar._sources.prometheus import PrometheusSource
 from sidecar._state.files import StateError
 from sidecar._state.folder import StateFolder
 from sidecar._text import printable
-from sidecar._training.kinship import Membership
-from sidecar._training.trainer import Trainer
+from sidecar._track import Span, Track
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +67,7 @@ class Service:
         self.shard, self.listen, self.now = shard, listen or self.config.listen, Clock(clock)
         self._given_source = source
         self._source = source or PrometheusSource(self.config.prometheus)
-        self._workers: dict[str, Worker] = {}
+        self._workers: dict[str, KpiLoop] = {}
         self._schedule = Schedule()
         self._changing = threading.RLock()  # held by a reload or the shutdown
         self._started_at, self._ticked_at = self.now(), float("inf")
@@ -80,7 +80,7 @@ class Service:
             store = resources.enter_context(closing(LabelStore(path)))
             self.labels = resources.enter_context(closing(LabelBook(store, self.config, clock=self.now)))
             self._trainer = Trainer(self._folder, debounce=debounce)
-            self._coach = resources.enter_context(closing(Coach(self.labels, self._trainer)))
+            self._coach = resources.enter_context(closing(ModelFeed(self.labels, self._trainer)))
             self._shared = Shared(
                 self.now, self._coach, scrapes=None if source else ScrapeWatches(self._source)
             )
@@ -235,14 +235,14 @@ class Service:
     def suggestions(self, limit: int = 10) -> list[Suggestion]:
         return self._trainer.suggestions()[:limit]
 
-    def _worker(self, name: str) -> Worker:
+    def _worker(self, name: str) -> KpiLoop:
         if worker := self._workers.get(name):
             return worker
         if any(kpi.name == name for kpi in self.config.kpis):
             raise NotFound(f"{name} is scored by shard {shard_of(name, self.shard.count)}; ask that one")
         raise NotFound(f"there is no KPI {printable(name)}")
 
-    def _shown(self, worker: Worker) -> tuple[KpiStatus, Samples]:
+    def _shown(self, worker: KpiLoop) -> tuple[KpiStatus, Samples]:
         posting = worker.board.posting
         fresh = posting.is_fresh(self.now())
         status = replace(posting.status, fresh=fresh, training=self._coach.training(worker.kpi.name))
@@ -260,7 +260,7 @@ class Service:
             worker, state = old.get(kpi.name), states[kpi.name]
             kept = worker and worker.kpi == kpi and worker.state is state and worker.source is self._source
             new[kpi.name] = (
-                worker if worker and kept else Worker(kpi, state, self._source, self._shared, worker)
+                worker if worker and kept else KpiLoop(kpi, state, self._source, self._shared, worker)
             )
         for name, worker in old.items():
             if new.get(name) is not worker:

@@ -1,16 +1,11 @@
 """Which process scores which KPI."""
 
-import hashlib
 from dataclasses import dataclass
 
 from sidecar._errors import SidecarError
+from sidecar._sources.series import rank
 
 MOST_SHARDS = 1024
-
-
-def rank(text: str) -> bytes:
-    """An order that looks random and is the same in every process and release."""
-    return hashlib.blake2b(text.encode(errors="backslashreplace"), digest_size=8).digest()
 
 
 def shard_of(name: str, count: int) -> int:

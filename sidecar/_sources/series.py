@@ -1,5 +1,6 @@
 """A series' key: its labels as one canonical string. Keys are stored, so their form is fixed."""
 
+import hashlib
 from collections.abc import Mapping
 
 import msgspec
@@ -14,3 +15,8 @@ def series_key(labels: Mapping[str, str]) -> str:
 
 def series_labels(key: str) -> dict[str, str]:
     return msgspec.json.decode(key, type=dict[str, str])
+
+
+def rank(text: str) -> bytes:
+    """An order that looks random and is the same in every process and release."""
+    return hashlib.blake2b(text.encode(errors="backslashreplace"), digest_size=8).digest()

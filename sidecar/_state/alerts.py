@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sidecar._compiled import F32, Mask
-from sidecar._engine.settings import HISTORY
+from sidecar._settings import HISTORY
 from sidecar._state.records import Records
 from sidecar._state.rows import runs
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 from numpy.typing import NDArray
 
 from sidecar import __version__
-from sidecar._engine.settings import HISTORY, Missing
+from sidecar._settings import HISTORY, Missing
 from sidecar._state.alerts import AlertLog
 from sidecar._state.archive import Archive
 from sidecar._state.files import (

@@ -13,14 +13,14 @@ import numpy as np
 
 from sidecar._compiled import F32, Mask
 from sidecar._engine.fleet import FleetVerdicts
-from sidecar._engine.settings import HISTORY, Missing
-from sidecar._engine.track import Track
+from sidecar._settings import HISTORY, Missing
 from sidecar._state.blocks import Blocks, lay, rows_in
 from sidecar._state.catalogue import LAG, Catalogue, Series
 from sidecar._state.files import StateUnwritable
 from sidecar._state.formats import Patch, hashes_of
 from sidecar._state.records import Records
 from sidecar._state.rows import KNOWN, context_keys, is_series, read_tracks, rows_behind, runs
+from sidecar._track import Track
 
 _MOST_UNSAVED_BYTES = 64 << 20
 _PATCH_BYTES = 500  # what a patch costs in memory besides its points

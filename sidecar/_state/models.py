@@ -20,7 +20,7 @@ _SLOTS = ("current", "previous")
 
 
 @dataclass(frozen=True)
-class Edition:
+class ModelVersion:
     """A model with no classifier stands for the starter model."""
 
     model: Model = field(default_factory=Model)
@@ -44,13 +44,13 @@ class Report:
 
 
 @dataclass(frozen=True)
-class Shelf:
-    current: Edition = field(default_factory=Edition)
-    previous: Edition | None = None
+class ModelVersions:
+    current: ModelVersion = field(default_factory=ModelVersion)
+    previous: ModelVersion | None = None
     report: Report = field(default_factory=Report)
     rolled_back: bool = False  # holds while the labels' revision is the report's
 
-    def after(self, outcome: Outcome, report: Report) -> "Shelf":
+    def after(self, outcome: Outcome, report: Report) -> "ModelVersions":
         """The shelf once a training has ended."""
         report = replace(
             report,
@@ -60,8 +60,8 @@ class Shelf:
             affected=outcome.affected,
         )
         if outcome.adopted and (is_learned(outcome.model) or is_learned(self.current.model)):
-            return Shelf(Edition(outcome.model, report.at, outcome.reason), self.current, report)
-        return Shelf(replace(self.current, model=outcome.model), self.previous, report)
+            return ModelVersions(ModelVersion(outcome.model, report.at, outcome.reason), self.current, report)
+        return ModelVersions(replace(self.current, model=outcome.model), self.previous, report)
 
 
 def is_learned(model: Model) -> bool:
@@ -79,10 +79,10 @@ class ModelStore:
     def version(self) -> object:
         return self._file.version()
 
-    def load(self) -> Shelf:
-        return self._file.load(_parse) or Shelf()
+    def load(self) -> ModelVersions:
+        return self._file.load(_parse) or ModelVersions()
 
-    def save(self, shelf: Shelf, version: object) -> object | None:
+    def save(self, shelf: ModelVersions, version: object) -> object | None:
         """Returns the new version; or None, having saved nothing, if the file is no longer at `version`."""
         with holding(self._lock):
             if self.version() != version:
@@ -90,18 +90,18 @@ class ModelStore:
             self._file.save(_arrays(shelf))
             return self.version()
 
-    def roll_back(self) -> Shelf:
+    def roll_back(self) -> ModelVersions:
         """Swap the two models. Doing it twice undoes it."""
         with holding(self._lock):
             shelf = self.load()
             if shelf.previous is None:
                 raise StateError(f"KPI {self._kpi} has no earlier model: it has not adopted one yet")
-            shelf = Shelf(shelf.previous, shelf.current, shelf.report, not shelf.rolled_back)
+            shelf = ModelVersions(shelf.previous, shelf.current, shelf.report, not shelf.rolled_back)
             self._file.save(_arrays(shelf))
         return shelf
 
 
-def _arrays(shelf: Shelf) -> Arrays:
+def _arrays(shelf: ModelVersions) -> Arrays:
     outline: dict[str, object] = {"report": vars(shelf.report), "rolled_back": shelf.rolled_back}
     arrays: Arrays = {}
     for slot, edition in zip(_SLOTS, (shelf.current, shelf.previous), strict=True):
@@ -111,13 +111,13 @@ def _arrays(shelf: Shelf) -> Arrays:
     return {"outline": json_array(outline), **arrays}
 
 
-def _parse(arrays: Arrays) -> Shelf:
+def _parse(arrays: Arrays) -> ModelVersions:
     outline = array_json(arrays["outline"])
     editions = {
-        slot: Edition(Model.from_arrays(under_prefix(slot, arrays)), **outline[slot])
+        slot: ModelVersion(Model.from_arrays(under_prefix(slot, arrays)), **outline[slot])
         for slot in _SLOTS
         if slot in outline
     }
-    return Shelf(
+    return ModelVersions(
         editions["current"], editions.get("previous"), Report(**outline["report"]), outline["rolled_back"]
     )

@@ -6,8 +6,8 @@ import numpy as np
 
 from sidecar._compiled import F32, Mask
 from sidecar._engine.fleet import CONTEXT_WIDTH
-from sidecar._engine.settings import Missing
-from sidecar._engine.track import Track
+from sidecar._settings import Missing
+from sidecar._track import Track
 
 _RESERVED = "\0"  # no series' key begins with it
 KNOWN = f"{_RESERVED}known"  # 1 at each step whose query succeeded

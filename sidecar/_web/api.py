@@ -11,11 +11,11 @@ from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel, ConfigDict, Field
 
 from sidecar import __version__
-from sidecar._engine.settings import DAY
-from sidecar._engine.track import Kind
 from sidecar._labels.book import Change
 from sidecar._service.service import Service
 from sidecar._service.status import NotFound
+from sidecar._settings import DAY
+from sidecar._track import Kind
 from sidecar._web import describe
 from sidecar._web.guard import Policy
 from sidecar._web.past import Past

@@ -12,7 +12,7 @@ from sidecar._config.values import parse_listen
 from sidecar._errors import SidecarError
 from sidecar._labels.grafana import GrafanaError
 from sidecar._labels.label import UnknownLabel
-from sidecar._service.exposition import CONTENT_TYPE
+from sidecar._service.export.exposition import CONTENT_TYPE
 from sidecar._service.service import Service
 from sidecar._service.status import NotFound
 from sidecar._web import api

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from sidecar._compiled import I64
 from sidecar._config import KpiConfig
 from sidecar._labels.label import Label
-from sidecar._service.naming import exported_labels
 from sidecar._service.service import Service
 from sidecar._service.status import FleetStatus, KpiStatus, SeriesTable, TrainingStatus
+from sidecar._sources.naming import exported_labels
 from sidecar._sources.series import series_key, series_labels
 
 Json = dict[str, Any]

@@ -11,10 +11,10 @@ from sidecar._engine.classifier import Classifier
 from sidecar._engine.engine import Engine
 from sidecar._engine.fleet import fleet_features
 from sidecar._engine.replay import explain
-from sidecar._engine.settings import Settings
-from sidecar._engine.track import Span, Track
 from sidecar._service.service import Service
 from sidecar._service.status import NotFound
+from sidecar._settings import Settings
+from sidecar._track import Span, Track
 from sidecar._web.describe import Json, numbers
 
 _COLUMNS = ("value", "score", "expected", "lower", "upper", "flag")

@@ -6,11 +6,11 @@ import numpy as np
 
 from sidecar._compiled import F32, I64
 from sidecar._engine.calendar import calendar
-from sidecar._engine.track import Track
 from sidecar._errors import SidecarError
 from sidecar._learning.metrics import runs
 from sidecar._service.service import Service
 from sidecar._sources.series import series_labels
+from sidecar._track import Track
 from sidecar._web.describe import Json, group_key, numbers
 from sidecar._web.past import Past, Replay
 

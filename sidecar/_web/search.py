@@ -8,9 +8,9 @@ import numpy as np
 from sidecar._compiled import F32
 from sidecar._engine.fleet import Fleet
 from sidecar._errors import SidecarError
-from sidecar._service.naming import exported_labels
 from sidecar._service.service import Service
 from sidecar._service.status import KpiStatus
+from sidecar._sources.naming import exported_labels
 from sidecar._sources.series import series_labels
 from sidecar._web import describe
 

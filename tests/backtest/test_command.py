@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sidecar._backtest.files import read_files
 from sidecar._engine.replay import replay
-from sidecar._engine.settings import Settings
-from sidecar._engine.track import Track
+from sidecar._settings import Settings
 from sidecar._starter import load_starter
+from sidecar._track import Track
 from tests.support.recordings import (
     CUT,
     LATER_DROPS,

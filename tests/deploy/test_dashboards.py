@@ -9,9 +9,9 @@ import pytest
 import yaml
 
 from grafana import build
-from sidecar._engine.track import Kind
-from sidecar._service import exposition, health
+from sidecar._service.export import exposition, health
 from sidecar._service.status import Reason
+from sidecar._track import Kind
 from tests.support.grafana import Grafana
 from tests.support.running import Sidecar, noise
 from tests.support.servers import Prometheus, free_port, scrape_job, wait_for

@@ -8,8 +8,8 @@ import pytest
 
 from sidecar._engine.classifier import MUNINN
 from sidecar._engine.replay import replay
-from sidecar._engine.settings import DAY, Settings
-from sidecar._engine.track import Track
+from sidecar._settings import DAY, Settings
+from sidecar._track import Track
 
 STEP = 900
 BERLIN = ZoneInfo("Europe/Berlin")

@@ -7,14 +7,15 @@ import numpy as np
 import pytest
 
 from sidecar._engine.replay import replay
-from sidecar._engine.settings import DAY, WEEK, Preference, Settings
-from sidecar._engine.track import Span, Track
-from sidecar._learning import metrics, severities
+from sidecar._learning import metrics
 from sidecar._learning.metrics import Counts
 from sidecar._learning.model import Estimate, Model
-from sidecar._learning.opprentice import best_threshold, train_opprentice
-from sidecar._learning.severities import THRESHOLDS, Examples
+from sidecar._learning.papers import severities
+from sidecar._learning.papers.opprentice import best_threshold, train_opprentice
+from sidecar._learning.papers.severities import THRESHOLDS, Examples
 from sidecar._learning.truth import point_labels
+from sidecar._settings import DAY, WEEK, Preference, Settings
+from sidecar._track import Span, Track
 from tests.support.blocks import START, seasonal
 
 STEP = 1800

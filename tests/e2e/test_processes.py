@@ -6,9 +6,9 @@ import time
 
 import numpy as np
 
-from sidecar._engine.settings import HOUR
 from sidecar._service import logs
 from sidecar._service.sharding import shard_of
+from sidecar._settings import HOUR
 from tests.support.running import Sidecar, World, noise, traffic
 from tests.support.servers import Reply, ScriptedServer, free_port, scrape_job, wait_for
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from sidecar._engine.engine import Engine, StaleSnapshot
-from sidecar._engine.settings import DAY, FleetSettings, Settings
-from sidecar._engine.track import Span
+from sidecar._settings import DAY, FleetSettings, Settings
 from sidecar._starter import load_starter
+from sidecar._track import Span
 from tests.support.odd import AUTUMN, ZONE
 
 SEEDS = range(4)

@@ -5,15 +5,15 @@ import pytest
 
 from sidecar._engine.classifier import MUNINN, Classifier
 from sidecar._engine.replay import replay
-from sidecar._engine.settings import Settings
-from sidecar._engine.track import Span, Track
-from sidecar._learning.ads import _best_f_threshold, train_ads
-from sidecar._learning.cple import cple, fit_forest, project
 from sidecar._learning.inherit import inherit, unlabelled_centroids
 from sidecar._learning.metrics import runs
 from sidecar._learning.model import Model
-from sidecar._learning.rocka import Clusters, cluster
-from sidecar._learning.standardised import NAMES
+from sidecar._learning.papers.ads import _best_f_threshold, train_ads
+from sidecar._learning.papers.cple import cple, fit_forest, project
+from sidecar._learning.papers.rocka import Clusters, cluster
+from sidecar._learning.papers.standardised import NAMES
+from sidecar._settings import Settings
+from sidecar._track import Span, Track
 
 STEP, DAY, START = 600, 144, 1_700_006_400
 PAST = 8 * DAY

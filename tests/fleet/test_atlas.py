@@ -8,9 +8,9 @@ import pytest
 
 from benchmarks.fleet import START, Generated
 from sidecar._engine.fleet import Fleet, fleet_features, with_fleet
-from sidecar._engine.settings import FleetSettings, Settings
-from sidecar._engine.track import Track
 from sidecar._learning.metrics import runs
+from sidecar._settings import FleetSettings, Settings
+from sidecar._track import Track
 
 DAY = 1440
 SETTINGS = Settings()

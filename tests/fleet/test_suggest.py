@@ -1,7 +1,7 @@
 import numpy as np
 
-from sidecar._engine.track import Span, Track
 from sidecar._learning.suggest import Scored, suggest
+from sidecar._track import Span, Track
 
 
 def scored(key, peaks, kpi="cpu", **more):

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 from sidecar._engine.replay import replay
-from sidecar._engine.settings import DAY, HOUR, Preference, Settings
-from sidecar._engine.track import Span, Track
-from sidecar._learning.lessons import read_marks
+from sidecar._learning.auto.labelled import read_marks
+from sidecar._learning.auto.study import Request, study
 from sidecar._learning.locate import shortlist
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN
 from sidecar._learning.model import Model
-from sidecar._learning.study import Request, study
 from sidecar._learning.train import train
+from sidecar._settings import DAY, HOUR, Preference, Settings
 from sidecar._starter import load_starter
+from sidecar._track import Span, Track
 from tests.support.stories import BURSTS, NOW, START, STEP, SUBTLE
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 from sklearn.metrics import roc_auc_score
 
-from sidecar._learning import correction
+from sidecar._learning.auto import correction
 
 
 def test_every_fold_learns_from_a_series_that_was_flat_for_most_of_its_history():

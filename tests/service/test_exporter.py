@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from sidecar._config import KpiConfig
-from sidecar._engine.settings import DAY, HOUR
-from sidecar._service import health
-from sidecar._service.naming import exported_labels
+from sidecar._service.export import health
+from sidecar._settings import DAY, HOUR
+from sidecar._sources.naming import exported_labels
 from sidecar._sources.series import series_key
 from tests.support.running import NOW, noise, scrape, traffic
 

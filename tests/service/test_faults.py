@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 from apscheduler.schedulers import base as scheduler_module
 
-from sidecar._engine.settings import DAY, HOUR
 from sidecar._errors import SidecarError
 from sidecar._service import schedule
 from sidecar._service.service import Service
+from sidecar._settings import DAY, HOUR
 from sidecar._sources.base import SourceError
 from tests.support.grafana import Grafana
 from tests.support.running import NOW, scrape, traffic

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from sidecar._engine.settings import DAY, HOUR
-from sidecar._service.gaps import SCRAPE_AGE, Gap, distorted, find_gaps
+from sidecar._service.cycle.gaps import SCRAPE_AGE, Gap, distorted, find_gaps
+from sidecar._settings import DAY, HOUR
 from tests.support.running import NOW, noise, scrape, traffic
 from tests.support.servers import FAULTS, Prometheus, Reply, ScriptedServer
 

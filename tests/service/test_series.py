@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sidecar._engine.replay import replay
-from sidecar._engine.settings import DAY, HOUR
+from sidecar._settings import DAY, HOUR
 from tests.support.running import NOW, noise, scrape, traffic
 from tests.support.servers import Reply, ScriptedServer, matrix
 

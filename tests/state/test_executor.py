@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from sidecar._executor import ExecutorError, executor
-from sidecar._training.worker import JobFailed, Worker
+from sidecar._retraining.process import JobFailed, JobProcess
 from tests.support import tasks
 from tests.support.servers import free_port, wait_for
 from tests.support.state import dask_cluster
@@ -71,7 +71,7 @@ def test_without_the_extra_the_cure_is_given(monkeypatch):
 
 
 def test_the_training_process_is_niced_and_comes_back_after_any_fault(tmp_path):
-    worker = Worker(timeout=600)
+    worker = JobProcess(timeout=600)
     pid, niceness = worker.submit(tasks.where, 0).result()
     assert pid != os.getpid() and niceness == min(19, os.nice(0) + 10)
     with pytest.raises(JobFailed, match="ValueError: negative"):
@@ -83,7 +83,7 @@ def test_the_training_process_is_niced_and_comes_back_after_any_fault(tmp_path):
 
 
 def test_a_job_that_hangs_is_stopped(tmp_path):
-    worker = Worker(timeout=0.2)
+    worker = JobProcess(timeout=0.2)
     future, process = worker.submit(tasks.hang, tmp_path / "pid"), psutil.Process(worker.pid)
     with pytest.raises(JobFailed, match=r"stopped after 0\.2 s"):
         future.result()
@@ -93,8 +93,9 @@ def test_a_job_that_hangs_is_stopped(tmp_path):
 def test_the_training_process_dies_with_a_killed_parent(tmp_path, request):
     marker = tmp_path / "pid"
     script = (
-        "import sys; from sidecar._training.worker import Worker; from tests.support.tasks import hang;"
-        "Worker(600).submit(hang, sys.argv[1]).result()"
+        "import sys; from sidecar._retraining.process import JobProcess;"
+        "from tests.support.tasks import hang;"
+        "JobProcess(600).submit(hang, sys.argv[1]).result()"
     )
     with subprocess.Popen([sys.executable, "-c", script, marker], cwd=request.config.rootpath) as parent:
         try:

@@ -12,13 +12,13 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from sidecar._engine.engine import Engine
-from sidecar._engine.settings import DAY, HISTORY
 from sidecar._learning.model import Outcome
+from sidecar._settings import DAY, HISTORY
 from sidecar._starter import load_starter
 from sidecar._state.backup import back_up, restore
 from sidecar._state.files import StateError, StateUnwritable
 from sidecar._state.folder import StateFolder
-from sidecar._state.models import Report, Shelf
+from sidecar._state.models import ModelVersions, Report
 from tests.support.servers import wait_for
 from tests.support.state import (
     PROMETHEUS,
@@ -34,7 +34,7 @@ from tests.support.state import (
 
 
 def shelve(state, *thresholds):
-    shelf = Shelf()
+    shelf = ModelVersions()
     for threshold in thresholds:
         shelf = shelf.after(Outcome(model_with(threshold), True, "better"), Report(T0))
     assert state.models.save(shelf, state.models.version())
@@ -172,7 +172,7 @@ def test_a_save_does_not_overwrite_a_rollback_that_it_has_not_seen(folder):
     shelve(state, 0.7, 0.8)
     seen = state.models.version()
     StateFolder.attach(folder.path).kpi(kpi(), PROMETHEUS).models.roll_back()
-    assert state.models.save(Shelf(), seen) is None
+    assert state.models.save(ModelVersions(), seen) is None
     assert threshold_of(state) == 0.7
 
 

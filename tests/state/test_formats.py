@@ -10,9 +10,9 @@ from numpy.testing import assert_array_equal
 from sidecar._config import load
 from sidecar._labels.store import LabelStore
 from sidecar._labels.table import read_csv
+from sidecar._retraining.material import gather, stored_spans
 from sidecar._service.service import Service
 from sidecar._state.folder import FORMAT, StateFolder
-from sidecar._training.material import gather, stored_spans
 from tests.state.released import FOLDER, scores
 from tests.support.running import Clock, World, traffic
 

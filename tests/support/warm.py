@@ -6,10 +6,10 @@ import numpy as np
 
 from sidecar._engine.fleet import with_fleet
 from sidecar._engine.replay import explain, features_of, replay
-from sidecar._engine.settings import Method, Settings
-from sidecar._engine.track import Track
-from sidecar._service.warm import warm_kernels
+from sidecar._service.cycle.warm import warm_kernels
+from sidecar._settings import Method, Settings
 from sidecar._starter import load_starter
+from sidecar._track import Track
 
 START = 1_700_000_040
 

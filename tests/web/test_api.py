@@ -9,8 +9,8 @@ import pytest
 from starlette.testclient import TestClient
 
 from sidecar._engine.replay import replay
-from sidecar._engine.settings import DAY, HOUR
 from sidecar._learning.suggest import Suggestion
+from sidecar._settings import DAY, HOUR
 from sidecar._web import api as routes
 from sidecar._web import create_app, review_queue
 from sidecar._web.past import Past

@@ -8,7 +8,7 @@ import httpx
 
 from sidecar._demo.run import demo_service
 from sidecar._demo.shop import METRICS, REBUILD_LENGTH, REBUILDS
-from sidecar._engine.settings import DAY, HOUR
+from sidecar._settings import DAY, HOUR
 from sidecar._web.past import Past
 from sidecar._web.review_queue import review_queue
 from tests.support.servers import free_port, wait_for

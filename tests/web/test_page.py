@@ -6,7 +6,7 @@ from urllib.parse import urlencode
 import pytest
 from playwright.sync_api import expect
 
-from sidecar._engine.settings import HOUR
+from sidecar._settings import HOUR
 from tests.support.servers import wait_for
 from tests.support.web import (
     DROPS,

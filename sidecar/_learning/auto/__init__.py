@@ -1,0 +1,1 @@
+"""`method: auto`: what labels change in the starter model."""

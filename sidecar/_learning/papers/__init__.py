@@ -1,0 +1,1 @@
+"""Opprentice and ADS, as published."""

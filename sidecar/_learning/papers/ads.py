@@ -1,0 +1,246 @@
+"""`method: ads`: Bu et al., IPCCC 2018, section III.
+
+A labelled series is a teacher. Every other series is a pupil of the teachers in its cluster, or failing
+that of the KPI's, and gets a forest of its own from their labels and its unlabelled points.
+"""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sidecar._compiled import F32, F64, I64, Mask
+from sidecar._engine.classifier import Classifier
+from sidecar._engine.engine import can_score
+from sidecar._learning import metrics
+from sidecar._learning.metrics import ANOMALY, NORMAL
+from sidecar._learning.model import Model, Outcome
+from sidecar._learning.papers.cple import cple, fit_forest
+from sidecar._learning.papers.face_value import Placed, has_enough, too_little
+from sidecar._learning.papers.rocka import NO_CLUSTER, cluster, scale_of
+from sidecar._learning.papers.standardised import NAMES, STANDARD, Scale, rescaled, severities
+from sidecar._learning.truth import point_labels
+from sidecar._settings import DAY, WEEK, Settings
+from sidecar._track import Span, Track
+
+_MOST_TEACHERS = 5  # of one pupil
+_PUPILS_A_TASK = 16
+_PUPIL_SPAN = 3 * WEEK
+_NORMAL_ROWS, _ANOMALOUS_ROWS, _UNLABELLED_ROWS = 1800, 450, 1200  # of one forest
+
+
+@dataclass(frozen=True)
+class _Series:
+    tracks: list[Track]  # oldest first
+    spans: list[Span]
+
+    @property
+    def recent(self) -> Track:
+        last = self.tracks[-1]
+        return last.between(last.end - _PUPIL_SPAN, last.end)
+
+    @property
+    def days(self) -> int:
+        return int(np.isfinite(self.recent.values).sum()) * self.recent.step // DAY
+
+    def can_teach(self) -> bool:
+        return has_enough(self.tracks, [point_labels(track, self.spans) for track in self.tracks])
+
+
+@dataclass(frozen=True)
+class _Lesson:
+    """A sample of a teacher's rows of one label. Each stands for `weights` rows."""
+
+    label: int
+    columns: F32
+    weights: F64
+    events: I64  # rises from each incident to the next; a normal row is an event of its own
+
+    def thinned(self, teachers: int) -> "_Lesson":
+        most = (_ANOMALOUS_ROWS if self.label == ANOMALY else _NORMAL_ROWS) // teachers
+        weights = _evenly(self.weights, most)
+        weights = weights * len(self.weights) / len(weights)
+        return _Lesson(self.label, _evenly(self.columns, most), weights, _evenly(self.events, most))
+
+
+@dataclass(frozen=True)
+class _Task:
+    lessons: list[list[_Lesson]]  # by teacher
+    pupils: list[_Series]
+    settings: Settings
+    semi_supervised: bool
+
+
+def train_ads(
+    tracks: Sequence[Track],
+    spans: Sequence[Span],
+    settings: Settings,
+    incumbent: Model | None = None,
+    run: Callable[..., Iterable[Any]] = map,
+    semi_supervised: bool = True,
+) -> Outcome:
+    """A forest is kept until its labels change or a week ends. `semi_supervised` turns CPLE on."""
+    incumbent = incumbent or Model()
+    placed = Placed(spans, {track.key for track in tracks})
+    series = _by_key(tracks, placed.spans)
+    teachers = [key for key, each in series.items() if each.can_teach()]
+    taught_by = _pair(series, teachers, settings.step) if teachers else {}
+
+    before = incumbent.memory.get("ads", {})
+    memory = {
+        key: {"digest": _digest(series[key], own, series, settings), "scale": scale_of(series[key].recent)}
+        for key, own in taught_by.items()
+    }
+    kept = {
+        key: classifier
+        for key, classifier in incumbent.by_series.items()
+        if key in memory and before.get(key, {}).get("digest") == memory[key]["digest"]
+    }
+    if kept and not can_score(next(iter(kept.values()))):
+        kept = {}
+    stale = {key: own for key, own in taught_by.items() if key not in kept}
+    classifiers = kept | _train(stale, series, settings, run, semi_supervised)
+    memory = {key: before[key] if key in kept else memory[key] for key in classifiers}
+
+    return Outcome(
+        Model(by_series=classifiers, memory={"ads": memory} if memory else {}),
+        adopted=len(classifiers) > len(kept)
+        or len(kept) < len(incumbent.by_series)
+        or bool(incumbent.default),
+        reason=f"{len(classifiers)} of {len(series)} series learn from {len(teachers)} labelled"
+        if classifiers
+        else f"the starter model scores every series: {too_little('ads')}",
+        unused=placed.unused("ads", teachers),
+        affected=placed.affected,
+    )
+
+
+def lent(model: Model, key: str, scale: Scale) -> Classifier | None:
+    """The forest that `train_ads` gave `key`, moved to a series of another scale."""
+    entry, classifier = model.memory.get("ads", {}).get(key), model.by_series.get(key)
+    return rescaled(classifier, tuple(entry["scale"]), scale) if entry and classifier else None
+
+
+def _by_key(tracks: Sequence[Track], spans: Sequence[Span]) -> dict[str, _Series]:
+    own: dict[str, list[Track]] = defaultdict(list)
+    for track in sorted(tracks, key=lambda track: (track.key, track.end)):
+        own[track.key].append(track)
+    return {key: _Series(each, [span for span in spans if span.covers(key)]) for key, each in own.items()}
+
+
+def _pair(series: dict[str, _Series], teachers: list[str], step: int) -> dict[str, tuple[str, ...]]:
+    """Each series' teachers, nearest to a centroid first. A series under a day old has none."""
+    keys = [key for key, each in series.items() if each.recent.step == step and each.days]
+    clusters = cluster(series[key].recent for key in keys)
+    label = dict(zip(keys, clusters.labels.tolist(), strict=True))
+    distance = dict(zip(keys, clusters.distances.tolist(), strict=True))
+    ranked = sorted(teachers, key=lambda key: distance.get(key, np.inf))
+    local: dict[int, list[str]] = defaultdict(list)
+    for key in ranked:
+        if label.get(key, NO_CLUSTER) != NO_CLUSTER:
+            local[label[key]].append(key)
+    pupils = {key: tuple(sorted(local.get(label[key], ranked)[:_MOST_TEACHERS])) for key in keys}
+    return pupils | {key: (key,) for key in teachers}
+
+
+def _digest(pupil: _Series, teachers: Sequence[str], series: dict[str, _Series], settings: Settings) -> str:
+    """A young series is trained again each day, until it has a week to be standardised by."""
+    labels = [(key, sorted((s.kind, s.start, s.end) for s in series[key].spans)) for key in teachers]
+    facts = (settings, labels, pupil.recent.end // WEEK, min(pupil.days, 7))
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
+
+
+def _train(
+    taught_by: dict[str, tuple[str, ...]],
+    series: dict[str, _Series],
+    settings: Settings,
+    run: Callable[..., Iterable[Any]],
+    semi_supervised: bool,
+) -> dict[str, Classifier]:
+    teachers = sorted({key for own in taught_by.values() for key in own})
+    lessons = dict(zip(teachers, run(_study, [(series[key], settings) for key in teachers]), strict=True))
+    classes: dict[tuple[tuple[str, ...], bool], list[str]] = defaultdict(list)
+    for key, own in taught_by.items():
+        classes[own, semi_supervised and key not in own].append(key)
+    tasks = [
+        _Task(usable, [series[key] for key in pupils[first : first + _PUPILS_A_TASK]], settings, learns)
+        for (own, learns), pupils in classes.items()
+        if (usable := [lessons[key] for key in own if lessons[key]])
+        for first in range(0, len(pupils), _PUPILS_A_TASK)
+    ]
+    return {key: classifier for part in run(_teach, tasks) for key, classifier in part.items()}
+
+
+def _study(job: tuple[_Series, Settings]) -> list[_Lesson]:
+    """Nothing if all of one kind of label lies where the series was too young to be scored."""
+    teacher, settings = job
+    parts: dict[int, list[F32]] = {NORMAL: [], ANOMALY: []}
+    lengths: list[int] = []
+    for track in teacher.tracks:
+        columns, at = severities(track, scale_of(track), settings, teacher.spans)
+        labels = point_labels(track, teacher.spans)[at]
+        starts, ends = metrics.runs(labels == ANOMALY)
+        lengths += (ends - starts).tolist()
+        for kind, found in parts.items():
+            found.append(columns[:, labels == kind])
+    normal, anomalous = np.hstack(parts[NORMAL]), np.hstack(parts[ANOMALY])
+    if not normal.size or not anomalous.size:
+        return []
+    usual = np.maximum(np.quantile(np.abs(_evenly(normal, 2000)), 0.99, axis=1, keepdims=True), 1e-9)
+    rows, weights = _sample((np.abs(normal) / usual).max(axis=0), _NORMAL_ROWS)
+    incidents = np.repeat(np.arange(len(lengths)), lengths)
+    return [
+        _Lesson(NORMAL, normal[:, rows], weights, np.arange(len(rows))),
+        _Lesson(ANOMALY, anomalous, np.ones(len(incidents)), incidents).thinned(1),
+    ]
+
+
+def _teach(task: _Task) -> dict[str, Classifier]:
+    lessons = [lesson.thinned(len(task.lessons)) for teacher in task.lessons for lesson in teacher]
+    labelled = np.hstack([lesson.columns for lesson in lessons])
+    weights = np.concatenate([lesson.weights for lesson in lessons])
+    labels = np.concatenate([np.full(len(lesson.weights), float(lesson.label)) for lesson in lessons])
+    firsts = np.concatenate([np.diff(lesson.events, prepend=-1) > 0 for lesson in lessons])
+    share = float(np.average(labels, weights=weights))  # a pupil is taken to have no more anomalies
+    supervised, classifiers = fit_forest(labelled, labels, NAMES), {}
+    for pupil in task.pupils:
+        forest, track = supervised, pupil.recent
+        scale = scale_of(track)
+        if task.semi_supervised:
+            columns, at = severities(track, scale, task.settings, pupil.spans)
+            rows, _ = _sample(supervised.predict(columns, NAMES), _UNLABELLED_ROWS)
+            forest = cple(supervised, labelled, labels, columns[:, rows], share * len(at))
+        threshold = _best_f_threshold(forest.predict(labelled, NAMES), labels, weights, firsts)
+        standard = Classifier("severities", (forest,), threshold, hold=threshold)
+        classifiers[track.key] = rescaled(standard, STANDARD, scale)
+    return classifiers
+
+
+def _best_f_threshold(scores: F64, labels: F64, weights: F64, firsts: Mask) -> float:
+    """Section III-D, by the F-score of section IV-B, in which one point finds its whole incident.
+
+    `firsts` marks each event's first row. Any value down to the next lower score does as well, so the
+    middle is taken.
+    """
+    scores = np.maximum.reduceat(scores, np.flatnonzero(firsts))[np.cumsum(firsts) - 1]
+    copies = np.rint(weights).astype(np.int64)
+    curve = metrics.curve(np.repeat(labels, copies).astype(np.int8), np.repeat(scores, copies))
+    best = curve.threshold[np.argmax(metrics.f_score(curve.precision, curve.recall))]
+    return float(best + scores[scores < best].max(initial=0)) / 2
+
+
+def _sample(suspicion: F32 | F64, most: int) -> tuple[I64, F64]:
+    """Rows and weights: the most suspicious, where a forest errs, make a third, and the rest are spread."""
+    extreme, ordinary = np.split(np.argsort(-suspicion, kind="stable"), [most // 3])
+    drawn = _evenly(ordinary, most - len(extreme))
+    weights = np.repeat([1, len(ordinary) / max(1, len(drawn))], [len(extreme), len(drawn)])
+    return np.concatenate([extreme, drawn]), weights
+
+
+def _evenly(array: Any, most: int) -> Any:
+    """At most `most` entries along the last axis."""
+    count = array.shape[-1]
+    return array if count <= most else array[..., np.arange(most) * count // most]

@@ -1,0 +1,103 @@
+"""Chooses the series that each label is about, and copies them from the history to the archive."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from sidecar._learning.locate import search_window, shortlist
+from sidecar._settings import DAY, HOUR, WEEK
+from sidecar._state.archive import Excerpt
+from sidecar._state.catalogue import Series
+from sidecar._state.files import StateUnwritable
+from sidecar._state.folder import KpiState
+from sidecar._state.history import History
+from sidecar._track import Span
+
+BEFORE = 3 * WEEK  # so that the features with the longest memory are warm
+AFTER = 12 * HOUR
+MOST_SERIES = 20  # for one label
+
+_SCREEN_CONTEXT = DAY + 2 * HOUR
+_SCREEN_LONGEST = 3 * DAY  # of a longer label, the end is screened
+_SCREEN_POINTS = 8_000_000  # in memory at once
+_SETTLING_STEPS = 10  # after a label's end, before it is trained on again
+
+
+@dataclass(frozen=True)
+class Archived:
+    excerpts: list[Excerpt]  # all, also those that could not be saved
+    again_at: int | None  # the time that the history must reach for there to be more to keep
+
+
+def teaches(span: Span) -> bool:
+    return span.kind in ("anomaly", "normal", "reviewed")
+
+
+def archive_labels(state: KpiState, spans: Sequence[Span]) -> Archived:
+    excerpts, series, end = state.archive.excerpts(), state.history.series(), state.history.end
+    if end is None:
+        return Archived(excerpts, 0 if any(map(teaches, spans)) else None)
+    kept: dict[tuple[int, int], dict[str, Excerpt]] = {}
+    for excerpt in excerpts:
+        if excerpt.history == state.identity:
+            kept.setdefault((excerpt.label_start, excerpt.label_end), {})[excerpt.key] = excerpt
+    new: list[Excerpt] = []
+    waits: list[int] = []
+    for span in filter(teaches, spans):
+        own = kept.setdefault((span.start, span.end), {})
+        for excerpt in _missing(state, series, span, own, end):
+            own[excerpt.key] = excerpt
+            new.append(excerpt)
+        waits += [span.end + _SETTLING_STEPS * state.history.step, span.end + AFTER]
+    waits = [time for time in waits if time > end]
+    try:
+        state.archive.keep(new, state.history.blocks)
+    except StateUnwritable:
+        waits.append(end + HOUR)
+    others = [excerpt for excerpt in excerpts if excerpt.history != state.identity]
+    return Archived(
+        others + [each for own in kept.values() for each in own.values()], min(waits, default=None)
+    )
+
+
+def _missing(
+    state: KpiState, series: Mapping[str, Series], span: Span, own: Mapping[str, Excerpt], end: int
+) -> list[Excerpt]:
+    """Excerpts that the span lacks, and longer ones for those that were taken before their end."""
+    history, step = state.history, state.history.step
+    oldest, until = history.start or end, min(end, (span.end + AFTER) // step * step)
+    if span.start > end or span.end < oldest:
+        return []
+    covered = [excerpt for excerpt in own.values() if span.covers(excerpt.key)]
+    longer = [replace(each, end=until) for each in covered if each.end < until and each.key in series]
+    # A label that was made while its incident went on may have come to be about other series.
+    room = MOST_SERIES - sum(each.end >= min(span.end, end) for each in covered)
+    if room <= 0 or len(covered) >= 2 * MOST_SERIES:
+        return longer
+    alive = [
+        each.key
+        for each in series.values()
+        if span.covers(each.key) and each.first <= span.end and each.last >= span.start - HOUR
+    ]
+    for key in _likeliest(history, sorted(alive), span, end):
+        if key not in own:
+            start = max(oldest, series[key].first, (span.start - BEFORE) // step * step)
+            longer.append(
+                Excerpt(state.identity, step, key, series[key].group, start, until, span.start, span.end)
+            )
+    return longer
+
+
+def _likeliest(history: History, keys: list[str], span: Span, end: int) -> list[str]:
+    """The likeliest first. A KPI too wide for memory is screened in heats, whose winners meet."""
+    if len(keys) <= MOST_SERIES:
+        return keys
+    last = min(span.end, end)
+    span = replace(span, start=max(span.start, last - _SCREEN_LONGEST), end=last, keys=None)
+    first, last = span.start - _SCREEN_CONTEXT, min(end, search_window(span, history.step)[1])
+    size = max(2 * MOST_SERIES, _SCREEN_POINTS * history.step // (last - first))
+    winners = []
+    for index in range(0, len(keys), size):
+        heat = keys[index : index + size]
+        slab = history.read(heat, first, last)
+        winners += [heat[row] for row in shortlist(slab.values, slab.start, history.step, span, MOST_SERIES)]
+    return winners if len(keys) <= size else _likeliest(history, winners, span, end)

@@ -1,0 +1,110 @@
+"""What the training process does. A job names its input on disk, and its result goes back whole."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from sidecar._executor import executor
+from sidecar._learning.inherit import Member
+from sidecar._learning.model import Model, Outcome
+from sidecar._learning.papers.rocka import LOOKBACK, Clusters, cluster
+from sidecar._retraining.archiving import archive_labels
+from sidecar._retraining.material import gather
+from sidecar._settings import Settings
+from sidecar._starter import load_starter
+from sidecar._state.folder import KpiState
+from sidecar._track import Span, Track
+
+
+@dataclass(frozen=True)
+class Subject:
+    """Enough to find one history of a KPI from another process."""
+
+    name: str
+    path: Path
+    identity: str
+    settings: Settings
+
+    def open(self) -> KpiState:
+        return KpiState(self.path, self.identity, self.settings.step, self.settings.missing, owner=False)
+
+
+@dataclass(frozen=True)
+class TrainingJob:
+    subject: Subject
+    spans: tuple[Span, ...]
+    incumbent: Model | None
+    archive_only: bool
+    workers: int
+    dask_scheduler: str | None
+
+
+@dataclass(frozen=True)
+class Learned:
+    outcome: Outcome | None
+    again_at: int | None
+
+
+def learn(lesson: TrainingJob) -> Learned:
+    # Imported here, so that the service itself does not carry the learning libraries.
+    from sidecar._learning.train import train
+
+    state, settings = lesson.subject.open(), lesson.subject.settings
+    archived = archive_labels(state, lesson.spans)
+    if lesson.archive_only:
+        return Learned(None, archived.again_at)
+    material = gather(state, archived.excerpts, lesson.spans, settings)
+    with executor(lesson.workers, lesson.dask_scheduler) as run:
+        outcome = train(material.tracks, lesson.spans, settings, load_starter(), lesson.incumbent, run)
+    return Learned(replace(outcome, unused={**outcome.unused, **material.left_out}), archived.again_at)
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The clusters of one step. `members` are in the order of their arrays."""
+
+    clusters: Clusters
+    members: list[Member]
+    identities: dict[str, str]  # of the members' KPIs
+    made_at: float
+
+
+@dataclass(frozen=True)
+class ClusteringJob:
+    """Cluster these series; or, given an earlier grouping, add them to it."""
+
+    step: int
+    keys: Mapping[Subject, Sequence[str]]
+    earlier: Grouping | None
+    now: float
+
+
+def survey(job: ClusteringJob) -> Grouping:
+    members = [(subject.name, key) for subject, keys in job.keys.items() for key in keys]
+    identities = {subject.name: subject.identity for subject in job.keys}
+    tracks = (track for subject, keys in job.keys.items() for track in _last_weeks(subject, keys))
+    if job.earlier is None:
+        return Grouping(cluster(tracks), members, identities, job.now)
+    earlier = job.earlier
+    return Grouping(
+        earlier.clusters.joined(tracks),
+        earlier.members + members,
+        earlier.identities | identities,
+        earlier.made_at,
+    )
+
+
+def _last_weeks(subject: Subject, keys: Sequence[str]) -> Iterator[Track]:
+    """One for every key, also for a series that has been forgotten since the job was made."""
+    history = subject.open().history
+    end = history.end or 0
+    found = history.tracks(keys, end - LOOKBACK, end)
+    track = next(found, None)
+    for key in keys:
+        if track is not None and track.key == key:
+            yield track
+            track = next(found, None)
+        else:
+            yield Track(key, end, history.step, np.full(1, np.nan, np.float32))

@@ -1,0 +1,1 @@
+"""One KPI's cycle: fetch, store, score, publish."""

@@ -1,0 +1,122 @@
+"""The text of `/metrics`.
+
+prometheus-client needs a second to render 10,000 series, and gzip a tenth of one. So each KPI's samples
+are written and compressed once a cycle, and a scrape only joins the pieces.
+"""
+
+import struct
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from sidecar._compiled import F32, Mask
+from sidecar._config import KpiConfig
+from sidecar._service.status import FleetStatus, SeriesTable
+from sidecar._sources.naming import LabelTexts
+from sidecar._sources.series import series_key
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+_HELP = {
+    "kpi_anomaly_score": "How anomalous the newest point is, from 0 to 1.",
+    "kpi_anomaly_threshold": "The score at which the flag rises.",
+    "kpi_anomaly_flag": "1 while the series is anomalous, after the duration filter.",
+    "kpi_value": "The newest point.",
+    "kpi_expected": "The value that was expected for the newest point.",
+    "kpi_expected_lower": "The lower edge of the usual band around the expected value.",
+    "kpi_expected_upper": "The upper edge of the usual band around the expected value.",
+    "kpi_fleet_surprise": "How unusual the surprise across the series is, in standard deviations.",
+    "kpi_fleet_anomaly_flag": "1 while many series of the KPI change together.",
+}
+_GZIP_HEADER = b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x00\xff"
+_LAST_BLOCK = b"\x03\x00"
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Some lines, and the same as deflate blocks that may follow any others."""
+
+    text: bytes
+    deflated: bytes
+
+    @classmethod
+    def of(cls, text: bytes) -> "Piece":
+        packer = zlib.compressobj(level=1, wbits=-zlib.MAX_WBITS)
+        return cls(text, packer.compress(text) + packer.flush(zlib.Z_SYNC_FLUSH))
+
+
+Samples = Mapping[str, Piece]  # one KPI's, by metric
+
+
+def heading(name: str, text: str, kind: str = "gauge") -> bytes:
+    return f"# HELP {name} {text}\n# TYPE {name} {kind}\n".encode()
+
+
+_HEADINGS = {name: Piece.of(heading(name, text)) for name, text in _HELP.items()}
+
+
+class Renderer:
+    """Writes one KPI's samples."""
+
+    def __init__(self, kpi: KpiConfig) -> None:
+        self._export = kpi.export
+        self._series, self._groups = LabelTexts(kpi), LabelTexts(kpi)
+
+    def render(self, table: SeriesTable, fleets: Sequence[FleetStatus]) -> Samples:
+        gauges: dict[str, tuple[str, F32 | Mask]] = {
+            "score": ("kpi_anomaly_score", table.score),
+            "threshold": ("kpi_anomaly_threshold", table.threshold),
+            "flag": ("kpi_anomaly_flag", table.flag),
+            "value": ("kpi_value", table.value),
+            "expected": ("kpi_expected", table.expected),
+            "expected_lower": ("kpi_expected_lower", table.lower),
+            "expected_upper": ("kpi_expected_upper", table.upper),
+        }
+        labels = self._series.of(table.keys)
+        lines = {
+            name: _lines(name, labels, values, table.exported)
+            for name, values in map(gauges.__getitem__, self._export)
+        }
+        return {name: Piece.of(text) for name, text in (lines | self._fleet_lines(fleets)).items() if text}
+
+    def _fleet_lines(self, fleets: Sequence[FleetStatus]) -> dict[str, bytes]:
+        labels = self._groups.of([series_key(fleet.labels) for fleet in fleets])
+        surprise = np.array([fleet.surprise for fleet in fleets], np.float32)
+        flag = np.array([fleet.flag for fleet in fleets], bool)
+        gauges: dict[str, F32 | Mask] = {"kpi_fleet_surprise": surprise, "kpi_fleet_anomaly_flag": flag}
+        return {
+            name: _lines(name, labels, values, flag | ~np.isnan(surprise)) for name, values in gauges.items()
+        }
+
+
+def _lines(name: str, labels: Sequence[bytes], values: F32 | Mask, wanted: Mask) -> bytes:
+    wanted = wanted & np.isfinite(values)
+    if not wanted.any():
+        return b""
+    numbers = np.where(values[wanted], b"1", b"0") if values.dtype == bool else values[wanted].astype(bytes)
+    rests = map(bytes.__add__, compress(labels, wanted.tolist()), numbers.tolist())
+    return name.encode() + f"\n{name}".encode().join(rests) + b"\n"
+
+
+def assemble(kpis: Sequence[Samples], health: bytes, gzipped: bool) -> bytes:
+    """The whole reply. The format wants the lines of one metric together."""
+    if not gzipped:
+        return b"".join([*(piece.text for piece in _in_order(kpis)), health])
+    return _gzip([*_in_order(kpis), Piece.of(health)])
+
+
+def _in_order(kpis: Sequence[Samples]) -> Iterator[Piece]:
+    for name, heading in _HEADINGS.items():
+        if pieces := [samples[name] for samples in kpis if name in samples]:
+            yield heading
+            yield from pieces
+
+
+def _gzip(pieces: Sequence[Piece]) -> bytes:
+    # One checksum of it all: each call may let go of the interpreter, and then queue for it behind cycles.
+    text = b"".join([piece.text for piece in pieces])
+    trailer = struct.pack("<II", zlib.crc32(text), len(text) % 2**32)
+    return b"".join([_GZIP_HEADER, *(piece.deflated for piece in pieces), _LAST_BLOCK, trailer])

@@ -1,0 +1,50 @@
+"""What the numerical code needs to know about one KPI. Durations are in seconds."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Method = Literal["auto", "opprentice", "ads", "muninn"]
+Direction = Literal["both", "up", "down"]
+Missing = Literal["ignore", "zero", "alert"]
+
+HOUR = 3600
+DAY = 24 * HOUR
+WEEK = 7 * DAY
+HISTORY = 5 * WEEK
+
+
+@dataclass(frozen=True)
+class Preference:
+    """The least precision and recall wanted, counted on alerts or on points."""
+
+    precision: float = 0.66
+    recall: float = 0.66
+    per: Literal["alert", "point"] = "alert"
+    alerts_per_week: float | None = None  # a budget for the whole KPI
+
+
+@dataclass(frozen=True)
+class FleetSettings:
+    """Atlas's test. It runs on each group that has at least `min_series` reporting series."""
+
+    enabled: bool = True
+    min_series: int = 20
+    quantile: float = 0.9
+    window: int = 60  # points that each series' line is fitted to
+
+
+@dataclass(frozen=True)
+class Settings:
+    step: int = 60
+    timezone: str = "UTC"
+    method: Method = "auto"
+    preference: Preference = Preference()
+    min_duration: float = 0.0
+    direction: Direction = "both"
+    min_deviation: float = 0.0  # in the series' unit
+    min_deviation_share: float = 0.0  # of the expected value
+    lower_bound: float | None = None
+    upper_bound: float | None = None
+    missing: Missing = "ignore"
+    adapt_after: float = 12 * HOUR
+    fleet: FleetSettings = FleetSettings()

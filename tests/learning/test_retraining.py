@@ -1,0 +1,334 @@
+"""The trainer with its real process. One is shared, as starting it takes seconds."""
+
+import os
+import shutil
+import signal
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from sidecar._config import Config
+from sidecar._engine.replay import replay
+from sidecar._learning.model import Outcome
+from sidecar._retraining import archiving, material
+from sidecar._retraining.archiving import archive_labels
+from sidecar._retraining.jobs import Subject, TrainingJob, learn
+from sidecar._retraining.material import gather
+from sidecar._retraining.process import JobProcess
+from sidecar._retraining.trainer import Trainer
+from sidecar._settings import DAY, HOUR, WEEK
+from sidecar._starter import load_starter
+from sidecar._state.folder import StateFolder
+from sidecar._state.models import ModelVersions, Report
+from sidecar._track import Span
+from tests.support.servers import wait_for
+from tests.support.state import (
+    PROMETHEUS,
+    T0,
+    contents,
+    dask_cluster,
+    flip_byte,
+    full_disk,
+    keys_of,
+    kpi,
+    model_with,
+    noise,
+)
+
+STEP = 300
+ORDERS = kpi(step=STEP)
+STEPS = 12 * DAY // STEP
+NOW = T0 + STEPS * STEP
+BURSTS = [1300, 1790, 2210, 2750]
+LATER_BURST = 3300
+
+
+def configuration(*kpis):
+    return Config(prometheus=PROMETHEUS, kpis=kpis), kpis
+
+
+def daily(series, steps=STEPS, seed=0):
+    return noise(series, steps, seed) + np.float32(30 * np.sin(np.arange(steps) * STEP * 2 * np.pi / DAY))
+
+
+def bursty(series=1):
+    values = daily(series)
+    for column in [*BURSTS, LATER_BURST]:
+        values[:, column : column + 3] += 25
+    return values
+
+
+def span(kind, first, last, keys=None):
+    return Span(kind, T0 + first * STEP, T0 + last * STEP, keys and frozenset(keys), f"{kind}{first}")
+
+
+FALSE_ALARMS = [span("normal", column - 1, column + 5) for column in BURSTS]
+
+
+@pytest.fixture(scope="module")
+def worker():
+    shared = JobProcess(timeout=600)
+    yield shared
+    shared.stop()
+
+
+@pytest.fixture
+def trainer_for(worker, monkeypatch):
+    monkeypatch.setattr("sidecar._retraining.trainer._IDLE_SECONDS", float("inf"))
+
+    def make(folder, *kpis, debounce=0):
+        trainer = Trainer(folder, debounce)
+        trainer.worker = worker
+        trainer.configure(*configuration(*kpis))
+        return trainer
+
+    return make
+
+
+@pytest.fixture
+def state(folder):
+    state = folder.kpi(ORDERS, PROMETHEUS)
+    state.history.write(T0, ["a"], bursty())
+    return state
+
+
+def flags_later_burst(trainer, state):
+    verdicts = replay(state.history.track("a"), ORDERS.settings(), trainer.classifier_of("orders")("a"))
+    return verdicts.flag[0, LATER_BURST : LATER_BURST + 3].any()
+
+
+def teach(trainer, spans=FALSE_ALARMS, revision="1", now=NOW):
+    trainer.watch("orders", spans, revision)
+    return trainer.settle(now)
+
+
+def test_labels_change_the_model_a_restart_keeps_it_and_deleting_them_undoes_it(folder, state, trainer_for):
+    trainer = trainer_for(folder, ORDERS)
+    assert teach(trainer, [], "0") == set() and flags_later_burst(trainer, state)
+    assert teach(trainer) == {"orders"} and not flags_later_burst(trainer, state)
+    status = trainer.status("orders")
+    assert (status.trained_at, status.adopted, status.pending, status.failures) == (NOW, True, False, 0)
+
+    again = trainer_for(folder, ORDERS)
+    assert not flags_later_burst(again, state)
+    teach(again, now=NOW + HOUR)
+    assert again.status("orders") == status
+
+    teach(again, [], "0")
+    assert again.classifier_of("orders")("a") is load_starter() and again.status("orders").trained_at is None
+    assert again.settle(NOW + WEEK) == set()
+
+
+def test_training_waits_for_labels_to_settle_and_follows_settings_and_the_schedule(
+    folder, state, trainer_for
+):
+    trainer = trainer_for(folder, ORDERS, debounce=3600)
+    trainer.watch("orders", FALSE_ALARMS[:1], "1")
+    trainer.poll(NOW)
+    assert trainer.status("orders").pending and not trainer.status("orders").running
+    trainer.hurry()
+    trainer.poll(NOW)
+    assert trainer.status("orders").running
+    assert trainer.settle(NOW) == {"orders"}
+    trainer.configure(*configuration(kpi(step=STEP, labels={"team": "shop"})))
+    assert trainer.settle(NOW + DAY - 1) == set()
+    assert trainer.settle(NOW + DAY) == {"orders"}
+    trainer.configure(*configuration(kpi(step=STEP, accuracy={"precision": 0.9})))
+    assert trainer.settle(NOW + DAY) == {"orders"}
+
+
+def test_a_rollback_is_noticed_and_sticks_until_the_labels_change(folder, state, trainer_for):
+    trainer = trainer_for(folder, ORDERS)
+    teach(trainer)
+    trainer.poll(NOW + DAY)
+    assert trainer.status("orders").running
+    StateFolder.attach(folder.path).kpi(ORDERS, PROMETHEUS).models.roll_back()
+    assert trainer.settle(NOW + WEEK) == {"orders"}
+    for each in (trainer, trainer_for(folder, ORDERS)):
+        teach(each, now=NOW + 2 * WEEK)
+        assert each.classifier_of("orders")("a") is load_starter() and each.status("orders").rolled_back
+    teach(trainer, FALSE_ALARMS[1:], "2")
+    assert trainer.model("orders").default and not trainer.status("orders").rolled_back
+
+
+def test_a_model_that_cannot_be_saved_is_used_and_saved_later(
+    folder, state, trainer_for, worker, monkeypatch
+):
+    monkeypatch.setattr("sidecar._retraining.kpi_model._SAVE_RETRY", 0)
+    trainer = trainer_for(folder, ORDERS)
+    trainer.watch("orders", FALSE_ALARMS, "1")
+    trainer.poll(NOW)
+    with full_disk():
+        trainer.settle(NOW)
+    assert trainer.model("orders").default and state.models.load().previous is None
+    trainer.poll(NOW)
+    assert state.models.load().current.model.default
+
+
+@pytest.mark.parametrize("fault", ["a lost feature", "damage"])
+def test_a_model_that_cannot_be_used_is_trained_again(folder, state, trainer_for, fault):
+    teach(trainer_for(folder, ORDERS))
+    if fault == "damage":
+        flip_byte(state.path / "models.npz", 200)
+    else:
+        shelf = state.models.load()
+        shelf = shelf.after(Outcome(model_with(0.5, "withdrawn"), True, ""), shelf.report)
+        state.models.save(shelf, state.models.version())
+    trainer = trainer_for(folder, ORDERS)
+    assert trainer.classifier_of("orders")("a") is load_starter()
+    teach(trainer)
+    assert not flags_later_burst(trainer, state)
+    assert len(folder.damaged()) == (fault == "damage")
+
+
+def test_a_model_from_another_release_is_a_failure_and_not_trained_again_at_once(
+    folder, state, trainer_for, monkeypatch
+):
+    trainer = trainer_for(folder, ORDERS)
+    monkeypatch.setattr("sidecar._retraining.kpi_model.can_score", lambda _: False)
+    teach(trainer)
+    status = trainer.status("orders")
+    assert status.failures == 1 and "restart after an upgrade" in status.error
+    assert trainer.classifier_of("orders")("a") is load_starter()
+
+
+def test_an_anomaly_on_a_wide_kpi_is_narrowed_to_its_series(folder, trainer_for, monkeypatch):
+    state, keys, values = folder.kpi(ORDERS, PROMETHEUS), keys_of(60), daily(60, 1000)
+    values[37, 900:906] -= 60
+    state.history.write(T0, keys, values)
+    trainer, outage, ancient = (
+        trainer_for(folder, ORDERS),
+        span("anomaly", 895, 910),
+        span("anomaly", -90, -80),
+    )
+    teach(trainer, [ancient, outage])
+    assert trainer.marks("orders") == [ancient, replace(outage, keys=frozenset([keys[37]]))]
+    assert trainer.status("orders").unused == {ancient.id: material.NO_POINTS}
+    assert len(state.archive.keys()) == archiving.MOST_SERIES
+
+    monkeypatch.setattr(archiving, "_SCREEN_POINTS", 1)
+    in_heats = archive_labels(state, [span("anomaly", 896, 910)]).excerpts[archiving.MOST_SERIES :]
+    assert len(in_heats) == archiving.MOST_SERIES and in_heats[0].key == keys[37]
+
+
+def test_a_like_series_of_another_kpi_inherits_and_a_newcomer_is_assigned(folder, trainer_for):
+    folder.kpi(ORDERS, PROMETHEUS).history.write(T0, list("abc"), bursty(3))
+    others = kpi("others", step=STEP)
+    history, keys = folder.kpi(others, PROMETHEUS).history, keys_of(9)
+    history.write(T0, keys[:8], daily(8, seed=1))
+    trainer = trainer_for(folder, ORDERS, others)
+    trainer.watch("others", [], "0")
+    assert teach(trainer, [replace(each, keys=frozenset("a")) for each in FALSE_ALARMS]) == {"orders"}
+    marks = [replace(each, keys=frozenset("abc")) for each in FALSE_ALARMS]
+    assert teach(trainer, marks, "2") == {"orders", "others"}
+    assert trainer.membership("others", keys[0]).donor[0] == "orders"
+    assert trainer.membership("others", keys[8]) is None
+
+    history.write(NOW - 2 * DAY, keys[8:], daily(1, 2 * DAY // STEP, seed=2))
+    assert trainer.settle(NOW) == {"others"}
+    for each in (trainer, trainer_for(folder, ORDERS, others)):
+        assert each.membership("others", keys[8]).size == 12
+        assert (
+            each.classifier_of("others")(keys[8]) is each.classifier_of("orders")("a") is not load_starter()
+        )
+    teach(trainer, [], "0")
+    assert trainer.classifier_of("others")(keys[8]) is load_starter()
+
+
+def test_suggestions_leave_out_what_has_been_judged(folder, state, trainer_for):
+    def suggests(column):
+        return any(each.start - HOUR <= T0 + column * STEP <= each.end for each in trainer.suggestions())
+
+    trainer = trainer_for(folder, ORDERS, debounce=3600)
+    trainer.watch("orders", [], "0")
+    column = next(filter(suggests, [*BURSTS, LATER_BURST]))
+    trainer.watch("orders", [span("normal", column - 1, column + 5)], "1")
+    trainer.poll(NOW)
+    assert not suggests(column) and trainer.suggestions()
+
+
+def test_a_crash_is_counted_and_a_reload_during_training_is_not(folder, state, trainer_for, worker):
+    shelf = ModelVersions().after(Outcome(model_with(0.7), True, ""), Report(T0))
+    state.models.save(shelf, None)
+    worker.stop()
+    trainer = trainer_for(folder, ORDERS)
+    trainer.watch("orders", FALSE_ALARMS, "1")
+    trainer.poll(NOW)
+    os.kill(worker.pid, signal.SIGKILL)
+    trainer.settle(NOW)
+    status = trainer.status("orders")
+    assert (status.failures, status.last_successful, status.pending) == (1, False, True)
+    assert "its process died" in status.error and trainer.classifier_of("orders")("a").threshold == 0.7
+
+    trainer.watch("orders", FALSE_ALARMS[1:], "2")
+    trainer.poll(NOW)
+    trainer.configure(*configuration(kpi(step=STEP, query="up")))
+    wait_for(lambda: not trainer.poll(NOW) and not trainer.status("orders").running, "the job to be dropped")
+    assert trainer.status("orders").failures == 1 and trainer.model("orders").default.threshold == 0.7
+
+
+def test_training_on_dask_gives_the_same_model(state, tmp_path):
+    def arrays(scheduler):
+        subject = Subject("orders", state.path, state.identity, ORDERS.settings())
+        outcome = learn(TrainingJob(subject, tuple(FALSE_ALARMS), None, False, 1, scheduler)).outcome
+        assert outcome.adopted
+        return outcome.model.to_arrays()
+
+    with dask_cluster(tmp_path, 1) as cluster:
+        np.testing.assert_equal(arrays(cluster.scheduler_address), arrays(None))
+        assert cluster.scheduler.n_tasks
+
+
+def tracks_for(state, spans):
+    return gather(state, archive_labels(state, spans).excerpts, spans, ORDERS.settings())
+
+
+def test_the_archive_outlives_the_history_an_edit_and_a_damaged_index(folder, state):
+    spans, values = FALSE_ALARMS[:2], bursty()[0]
+    tracks_for(state, spans)
+    edited = folder.kpi(kpi(step=60, query="up"), PROMETHEUS)
+    shutil.rmtree(state.path / "history")
+    flip_byte(state.archive.folder / "index.npz", 100)
+    [track] = tracks_for(edited, spans).tracks
+    assert (track.key, track.start, track.step, track.end) == ("a", T0, STEP, spans[1].end + archiving.AFTER)
+    assert_array_equal(track.values, values[: len(track.values)])
+    assert edited.known_keys() == ["a"]
+
+
+def test_overlapping_excerpts_are_stored_once_and_a_fresh_label_is_completed_later(state):
+    def size():
+        return sum(
+            len(data) for path, data in contents(state.archive.folder).items() if path.suffix == ".block"
+        )
+
+    fresh = span("anomaly", STEPS - 5, STEPS + 5)
+    assert archive_labels(state, [fresh]).again_at == fresh.end + 10 * STEP
+    before = size()
+    assert archive_labels(state, FALSE_ALARMS).again_at is None and size() == before
+    state.history.write(NOW, ["a"], daily(1, 300))
+    assert archive_labels(state, [fresh]).again_at is None
+    assert max(excerpt.end for excerpt in state.archive.excerpts()) == fresh.end + archiving.AFTER
+    kept = state.archive.blocks(state.identity, STEP).read(["a"], NOW, fresh.end + archiving.AFTER)
+    assert_array_equal(kept, daily(1, 300)[:, : kept.shape[1]])
+
+
+def test_an_archive_joins_a_kpi_that_was_given_its_previous_name_late(folder, state):
+    archive_labels(state, FALSE_ALARMS)
+    folder.kpi(kpi("sales", step=STEP), PROMETHEUS).history.write(NOW, ["a"], noise(1, 1))
+    sales = folder.kpi(kpi("sales", step=STEP, previous_names=["orders"]), PROMETHEUS)
+    assert_array_equal(tracks_for(sales, FALSE_ALARMS).tracks[0].values[:2000], bursty()[0, :2000])
+
+
+def test_the_training_set_is_bounded_and_every_label_gets_a_series_first(folder, monkeypatch):
+    state, keys = folder.kpi(ORDERS, PROMETHEUS), keys_of(30)
+    state.history.write(T0, keys, noise(30, 1000))
+    spans = [span("reviewed", 800, 999, keys[:10]), span("normal", 700, 710, keys[10:12])]
+    everything = {track.key for track in tracks_for(state, spans).tracks}
+    assert everything > set(keys[:12]) and len(everything) == 12 + 5
+    monkeypatch.setattr(material, "_UNLABELLED_POINTS", 0)
+    monkeypatch.setattr(material, "_LABELLED_POINTS", 2000)
+    assert {track.key for track in tracks_for(state, spans).tracks} == {keys[0], keys[10]}
+    monkeypatch.setattr(material, "_LABELLED_POINTS", 1000)
+    assert tracks_for(state, spans).left_out == {spans[1].id: material.NO_ROOM}
