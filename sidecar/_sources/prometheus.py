@@ -1,7 +1,8 @@
 """Points from a server with Prometheus's query API."""
 
+from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 from prometheus_api_client import PrometheusConnect
@@ -17,12 +18,8 @@ from sidecar._sources.session import GuardedSession
 MAX_POINTS = 10_000  # Prometheus refuses more than 11,000 steps
 VICTORIA_LATENCY = 30  # VictoriaMetrics repeats an older value for points this many seconds from now
 
-# Each server ignores the others' parameters.
-_WHOLE_AND_EXACT = {
-    "partial_response": "false",  # Thanos: fail if a store is down
-    "deny_partial_response": "1",  # VictoriaMetrics cluster: the same
-    "nocache": "1",  # VictoriaMetrics: keep the range as it is, and see late samples
-}
+_TYPES = ("counter", "gauge", "histogram", "summary")
+_SAMPLED_SERIES = 20
 
 
 class PrometheusSource:
@@ -65,10 +62,27 @@ class PrometheusSource:
         with _shape_checked():
             return [str(name) for name in self._client.all_metrics()]
 
+    def metric_types(self, metric: str = "") -> dict[str, str]:
+        """`counter`, `gauge`, `histogram` or `summary` by metric family: of one, or of all.
+
+        Only a server that scrapes knows them. A family whose targets disagree is left out.
+        """
+        types: dict[str, set[str]] = defaultdict(set)
+        with suppress(SourceError), _shape_checked():
+            for each in self._client.get_metric_metadata(metric):
+                if each["type"] in _TYPES:
+                    types[each["metric_name"]].add(each["type"])
+        return {name: found.pop() for name, found in types.items() if len(found) == 1}
+
+    def label_names(self, selector: str) -> set[str]:
+        """Of the series that match now. Not every server's /labels heeds `match[]`, so it asks for a few."""
+        found = self.instant(f"topk by (job) ({_SAMPLED_SERIES}, {selector})")
+        return {name for labels, _ in found for name in labels} - {"__name__"}
+
     def instant(self, query: str) -> list[tuple[dict[str, str], float]]:
         """The float samples of an instant vector, now."""
         with _shape_checked():
-            result = self._client.custom_query(query, dict(_WHOLE_AND_EXACT))
+            result = self._client.custom_query(query)
             return [(dict(each["metric"]), float(each["value"][1])) for each in result if "value" in each]
 
     def close(self) -> None:
@@ -98,8 +112,6 @@ class PrometheusSource:
             "start": start,
             "end": start + (points - 1) * kpi.step,
             "step": kpi.step,
-            "timeout": f"{self._session.config.timeout:g}",  # so that it stops when we stop waiting
-            **_WHOLE_AND_EXACT,
         }
         headers = {name: value.get_secret_value() for name, value in kpi.headers.items()}
         answer = self._session.request("GET", f"{self._client.url}/api/v1/query_range", params, headers)

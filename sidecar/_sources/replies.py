@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 
 import msgspec
 
@@ -13,14 +14,21 @@ Clean = Callable[[str], str]
 # Prometheus, VictoriaMetrics, Thanos and Mimir each have their own words, and vary the status.
 _TOO_LARGE = re.compile(
     r"too many (samples|points)|maximum resolution|cannot select more than|not enough memory"
-    r"|exceeded (samples|chunks|series|bytes) limit|exceeds the limit|ResourceExhausted"
+    r"|exceeded (samples|chunks|series|bytes) limit|exceeds the limit|limit \d+ violated|ResourceExhausted"
     r"|-search\.max(Samples|Points|Unique|Memory)|err-mimir-max-(\w+-)+(query|length)",
     re.IGNORECASE,
 )
 _TIMED_OUT = re.compile(r"timed out|timeout exceeded|deadline exceeded|maxQueryDuration", re.IGNORECASE)
 _SAME_LABELS = re.compile(r"same labelset|duplicate output timeseries")
-# Remarks on the query, such as a counter's odd name. Any other warning may mean that data is missing.
-_REMARK = ("PromQL info:", "PromQL warning:")
+# Thanos and Mimir report a fault of the stores behind them with the status of a faulty query.
+_STORE_FAILED = re.compile(
+    r"rpc error|proxy Series\(\)|(receive|fetch) series (from|for)|failed to receive any data|No StoreAPIs"
+    r"|connection (refused|reset)|no such host|consistency check failed|err-mimir-store-consistency"
+)
+_UNKNOWN_PARAMETER = re.compile(r"unknown (?:name|parameter)\W+(\w+)", re.IGNORECASE)
+# Remarks on the query, such as a counter's odd name, behind whatever a remote engine puts before them.
+# Any other warning may mean that data is missing.
+_REMARK = re.compile(r"PromQL (info|warning):|\d+ more (\w+ )?annotations omitted")
 _LONGEST_PAUSE = 300.0
 
 
@@ -32,7 +40,16 @@ class _Envelope(msgspec.Struct):
     is_partial: bool = msgspec.field(default=False, name="isPartial")
 
 
+class _GoogleStatus(msgspec.Struct):
+    message: str
+
+
+class _GoogleEnvelope(msgspec.Struct):
+    error: _GoogleStatus
+
+
 _ENVELOPE = msgspec.json.Decoder(_Envelope)
+_GOOGLE_ENVELOPE = msgspec.json.Decoder(_GoogleEnvelope)
 
 
 def check_envelope(body: bytes | bytearray, clean: Clean) -> list[str]:
@@ -44,7 +61,7 @@ def check_envelope(body: bytes | bytearray, clean: Clean) -> list[str]:
     if envelope.status != "success":
         raise SourceError("server_error", f"the server failed: {clean(envelope.error or envelope.status)}")
     warnings = envelope.warnings or []
-    if (doubts := [each for each in warnings if not each.startswith(_REMARK)]) or envelope.is_partial:
+    if (doubts := [each for each in warnings if not _REMARK.search(each)]) or envelope.is_partial:
         words = clean(doubts[0]) if doubts else "isPartial"
         raise SourceError("partial_data", f"the data may be partial ({words}); check the server's stores")
     return [clean(each) for each in (*warnings[:5], *(envelope.infos or [])[:5])]
@@ -71,11 +88,17 @@ def refusal(status: int, headers: Mapping[str, str], body: bytes | bytearray, cl
     )
 
 
+def unknown_parameters(body: bytes | bytearray) -> set[str]:
+    """Those that a refusal names, as Google's managed Prometheus does."""
+    return set(_UNKNOWN_PARAMETER.findall(_error_words(body)[0]))
+
+
 def _error_words(body: bytes | bytearray) -> tuple[str, bool]:
-    try:
+    with suppress(*UNREADABLE):
         return _ENVELOPE.decode(body).error or "", True
-    except UNREADABLE:
-        return "" if is_html(body) else body.decode(errors="replace"), False
+    with suppress(*UNREADABLE):
+        return _GOOGLE_ENVELOPE.decode(body).error.message, True
+    return "" if is_html(body) else body.decode(errors="replace"), False
 
 
 def _diagnose(status: int, words: str, from_the_api: bool) -> tuple[Reason, str]:
@@ -89,6 +112,8 @@ def _diagnose(status: int, words: str, from_the_api: bool) -> tuple[Reason, str]
         return "too_large", "narrow the query, or use a recording rule"
     if _SAME_LABELS.search(words):
         return "bad_query", "some series differ only in __name__: keep it in a label with label_replace"
+    if status != 400 and _STORE_FAILED.search(words):
+        return "server_error", "a store behind it has failed; check the server's stores"
     if status in (400, 422) and from_the_api:
         return "bad_query", "correct the query"
     if status >= 499:

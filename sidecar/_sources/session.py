@@ -4,6 +4,7 @@ import email.utils
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 from urllib.parse import quote
 
@@ -16,7 +17,7 @@ from sidecar._config import PrometheusConfig
 from sidecar._config.secrets import SecretError, bearer, read_secret, shown_path
 from sidecar._config.values import format_duration, split_credentials
 from sidecar._sources.base import SourceError
-from sidecar._sources.replies import check_envelope, refusal
+from sidecar._sources.replies import check_envelope, refusal, unknown_parameters
 
 MAX_REPLY_BYTES = 128 * 2**20
 _MAX_ERROR_BYTES = 2**20
@@ -45,6 +46,12 @@ class GuardedSession(requests.Session):
         self.config = config
         self.clock_offset: float | None = None
         self.is_victoria_metrics = False
+        self._query_options = {
+            "timeout": f"{config.timeout:g}",  # so that the server stops when we stop waiting
+            "partial_response": "false",  # Thanos: fail if a store is down
+            "deny_partial_response": "1",  # VictoriaMetrics cluster: the same
+            "nocache": "1",  # VictoriaMetrics: keep the range as it is, and see late samples
+        }
         self.trust_env = not _http.is_loopback(config.url)
         if config.tls.insecure_skip_verify:
             urllib3.disable_warnings(urllib3.exceptions.InsecureRequestWarning)
@@ -57,11 +64,17 @@ class GuardedSession(requests.Session):
         headers: Mapping[str, str] | None = None,
         **_: Any,  # the client's ideas of TLS and timeouts, which the configuration overrides
     ) -> Answer:
+        """Most servers ignore a query option that they do not know. One that is refused is sent no more."""
+        params = params or {}
+        options = self._query_options if "query" in params else {}
         with self._failures_explained():
             private = self._private_headers(headers or {})
             response, body = _http.within(
-                self.config.timeout, lambda deadline: self._exchange(url, params or {}, private, deadline)
+                self.config.timeout, partial(self._exchange, url, {**options, **params}, private)
             )
+        if response.status_code == 400 and (unknown := unknown_parameters(body) & options.keys()):
+            self._query_options = {name: value for name, value in options.items() if name not in unknown}
+            return self.request(method, url, params, headers)
 
         def clean(text: str) -> str:
             return _http.redacted(text, private.values())

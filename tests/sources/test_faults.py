@@ -21,10 +21,12 @@ from sidecar._sources.base import SourceError
 from sidecar._sources.prometheus import PrometheusSource
 from sidecar._sources.replies import check_envelope, refusal
 from sidecar._sources.series import series_key, series_labels
+from tests.support.scripted import like_google
 from tests.support.servers import FAULTS, Reply, ScriptedServer, matrix, wait_for
 
 KPI = KpiConfig(name="orders", query="orders")
 SECRET = "s3cr3t-value"
+THANOS = "proxy Series(): rpc error: code = Aborted desc = receive series from store-0: rpc error:"
 
 
 def echo_times(request) -> Reply:
@@ -72,6 +74,9 @@ def error_of(source, kpi=KPI, end=60) -> SourceError:
         (Reply(404, "404 page not found"), "bad_reply"),
         (Reply(401, "no org id"), "auth"),
         (failure(200, "out of order"), "server_error"),
+        (failure(422, f"{THANOS} code = Unavailable desc = dial tcp: connection refused"), "server_error"),
+        (failure(422, "expanding series: failed to receive any data in 5s from store-0"), "server_error"),
+        (Reply(403, {"error": {"code": 403, "message": "Permission denied"}}), "auth"),
         (failure(503, "query timed out in expression evaluation"), "timeout"),
         (failure(422, "query timed out in expression evaluation"), "timeout"),
     ],
@@ -110,8 +115,15 @@ def test_a_failed_part_fails_the_whole_range(server):
     assert error_of(source_of(server), end=60 * 15_000).reason == "partial_data"
 
 
-def test_remarks_on_the_query_are_not_partial_data(server):
-    remark = "PromQL info: metric might not be a counter"
+@pytest.mark.parametrize(
+    "remark",
+    [
+        "PromQL info: metric might not be a counter",
+        "remote query warning (querier-1): PromQL warning: bucket label is missing",
+        "12 more annotations omitted",
+    ],
+)
+def test_remarks_on_the_query_are_not_partial_data(server, remark):
     server.script(Reply(body=matrix([({}, [(0, 1)])], warnings=[remark], infos=["another"])))
     batch = source_of(server).fetch(KPI, 0, 0)
     assert (batch.values.tolist(), batch.notes) == ([[1]], (remark, "another"))
@@ -123,6 +135,30 @@ def test_after_a_timeout_it_asks_for_less_at_once(server):
     error_of(source, end=60 * 99)
     assert source.fetch(KPI, 0, 60 * 99).values.tolist() == [list(range(0, 6000, 60))]
     assert server.requests[1].params["end"] == str(60 * 49)
+
+
+def test_a_limit_of_thanos_splits_the_range(server):
+    server.script(failure(422, f"{THANOS} code = Unknown desc = limit 1000 violated (got 1200)"))
+    assert source_of(server).fetch(KPI, 0, 180).values.tolist() == [[0, 60, 120, 180]]
+
+
+def test_options_that_a_server_refuses_are_sent_no_more(server):
+    server.handler = like_google(echo_times, known=("query", "start", "end", "step", "timeout"))
+    source = source_of(server)
+    assert source.fetch(KPI, 0, 60).values.tolist() == [[0, 60]]
+    server.requests.clear()
+    server.script(Reply(400, {"error": {"code": 400, "message": "unclosed left parenthesis"}}))
+    error = error_of(source)
+    assert error.reason == "bad_query" and "(unclosed left parenthesis)" in str(error)
+    assert [set(each.params) for each in server.requests] == [{"query", "start", "end", "step", "timeout"}]
+
+
+def test_an_instant_query_falls_back_too_and_metadata_may_be_absent(server):
+    vector = {"resultType": "vector", "result": [{"metric": {}, "value": [0, "3"]}]}
+    server.handler = like_google(lambda _: Reply(body={"status": "success", "data": vector}))
+    assert source_of(server).instant("vector(3)") == [({}, 3)]
+    server.fault = Reply(404, "404 page not found")
+    assert source_of(server).metric_types() == {}
 
 
 def test_a_reply_over_the_limit_is_split(server, monkeypatch):

@@ -202,3 +202,15 @@ def test_native_histograms_give_a_stated_reason(start, tmp_path):
     mixed = source.fetch(kpi('{__name__=~"latency|up"}'), at, at)
     assert len(mixed.keys) == 1 and "native histograms" in mixed.notes[0]
     assert source.fetch(kpi("histogram_count(latency)"), at, at).values.tolist() == [[3]]
+
+
+def test_types_and_label_names_of_what_is_scraped(start, tmp_path):
+    page = '# TYPE faults counter\nfaults{status_code="500"} 1\n'
+    page += "# TYPE thread_count gauge\nthread_count 2\nodd 3\n"
+    target = start(ScriptedServer(lambda _: Reply(body=page)))
+    server = start(Prometheus(tmp_path, scrape_configs=[scrape_job("app", target.port)]))
+    wait_for(lambda: server.query("faults"), "a scrape")
+    source = PrometheusSource(PrometheusConfig(url=server.url))
+    assert source.metric_types() == {"faults": "counter", "thread_count": "gauge"}
+    assert source.metric_types("faults") == {"faults": "counter"}
+    assert source.label_names('faults{job="app"}') == {"job", "instance", "status_code"}

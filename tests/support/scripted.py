@@ -62,6 +62,18 @@ def matrix(series=(), **extra) -> dict:
     return {"status": "success", "data": {"resultType": "matrix", "result": result}, **extra}
 
 
+def like_google(handler: Callable[[Request], Reply], known=("query", "start", "end", "step", "time")):
+    """Google's managed Prometheus refuses the first parameter that it does not know."""
+
+    def strict(request: Request) -> Reply:
+        if unknown := next((name for name in request.params if name not in known), None):
+            message = f'Invalid JSON payload received. Unknown name "{unknown}": Cannot bind query parameter.'
+            return Reply(400, {"error": {"code": 400, "message": message, "status": "INVALID_ARGUMENT"}})
+        return handler(request)
+
+    return strict
+
+
 FAULTS = {
     "hang": Reply(hang=True),
     "drip": Reply(body=" " * 100_000, drip=0.05),
