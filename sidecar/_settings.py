@@ -1,11 +1,15 @@
 """What the numerical code needs to know about one KPI. Durations are in seconds."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
 Method = Literal["auto", "opprentice", "ads", "muninn"]
 Direction = Literal["both", "up", "down"]
 Missing = Literal["ignore", "zero", "alert"]
+
+Period = tuple[int, int]  # its first second and its last
+Ranges = tuple[tuple[int, int], ...]  # each includes both its ends
 
 HOUR = 3600
 DAY = 24 * HOUR
@@ -34,6 +38,18 @@ class FleetSettings:
 
 
 @dataclass(frozen=True)
+class TimeInterval:
+    """A recurring window on the local clock. A field with no ranges allows any time."""
+
+    times: Ranges = ()  # seconds since midnight
+    weekdays: Ranges = ()  # Sunday is 0
+    days_of_month: Ranges = ()  # the last is -1
+    months: Ranges = ()
+    years: Ranges = ()
+    location: str | None = None  # in place of the KPI's time zone
+
+
+@dataclass(frozen=True)
 class Settings:
     step: int = 60
     timezone: str = "UTC"
@@ -48,3 +64,16 @@ class Settings:
     missing: Missing = "ignore"
     adapt_after: float = 12 * HOUR
     fleet: FleetSettings = FleetSettings()
+    holidays: tuple[Period, ...] = ()  # in Unix seconds, as `joined` gives them
+    maintenance: tuple[TimeInterval, ...] = ()
+
+
+def joined(periods: Iterable[Period]) -> tuple[Period, ...]:
+    """In order, with those that meet or overlap made one."""
+    found: list[Period] = []
+    for first, last in sorted(periods):
+        if found and first <= found[-1][1] + 1:
+            found[-1] = (found[-1][0], max(last, found[-1][1]))
+        else:
+            found.append((first, last))
+    return tuple(found)

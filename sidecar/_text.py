@@ -1,7 +1,9 @@
 """Text as people save it, and users' text on its way to a terminal or a spreadsheet."""
 
 import codecs
+import difflib
 import re
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from sidecar._errors import SidecarError
@@ -56,6 +58,25 @@ def printable(text: str, limit: int = 200) -> str:
     """One line of at most about `limit` characters, which cannot steer a terminal or forge a log line."""
     shown = "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text[:limit])
     return shown + "..." if len(text) > limit else shown
+
+
+def quoted(value: object) -> str:
+    """A value for a message. Collections are not shown: they may hold secrets."""
+    if isinstance(value, dict | list | tuple):
+        return "a mapping" if isinstance(value, dict) else "a list"
+    return f"'{printable(str(value), 60)}'"
+
+
+def suggestion(word: str, choices: Iterable[str], otherwise: str = "") -> str:
+    """The cure for a misspelt `word`: the nearest choice, or all of them.
+
+    A mapping gives, for each word that may have been meant, what to write for it.
+    """
+    cures = choices if isinstance(choices, Mapping) else {choice: choice for choice in choices}
+    by_lower = {choice.lower(): cure for choice, cure in cures.items()}
+    if near := difflib.get_close_matches(word[:100].lower(), by_lower, 1, 0.7):
+        return f"did you mean {by_lower[near[0]]}?"
+    return otherwise or "use one of " + ", ".join(by_lower.values())
 
 
 def csv_safe(text: str) -> str:

@@ -49,18 +49,18 @@ class Document:
         return f"{printable(str(self.path), 1000)}:{self.lines.get(location, 1)}"
 
 
-def read_file(path: Path) -> bytes:
+def read_file(path: Path, kind: str = "a YAML file", if_large: str = "split it with kpi_files") -> bytes:
     name = printable(str(path), 1000)
     try:
         if not stat.S_ISREG(path.stat().st_mode):
-            raise ConfigError(f"{name}: this is not a plain file; give the path of a YAML file")
+            raise ConfigError(f"{name}: this is not a plain file; give the path of {kind}")
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or "it is not a path"
         raise ConfigError(f"{name}: cannot be read ({cause}); check the path and its permissions") from None
     if len(data) > MAX_BYTES:
-        raise ConfigError(f"{name}: it is larger than {MAX_BYTES >> 20} MiB; split it with kpi_files")
+        raise ConfigError(f"{name}: it is larger than {MAX_BYTES >> 20} MiB; {if_large}")
     return data
 
 

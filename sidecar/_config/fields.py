@@ -9,6 +9,7 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    Field,
     GetCoreSchemaHandler,
     SecretStr,
     ValidationInfo,
@@ -17,7 +18,8 @@ from pydantic import (
 )
 
 from sidecar._config import values
-from sidecar._config.values import format_duration, quoted
+from sidecar._config.values import format_duration
+from sidecar._text import quoted
 
 MAX_HEADERS = 32
 HEADER_NAME = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]{1,100}")
@@ -94,10 +96,10 @@ def _word(value: object) -> object:
 
 def as_list(value: object) -> object:
     """A single item may stand for a list of one."""
-    return [value] if isinstance(value, str) else value
+    return [value] if isinstance(value, str | dict) else value
 
 
-def _path(value: object, info: ValidationInfo) -> Path:
+def file_path(value: object, info: ValidationInfo) -> Path:
     text = str(value).strip() if isinstance(value, str | Path) else ""
     if not text or len(text) > 1000 or not text.isprintable():
         raise ValueError("this is not a path; give a file's name, relative to this file or absolute")
@@ -133,8 +135,11 @@ def _header_value(name: str, value: object) -> str:
 
 
 Word = BeforeValidator(_word)
+listed = BeforeValidator(as_list)
+LabelName = Annotated[str, Field(min_length=1, max_length=200)]
+Timezone = Annotated[str, Parsed(values.parse_timezone, {"type": "string"})]
 Number = Annotated[float, Parsed(values.parse_number)]
 Share = Annotated[float, Parsed(values.parse_share)]
 Url = Annotated[str, Parsed(values.parse_url, {"type": "string", "pattern": "^https?://"})]
-FilePath = Annotated[Path, BeforeValidator(_path), WithJsonSchema({"type": "string"})]
+FilePath = Annotated[Path, BeforeValidator(file_path), WithJsonSchema({"type": "string"})]
 Headers = Annotated[dict[str, SecretStr], BeforeValidator(_headers), TEXT_MAP_SCHEMA]

@@ -7,20 +7,25 @@ from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, Self, get_args
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from sidecar._calendar import periods
 from sidecar._config import values
 from sidecar._config.fields import (
     TEXT_MAP_SCHEMA,
     Headers,
     KeyFault,
+    LabelName,
     Number,
     Parsed,
     Section,
     Share,
+    Timezone,
     Word,
-    as_list,
     count,
     duration,
+    listed,
 )
+from sidecar._config.holidays import HolidaysItem
+from sidecar._config.maintenance import MaintenanceWindow
 from sidecar._settings import (
     DAY,
     HISTORY,
@@ -33,6 +38,7 @@ from sidecar._settings import (
     Preference,
     Settings,
 )
+from sidecar._text import quoted
 
 if TYPE_CHECKING:
     from sidecar._config.model import PrometheusConfig
@@ -51,9 +57,7 @@ QUERY_TOKEN = re.compile(rf"{_PROMQL_STRING}|#.*|[\w:.]+|\S")
 
 def _name(value: object) -> str:
     if not isinstance(value, str) or not NAME.fullmatch(value.strip()):
-        raise ValueError(
-            f"{values.quoted(value)} cannot name a KPI; use up to 100 ASCII letters, digits, _ . and -"
-        )
+        raise ValueError(f"{quoted(value)} cannot name a KPI; use up to 100 ASCII letters, digits, _ . and -")
     return value.strip()
 
 
@@ -70,21 +74,40 @@ def _query(value: object) -> str:
     return value.strip()
 
 
-def _labels(raw: object) -> object:
-    if not isinstance(raw, dict):
-        return raw
-    if len(raw) > MAX_LABELS:
-        raise ValueError(f"there are more than {MAX_LABELS} labels; remove some")
-    for name, value in raw.items():
-        if not _LABEL_NAME.fullmatch(name):
-            raise KeyFault(
-                name, "this is not a label's name; write `name: value`, with letters, digits and _"
-            )
-        if name in _RESERVED_LABELS or name.startswith("__"):
-            raise KeyFault(name, "this label's name is reserved; choose another, such as service")
-        if value is not None and (not isinstance(value, str) or len(value) > 1024):
-            raise KeyFault(name, "this is not a label's value; use text of up to 1024 characters")
-    return {name: value for name, value in raw.items() if value}
+def _texts(noun: str, reserved: tuple[str, ...] = ()) -> BeforeValidator:
+    """Validates a mapping whose keys become the names of Prometheus labels."""
+
+    def parse(raw: object) -> object:
+        if not isinstance(raw, dict):
+            return raw
+        if len(raw) > MAX_LABELS:
+            raise ValueError(f"there are more than {MAX_LABELS} {noun}s; remove some")
+        one = f"{'an' if noun[0] == 'a' else 'a'} {noun}"
+        for name, value in raw.items():
+            if not _LABEL_NAME.fullmatch(name):
+                cure = "write `name: value`, with letters, digits and _"
+                raise KeyFault(name, f"this is not {one}'s name; {cure}")
+            if name in reserved or name.startswith("__"):
+                raise KeyFault(name, f"this {noun}'s name is reserved; choose another, such as service")
+            if value is not None and (not isinstance(value, str) or len(value) > 1024):
+                raise KeyFault(name, f"this is not {one}'s value; use text of up to 1024 characters")
+        return {name: value for name, value in raw.items() if value}
+
+    return BeforeValidator(parse)
+
+
+def _unit(value: object) -> str:
+    if not isinstance(value, str) or len(value) > 50 or not value.isprintable():
+        raise ValueError(
+            "this is not a unit; use one of Grafana's ids, such as percentunit, s, bytes or reqps"
+        )
+    return value.strip()
+
+
+def _budget(value: object) -> float:
+    if (alerts := values.parse_number(value)) <= 0:
+        raise ValueError(f"{quoted(value)} is not above 0; write it like 5, or 0.25 for one a month")
+    return alerts
 
 
 def _gauges(wanted: tuple[Gauge, ...]) -> tuple[Gauge, ...]:
@@ -111,12 +134,12 @@ def _deviation(value: object) -> Deviation:
     return Deviation(share=amount) if is_share else Deviation(size=amount)
 
 
+TextMap = Annotated[dict[str, str], TEXT_MAP_SCHEMA]
 Name = Annotated[str, Parsed(_name, {"type": ["string", "integer"], "pattern": f"^{NAME.pattern}$"})]
-LabelName = Annotated[str, Field(min_length=1, max_length=200)]
 
 
 class Accuracy(Section):
-    """The accuracy that steers the threshold once there are labels."""
+    """What steers the threshold."""
 
     precision: Share = Preference.precision
     """The least share of alerts that should be right, such as 0.66 or 66%."""
@@ -124,6 +147,8 @@ class Accuracy(Section):
     """The least share of incidents that should be caught."""
     per: Annotated[Literal["alert", "point"], Word] = Preference.per
     """Whether alerts or single points are counted."""
+    alerts_per_week: Annotated[float, Parsed(_budget)] | None = None
+    """Raises the threshold until about this many alerts a week fire, in the whole KPI. It needs no label."""
 
 
 class Bounds(Section):
@@ -141,7 +166,7 @@ class Bounds(Section):
         return self
 
 
-class Fleet(Section):
+class FleetConfig(Section):
     """The test for a fault that is spread over many series."""
 
     enabled: bool = FleetSettings.enabled
@@ -152,7 +177,7 @@ class Fleet(Section):
     """The quantile of the series' surprises that is tested."""
     window: Annotated[int, count(5, 1440)] = FleetSettings.window
     """How many points each series' line is fitted to."""
-    group_by: Annotated[tuple[LabelName, ...], Field(max_length=10), BeforeValidator(as_list)] = ()
+    group_by: Annotated[tuple[LabelName, ...], Field(max_length=10), listed] = ()
     """Labels that split the series into fleets."""
 
 
@@ -167,7 +192,7 @@ class KpiConfig(Section):
     """The time between points, from 5s to 1h."""
     delay: Annotated[float, duration(0, DAY)] = 45.0
     """How far behind now to read. VictoriaMetrics needs more than 30s."""
-    timezone: Annotated[str, Parsed(values.parse_timezone, {"type": "string"})] = Settings.timezone
+    timezone: Timezone = Settings.timezone
     """The IANA zone whose clock the daily pattern follows."""
     method: Annotated[Method, Word] = Settings.method
     """`auto`, or a paper's method as published."""
@@ -183,12 +208,20 @@ class KpiConfig(Section):
     """What an absent point means. A failed query is not one."""
     adapt_after: Annotated[float, duration(60, HISTORY)] = Settings.adapt_after
     """When a lasting change becomes the new normal."""
-    fleet: Fleet = Fleet()
-    labels: Annotated[dict[str, str], BeforeValidator(_labels), TEXT_MAP_SCHEMA] = Field(default_factory=dict)
+    fleet: FleetConfig = FleetConfig()
+    holidays: Annotated[tuple[HolidaysItem, ...], Field(max_length=1000), listed] = ()
+    """Days that may be quiet: a country or region such as DE-BY, an iCalendar file, or a date."""
+    maintenance: Annotated[tuple[MaintenanceWindow, ...], Field(max_length=100), listed] = ()
+    """Recurring windows in which nothing flags, and from which nothing is learnt."""
+    unit: Annotated[str, Parsed(_unit, {"type": "string", "examples": ["percentunit", "s", "bytes"]})] = ""
+    """One of Grafana's unit ids, for the values in notifications and charts."""
+    labels: Annotated[TextMap, _texts("label", _RESERVED_LABELS)] = Field(default_factory=dict)
     """Copied to the KPI's metrics, for routing in Alertmanager."""
+    annotations: Annotated[TextMap, _texts("annotation")] = Field(default_factory=dict)
+    """Shown in the KPI's notifications, such as a runbook_url."""
     export: Annotated[
         tuple[Annotated[Gauge, BeforeValidator(_gauge), Word], ...],
-        BeforeValidator(as_list),
+        listed,
         AfterValidator(_gauges),
     ] = get_args(Gauge)
     """The gauges that are exported for each series. The flag always is."""
@@ -199,7 +232,7 @@ class KpiConfig(Section):
     """How long a vanished series is remembered."""
     headers: Headers = Field(default_factory=dict)
     """Sent with this KPI's queries, such as a tenant's X-Scope-OrgID."""
-    previous_names: Annotated[tuple[Name, ...], Field(max_length=100), BeforeValidator(as_list)] = ()
+    previous_names: Annotated[tuple[Name, ...], Field(max_length=100), listed] = ()
     """Names that it had before, whose labels it keeps."""
 
     def settings(self) -> Settings:
@@ -207,7 +240,7 @@ class KpiConfig(Section):
             step=self.step,
             timezone=self.timezone,
             method=self.method,
-            preference=Preference(self.accuracy.precision, self.accuracy.recall, self.accuracy.per),
+            preference=Preference(**dict(self.accuracy)),
             min_duration=self.min_duration,
             direction=self.direction,
             min_deviation=self.min_deviation.size,
@@ -219,6 +252,8 @@ class KpiConfig(Section):
             fleet=FleetSettings(
                 self.fleet.enabled, self.fleet.min_series, self.fleet.quantile, self.fleet.window
             ),
+            holidays=periods(self.holidays, self.timezone),
+            maintenance=tuple(window.interval() for window in self.maintenance),
         )
 
     def history_id(self, prometheus: "PrometheusConfig") -> str:

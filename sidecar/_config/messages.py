@@ -10,7 +10,7 @@ from sidecar._config.document import Location, shown_key
 from sidecar._config.fields import KeyFault
 from sidecar._config.kpi import KpiConfig
 from sidecar._config.model import Config
-from sidecar._config.values import quoted, suggestion
+from sidecar._text import quoted, suggestion
 
 # Keys that the loader takes out before the models see them.
 _LOADER_KEYS: dict[type[BaseModel], list[str]] = {
@@ -25,6 +25,7 @@ _SHAPES = {
     "tuple_type": "this must be a list; write it like [a, b]",
     "string_type": "this must be text; put it in quotes",
     "string_too_short": "this is empty; give a value",
+    "too_short": "this list is empty; give it an item",
     "bool_parsing": "this must be true or false",
     "bool_type": "this must be true or false",
 }
@@ -72,6 +73,7 @@ def _describe(detail: ErrorDetails, model: type[BaseModel]) -> str:
 
 def _section(model: Any, location: Location) -> type[BaseModel]:
     for key in location:
-        annotation = model.model_fields[key].annotation
-        model = next(iter(get_args(annotation)), annotation)  # an optional section is `X | None`
+        if isinstance(key, str):
+            annotation = model.model_fields[key].annotation
+            model = next(iter(get_args(annotation)), annotation)  # of `X | None`, or of a list of X
     return model

@@ -4,13 +4,25 @@ import re
 from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from sidecar._config import values
 from sidecar._config.document import ConfigError
-from sidecar._config.fields import FilePath, Headers, KeyFault, Parsed, Section, Url, count, duration
+from sidecar._config.fields import (
+    FilePath,
+    Headers,
+    KeyFault,
+    LabelName,
+    Parsed,
+    Section,
+    Url,
+    count,
+    duration,
+    listed,
+)
 from sidecar._config.kpi import KpiConfig
 from sidecar._settings import DAY, HISTORY, HOUR
+from sidecar._text import quoted, suggestion
 
 
 def _listen(value: object) -> str:
@@ -22,6 +34,15 @@ def _scheduler(value: object) -> str:
     if not isinstance(value, str) or not re.fullmatch(r"(\w+://)?[\w.:\[\]-]{1,255}:\d{1,5}", value.strip()):
         raise ValueError("this is not a scheduler's address; write it like tcp://HOST:8786")
     return value.strip()
+
+
+def _without_login(url: str) -> str:
+    if values.split_credentials(url)[1]:
+        raise ValueError("this address is shown in alerts and links; remove the user and password")
+    return url
+
+
+ShownUrl = Annotated[Url, AfterValidator(_without_login)]
 
 
 class Tls(Section):
@@ -55,7 +76,13 @@ class BasicAuth(Section):
 class Server(Section):
     url: Url = Field(repr=False)
     """The server's address, with its path prefix if it has one."""
+    external_url: ShownUrl | None = None
+    """The address at which people's browsers reach it, for links, if that is not `url`."""
     tls: Tls = Tls()
+
+    @property
+    def link_url(self) -> str:
+        return self.external_url or self.shown_url
 
     @property
     def shown_url(self) -> str:
@@ -79,6 +106,8 @@ class PrometheusConfig(Server):
     """Sent with every request."""
     timeout: Annotated[float, duration(0.1, HOUR)] = 30.0
     """The longest that one request may take, from connecting to its last byte."""
+    scrape_gaps: bool = True
+    """Ask when Prometheus itself was not scraping, so that those times do not read as outages."""
 
     @model_validator(mode="after")
     def _sound(self) -> Self:
@@ -106,6 +135,8 @@ class GrafanaConfig(Server):
     """How often the annotations are read."""
     write_alerts: bool = False
     """Write the sidecar's alerts as annotations, to be confirmed or rejected."""
+    event_tags: Annotated[tuple[LabelName, ...], Field(max_length=20), listed] = ()
+    """Annotations with one of these tags, such as deploy, are shown beside an incident."""
     timeout: Annotated[float, duration(0.1, HOUR)] = 10.0
     """The longest that one request may take, from connecting to its last byte."""
 
@@ -122,15 +153,13 @@ class WebConfig(Section):
     """A file with the token that writes and reloads need beyond loopback."""
     protect_reads: bool = False
     """Reading the page and the API needs the token too."""
-    external_url: Url | None = None
+    external_url: ShownUrl | None = None
     """The address at which people reach the page, for links in alerts."""
 
     @model_validator(mode="after")
     def _sound(self) -> Self:
         if self.protect_reads and not self.token_file:
             raise KeyFault("protect_reads", "this needs a token; add token_file")
-        if self.external_url and values.split_credentials(self.external_url)[1]:
-            raise KeyFault("external_url", "this address is shown in alerts; remove the user and password")
         return self
 
 
@@ -145,6 +174,16 @@ class TrainingConfig(Section):
     """A Dask scheduler's address, to train there."""
 
 
+_LabelNames = Annotated[tuple[LabelName, ...], Field(min_length=1, max_length=10), listed]
+
+
+class IncidentsConfig(Section):
+    """How series are joined, across KPIs, into groups that page once."""
+
+    group_by: Annotated[tuple[_LabelNames, ...], Field(max_length=20), listed] = ()
+    """Labels, or lists of labels. A series joins by the first item whose labels it has."""
+
+
 class Config(Section):
     """The configuration of kpi-sidecar."""
 
@@ -156,6 +195,7 @@ class Config(Section):
     """The folder for history, labels and models."""
     web: WebConfig = WebConfig()
     training: TrainingConfig = TrainingConfig()
+    incidents: IncidentsConfig = IncidentsConfig()
     kpis: tuple[KpiConfig, ...] = ()
     """The KPIs."""
 
@@ -163,5 +203,5 @@ class Config(Section):
         for kpi in self.kpis:
             if kpi.name == name:
                 return kpi
-        cure = values.suggestion(name, [kpi.name for kpi in self.kpis], "see `kpis` in the configuration")
-        raise ConfigError(f"there is no KPI {values.quoted(name)}; {cure}")
+        cure = suggestion(name, [kpi.name for kpi in self.kpis], "see `kpis` in the configuration")
+        raise ConfigError(f"there is no KPI {quoted(name)}; {cure}")

@@ -56,5 +56,11 @@ def _lenient(key: dict[str, Any]) -> dict[str, Any]:
     shape = {name: value for name, value in key.items() if name not in notes}
     if "anyOf" in shape:
         return key
-    single = [shape["items"]] if shape.get("type") == "array" else []
-    return {"anyOf": [shape, *single, {"type": "null"}], **notes}
+    return {"anyOf": [*_or_single(shape), {"type": "null"}], **notes}
+
+
+def _or_single(shape: dict[str, Any]) -> list[dict[str, Any]]:
+    if shape.get("type") != "array":
+        return [shape]
+    items = _or_single(shape["items"])
+    return [{**shape, "items": {"anyOf": items}} if items[1:] else shape, items[-1]]

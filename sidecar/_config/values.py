@@ -1,14 +1,12 @@
 """Parsers of single values as people type them. Each raises ValueError with the cure."""
 
-import difflib
 import math
 import re
 import zoneinfo
-from collections.abc import Iterable
 from urllib.parse import SplitResult, unquote, urlsplit
 
 from sidecar._settings import DAY, HOUR, WEEK
-from sidecar._text import printable
+from sidecar._text import quoted, suggestion
 
 _UNITS = {
     name: seconds
@@ -25,21 +23,6 @@ _UNITS = {
 _DECIMAL = r"(?:\d+(?:\.\d*)?|\.\d+)"
 _DURATION_PART = re.compile(rf"({_DECIMAL})\s*([A-Za-z]+)\s*", re.ASCII)
 _LONGEST_VALUE = 100
-
-
-def quoted(value: object) -> str:
-    """A value for a message. Collections are not shown: they may hold secrets."""
-    if isinstance(value, dict | list | tuple):
-        return "a mapping" if isinstance(value, dict) else "a list"
-    return f"'{printable(str(value), 60)}'"
-
-
-def suggestion(word: str, choices: Iterable[str], otherwise: str = "") -> str:
-    """The cure for a misspelt `word`: the nearest choice, or all of them."""
-    by_lower = {choice.lower(): choice for choice in choices}
-    if near := difflib.get_close_matches(word[:_LONGEST_VALUE].lower(), by_lower, 1, 0.7):
-        return f"did you mean {by_lower[near[0]]}?"
-    return otherwise or "use one of " + ", ".join(by_lower.values())
 
 
 def _scalar(value: object) -> str:

@@ -1,0 +1,45 @@
+"""Holidays, from a region's name, an iCalendar file or a date. The libraries load only when used."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import date, datetime, timedelta
+from functools import lru_cache
+from zoneinfo import ZoneInfo
+
+from sidecar._settings import Period, joined
+
+FIRST_YEAR = 1990
+YEARS_AHEAD = 10
+
+Occasion = tuple[datetime, datetime]  # its start and its end, which is not included; naive in the KPI's zone
+
+
+@dataclass(frozen=True)
+class Holidays:
+    """What one item of a KPI's `holidays` stands for."""
+
+    name: str
+    occasions: tuple[Occasion, ...] = field(repr=False)
+
+
+def years() -> range:
+    """Those for which regions and recurring events are worked out."""
+    return range(FIRST_YEAR, date.today().year + YEARS_AHEAD + 1)
+
+
+def midnight(day: date) -> datetime:
+    return datetime(day.year, day.month, day.day)
+
+
+def whole_days(days: Iterable[date]) -> tuple[Occasion, ...]:
+    return tuple((midnight(day), midnight(day) + timedelta(1)) for day in sorted(days))
+
+
+@lru_cache(maxsize=64)
+def periods(holidays: tuple[Holidays, ...], timezone: str) -> tuple[Period, ...]:
+    zone = ZoneInfo(timezone)
+
+    def seconds(moment: datetime) -> int:
+        return int(moment.replace(tzinfo=moment.tzinfo or zone).timestamp())
+
+    return joined((seconds(start), seconds(end) - 1) for each in holidays for start, end in each.occasions)

@@ -1,0 +1,80 @@
+"""A KPI's holidays and maintenance windows, as spans."""
+
+from bisect import bisect_left
+from calendar import monthrange
+from collections.abc import Iterator
+from datetime import date, timedelta
+from functools import lru_cache
+
+from sidecar._engine.calendar import _ERA, _offsets
+from sidecar._settings import DAY, Period, Ranges, Settings, TimeInterval, joined
+from sidecar._track import Span
+
+_EPOCH = date(1970, 1, 1)
+
+
+def scheduled_spans(settings: Settings, start: int, end: int) -> list[Span]:
+    """Those that touch the time from `start` to `end`: the maintenance in order, then the holidays.
+
+    Spans of one kind that meet are one. Maintenance may be cut short outside the time asked for.
+    """
+    eras = range(int(start) // _ERA, int(end) // _ERA + 1) if settings.maintenance else ()
+    windows = joined(
+        window
+        for interval in settings.maintenance
+        for era in eras
+        for window in _touching(_windows(interval, interval.location or settings.timezone, era), start, end)
+    )
+    return [
+        *(Span("maintenance", *window) for window in windows),
+        *(Span("holiday", *holiday) for holiday in _touching(settings.holidays, start, end)),
+    ]
+
+
+def _touching(periods: tuple[Period, ...], start: int, end: int) -> tuple[Period, ...]:
+    first = bisect_left(periods, start, key=lambda period: period[1])
+    return periods[first : bisect_left(periods, end + 1, key=lambda period: period[0])]
+
+
+@lru_cache(maxsize=1024)
+def _windows(interval: TimeInterval, zone: str, era: int) -> tuple[Period, ...]:
+    """As in Alertmanager, a moment is inside if the local clock then shows a time that is.
+
+    So an hour that the clocks repeat counts twice, and one that they skip does not count.
+    """
+    changes = _offsets(zone, era)
+    ends = [*(time for time, _ in changes[1:]), (era + 1) * _ERA]
+    return joined(
+        (first - offset, last - offset)
+        for (since, offset), until in zip(changes, ends, strict=True)
+        for first, last in _on_the_clock(interval, since + offset, until + offset - 1)
+    )
+
+
+def _on_the_clock(interval: TimeInterval, start: int, end: int) -> Iterator[Period]:
+    """Here times are what the local clock shows, in seconds since it showed 1970."""
+    for day in range(start // DAY, end // DAY + 1):
+        if _has_day(interval, _EPOCH + timedelta(day)):
+            for opens, closes in interval.times or ((0, DAY - 1),):
+                first, last = max(start, day * DAY + opens), min(end, day * DAY + closes)
+                if first <= last:
+                    yield first, last
+
+
+def _has_day(interval: TimeInterval, day: date) -> bool:
+    length = monthrange(day.year, day.month)[1]
+
+    def from_the_start(number: int) -> int:
+        return number if number > 0 else length + number + 1
+
+    days = tuple((from_the_start(first), from_the_start(last)) for first, last in interval.days_of_month)
+    return (
+        _within(day.isoweekday() % 7, interval.weekdays)
+        and _within(day.day, days)
+        and _within(day.month, interval.months)
+        and _within(day.year, interval.years)
+    )
+
+
+def _within(number: int, ranges: Ranges) -> bool:
+    return not ranges or any(first <= number <= last for first, last in ranges)
