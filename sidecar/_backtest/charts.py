@@ -10,6 +10,7 @@ from sidecar._backtest.run import Result
 from sidecar._compiled import F64, I64, Mask
 from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Counts
+from sidecar._runs import runs
 from sidecar._settings import Preference
 
 _VALUE_HEIGHT, _SCORE_TOP, _SCORE_HEIGHT, _HEIGHT = 100, 124, 30, 156
@@ -34,7 +35,7 @@ def timeline(result: Result, rows: slice, width: int, zone: str) -> str:
     usual = max(3, 3 * np.median(np.diff(x))) if len(x) > 1 else 3
     level = _SCORE_TOP + round(_SCORE_HEIGHT * (1 - result.threshold))
     shapes = {
-        "incident": _bars(x, *metrics.runs(labels == ANOMALY), 0, _FLAG_TOP + _FLAG_HEIGHT),
+        "incident": _bars(x, *runs(labels == ANOMALY), 0, _FLAG_TOP + _FLAG_HEIGHT),
         "value": _envelope(x, 2 + _VALUE_HEIGHT * (1 - heights), usual),
         "score": _envelope(x, _SCORE_TOP + _SCORE_HEIGHT * (1 - result.scores[rows]), usual),
         "level": f"M0 {level}H{width}",

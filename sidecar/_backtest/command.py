@@ -16,7 +16,7 @@ from rich.text import Text
 from sidecar._backtest import figures, output, report
 from sidecar._backtest.files import find_files, read_files
 from sidecar._backtest.run import Result, learn, replay_all, with_anomalies
-from sidecar._backtest.series import Material
+from sidecar._backtest.series import Dataset
 from sidecar._executor import executor
 from sidecar._settings import Preference, Settings
 from sidecar._starter import load_starter
@@ -32,7 +32,7 @@ _MOST_WORKERS = 8
 
 
 @dataclass(frozen=True)
-class Request:
+class BacktestOptions:
     """With no `paths`, the series are those of `kpi`."""
 
     paths: Sequence[Path]
@@ -44,52 +44,50 @@ class Request:
     scheduler: str | None
 
 
-def backtest(request: Request) -> None:
-    settings, errors = request.settings, Console(stderr=True)
+def backtest(options: BacktestOptions) -> None:
+    settings, errors = options.settings, Console(stderr=True)
     columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
     with Progress(*columns, console=errors, refresh_per_second=4) as progress:
-        files = find_files(request.paths)
-        material = _read(request, files, progress)
-        output.prepare(request.out, material.series, files)
-        with executor(request.workers or _workers_for(material), request.scheduler) as run:
+        files = find_files(options.paths)
+        dataset = _read(options, files, progress)
+        output.prepare(options.out, dataset.series, files)
+        with executor(options.workers or _workers_for(dataset), options.scheduler) as run:
             starter, task = load_starter(), progress.add_task("Training", total=None)
-            outcome = learn(material, settings, starter, run)
+            outcome = learn(dataset, settings, starter, run)
             progress.update(task, total=1, completed=1)
-            task = progress.add_task("Replaying", total=sum(each.size for each in material.replayed))
+            task = progress.add_task("Replaying", total=sum(each.size for each in dataset.replayed))
             results = []
-            for result in replay_all(material, settings, outcome, starter, run):
-                output.write(output.csv_path(request.out, result.series), output.csv_parts(result))
+            for result in replay_all(dataset, settings, outcome, starter, run):
+                output.write(output.csv_path(options.out, result.series), output.csv_parts(result))
                 results.append(result)
                 progress.advance(task, result.series.size)
-    results = with_anomalies(results, material.unplaced)
-    remarks = [f"Training on the first {request.fraction * 100:g}%: {outcome.reason}", *_notes(material)]
-    output.write(request.out / output.REPORT, [report.render(results, settings, remarks).encode()])
-    _summarise(results, settings.preference, remarks, request.out)
+    results = with_anomalies(results, dataset.unplaced)
+    remarks = [f"Training on the first {options.fraction * 100:g}%: {outcome.reason}", *_notes(dataset)]
+    output.write(options.out / output.REPORT, [report.render(results, settings, remarks).encode()])
+    _summarise(results, settings.preference, remarks, options.out)
 
 
-def _read(request: Request, files: Sequence[Path], progress: Progress) -> Material:
+def _read(options: BacktestOptions, files: Sequence[Path], progress: Progress) -> Dataset:
     task = progress.add_task("Reading", total=len(files) or 1)
-    if files or request.kpi is None:
-        return read_files(files, request.settings, request.fraction, lambda: progress.advance(task))
+    if files or options.kpi is None:
+        return read_files(files, options.settings, options.fraction, lambda: progress.advance(task))
     from sidecar._backtest.history import read_history  # files need none of its clients
 
-    material = read_history(
-        *request.kpi, request.fraction, lambda done: progress.update(task, completed=done)
-    )
+    dataset = read_history(*options.kpi, options.fraction, lambda done: progress.update(task, completed=done))
     progress.update(task, completed=1)
-    return material
+    return dataset
 
 
-def _workers_for(material: Material) -> int:
+def _workers_for(dataset: Dataset) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    wanted = sum(each.size for each in material.series) // _POINTS_A_WORKER
-    return max(1, min(wanted, cores, len(material.series), _MOST_WORKERS))
+    wanted = sum(each.size for each in dataset.series) // _POINTS_A_WORKER
+    return max(1, min(wanted, cores, len(dataset.series), _MOST_WORKERS))
 
 
-def _notes(material: Material) -> list[str]:
+def _notes(dataset: Dataset) -> list[str]:
     """Each note once, however many files it is about."""
     files = defaultdict(list)
-    for file, note in material.notes:
+    for file, note in dataset.notes:
         files[note].append(file)
     return [
         f"{names[0]}{f' and {len(names) - 1} more' * (len(names) > 1)}: {note}"

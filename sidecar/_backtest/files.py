@@ -1,4 +1,4 @@
-"""A backtest's material from CSV files."""
+"""A backtest's dataset from CSV files."""
 
 import gzip
 import zlib
@@ -10,7 +10,7 @@ import numpy as np
 
 from sidecar._backtest.grid import Grid, find_step, on_grid
 from sidecar._backtest.reader import Recording, read_csv
-from sidecar._backtest.series import MAX_POINTS, Material, Series, file_names, first_replayed
+from sidecar._backtest.series import MAX_POINTS, Dataset, InputSeries, file_names, first_replayed
 from sidecar._backtest.spans import spans_of
 from sidecar._csv.table import CsvError
 from sidecar._engine.fleet import with_fleet
@@ -63,9 +63,9 @@ def _shown(path: Path) -> str:
 
 def read_files(
     files: Sequence[Path], settings: Settings, fraction: float, on_file: Callable[[], object] = lambda: None
-) -> Material:
+) -> Dataset:
     """Raises one error that lists the faulty files: a result from only some would mislead."""
-    series: list[Series] = []
+    series: list[InputSeries] = []
     notes: list[tuple[str, str]] = []
     faults, room = [], MAX_POINTS
     for file in files:
@@ -83,7 +83,7 @@ def read_files(
         raise CsvError("\n".join(faults[:_FAULTS_SHOWN] + more))
     _refuse_shared_names(series)
     spans = [span for each in series for span in _training_spans(each)]
-    return Material(in_fleets(series, settings), spans, notes)
+    return Dataset(in_fleets(series, settings), spans, notes)
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -102,7 +102,9 @@ def _read_bytes(path: Path) -> bytes:
     return data
 
 
-def _read_file(path: Path, settings: Settings, fraction: float, room: int) -> tuple[list[Series], list[str]]:
+def _read_file(
+    path: Path, settings: Settings, fraction: float, room: int
+) -> tuple[list[InputSeries], list[str]]:
     contents = read_csv(_read_bytes(path), _shown(path), settings.timezone)
     stem, titles = name_of(path), [each.title for each in contents.recordings]
     names = file_names(stem, titles) if any(titles) else [stem]
@@ -120,7 +122,7 @@ def _read_file(path: Path, settings: Settings, fraction: float, room: int) -> tu
             rows, grid = _with_gap_rows(rows, grid, first_replayed(rows.times, fraction))
         title = f"{stem}: {rows.title}" if rows.title else stem
         first = first_replayed(rows.times, fraction)
-        series.append(Series(name, title, rows.times, rows.values, rows.labels, grid, first))
+        series.append(InputSeries(name, title, rows.times, rows.values, rows.labels, grid, first))
     return series, list(dict.fromkeys(notes))
 
 
@@ -162,8 +164,8 @@ def _with_gap_rows(rows: Recording, grid: Grid, first: int) -> tuple[Recording, 
     return filled, Grid(grid.tracks, cells, grid_times[cells])
 
 
-def _refuse_shared_names(series: Sequence[Series]) -> None:
-    by_name: dict[str, Series] = {}
+def _refuse_shared_names(series: Sequence[InputSeries]) -> None:
+    by_name: dict[str, InputSeries] = {}
     for each in series:
         other = by_name.setdefault(each.name.casefold(), each)
         if other is not each:
@@ -173,14 +175,14 @@ def _refuse_shared_names(series: Sequence[Series]) -> None:
             )
 
 
-def _training_spans(series: Series) -> list[Span]:
+def _training_spans(series: InputSeries) -> list[Span]:
     """A row with neither a value nor a label is a mere gap."""
     labels, values = series.labels[: series.first], series.values[: series.first]
     rows = np.flatnonzero((labels != UNKNOWN) | ~np.isnan(values))
     return spans_of(series.key, series.grid.times[rows], labels[rows])
 
 
-def in_fleets(series: list[Series], settings: Settings) -> list[Series]:
+def in_fleets(series: list[InputSeries], settings: Settings) -> list[InputSeries]:
     """Series of one step are one fleet."""
     filled = {}
     for step in {each.step for each in series}:

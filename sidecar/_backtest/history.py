@@ -1,4 +1,4 @@
-"""A backtest's material from a configured KPI: the sidecar's own history, or else Prometheus's."""
+"""A backtest's dataset from a configured KPI: the sidecar's own history, or else Prometheus's."""
 
 import time
 from collections import defaultdict
@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from sidecar._backtest.grid import Grid
-from sidecar._backtest.series import MAX_POINTS, Material, Series, file_names
+from sidecar._backtest.series import MAX_POINTS, Dataset, InputSeries, file_names
 from sidecar._compiled import F32, F64
 from sidecar._config import Config, KpiConfig
 from sidecar._engine.fleet import with_fleet
@@ -31,7 +31,7 @@ from sidecar._track import Span, Track
 OnShare = Callable[[float], object]
 
 
-def read_history(config: Config, kpi: KpiConfig, fraction: float, on_share: OnShare) -> Material:
+def read_history(config: Config, kpi: KpiConfig, fraction: float, on_share: OnShare) -> Dataset:
     notes = []
     try:
         tracks, spans = labelled_history(config, kpi)
@@ -39,11 +39,11 @@ def read_history(config: Config, kpi: KpiConfig, fraction: float, on_share: OnSh
         notes.append(f"read from Prometheus, as the state folder cannot serve ({error})")
         tracks = _fetch(config, kpi, on_share)
         spans = _labels(config, kpi, [track.key for track in tracks], notes)
-    material = from_tracks(kpi, tracks, spans, fraction)
-    return replace(material, notes=[(kpi.name, note) for note in notes] + material.notes)
+    dataset = from_tracks(kpi, tracks, spans, fraction)
+    return replace(dataset, notes=[(kpi.name, note) for note in notes] + dataset.notes)
 
 
-def from_tracks(kpi: KpiConfig, tracks: Sequence[Track], spans: Sequence[Span], fraction: float) -> Material:
+def from_tracks(kpi: KpiConfig, tracks: Sequence[Track], spans: Sequence[Span], fraction: float) -> Dataset:
     """All the series share one cut, because one label may cover them all."""
     tracks = [track for track in tracks if np.isfinite(track.values).any()]
     if not tracks:
@@ -59,18 +59,20 @@ def from_tracks(kpi: KpiConfig, tracks: Sequence[Track], spans: Sequence[Span], 
     ]
     last = int(np.ceil(cut / kpi.step) - 1) * kpi.step
     past = [replace(span, end=min(span.end, last)) for span in spans if span.start <= last]
-    return Material(series, past, unplaced=placed.unplaced)
+    return Dataset(series, past, unplaced=placed.unplaced)
 
 
 def _series(
     name: str, title: str, track: Track, spans: Sequence[Span], cut: float, every_step: bool
-) -> Series:
+) -> InputSeries:
     cells = np.flatnonzero(np.isfinite(track.values) | (every_step & np.isnan(track.values)))
     times = track.times[cells]
     first = int(np.searchsorted(times, cut))
     values = _as_written(track.values[cells])
     labels = point_labels(track, spans)[cells]
-    return Series(name, title, times.astype(np.float64), values, labels, Grid([track], cells, times), first)
+    return InputSeries(
+        name, title, times.astype(np.float64), values, labels, Grid([track], cells, times), first
+    )
 
 
 def _as_written(values: F32) -> F64:

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from sidecar._backtest.run import Result
-from sidecar._backtest.series import Series
+from sidecar._backtest.series import InputSeries
 from sidecar._errors import SidecarError
 from sidecar._text import printable
 
@@ -17,7 +17,7 @@ REPORT = "report.html"
 _ROWS_AT_ONCE = 20_000
 
 
-def prepare(folder: Path, series: Sequence[Series], inputs: Sequence[Path]) -> None:
+def prepare(folder: Path, series: Sequence[InputSeries], inputs: Sequence[Path]) -> None:
     """Make the folder, unless a result would replace one of the `inputs`."""
     with _writing(folder):
         sources = {_identity(path): path for path in inputs}
@@ -32,7 +32,7 @@ def _identity(path: Path) -> tuple[int, int]:
     return status.st_dev, status.st_ino
 
 
-def csv_path(folder: Path, series: Series) -> Path:
+def csv_path(folder: Path, series: InputSeries) -> Path:
     return folder / f"{series.name}.csv"
 
 

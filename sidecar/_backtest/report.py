@@ -13,6 +13,7 @@ from sidecar._backtest.run import Result
 from sidecar._engine.wording import describe_feature
 from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN
+from sidecar._runs import runs
 from sidecar._settings import Settings
 from sidecar._text import printable
 
@@ -139,7 +140,7 @@ def _series(number: int, result: Result, settings: Settings) -> str:
 
 def _worth_a_look(result: Result) -> list[tuple[str, int]]:
     """The first row of the longest of each kind of event, mistakes first; then of the next longest."""
-    incidents, alerts = metrics.runs(result.labels == ANOMALY), metrics.alerts(result.flags)
+    incidents, alerts = runs(result.labels == ANOMALY), metrics.alerts(result.flags)
     verdicts = metrics.judge(result.labels, *alerts)
     kinds = {
         "Missed or late": (incidents, ~metrics.caught(result.flags, *incidents)),

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sidecar._backtest.scoring import Job, Scored, score_series
-from sidecar._backtest.series import Material, Series
+from sidecar._backtest.scoring import Replayed, ReplayJob, score_series
+from sidecar._backtest.series import Dataset, InputSeries
 from sidecar._compiled import F64, Mask
 from sidecar._engine.classifier import Classifier
 from sidecar._executor import Run
@@ -21,7 +21,7 @@ from sidecar._track import Span
 class Result:
     """A series' rows after its training share."""
 
-    series: Series
+    series: InputSeries
     times: F64
     values: F64
     labels: metrics.Labels
@@ -34,36 +34,36 @@ class Result:
 
 
 def learn(
-    material: Material,
+    dataset: Dataset,
     settings: Settings,
     starter: Classifier,
     run: Run = map,
     incumbent: Model | None = None,
 ) -> Outcome:
-    if not material.spans:
+    if not dataset.spans:
         scorer = "Muninn's test" if settings.method == "muninn" else "the starter model"
         return Outcome(Model(), False, f"no labels in the training share, so {scorer} scores")
     from sidecar._learning.train import train  # its libraries take a second to load
 
-    tracks = [track for series in material.series for track in series.past()]
-    return train(tracks, material.spans, settings, starter, incumbent, run)
+    tracks = [track for series in dataset.series for track in series.past()]
+    return train(tracks, dataset.spans, settings, starter, incumbent, run)
 
 
 def replay_all(
-    material: Material, settings: Settings, outcome: Outcome, starter: Classifier, run: Run = map
+    dataset: Dataset, settings: Settings, outcome: Outcome, starter: Classifier, run: Run = map
 ) -> Iterator[Result]:
-    marks = marks_by_key(material.spans, outcome)
+    marks = marks_by_key(dataset.spans, outcome)
     jobs = (
-        Job(
+        ReplayJob(
             series.grid.tracks,
             settings,
             outcome.model.classifier_for(series.key, starter),
             marks[None] + marks[series.key],
             sum(int(np.isfinite(track.values).sum()) for track in series.past()),
         )
-        for series in material.replayed
+        for series in dataset.replayed
     )
-    for series, scored in zip(material.replayed, run(score_series, jobs), strict=True):
+    for series, scored in zip(dataset.replayed, run(score_series, jobs), strict=True):
         yield _result(series, scored)
 
 
@@ -103,7 +103,7 @@ def with_anomalies(results: Sequence[Result], spans: Sequence[Span]) -> list[Res
     return results
 
 
-def _result(series: Series, scored: Scored) -> Result:
+def _result(series: InputSeries, scored: Replayed) -> Result:
     rest = slice(series.first, None)
     times, values, labels = series.times[rest], series.values[rest], series.labels[rest]
     cells = series.grid.cells[rest]

@@ -15,7 +15,7 @@ _ROWS_EXPLAINED = 20
 
 
 @dataclass(frozen=True)
-class Job:
+class ReplayJob:
     tracks: list[Track]
     settings: Settings
     classifier: Classifier
@@ -24,7 +24,7 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Scored:
+class Replayed:
     """For the points of a job's tracks, laid end to end."""
 
     scores: F32
@@ -59,7 +59,7 @@ class _Watched(Classifier):
         return dict(reasons)
 
 
-def score_series(job: Job) -> Scored:
+def score_series(job: ReplayJob) -> Replayed:
     watched = _Watched(**{each.name: getattr(job.classifier, each.name) for each in fields(job.classifier)})
     scores, flags = [], []
     for track in job.tracks:
@@ -67,4 +67,4 @@ def score_series(job: Job) -> Scored:
         scores.append(verdicts.score[0])
         flags.append(verdicts.flag[0])
     threshold = float(verdicts.threshold[0])
-    return Scored(np.concatenate(scores), np.concatenate(flags), threshold, watched.reasons(job.trained))
+    return Replayed(np.concatenate(scores), np.concatenate(flags), threshold, watched.reasons(job.trained))

@@ -15,8 +15,8 @@ MAX_POINTS = 50_000_000  # in one backtest, gaps included: about 2 GB
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
-    """Rows in order of time. `labels` are only for judging the result: training reads `Material.spans`."""
+class InputSeries:
+    """Rows in order of time. `labels` are only for judging the result: training reads `Dataset.spans`."""
 
     name: str  # of its output file
     title: str
@@ -47,16 +47,19 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Material:
-    series: list[Series]
+class Dataset:
+    series: list[InputSeries]
     spans: list[Span]  # the labels of the training share, and no others
     notes: list[tuple[str, str]] = field(default_factory=list)  # a file, and what was assumed about it
     unplaced: list[Span] = field(default_factory=list)  # anomalies that do not say which series was wrong
 
     @property
-    def replayed(self) -> list[Series]:
+    def replayed(self) -> list[InputSeries]:
         """A KPI's series that vanished during the training share can only teach."""
         return [each for each in self.series if each.first < len(each.times)]
+
+
+Series, Material = InputSeries, Dataset  # until the benchmarks use the new names
 
 
 def first_replayed(times: F64, fraction: float) -> int:

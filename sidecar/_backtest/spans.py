@@ -1,7 +1,8 @@
 """A label column as the spans that people would have marked."""
 
 from sidecar._compiled import I64
-from sidecar._learning.metrics import ANOMALY, UNKNOWN, Labels, runs
+from sidecar._learning.metrics import ANOMALY, UNKNOWN, Labels
+from sidecar._runs import runs
 from sidecar._track import Kind, Span
 
 

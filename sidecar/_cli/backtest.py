@@ -89,7 +89,9 @@ def backtest(
     )
     from sidecar._backtest import command
 
-    command.backtest(command.Request(paths or [], chosen, settings, fraction, out, workers, scheduler))
+    command.backtest(
+        command.BacktestOptions(paths or [], chosen, settings, fraction, out, workers, scheduler)
+    )
 
 
 def _parsed(flag: str, text: str | None, parse: Callable[[str], _Value], default: _Value) -> _Value:

@@ -10,7 +10,25 @@ import typer
 if TYPE_CHECKING:
     from sidecar._config import Config
 
-ConfigFile = Annotated[Path, typer.Option(metavar="FILE", help="The configuration.")]
+DEFAULT_CONFIG = Path("kpi-sidecar.yml")
+
+
+def config_or_default(given: Path | None) -> Path:
+    if given is None and not DEFAULT_CONFIG.exists():
+        cure = "name the file, or write one with `kpi-sidecar init --prometheus URL`"
+        raise typer.BadParameter(f"there is no {DEFAULT_CONFIG} here; {cure}", param_hint="--config")
+    return given or DEFAULT_CONFIG
+
+
+ConfigFile = Annotated[
+    Path,
+    typer.Option(
+        metavar="FILE",
+        help="The configuration.",
+        default_factory=lambda: config_or_default(None),
+        show_default=str(DEFAULT_CONFIG),
+    ),
+]
 StateDir = Annotated[
     Path | None, typer.Option(metavar="DIR", help="The state folder, in place of `state_dir`.")
 ]

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -32,7 +32,7 @@ Row = tuple[int, list[str]]  # the line number and the cells
 
 
 class CsvError(SidecarError):
-    """A file that cannot be read as series."""
+    """A file that cannot be read as a table."""
 
 
 @dataclass(frozen=True)
@@ -60,10 +60,8 @@ def plain(name: str) -> str:
 
 
 def read_table(text: str, file: str, notes: list[str]) -> Table:
-    separators = _SEPARATORS
-    if hint := _HINT.match(text):
-        separators, text = hint[1], "\n" * hint[0].count("\n") + text[hint.end() :]
-    heads = {each: _head(text, each) for each in separators}
+    """A table of series: one column holds times."""
+    text, heads = _heads(text)
     separator = max(heads, key=lambda each: sum(_holds_data(cells) for _, cells in heads[each]))
     names, time, first_line = _header(heads[separator], file)
     if len(names) > MAX_COLUMNS:
@@ -74,18 +72,41 @@ def read_table(text: str, file: str, notes: list[str]) -> Table:
     return Table(separator, columns.pop(time), columns)
 
 
-def _rows(text: str, separator: str, file: str) -> Iterator[Row]:
-    """Without the empty ones."""
+def named_rows(text: str, file: str, required: Sequence[str]) -> tuple[Row, Iterator[Row]]:
+    """The header that has the `required` names, made `plain`, and the rows of text under it."""
+    text, heads = _heads(text)
+    for separator, head in heads.items():
+        for line, cells in head:
+            if set(names := [plain(cell) for cell in cells]).issuperset(required):
+                below = "\n" * line + "".join(text.split("\n", line)[line:])
+                return (line, names), _rows(below, separator, file, verbatim=True)
+    raise CsvError(f"{file}: found no header; the first line needs the columns {', '.join(required)}")
+
+
+def _heads(text: str) -> tuple[str, dict[str, list[Row]]]:
+    """The text without any `sep=` line, and its first rows by each separator that it may have."""
+    separators = _SEPARATORS
+    if hint := _HINT.match(text):
+        separators, text = hint[1], "\n" * hint[0].count("\n") + text[hint.end() :]
+    return text, {each: _head(text, each) for each in separators}
+
+
+def _rows(text: str, separator: str, file: str, verbatim: bool = False) -> Iterator[Row]:
+    """Without the empty ones. `verbatim` keeps the spaces around a cell, and refuses a stray quote."""
     line = 0
     try:
-        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=separator != " ")
+        reader = csv.reader(
+            io.StringIO(text), delimiter=separator, skipinitialspace=separator != " ", strict=verbatim
+        )
         for row in reader:
             cells = [cell.strip() for cell in row]
             if any(cells):
-                yield line + 1, cells
+                yield line + 1, row if verbatim else cells
             line = reader.line_num
     except (csv.Error, ValueError) as error:
-        raise CsvError(f"{file}:{line + 1}: not CSV ({error}); look for a quote left open") from error
+        raise CsvError(
+            f"{file}:{line + 1}: not CSV ({error}); look for a stray quote, or one left open"
+        ) from error
 
 
 def _head(text: str, separator: str) -> list[Row]:
