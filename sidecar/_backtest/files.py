@@ -2,6 +2,7 @@
 
 import gzip
 import zlib
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +19,7 @@ from sidecar._errors import SidecarError
 from sidecar._learning.metrics import UNKNOWN
 from sidecar._settings import Settings
 from sidecar._text import printable
-from sidecar._track import Span
+from sidecar._track import Span, Track
 
 MAX_BYTES = 256 * 2**20  # in one file, unpacked
 
@@ -62,19 +63,30 @@ def _shown(path: Path) -> str:
 
 
 def read_files(
-    files: Sequence[Path], settings: Settings, fraction: float, on_file: Callable[[], object] = lambda: None
+    files: Sequence[Path],
+    settings: Settings,
+    fraction: float,
+    on_file: Callable[[], object] = lambda: None,
+    grouped: bool = False,
 ) -> Dataset:
-    """Raises one error that lists the faulty files: a result from only some would mislead."""
+    """Raises one error that lists the faulty files: a result from only some would mislead.
+
+    `grouped` makes each file a group, and each of its columns a KPI. The labels are then the group's.
+    """
     series: list[InputSeries] = []
+    spans: list[Span] = []
     notes: list[tuple[str, str]] = []
     faults, room = [], MAX_POINTS
     for file in files:
         try:
-            found, remarks = _read_file(file, settings, fraction, room)
+            found, remarks = _read_file(file, settings, fraction, room, grouped)
         except CsvError as error:
             faults.append(str(error))
         else:
             series += found
+            spans += (
+                _training_spans(found) if grouped else [s for each in found for s in _training_spans([each])]
+            )
             notes += [(printable(file.name), remark) for remark in remarks]
             room -= sum(each.size for each in found)
         on_file()
@@ -82,7 +94,6 @@ def read_files(
         more = [f"and {len(faults) - _FAULTS_SHOWN} more files"] * (len(faults) > _FAULTS_SHOWN)
         raise CsvError("\n".join(faults[:_FAULTS_SHOWN] + more))
     _refuse_shared_names(series)
-    spans = [span for each in series for span in _training_spans(each)]
     return Dataset(in_fleets(series, settings), spans, notes)
 
 
@@ -103,9 +114,9 @@ def _read_bytes(path: Path) -> bytes:
 
 
 def _read_file(
-    path: Path, settings: Settings, fraction: float, room: int
+    path: Path, settings: Settings, fraction: float, room: int, grouped: bool
 ) -> tuple[list[InputSeries], list[str]]:
-    contents = read_csv(_read_bytes(path), _shown(path), settings.timezone)
+    contents = read_csv(_read_bytes(path), _shown(path), settings.timezone, grouped)
     stem, titles = name_of(path), [each.title for each in contents.recordings]
     names = file_names(stem, titles) if any(titles) else [stem]
     series, notes = [], list(contents.notes)
@@ -122,7 +133,8 @@ def _read_file(
             rows, grid = _with_gap_rows(rows, grid, first_replayed(rows.times, fraction))
         title = f"{stem}: {rows.title}" if rows.title else stem
         first = first_replayed(rows.times, fraction)
-        series.append(InputSeries(name, title, rows.times, rows.values, rows.labels, grid, first))
+        place = (stem, rows.title) if grouped else ()
+        series.append(InputSeries(name, title, rows.times, rows.values, rows.labels, grid, first, *place))
     return series, list(dict.fromkeys(notes))
 
 
@@ -175,20 +187,28 @@ def _refuse_shared_names(series: Sequence[InputSeries]) -> None:
             )
 
 
-def _training_spans(series: InputSeries) -> list[Span]:
-    """A row with neither a value nor a label is a mere gap."""
+def _training_spans(together: Sequence[InputSeries]) -> list[Span]:
+    """For series that share their labels. A row with neither a value nor a label is a mere gap."""
+    series = together[0]
     labels, values = series.labels[: series.first], series.values[: series.first]
     rows = np.flatnonzero((labels != UNKNOWN) | ~np.isnan(values))
-    return spans_of(series.key, series.grid.times[rows], labels[rows])
+    spans = spans_of(series.key, series.grid.times[rows], labels[rows])
+    return [replace(span, keys=frozenset(each.key for each in together)) for span in spans]
 
 
 def in_fleets(series: list[InputSeries], settings: Settings) -> list[InputSeries]:
-    """Series of one step are one fleet."""
-    filled = {}
-    for step in {each.step for each in series}:
-        tracks = [track for each in series if each.step == step for track in each.grid.tracks]
-        filled[step] = iter(with_fleet(tracks, replace(settings, step=step)))
+    """A KPI's series of one step are one fleet."""
+    fleets: dict[tuple[str, int], list[Track]] = defaultdict(list)
+    for each in series:
+        fleets[each.kpi, each.step] += each.grid.tracks
+    filled = {
+        (kpi, step): iter(with_fleet(tracks, replace(settings, step=step)))
+        for (kpi, step), tracks in fleets.items()
+    }
     return [
-        replace(each, grid=replace(each.grid, tracks=[next(filled[each.step]) for _ in each.grid.tracks]))
+        replace(
+            each,
+            grid=replace(each.grid, tracks=[next(filled[each.kpi, each.step]) for _ in each.grid.tracks]),
+        )
         for each in series
     ]

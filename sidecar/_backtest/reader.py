@@ -9,14 +9,24 @@ import numpy as np
 
 from sidecar._backtest.numbers import holds_numbers, read_labels, read_values
 from sidecar._compiled import F64, I64
-from sidecar._csv.table import CLOCK, MAX_CELLS, TIME_NAMES, Column, CsvError, Table, plain, read_table
+from sidecar._csv.table import (
+    CLOCK,
+    MAX_CELLS,
+    MAX_COLUMNS,
+    TIME_NAMES,
+    Column,
+    CsvError,
+    Table,
+    plain,
+    read_table,
+)
 from sidecar._csv.times import Times, from_numbers, localise, read_times
 from sidecar._learning.metrics import UNKNOWN, Labels
 from sidecar._text import TextError, decode, printable
 
 _LABEL_NAMES = ("label", "labels", "anomaly", "isanomaly", "anomalous", "isanomalous", "anomalylabel")
 _SERIES_NAMES = ("series", "seriesname", "metric", "name", "kpi", "kpiid", "instance", "host")
-_CLEAN_HEADER = re.compile(rb"timestamp,value(,label)?\r?\n(?=\d)")
+_CLEAN_HEADER = re.compile(rb"timestamp,([\w,]{1,100000}?)(,label)?\r?\n(?=\d)")
 _CLEAN_BYTES = b"0123456789.,eE+-\n"
 
 
@@ -36,11 +46,13 @@ class Contents:
     notes: list[str] = field(default_factory=list)  # what was assumed or left out
 
 
-def read_csv(data: bytes, file: str, zone: str = "UTC") -> Contents:
-    """Raises CsvError, whose messages call the file `file`. Times without a zone are in `zone`."""
+def read_csv(data: bytes, file: str, zone: str = "UTC", grouped: bool = False) -> Contents:
+    """Raises CsvError, whose messages call the file `file`. Times without a zone are in `zone`.
+
+    If the file is `grouped`, every column of numbers is a series, and the labels are for them all.
+    """
     notes: list[str] = []
-    clean = _read_clean(data)
-    found = [clean] if clean else _read_any(data, file, zone, notes)
+    found = _read_clean(data, grouped) or _read_any(data, file, zone, grouped, notes)
     recordings = [_in_order(each, file, notes) for each in found if np.isfinite(each.values).any()]
     if not recordings:
         raise CsvError(f"{file}: has no values; it needs a column of numbers beside the time")
@@ -49,36 +61,46 @@ def read_csv(data: bytes, file: str, zone: str = "UTC") -> Contents:
     return Contents(recordings, list(dict.fromkeys(notes)))
 
 
-def _read_clean(data: bytes) -> Recording | None:
-    """None for anything but `timestamp,value[,label]` and plain numbers, also if it is faulty."""
+def _read_clean(data: bytes, grouped: bool) -> list[Recording]:
+    """Nothing for any file but one of `timestamp,value[,label]` and plain numbers, also if it is faulty.
+
+    A grouped file may have several columns in place of `value`.
+    """
     header = _CLEAN_HEADER.match(data)
-    if header is None:
-        return None
+    names = header[1].decode().split(",") if header else []
+    unusual = any(plain(name) in ("", *_LABEL_NAMES, *TIME_NAMES) for name in names)
+    if header is None or unusual or not (grouped or names == ["value"]):
+        return []
     body = data[header.end() :].replace(b"\r\n", b"\n").rstrip(b"\n") + b"\n"
-    width = 3 if header[1] else 2
-    if body.translate(None, _CLEAN_BYTES) or max(body.count(b","), body.count(b"\n") * width) > MAX_CELLS:
-        return None
-    body = body.replace(b",,", b",nan,").replace(b",\n", b",nan\n")
+    width = 1 + len(names) + bool(header[2])
+    cells = max(body.count(b","), body.count(b"\n") * width)
+    if body.translate(None, _CLEAN_BYTES) or cells > MAX_CELLS or width > MAX_COLUMNS:
+        return []
+    body = body.replace(b",,", b",nan,").replace(b",,", b",nan,").replace(b",\n", b",nan\n")
     try:
         table = np.loadtxt(io.BytesIO(body), delimiter=",", comments=None, ndmin=2).T
     except ValueError:
-        return None
+        return []
     times = from_numbers(table[0].copy())
-    labels = table[2] if len(table) == 3 else np.full(table.shape[1], np.nan)
-    unknown = np.isnan(labels)
-    labels_valid = unknown | (labels == 0) | (labels == 1)
+    marked = table[-1] if header[2] else np.full(table.shape[1], np.nan)
+    unknown = np.isnan(marked)
+    labels_valid = unknown | (marked == 0) | (marked == 1)
     if len(table) != width or not (times.valid & ~times.local & labels_valid).all():
-        return None
-    return Recording("", times.seconds, table[1].copy(), np.where(unknown, UNKNOWN, labels).astype(np.int8))
+        return []
+    labels = np.where(unknown, UNKNOWN, marked).astype(np.int8)
+    return [
+        Recording(name * (len(names) > 1), times.seconds, table[column], labels)
+        for column, name in enumerate(names, 1)
+    ]
 
 
-def _read_any(data: bytes, file: str, zone: str, notes: list[str]) -> list[Recording]:
+def _read_any(data: bytes, file: str, zone: str, grouped: bool, notes: list[str]) -> list[Recording]:
     try:
         decoded = decode(data, file)
     except TextError as error:
         raise CsvError(str(error)) from error
     table = _with_whole_times(read_table(decoded.text, file, notes))
-    label, series, columns = _roles(table, notes)
+    label, series, columns = _roles(table, grouped, notes)
     times = read_times(table.time, notes)
     if times.local.any():
         notes.append(f"read times without a zone as {zone} (see --timezone)")
@@ -109,18 +131,20 @@ def _with_whole_times(table: Table) -> Table:
     return Table(table.separator, time, [each for each in columns if each is not clock and each is not date])
 
 
-def _roles(table: Table, notes: list[str]) -> tuple[Column | None, Column | None, list[Column]]:
+def _roles(
+    table: Table, grouped: bool, notes: list[str]
+) -> tuple[Column | None, Column | None, list[Column]]:
     """The column of labels, the one that names each row's series, and those of values."""
     file, named = table.time.file, [each for each in table.others if each.name]
     labels = [each for each in named if plain(each.name) in _LABEL_NAMES]
     rest = [each for each in named if plain(each.name) not in (*_LABEL_NAMES, *TIME_NAMES)]
-    values = [each for each in rest if plain(each.name) == "value"]
+    values = [each for each in rest if plain(each.name) == "value" and not grouped]
     if not values:
         values = rest if len(rest) == 1 else [each for each in rest if holds_numbers(each)]
-    if len(labels) > 1 or (labels and len(values) > 1):
+    if len(labels) > 1 or (labels and len(values) > 1 and not grouped):
         raise CsvError(
             f"{file}: it is not clear which values the column '{printable(labels[0].name)}' labels; "
-            "give each labelled series a file of `timestamp,value,label`"
+            "give each labelled series a file of `timestamp,value,label`, or use --incidents"
         )
     used = {id(each) for each in (*labels, *values)}
     unused = [each for each in table.others if id(each) not in used and any(each.cells)]

@@ -25,6 +25,8 @@ class InputSeries:
     labels: Labels
     grid: Grid
     first: int  # the first row after the training share
+    group: str = ""  # these two only where each file is a group, and each of its columns a KPI
+    kpi: str = ""
 
     @property
     def key(self) -> str:
