@@ -5,20 +5,26 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from sidecar._config.values import quoted, suggestion
 from sidecar._errors import SidecarError
+from sidecar._text import quoted, suggestion
 from sidecar._track import Kind
 
 Match = tuple[tuple[str, str], ...]
 Pairs = Mapping[str, str] | Iterable[tuple[str, str]]
 
-# pending: in use, and still to be written to Grafana. lost: in use, though Grafana no longer has it.
-Origin = Literal["local", "grafana", "pending", "lost"]
+Origin = Literal[
+    "local",
+    "grafana",
+    "pending",  # still to be written to Grafana
+    "lost",  # Grafana lost it by accident
+    "deleted",  # not in use: it vanished from Grafana as if on purpose, and can be brought back
+    "withdrawn",  # not in use: it was removed while pending, so Grafana may have a copy to delete
+]
 ProblemReason = Literal[
     "no_kpi", "unknown_kpi", "no_kind", "several_kinds", "bad_tag", "bad_time", "reserved_tag", "no_match"
 ]
 
-KINDS: tuple[Kind, ...] = get_args(Kind)
+KINDS: tuple[Kind, ...] = ("anomaly", "normal", "reviewed", "maintenance", "changed")
 PROBLEM_REASONS: tuple[ProblemReason, ...] = get_args(ProblemReason)
 
 MAX_LABELS = 100_000
@@ -62,6 +68,10 @@ class Label:
     author: str = ""
     origin: Origin = "local"
     remote: Remote | None = None
+
+    @property
+    def in_use(self) -> bool:
+        return self.origin not in ("deleted", "withdrawn")
 
     @property
     def meaning(self) -> tuple[object, ...]:

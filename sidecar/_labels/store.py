@@ -4,11 +4,14 @@ import logging
 import secrets
 import sqlite3
 import threading
+import time
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
+from typing import TypeVar
 
 import msgspec
 
@@ -20,9 +23,13 @@ FORMAT = 1
 
 log = logging.getLogger(__name__)
 
-_BUSY_SECONDS = 10
+PATIENCE = 10.0  # seconds for which a write waits for another program's lock
+_RETRY_EVERY = 0.02
+_READ_PATIENCE = 0.2  # for another thread's turn at a slow disk
+# Labels that are not in use have a table of their own, which releases that do not know them never read.
+_TABLES = {"labels": True, "unused": False}
+_TABLE = "CREATE TABLE IF NOT EXISTS {} (id TEXT PRIMARY KEY, label BLOB NOT NULL, checksum INTEGER NOT NULL)"
 _SCHEMA = (
-    "CREATE TABLE labels (id TEXT PRIMARY KEY, label BLOB NOT NULL, checksum INTEGER NOT NULL)",
     "CREATE TABLE about (revision INTEGER NOT NULL, grafana TEXT NOT NULL)",
     "INSERT INTO about VALUES (0, '')",
     f"PRAGMA user_version = {FORMAT}",
@@ -30,6 +37,11 @@ _SCHEMA = (
 _LABEL = msgspec.json.Decoder(Label)
 
 _Changes = dict[str, Label | None]  # by id; None deletes
+_Result = TypeVar("_Result")
+
+
+class _Locked(LabelError):
+    """Another program holds the file."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +49,10 @@ class _Contents:
     revision: int = 0  # random, so that a restored or rebuilt file never repeats one
     grafana: str = ""  # the one that was last followed
     labels: Mapping[str, Label] = field(default_factory=dict)
+
+    @cached_property
+    def in_use(self) -> Mapping[str, Label]:
+        return {key: label for key, label in self.labels.items() if label.in_use}
 
     def changed(self, changes: _Changes, grafana: str | None) -> "_Contents":
         labels = {key: label for key, label in {**self.labels, **changes}.items() if label}
@@ -46,6 +62,7 @@ class _Contents:
 class LabelStore:
     """Reads come from memory after one look at the file's revision. Any thread may call.
 
+    A read never waits for a locked file: it gives what was last seen.
     Each use opens the file anew, so it may be replaced or set aside under a running process. The
     journal is SQLite's default, which leaves one file and can be read on a read-only disk.
     """
@@ -58,10 +75,14 @@ class LabelStore:
         self._unsaved: _Changes = {}  # what the disk would not take
         self._view = self._saved
         self._last_fault = ""
-        self._refresh()
+        self._patiently(self._refresh)
 
     def all(self) -> Mapping[str, Label]:
-        """By id. The mapping never changes."""
+        """The labels in use, by id. The mapping never changes."""
+        return self._current().in_use
+
+    def kept(self) -> Mapping[str, Label]:
+        """Also those that are not in use."""
         return self._current().labels
 
     def revision(self) -> int:
@@ -73,12 +94,12 @@ class LabelStore:
     def update(self, put: Iterable[Label] = (), delete: Iterable[str] = ()) -> None:
         """All of it reaches the disk, or there is a LabelError and none of it holds."""
         changes: _Changes = {**dict.fromkeys(delete), **{label.id: label for label in put}}
-        with self._lock:
-            stored = self.all()
-            if len(stored) + sum(key not in stored for key in changes) > max(MAX_LABELS, len(stored)):
-                raise LabelError(f"there would be more than {MAX_LABELS} labels; remove old ones first")
-            if changes:
-                self._write(changes, None, None)
+        stored = self.all()
+        added = sum(key not in stored for key, label in changes.items() if label)
+        if added and len(stored) + added > MAX_LABELS:
+            raise LabelError(f"there would be more than {MAX_LABELS} labels; remove old ones first")
+        if changes:
+            self._patiently(lambda: self._write(changes, None, None))
 
     def follow(
         self,
@@ -92,28 +113,31 @@ class LabelStore:
         Returns False, with nothing changed, if the revision is no longer `unless_past`.
         """
         changes: _Changes = {**dict.fromkeys(delete), **{label.id: label for label in put}}
-        with self._lock:
+
+        def record(on_disk: bool) -> bool:
             view = self._current()
             if unless_past not in (None, view.revision):
                 return False
             is_news = changes or grafana not in (None, view.grafana)
-            try:
-                if is_news or self._unsaved:
-                    return self._write(
-                        changes, grafana, None if unless_past is None else self._saved.revision
-                    )
-            except LabelError as error:
-                self._report(error)
-                if is_news:
-                    self._unsaved |= changes
-                    self._view = self._view.changed(changes, grafana)
+            if on_disk and (is_news or self._unsaved):
+                return self._write(changes, grafana, None if unless_past is None else self._saved.revision)
+            if is_news:
+                self._unsaved |= changes
+                self._view = self._view.changed(changes, grafana)
             return True
+
+        try:
+            return self._patiently(lambda: record(on_disk=True))
+        except LabelError as error:
+            self._report(error)
+            with self._lock:
+                return record(on_disk=False)
 
     def backup(self, target: Path) -> None:
         """A consistent copy of the file, while others write."""
         with (
             self._explained("copy"),
-            self._connection("rw") as source,
+            self._connection("rw", PATIENCE) as source,
             closing(sqlite3.connect(target)) as copy,
         ):
             source.backup(copy)
@@ -123,12 +147,27 @@ class LabelStore:
         self.follow()
 
     def _current(self) -> _Contents:
-        with self._lock:
+        if self._lock.acquire(timeout=_READ_PATIENCE):
             try:
-                self._refresh()
+                with suppress(_Locked):
+                    self._refresh()
             except LabelError as error:
                 self._report(error)
-            return self._view
+            finally:
+                self._lock.release()
+        return self._view
+
+    def _patiently(self, attempt: Callable[[], _Result]) -> _Result:
+        """Waits for the file between attempts. Within one, SQLite's own waiting would hold up the readers."""
+        deadline = time.monotonic() + PATIENCE
+        while True:
+            try:
+                with self._lock:
+                    return attempt()
+            except _Locked:
+                if time.monotonic() > deadline:
+                    raise
+            time.sleep(_RETRY_EVERY)
 
     def _refresh(self) -> None:
         with self._explained("read"):
@@ -175,7 +214,7 @@ class LabelStore:
 
     def _transact(self, changes: _Changes, grafana: str | None, unless_past: int | None) -> bool:
         with self._connection("rwc") as database:
-            database.execute("BEGIN IMMEDIATE")
+            database.execute("BEGIN EXCLUSIVE")
             before = self._read(database)
             if unless_past not in (None, before.revision):
                 return False
@@ -186,10 +225,11 @@ class LabelStore:
             after = before.changed(
                 changes, self._view.grafana if grafana is None and self._unsaved else grafana
             )
-            database.executemany("DELETE FROM labels WHERE id = ?", ((key,) for key in changes))
-            encoded = ((key, msgspec.json.encode(label)) for key, label in changes.items() if label)
-            rows = ((key, data, zlib.crc32(data)) for key, data in encoded)
-            database.executemany("INSERT INTO labels VALUES (?, ?, ?)", rows)
+            for table, in_use in _TABLES.items():
+                database.execute(_TABLE.format(table))
+                database.executemany(f"DELETE FROM {table} WHERE id = ?", zip(changes))
+                rows = (_row(label) for label in changes.values() if label and label.in_use == in_use)
+                database.executemany(f"INSERT INTO {table} VALUES (?, ?, ?)", rows)
             database.execute("UPDATE about SET revision = ?, grafana = ?", (after.revision, after.grafana))
             database.execute("COMMIT")
         self._saved = self._view = after
@@ -212,15 +252,13 @@ class LabelStore:
             self._report(error)
 
     @contextmanager
-    def _connection(self, mode: str) -> Iterator[sqlite3.Connection]:
+    def _connection(self, mode: str, patience: float = 0) -> Iterator[sqlite3.Connection]:
         address = f"{self.path.as_uri()}?mode={mode}"
         try:
-            with closing(sqlite3.connect(address, _BUSY_SECONDS, uri=True, isolation_level=None)) as database:
+            with closing(sqlite3.connect(address, patience, uri=True, isolation_level=None)) as database:
                 yield database
         except (sqlite3.DatabaseError, UnicodeError) as error:
-            # SQLITE_ERROR is a table or column that is not there. With no code, text could not be decoded.
-            code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF
-            if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):
+            if _code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):
                 raise Damaged(str(error)) from error
             raise
 
@@ -229,6 +267,9 @@ class LabelStore:
         try:
             yield
         except (OSError, sqlite3.Error, Damaged) as error:
+            if _code(error) == sqlite3.SQLITE_BUSY:
+                cure = "close that, such as a sqlite3 shell or a backup, and try again"
+                raise _Locked(f"cannot {verb} {self.path}: another program has locked it; {cure}") from error
             cause = getattr(error, "strerror", None) or error
             cure = "free some space, and check the folder's owner and mode"
             raise LabelError(f"cannot {verb} {self.path} ({cause}); {cure}") from error
@@ -239,7 +280,19 @@ class LabelStore:
             log.warning("%s", error)
 
 
+def _code(error: Exception) -> int:
+    """SQLITE_ERROR is a table or column that is not there. With no code, text could not be decoded."""
+    return getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF
+
+
+def _row(label: Label) -> tuple[str, bytes, int]:
+    data = msgspec.json.encode(label)
+    return label.id, data, zlib.crc32(data)
+
+
 def _rows(database: sqlite3.Connection) -> Iterator[Label | None]:
-    """None stands for a row that fails its checksum."""
-    for data, checksum in database.execute("SELECT label, checksum FROM labels"):
-        yield _LABEL.decode(data) if isinstance(data, bytes) and zlib.crc32(data) == checksum else None
+    """None stands for a row that fails its checksum. Of two rows with one id, the later one counts."""
+    has_unused = database.execute("SELECT count(*) FROM sqlite_master WHERE name = 'unused'").fetchone()[0]
+    for table in ["unused"] * has_unused + ["labels"]:
+        for data, checksum in database.execute(f"SELECT label, checksum FROM {table}"):
+            yield _LABEL.decode(data) if isinstance(data, bytes) and zlib.crc32(data) == checksum else None

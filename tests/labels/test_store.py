@@ -6,6 +6,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 
 import pytest
@@ -56,6 +57,26 @@ def test_processes_write_side_by_side_and_see_each_other(store, tmp_path):
     writers = [subprocess.Popen([sys.executable, "-c", script, tmp_path]) for _ in range(2)]
     assert [writer.wait(120) for writer in writers] == [0, 0]
     assert len(store.all()) == 150 and store.revision() != revision
+
+
+@pytest.mark.parametrize("lock", ["EXCLUSIVE", "IMMEDIATE"])
+def test_reads_go_on_while_a_write_waits_for_another_programs_lock(store, monkeypatch, lock):
+    monkeypatch.setattr(storing, "PATIENCE", 600)
+    with ThreadPoolExecutor() as pool, closing(sqlite3.connect(store.path)) as other:
+        other.execute(f"BEGIN {lock}")
+        write = pool.submit(store.update, labels(1))
+        assert {len(store.all()) for _ in range(200)} == {100} and not write.done()
+        other.rollback()
+        write.result()
+    assert len(store.all()) == 101
+
+
+def test_a_lock_that_lasts_is_named_as_the_cause(store, monkeypatch):
+    monkeypatch.setattr(storing, "PATIENCE", 0.05)
+    with closing(sqlite3.connect(store.path)) as other:
+        other.execute("BEGIN EXCLUSIVE")
+        with pytest.raises(LabelError, match="another program has locked it; close that"):
+            store.update(labels(1))
 
 
 def test_a_backup_holds_the_same_labels(store, tmp_path):
