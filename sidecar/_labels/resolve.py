@@ -1,17 +1,17 @@
 """From labels to spans: which KPI, which series and which points each one means."""
 
+import difflib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from urllib.parse import unquote
 
 from sidecar._config import KpiConfig
-from sidecar._config.values import quoted, suggestion
 from sidecar._labels.label import Label, Match, Problem
 from sidecar._labels.tags import match_tags
 from sidecar._sources.naming import exported_labels
 from sidecar._sources.series import series_key, series_labels
-from sidecar._text import printable
+from sidecar._text import printable, quoted, suggestion
 from sidecar._track import Span
 
 
@@ -40,6 +40,20 @@ class SeriesIndex:
             wanted[name] |= self._with(name, value)
         return frozenset(set.intersection(*wanted.values()) if wanted else self._keys)
 
+    def nearest(self, match: Match) -> Match:
+        """What a match that selects nothing may have meant: the same labels of the most similar series."""
+        names = {name: _closest(name, self._by_label) for name, _ in match}
+        left, found = set(self._keys), []
+        for name, value in match:
+            if same := left & self._with(name, value):
+                left = same
+                found.append((name, value))
+            elif values := {v: k for v, k in self._by_label.get(names[name], {}).items() if k & left}:
+                closest = _closest(value, values)
+                left &= values[closest]
+                found.append((names[name], closest))
+        return tuple(found)
+
     def _with(self, name: str, value: str) -> set[str]:
         values = self._by_label.get(name, {})
         if value in values:
@@ -57,6 +71,10 @@ class SeriesIndex:
             for value, keys in values.items()
             if "%" in value
         }
+
+
+def _closest(word: str, choices: Iterable[str]) -> str:
+    return next(iter(difflib.get_close_matches(word, list(choices), 1, 0)), "")
 
 
 def on_grid(start: int, end: int, step: int) -> tuple[int, int]:

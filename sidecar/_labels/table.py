@@ -1,25 +1,29 @@
 """Labels as CSV, and times as people type them."""
 
 import csv
+import difflib
 import io
+import logging
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
-from sidecar._config.values import parse_duration, quoted
-from sidecar._csv.table import Column, CsvError, plain
+from sidecar._config.values import parse_duration
+from sidecar._csv.table import Column, CsvError, named_rows
 from sidecar._csv.times import read_times
 from sidecar._labels.label import LATEST_TIME, MAX_LABELS, Label, LabelError, new_label
 from sidecar._labels.tags import match_tags, parse_match
-from sidecar._text import TextError, csv_safe, csv_unsafe, decode, printable
+from sidecar._text import TextError, csv_safe, csv_unsafe, decode, printable, quoted
+
+log = logging.getLogger(__name__)
 
 COLUMNS = ("id", "kpi", "kind", "start", "end", "series", "text", "author")
 MAX_BYTES = 64 * 2**20
 
-_REQUIRED = {"kpi", "kind", "start"}
-_HEAD = 100  # lines in which the header is looked for
+_REQUIRED = ("kpi", "kind", "start")
+_LOOKALIKES = {"series": ("labels", "match", "selector"), "end": ("edn", "stop", "until", "to")}
 _EARLIEST_NUMBER = 10**8  # 1973; a smaller number is a year or a duration, not a Unix time
 
 _Row = tuple[int, dict[str, str]]  # the line, and the cells by column
@@ -81,48 +85,31 @@ def parse_time(text: str, zone: str, now: float, option: str) -> int:
 
 
 def _rows(text: str, name: str) -> Iterator[_Row]:
-    lines = io.StringIO(text)
-    header_line, separator, names = _header(lines, name)
-    reader, line, count = csv.reader(lines, delimiter=separator, strict=True, skipinitialspace=True), 0, 0
-    try:
-        for cells in reader:
-            at, line = header_line + line + 1, reader.line_num
-            if any(cell.strip() for cell in cells[len(names) :]):
-                raise LabelError(
-                    f"{name}:{at}: there are more cells than columns; quote those with a separator"
-                )
-            if any(cell.strip() for cell in cells):
-                if (count := count + 1) > MAX_LABELS:
-                    raise LabelError(f"{name}: it has more than {MAX_LABELS} labels; remove old ones")
-                row = {
-                    key: csv_unsafe(cell) for key, cell in zip(names, cells, strict=False) if key in COLUMNS
-                }
-                yield at, dict.fromkeys(COLUMNS, "") | row
-    except csv.Error as error:
-        raise LabelError(
-            f"{name}:{header_line + line + 1}: not CSV ({error}); look for a stray quote"
-        ) from None
-
-
-def _header(lines: io.StringIO, name: str) -> tuple[int, str, list[str]]:
-    """It may come after a title or a `sep=` line."""
-    for number, line in zip(range(1, _HEAD + 1), lines, strict=False):
-        for separator in ",;\t|":
-            names = [plain(cell) for cell in line[:10_000].split(separator)]
-            if _REQUIRED.issubset(names):
-                _check_names(names, f"{name}:{number}")
-                return number, separator, names
-    raise LabelError(
-        f"{name}: found no header; the first line needs kpi, kind and start, from {','.join(COLUMNS)}"
-    )
+    (header_line, names), rows = named_rows(text, name, _REQUIRED)
+    _check_names(names, f"{name}:{header_line}")
+    for count, (line, cells) in enumerate(rows, 1):
+        if any(cell.strip() for cell in cells[len(names) :]):
+            raise LabelError(
+                f"{name}:{line}: there are more cells than columns; quote those with a separator"
+            )
+        if count > MAX_LABELS:
+            raise LabelError(f"{name}: it has more than {MAX_LABELS} labels; remove old ones")
+        row = {key: csv_unsafe(cell) for key, cell in zip(names, cells, strict=False) if key in COLUMNS}
+        yield line, dict.fromkeys(COLUMNS, "") | row
 
 
 def _check_names(names: list[str], place: str) -> None:
-    """An ignored column might be a misspelt `series`, and the labels would cover the whole KPI."""
-    for each in filter(None, names):
-        if each not in COLUMNS or names.count(each) > 1:
-            cure = f"remove it, and use each of {', '.join(COLUMNS)} at most once"
-            raise LabelError(f"{place}: the column {quoted(each)} is unknown or repeated; {cure}")
+    """Other columns are ignored, unless that would make a label cover the whole KPI or shrink to a point."""
+    if repeated := [each for each in COLUMNS if names.count(each) > 1]:
+        raise LabelError(f"{place}: the column {quoted(repeated[0])} is repeated; keep one")
+    others = [each for each in names if each and each not in COLUMNS]
+    for column, words in _LOOKALIKES.items():
+        for each in others if column not in names else ():
+            if each.startswith(column) or difflib.get_close_matches(each, [column, *words], 1, 0.8):
+                cure = f"name it {column} if it is that, or else add an empty column {column}"
+                raise LabelError(f"{place}: the column {quoted(each)} is unknown; {cure}")
+    if others:
+        log.warning("%s: ignoring the columns %s", place, ", ".join(map(quoted, others)))
 
 
 def _times(rows: list[_Row], column: str, name: str, zone_of: Callable[[str], str]) -> dict[int, int]:

@@ -1,0 +1,51 @@
+"""Tells whoever adds a label that it is narrowed to no series, and what they may have meant."""
+
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import closing, suppress
+
+from sidecar._config import Config, KpiConfig
+from sidecar._labels.label import Label
+from sidecar._labels.resolve import LabelIndex, SeriesIndex
+from sidecar._labels.tags import match_tags
+from sidecar._sources.base import SourceError
+from sidecar._sources.prometheus import PrometheusSource
+from sidecar._state.files import StateError
+from sidecar._state.folder import StateFolder
+from sidecar._text import printable
+
+_TIMEOUT = 5.0  # seconds; it is only advice
+
+
+def unmatched(config: Config, labels: Iterable[Label]) -> Iterator[str]:
+    """One warning for each such set of series. A KPI of which no series is known gives none."""
+    for name, own in LabelIndex(config.kpis, labels).by_kpi.items():
+        kpi, narrowed = config.kpi(name), {label.match: label for label in own if label.match}
+        keys = _stored_keys(config, kpi) if narrowed else []
+        index = SeriesIndex(kpi, keys)
+        if doubted := [label for match, label in narrowed.items() if not index.select(match)]:
+            keys += _queried_keys(config, kpi, {doubted[0].start, time.time()})
+            index = SeriesIndex(kpi, keys)
+        for label in doubted:
+            if keys and not index.select(label.match):
+                given, meant = (
+                    printable(" ".join(match_tags(each)))
+                    for each in (label.match, index.nearest(label.match))
+                )
+                nearest = f"the nearest is {meant}" if meant else "its series have no labels"
+                yield f"no series of {name} has {given}; {nearest}. To correct it, remove label {label.id}."
+
+
+def _stored_keys(config: Config, kpi: KpiConfig) -> list[str]:
+    with suppress(StateError):
+        return StateFolder.attach(config.state_dir).kpi(kpi, config.prometheus).known_keys()
+    return []
+
+
+def _queried_keys(config: Config, kpi: KpiConfig, times: Iterable[float]) -> list[str]:
+    keys: list[str] = []
+    impatient = config.prometheus.model_copy(update={"timeout": min(config.prometheus.timeout, _TIMEOUT)})
+    with closing(PrometheusSource(impatient)) as source, suppress(SourceError):
+        for at in times:
+            keys += source.fetch(kpi.model_copy(update={"step": 1}), int(at), int(at)).keys
+    return keys
