@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -21,6 +22,7 @@ app = typer.Typer(help="List, add, remove, import and export labels.", no_args_i
 
 OnlyKpi = Annotated[str | None, typer.Option(metavar="NAME", help="Only this KPI's labels.")]
 
+_MOST_WARNINGS = 20
 _WHERE = {
     "grafana": "in Grafana",
     "local": "in the local store",
@@ -52,16 +54,32 @@ def _count(number: int) -> str:
 
 
 @app.command("list")
-def list_labels(config: ConfigFile, kpi: OnlyKpi = None, state_dir: StateDir = None) -> None:
+def list_labels(
+    config: ConfigFile,
+    kpi: OnlyKpi = None,
+    lost: Annotated[bool, typer.Option("--lost", help="Show those that vanished from Grafana.")] = False,
+    state_dir: StateDir = None,
+) -> None:
     """Show the labels, oldest first."""
+    with _book(config, state_dir) as book:
+        labels = _current(book, kpi)
+        if lost:
+            name = kpi and book.kpi(kpi).name
+            labels = [each for each in book.vanished() if not name or name in each.kpis]
+        else:
+            _tell_of_deleted(book)
+    if labels:
+        _print(labels)
+    elif lost:
+        typer.echo("Nothing has vanished from Grafana.")
+    else:
+        typer.echo("No labels yet. Add one with `kpi-sidecar labels add`, or on the review page.")
+
+
+def _print(labels: list["Label"]) -> None:
     from sidecar._labels.table import iso
     from sidecar._labels.tags import match_tags
 
-    with _book(config, state_dir) as book:
-        labels = _current(book, kpi)
-    if not labels:
-        typer.echo("No labels yet. Add one with `kpi-sidecar labels add`, or on the review page.")
-        return
     rows = [["ID", "KPI", "KIND", "START", "END", "WHERE", "SERIES", "TEXT"]]
     for each in labels:
         series = " ".join(match_tags(each.match)) or "-"
@@ -91,7 +109,7 @@ def add(
         list[str] | None, typer.Option(metavar="LABEL=VALUE", help="Narrow it to some series. Repeatable.")
     ] = None,
     text: Annotated[str, typer.Option(help="What happened.")] = "",
-    lost: Annotated[bool, typer.Option("--lost", help="Write back all that Grafana has lost.")] = False,
+    lost: Annotated[bool, typer.Option("--lost", help="Bring back what vanished from Grafana.")] = False,
     state_dir: StateDir = None,
 ) -> None:
     """Add a label: to Grafana if it is configured, else to the local store."""
@@ -101,8 +119,12 @@ def add(
     if lost and not any((kpi, kind, start, end, series, text)):
         with _book(config, state_dir) as book:
             book.sync()
-            typer.echo(f"Added {_count(book.resend_lost())} again.")
+            again = {label.id for label in book.resend_lost()}
+            typer.echo(f"Added {_count(len(again))} again.")
+            if again:
+                _print([label for label in book.labels() if label.id in again])
             _tell_of_pending(book)
+            _tell_of_deleted(book)
         return
     if lost or kpi is None or kind is None or start is None:
         raise typer.BadParameter("give --kpi, --kind and --start, or --lost alone")
@@ -114,6 +136,7 @@ def add(
         zone, now = book.kpi(kpi).timezone, time.time()
         first, last = parse_time(start, zone, now, "--start"), parse_time(end or start, zone, now, "--end")
         label = book.add(kpi, kind, first, last, match, text)
+        _warn_of_unmatched(book, [label])
     typer.echo(f"Label {label.id}: {label.kind} from {iso(first)} to {iso(last)}, {_WHERE[label.origin]}.")
 
 
@@ -123,7 +146,7 @@ def remove(
     ids: Annotated[
         list[str] | None, typer.Argument(metavar="ID...", help="As `labels list` shows them.")
     ] = None,
-    lost: Annotated[bool, typer.Option("--lost", help="Remove all that Grafana has lost.")] = False,
+    lost: Annotated[bool, typer.Option("--lost", help="Forget all that vanished from Grafana.")] = False,
     state_dir: StateDir = None,
 ) -> None:
     """Remove labels, from Grafana too."""
@@ -157,6 +180,7 @@ def import_labels(
         book.sync()
         added = book.add_all(labels)
         _current(book, None)
+        _warn_of_unmatched(book, added)
         typer.echo(f"Imported {_count(len(added))}; {len(labels) - len(added)} existed already.")
         _tell_of_pending(book)
 
@@ -185,6 +209,19 @@ def export_labels(
 def _tell_of_pending(book: "LabelBook") -> None:
     if waiting := sum(label.origin == "pending" for label in book.labels()):
         typer.echo(f"Grafana has yet to take {_count(waiting)}, which the sidecar uses meanwhile.")
+
+
+def _tell_of_deleted(book: "LabelBook") -> None:
+    if deleted := sum(not label.in_use for label in book.vanished()):
+        cure = "see `labels list --lost`, and bring them back with `labels add --lost`"
+        typer.echo(f"Not in use, as if deleted in Grafana on purpose: {_count(deleted)}; {cure}.", err=True)
+
+
+def _warn_of_unmatched(book: "LabelBook", labels: list["Label"]) -> None:
+    from sidecar._labels.unmatched import unmatched
+
+    for warning in islice(unmatched(book.config, labels), _MOST_WARNINGS):
+        typer.echo(f"warning: {warning}", err=True)
 
 
 @contextmanager

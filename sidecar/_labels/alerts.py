@@ -6,15 +6,17 @@ from dataclasses import dataclass
 
 from sidecar._labels.grafana import GrafanaClient
 from sidecar._labels.label import KINDS, Match
+from sidecar._labels.retries import Retries
 from sidecar._labels.tags import OWN_TAG, Annotation, alert_tags, fit_in_grafana
 
 MAX_ALERTS_A_KPI = 20  # in one poll, so that a fleet's outage does not bury the dashboard
+_MOST_TRIES = 3
 _INSTRUCTION = "Add the tag anomaly if this was right, or normal if it was a false alarm."
 
 
 @dataclass(frozen=True)
 class _Alert:
-    tags: list[str]
+    tags: tuple[str, ...]
     start: int  # milliseconds
     end: int
     text: str
@@ -38,6 +40,7 @@ class AlertWriter:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._waiting: dict[str, dict[tuple[Match, int], _Alert]] = {}
+        self._retries = Retries[_Alert]()
 
     def note(self, kpi: str, match: Match, start: int, end: int, text: str) -> None:
         with self._lock:
@@ -47,36 +50,39 @@ class AlertWriter:
             tags = alert_tags(kpi, match)
             if fit_in_grafana([*tags, max(KINDS, key=len)]):  # with room for the verdict
                 text = f"{text or f'{kpi} was flagged.'}\n{_INSTRUCTION}"
-                waiting[match, start] = _Alert(tags, start * 1000, end * 1000, text)
+                waiting[match, start] = _Alert(tuple(tags), start * 1000, end * 1000, text)
 
     def flush(self, grafana: GrafanaClient) -> None:
-        """After a GrafanaError the alerts wait for the next call."""
+        """An alert that Grafana does not take waits for the next call, and after a few is given up."""
         with self._lock:
             alerts = [alert for waiting in self._waiting.values() for alert in waiting.values()]
-        if alerts:
-            _write(grafana, alerts)
-        done = set(map(id, alerts))
+        if not alerts:
+            return
+        span = min(each.start for each in alerts), max(each.end for each in alerts)
+        before, created, done = grafana.find([OWN_TAG], *span), dict[int, _Alert](), set[_Alert]()
+
+        def send(alert: _Alert) -> None:
+            twin = alert.written_as(before)
+            if twin is None:
+                created[grafana.create(alert.tags, alert.start, alert.end, alert.text)] = alert
+            elif twin.last < alert.end and not twin.is_judged:  # a verdict holds for the span that was seen
+                grafana.extend(twin, alert.end)
+            done.add(alert)
+
+        try:
+            self._retries.write(alerts, send)
+        finally:
+            self._forget(done.union(each for each in alerts if self._retries.failures[each] >= _MOST_TRIES))
+            # A replica may have written the same alert at the same moment. The later of the two gives way.
+            after = grafana.find([OWN_TAG], *span) if created else []
+            for ours, alert in created.items():
+                if (first := alert.written_as(after)) and first.id < ours:
+                    grafana.delete(ours)
+
+    def _forget(self, alerts: set[_Alert]) -> None:
         with self._lock:
             self._waiting = {
                 kpi: left
                 for kpi, waiting in self._waiting.items()
-                if (left := {key: alert for key, alert in waiting.items() if id(alert) not in done})
+                if (left := {key: alert for key, alert in waiting.items() if alert not in alerts})
             }
-
-
-def _write(grafana: GrafanaClient, alerts: list[_Alert]) -> None:
-    def written() -> list[Annotation]:
-        return grafana.find([OWN_TAG], min(each.start for each in alerts), max(each.end for each in alerts))
-
-    before, created = written(), {}
-    for alert in alerts:
-        twin = alert.written_as(before)
-        if twin is None:
-            created[grafana.create(alert.tags, alert.start, alert.end, alert.text)] = alert
-        elif twin.last < alert.end and not twin.is_judged:  # a verdict holds for the span that was seen
-            grafana.extend(twin, alert.end)
-    # A replica may have written the same alert at the same moment. The later of the two gives way.
-    after = written() if created else []
-    for ours, alert in created.items():
-        if (first := alert.written_as(after)) and first.id < ours:
-            grafana.delete(ours)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from sidecar._config import Config, KpiConfig
-from sidecar._config.values import quoted
+from sidecar._labels.events import Event
 from sidecar._labels.label import (
     KINDS,
     Label,
@@ -25,6 +25,7 @@ from sidecar._labels.resolve import LabelIndex, SeriesIndex, on_grid, spans_of
 from sidecar._labels.store import LabelStore
 from sidecar._labels.tags import fit_in_grafana, label_tags
 from sidecar._sources.series import series_key, series_labels
+from sidecar._text import quoted
 from sidecar._track import Span
 
 __all__ = ["Change", "GrafanaStatus", "LabelBook"]
@@ -45,7 +46,7 @@ class LabelBook:
 
     def __init__(self, store: LabelStore, config: Config, clock: Callable[[], float] = time.time) -> None:
         self._store = store
-        self._config = config
+        self.config = config
         self._mirror = Mirror(store, clock)
         self._editing = threading.RLock()
         self._reconfigured = 0
@@ -53,7 +54,7 @@ class LabelBook:
         self._logged: set[str] = set()
 
     def reconfigure(self, config: Config) -> None:
-        self._config = config
+        self.config = config
         self._reconfigured += 1
 
     def close(self) -> None:
@@ -61,14 +62,19 @@ class LabelBook:
 
     def sync(self) -> None:
         """Follows Grafana, then writes what is waiting. A fault goes to `status` and the log."""
-        if grafana := self._config.grafana:
-            self._mirror.sync(grafana)
+        if grafana := self.config.grafana:
+            self._mirror.sync(grafana, (kpi.name for kpi in self.config.kpis))
             self.problems()
 
     @property
     def status(self) -> GrafanaStatus:
-        lost = len(self._lost())
-        return replace(self._mirror.status if self._config.grafana else GrafanaStatus(), lost=lost)
+        lost = sum(label.origin == "lost" for label in self._store.all().values())
+        return replace(self._mirror.status if self.config.grafana else GrafanaStatus(), lost=lost)
+
+    def events(self, start: float, end: float) -> list[Event]:
+        """The annotations with one of `grafana.event_tags` that touch a span, as of the last poll."""
+        known = self._mirror.events if self.config.grafana else []
+        return [event for event in known if event.start <= end and event.end >= start]
 
     def revision(self) -> int:
         """Differs after any change, also one made by another process."""
@@ -80,18 +86,18 @@ class LabelBook:
         return hashlib.sha256(repr(said).encode()).hexdigest()[:16]
 
     def labels(self, kpi: str | None = None) -> list[Label]:
-        catalogue = self._catalogue()
-        return list(catalogue.labels if kpi is None else catalogue.by_kpi.get(kpi, ()))
+        index = self._index()
+        return list(index.labels if kpi is None else index.by_kpi.get(kpi, ()))
 
     def spans(self, kpi: str, keys: Iterable[str]) -> list[Span]:
         """A label that is narrowed to none of `keys` is left out."""
-        config = self._catalogue().kpi(kpi)
+        config = self._index().kpi(kpi)
         return spans_of(config, self.labels(config.name), keys) if config else []
 
     def problems(self, keys_of: Mapping[str, Iterable[str]] | None = None) -> list[Problem]:
         """Each is logged when it is first found. Matching nothing is judged for the KPIs in `keys_of`."""
-        unreadable = self._mirror.unreadable if self._config.grafana else []
-        found = self._catalogue().problems(unreadable, keys_of or {})
+        unreadable = self._mirror.unreadable if self.config.grafana else []
+        found = self._index().problems(unreadable, keys_of or {})
         new = [problem.message for problem in found if problem.message not in self._logged]
         self._logged.update(new)
         for message in new[:_MOST_LOGGED]:
@@ -104,14 +110,14 @@ class LabelBook:
 
     def kpi(self, name: str) -> KpiConfig:
         """A KPI by its present or a previous name."""
-        catalogue = self._catalogue()
-        if kpi := catalogue.kpi(name):
+        index = self._index()
+        if kpi := index.kpi(name):
             return kpi
-        raise LabelError(catalogue.unknown(name))
+        raise LabelError(index.unknown(name))
 
     def timezone(self, name: str) -> str:
         """The zone of a KPI's local times. It is UTC for one that is not configured."""
-        kpi = self._catalogue().kpi(name)
+        kpi = self._index().kpi(name)
         return kpi.timezone if kpi else "UTC"
 
     def add(
@@ -147,8 +153,8 @@ class LabelBook:
             if twin := next((each for each in stored.values() if each.meaning == label.meaning), None):
                 return twin
             label = self._unsent(replace(label, id=new_id()) if label.id in stored else label)
-            if label.origin == "pending" and self._config.grafana:
-                return self._mirror.add(self._config.grafana, label)
+            if label.origin == "pending" and self.config.grafana:
+                return self._mirror.add(self.config.grafana, label)
             self._store.update([label])
             return label
 
@@ -161,8 +167,10 @@ class LabelBook:
         """It stays if Grafana holds it and cannot be told: it would come back with the next poll."""
         with self._editing:
             label = self.get(label_id)
-            if label.origin == "grafana" and self._config.grafana:
-                self._mirror.remove(self._config.grafana, label)
+            if label.origin == "grafana" and self.config.grafana:
+                self._mirror.remove(self.config.grafana, label)
+            elif label.origin == "pending":  # a write may be on its way, or have had its answer lost
+                self._store.update([replace(label, origin="withdrawn")])
             else:
                 self._store.update(delete=[label.id])
             return label
@@ -174,12 +182,12 @@ class LabelBook:
         config = self.kpi(kpi)
         new_label([kpi], "normal", start, end, series := canonical_match(match))  # the same checks as a mark
         start, end = on_grid(int(start), int(end), config.step)
-        index = SeriesIndex(config, [series_key(dict(series))])
+        one = SeriesIndex(config, [series_key(dict(series))])
         with self._editing:
             cut, rest = [], []
             for label in self.labels(config.name):
                 first, last = on_grid(label.start, label.end, config.step)
-                covers = not series or index.select(label.match)
+                covers = not series or one.select(label.match)
                 if label.kind in kinds and first <= end and last >= start and covers:
                     cut.append(label)
                     rest += self._remainder(label, config, start, end)
@@ -190,45 +198,54 @@ class LabelBook:
             stored = self._store.all()
             self._exchange([label for label in change.added if label.id in stored], change.removed)
 
-    def forget_lost(self) -> int:
-        """Accepts that the lost annotations were deleted on purpose."""
-        lost = self._lost()
-        self._store.update(delete=[label.id for label in lost])
-        return len(lost)
+    def vanished(self) -> list[Label]:
+        """Those that Grafana no longer has, in use or not."""
+        found = (label for label in self._store.kept().values() if label.origin in ("lost", "deleted"))
+        return sorted(found, key=lambda label: (label.start, label.end, label.id))
 
-    def resend_lost(self) -> int:
-        """Writes the lost annotations to Grafana again, or with no Grafana makes them local labels."""
-        lost = self._lost()
-        self._store.update(map(self._unsent, lost))
+    def forget_lost(self) -> int:
+        """Accepts that the annotations that vanished were deleted on purpose."""
+        vanished = self.vanished()
+        self._store.update(delete=[label.id for label in vanished])
+        return len(vanished)
+
+    def resend_lost(self) -> list[Label]:
+        """Writes what vanished to Grafana again, or with no Grafana makes it local.
+
+        After an accident it takes only that accident's labels, not those that people deleted before.
+        """
+        with self._editing:
+            vanished = self.vanished()
+            chosen = [label for label in vanished if label.in_use] or vanished
+            said = {label.meaning for label in self._store.all().values() if label.origin != "lost"}
+            new = list({label.meaning: label for label in chosen if label.meaning not in said}.values())
+            self._store.update(map(self._unsent, new), delete=[label.id for label in chosen])
         self.sync()
-        return len(lost)
+        return new
 
     def note_alert(self, kpi: str, key: str | None, start: int, end: int, text: str = "") -> None:
         """For `sync` to write. Call it again as the alert goes on. A fleet's alert has no `key`."""
-        if self._config.grafana and self._config.grafana.write_alerts:
+        if self.config.grafana and self.config.grafana.write_alerts:
             self._mirror.alerts.note(
                 kpi, canonical_match(series_labels(key) if key else ()), start, end, text
             )
 
-    def _catalogue(self) -> LabelIndex:
+    def _index(self) -> LabelIndex:
         revision, cached = self.revision(), self._cached
         if cached is None or cached[0] != revision:
-            cached = self._cached = revision, LabelIndex(self._config.kpis, self._store.all().values())
+            cached = self._cached = revision, LabelIndex(self.config.kpis, self._store.all().values())
         return cached[1]
 
-    def _lost(self) -> list[Label]:
-        return [label for label in self._catalogue().labels if label.origin == "lost"]
-
     def _unsent(self, label: Label) -> Label:
-        for_grafana = self._config.grafana and fit_in_grafana(label_tags(label))
+        for_grafana = self.config.grafana and fit_in_grafana(label_tags(label))
         return replace(label, origin="pending" if for_grafana else "local", remote=None)
 
     def _remainder(self, label: Label, kpi: KpiConfig, start: int, end: int) -> list[Label]:
         """What is left on each side of the cut, and the whole of it for any other KPIs that it names."""
-        catalogue = self._catalogue()
+        index = self._index()
         sides = ((label.start, start - kpi.step), (end + kpi.step, label.end))
         rest = [replace(label, id=new_id(), kpis=(kpi.name,), start=a, end=b) for a, b in sides if a <= b]
-        if others := tuple(name for name in label.kpis if catalogue.kpi(name) != kpi):
+        if others := tuple(name for name in label.kpis if index.kpi(name) != kpi):
             rest.append(replace(label, id=new_id(), kpis=others))
         return rest
 

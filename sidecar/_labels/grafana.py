@@ -1,7 +1,7 @@
 """Grafana's annotations API."""
 
 import ssl
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Self, TypeVar
 
@@ -18,7 +18,7 @@ from sidecar._labels.tags import KIND_TAGS, Annotation
 MAX_ANNOTATIONS = 50_000
 MAX_REPLY_BYTES = 64 * 2**20
 PAGE = 1000
-_END_OF_TIME = 2**53
+_MOST_TAGS = 40  # in one address
 _MAX_VALUES = 40 * MAX_ANNOTATIONS
 _CURES = {
     401: "check grafana.token_file and grafana.org_id",
@@ -62,13 +62,26 @@ class GrafanaClient:
     def __exit__(self, *_: object) -> None:
         self._client.close()
 
-    def meant_as_labels(self) -> list[Annotation]:
-        """Every annotation with a kind, and the newest that name a KPI, whose kind may be misspelt."""
-        with_kind = self.find(list(KIND_TAGS))
-        without = [each for each in self._page(["kpi"], 1, _END_OF_TIME, PAGE) if not each.is_judged]
-        return list({each.id: each for each in (*with_kind, *without)}.values())
+    def meant_as_labels(self, kpis: Iterable[str] = ()) -> list[Annotation]:
+        """Every annotation with a kind, and the newest that name a KPI, whose kind may be misspelt.
 
-    def find(self, tags: Sequence[str], start: int = 1, end: int = _END_OF_TIME) -> list[Annotation]:
+        An event, such as a deploy, is meant as a label only if it has both.
+        """
+        # The store that Grafana 13 migrates to matches only whole tags: there `kpi` finds no `kpi:NAME`.
+        whole = [f"kpi:{name}" for name in kpis]
+        named = self._page(["kpi"]) or [
+            each
+            for at in range(0, len(whole), _MOST_TAGS)
+            for each in self._page(whole[at : at + _MOST_TAGS])
+        ]
+        found = [*self.find(list(KIND_TAGS)), *(each for each in named if not each.is_judged)]
+        return [
+            each
+            for each in {each.id: each for each in found}.values()
+            if (each.is_judged and each.kpis) or not self._is_event(each)
+        ]
+
+    def find(self, tags: Sequence[str], start: int = 1, end: int | None = None) -> list[Annotation]:
         """All that have any of the tags and touch a range of milliseconds.
 
         There is no offset. Rows come by falling end time, so the next page stops at this page's last
@@ -85,9 +98,10 @@ class GrafanaClient:
                 return list(found.values())
             if len(found) - known < limit // 2:
                 limit *= 2
-            end = max(1, min(end, *(each.last for each in page)))
+            lowest = min(each.last for each in page)
+            end = max(1, min(end or lowest, lowest))
 
-    def create(self, tags: list[str], start: int, end: int, text: str) -> int:
+    def create(self, tags: Sequence[str], start: int, end: int, text: str) -> int:
         body = {"time": start, "timeEnd": end, "tags": tags, "text": text}
         if not (created := self._call("POST", "", _Receipt, json=body).id):
             raise GrafanaError("Grafana gave the new annotation no id; check grafana.url")
@@ -103,15 +117,16 @@ class GrafanaClient:
             if error.status != 404:
                 raise
 
-    def _page(self, tags: Sequence[str], start: int, end: int, limit: int) -> list[Annotation]:
-        params = {
-            "tags": tags,
-            "matchAny": True,
-            "type": "annotation",
-            "from": start,
-            "to": end,
-            "limit": limit,
-        }
+    def _is_event(self, annotation: Annotation) -> bool:
+        spellings = {form for tag in annotation.words for form in (tag, tag.partition(":")[0])}
+        return not spellings.isdisjoint(self._config.event_tags)
+
+    def _page(
+        self, tags: Sequence[str], start: int = 1, end: int | None = None, limit: int | None = None
+    ) -> list[Annotation]:
+        params = {"tags": tags, "matchAny": True, "type": "annotation", "limit": limit or PAGE}
+        if end is not None:
+            params |= {"from": start, "to": end}
         return self._call("GET", "", list[Annotation], params=params)
 
     def _call(self, method: str, path: str, shape: type[_Shape], **content: Any) -> _Shape:

@@ -4,14 +4,17 @@ import logging
 import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from sidecar._config import GrafanaConfig
 from sidecar._labels.alerts import AlertWriter
+from sidecar._labels.events import Event, read_events
 from sidecar._labels.grafana import GrafanaClient, GrafanaError
-from sidecar._labels.label import Label, LabelError, Problem, Remote
+from sidecar._labels.label import Label, LabelError, Origin, Problem, Remote
 from sidecar._labels.reconcile import reconciled
+from sidecar._labels.retries import Retries
 from sidecar._labels.store import LabelStore
-from sidecar._labels.tags import Annotation, label_tags, read_annotation
+from sidecar._labels.tags import Annotation, fit_in_grafana, label_tags, read_annotation
 from sidecar._text import printable
 
 log = logging.getLogger(__name__)
@@ -37,23 +40,21 @@ class Mirror:
     def __init__(self, store: LabelStore, clock: Callable[[], float]) -> None:
         self.status = GrafanaStatus()
         self.unreadable: list[Problem] = []
+        self.events: list[Event] = []
         self.alerts = AlertWriter()
         self._store = store
         self._clock = clock
         self._syncing = threading.Lock()
+        self._sending, self._withdrawing = Retries[Label](), Retries[Label]()
 
-    def sync(self, config: GrafanaConfig) -> None:
+    def sync(self, config: GrafanaConfig, kpis: Iterable[str]) -> None:
         with self._syncing:
             status = replace(self.status, up=False)
             try:
                 with GrafanaClient(config) as grafana:
-                    self._follow(grafana, f"{config.shown_url} {config.org_id or ''}")
+                    self._follow(grafana, f"{config.shown_url} {config.org_id or ''}", list(kpis))
                     status = GrafanaStatus(up=True, last_sync=self._clock())
-                    for label in self._store.all().values():
-                        if label.origin == "pending" and self._store.all().get(label.id) == label:
-                            self._send(grafana, label)
-                    if config.write_alerts:
-                        self.alerts.flush(grafana)
+                    self._exchange(grafana, config)
             except LabelError as error:
                 status = replace(status, error=str(error))
             if status.error != self.status.error:
@@ -66,64 +67,115 @@ class Mirror:
         """If Grafana does not take it, the label is used all the same and `sync` tries again."""
         try:
             with GrafanaClient(config) as grafana:
-                return self._send(grafana, label)
+                sent = self._send(grafana, label)
         except GrafanaError as error:
             self._store.update([label])
             log.warning("label %s is in use, and will be written to Grafana later: %s", label.id, error)
             return label
+        if sent.origin == "local":
+            self._store.update([sent])
+        else:
+            self._store.follow([sent], self._copies(sent))
+        return sent
 
     def remove(self, config: GrafanaConfig, label: Label) -> None:
-        """It looks first, because after a loss the same id may be somebody else's annotation."""
         with GrafanaClient(config) as grafana:
-            tags = [label.kind, label.kind.title(), label.kind.upper()]
-            if label.remote and label.remote.key in {each.key for each in grafana.find(tags)}:
-                grafana.delete(label.remote.id)
-        self._store.follow(delete=[label.id])
+            self._delete(grafana, label)
 
-    def _follow(self, grafana: GrafanaClient, address: str) -> None:
+    def _follow(self, grafana: GrafanaClient, address: str, kpis: list[str]) -> None:
         """A label that is written while the annotations are read would look deleted, so it starts again."""
         for _ in range(_ATTEMPTS):
-            revision, before = self._store.revision(), self._store.all()
-            annotations, now = grafana.meant_as_labels(), self._clock()
+            revision, before = self._store.revision(), self._store.kept()
+            annotations, now = grafana.meant_as_labels(kpis), self._clock()
             found, self.unreadable = read_annotations(annotations, now)
             moved = self._store.grafana() not in ("", address)
             after = reconciled(before.values(), found, {each.key for each in annotations}, now, moved)
             changed = [label for label in after.values() if before.get(label.id) != label]
-            gone = before.keys() - after.keys()
-            if self._store.follow(changed, gone, grafana=address, unless_past=revision):
-                _log_losses([before[each] for each in gone], sum(each.origin == "lost" for each in changed))
+            if self._store.follow(changed, before.keys() - after.keys(), address, unless_past=revision):
+                _log_losses(changed)
+                return
+
+    def _exchange(self, grafana: GrafanaClient, config: GrafanaConfig) -> None:
+        """Each step is tried, whichever of the others fail."""
+
+        def waiting(origin: Origin) -> list[Label]:
+            return [label for label in self._store.kept().values() if label.origin == origin]
+
+        def take_events() -> None:
+            self.events = read_events(grafana, config.event_tags, self._clock())
+
+        errors = []
+        for step in (
+            lambda: self._sending.write(waiting("pending"), partial(self._deliver, grafana)),
+            lambda: self._withdrawing.write(waiting("withdrawn"), partial(self._delete, grafana)),
+            lambda: self.alerts.flush(grafana) if config.write_alerts else None,
+            take_events,
+        ):
+            try:
+                step()
+            except GrafanaError as error:
+                errors.append(error)
+        if errors:
+            raise errors[0]
+
+    def _deliver(self, grafana: GrafanaClient, label: Label) -> None:
+        """Any thread or process may remove the label while it is on its way."""
+        if self._store.all().get(label.id) != label:
+            return
+        sent = self._send(grafana, label)
+        while True:
+            revision = self._store.revision()
+            outcome = sent if label.id in self._store.all() else replace(sent, origin="withdrawn")
+            if self._store.follow([outcome], self._copies(sent), unless_past=revision):
                 return
 
     def _send(self, grafana: GrafanaClient, label: Label) -> Label:
-        start, end = label.start * 1000, label.end * 1000
+        """The label as an annotation, or as a local one if it cannot be that."""
+        start, end, tags = label.start * 1000, label.end * 1000, label_tags(label)
+        if not fit_in_grafana(tags):
+            return replace(label, origin="local")
         try:
-            ours = grafana.create(label_tags(label), start, end, label.text or label.kind)
+            ours = grafana.create(tags, start, end, label.text or label.kind)
         except GrafanaError as error:
             if error.status != 400:
                 raise
             log.warning("label %s is kept only in the local store: %s", label.id, error)
-            self._store.update([local := replace(label, origin="local")])
-            return local
+            return replace(label, origin="local")
         # A replica or a shard may have sent the same label. The first annotation stands.
         found, _ = read_annotations(grafana.find([label.kind], start, end), self._clock())
         twins = (each.remote for each in found if each.meaning == label.meaning and each.remote)
         remote = next(twins, Remote(ours, 0, int(self._clock())))
         if remote.id < ours:
             grafana.delete(ours)
-        sent = replace(label, origin="grafana", remote=remote)
-        copies = [
-            each.id for each in self._store.all().values() if each.remote and each.remote.key == remote.key
-        ]
-        self._store.follow([sent], set(copies) - {sent.id})
-        return sent
+        return replace(label, origin="grafana", remote=remote)
+
+    def _copies(self, sent: Label) -> list[str]:
+        """A poll may have taken the same annotation in, under another id."""
+        key = sent.remote and sent.remote.key
+        others = (each for each in self._store.kept().values() if each.id != sent.id)
+        return [each.id for each in others if each.remote and each.remote.key == key]
+
+    def _delete(self, grafana: GrafanaClient, label: Label) -> None:
+        """It looks first, because after a loss the same id may be somebody else's annotation."""
+        if label.remote is None:  # withdrawn just now: the next poll looks for its annotation
+            return
+        tags = [label.kind, label.kind.title(), label.kind.upper()]
+        if label.remote.key in {each.key for each in grafana.find(tags)}:
+            grafana.delete(label.remote.id)
+        self._store.follow(delete=[label.id])
 
 
-def _log_losses(deleted: list[Label], lost: int) -> None:
-    """A Grafana that loses its only few annotations looks like a person deleting them, so each is logged."""
-    for label in deleted:
-        tags = printable(" ".join(label_tags(label)), 1000)
-        log.info("no longer a label in Grafana: %s, from %d to %d", tags, label.start, label.end)
-    if lost:
+def _log_losses(changed: list[Label]) -> None:
+    for label in changed:
+        if label.origin == "deleted":
+            log.warning(
+                "no longer a label in Grafana: %s, from %d to %d; "
+                "if nobody deleted it, `kpi-sidecar labels add --lost` brings it back",
+                printable(" ".join(label_tags(label)), 1000),
+                label.start,
+                label.end,
+            )
+    if lost := sum(label.origin == "lost" for label in changed):
         log.warning(
             "%d annotations vanished from Grafana and stay in use; write them back with "
             "`kpi-sidecar labels add --lost`, or drop them with `labels remove --lost`",

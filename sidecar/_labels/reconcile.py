@@ -21,7 +21,7 @@ def reconciled(
     now: float,
     moved: bool,
 ) -> dict[str, Label]:
-    """All the labels to keep, by id.
+    """All the labels to keep, by id. None that vanished is dropped.
 
     `present` has the key of every annotation that was seen, usable or not. `moved` says that this is
     another Grafana than the last time, whose lacking a label is no deletion.
@@ -30,17 +30,21 @@ def reconciled(
     followed = sum(label.origin == "grafana" for label in kept.values())
     matched = _take_in(kept, list(found))
     vanished = []
-    for label in list(kept.values()):
-        if label.origin == "grafana" and label.id not in matched:
+    for label in [each for each in kept.values() if each.id not in matched]:
+        if label.origin == "grafana" and label.remote and label.remote.key not in present:
+            vanished.append((label, label.remote))
+        elif label.origin in ("grafana", "withdrawn"):  # edited into something else, or never written
             del kept[label.id]
-            if label.remote and label.remote.key not in present:
-                vanished.append((label, label.remote))
-    is_accident = moved or len(vanished) >= min(ALWAYS_LOST, max(FEWEST_LOST, LOST_SHARE * followed))
+    is_accident = (
+        moved
+        or len(vanished) >= min(ALWAYS_LOST, max(FEWEST_LOST, LOST_SHARE * followed))
+        or _ids_began_again([remote for _, remote in vanished], present)
+    )
     survivors = (remote.created for each in matched if (remote := kept[each].remote))
     oldest = min(survivors, default=None)
     for label, remote in vanished:
-        if is_accident or _has_expired(remote, oldest, now):
-            kept[label.id] = replace(label, origin="lost")
+        is_lost = is_accident or _has_expired(remote, oldest, now)
+        kept[label.id] = replace(label, origin="lost" if is_lost else "deleted")
     return kept
 
 
@@ -49,15 +53,23 @@ def _take_in(kept: dict[str, Label], found: list[Label]) -> set[str]:
     by_remote = {label.remote.key: label for label in kept.values() if label.remote}
     pairs = [(label, by_remote.get(label.remote.key) if label.remote else None) for label in found]
     matched = {old.id for _, old in pairs if old}
-    loose = {old.meaning: old for old in kept.values() if old.origin != "local" and old.id not in matched}
+    unmatched = (old for old in kept.values() if old.origin != "local" and old.id not in matched)
+    loose = {old.meaning: old for old in sorted(unmatched, key=lambda old: old.in_use)}
     for label, old in pairs:
         if old := old or loose.pop(label.meaning, None):
             same = old.remote and label.remote and old.remote.key == label.remote.key
             remote = old.remote if same else label.remote
-            label = replace(label, id=old.id, author=old.author or label.author, remote=remote)
+            origin = old.origin if old.origin == "withdrawn" else label.origin
+            label = replace(label, id=old.id, author=old.author or label.author, remote=remote, origin=origin)
         kept[label.id] = label
         matched.add(label.id)
     return matched
+
+
+def _ids_began_again(vanished: list[Remote], present: Collection[tuple[int, int]]) -> bool:
+    """Only a new database gives a later annotation an id that is no higher."""
+    newest = max((remote.key for remote in vanished if remote.created), default=None)
+    return newest is not None and any(id_ <= newest[0] and created > newest[1] for id_, created in present)
 
 
 def _has_expired(remote: Remote, oldest_left: int | None, now: float) -> bool:

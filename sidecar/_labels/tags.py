@@ -7,7 +7,6 @@ from urllib.parse import quote, unquote
 
 import msgspec
 
-from sidecar._config.values import quoted
 from sidecar._labels.label import (
     KINDS,
     LATEST_TIME,
@@ -21,6 +20,7 @@ from sidecar._labels.label import (
     canonical_match,
     plain_lines,
 )
+from sidecar._text import quoted
 
 OWN_TAG = "kpi-sidecar"
 ALERT_TAG = "flagged"  # with OWN_TAG, it marks an alert that the sidecar wrote and that can be judged
@@ -28,6 +28,7 @@ ALERT_TAG = "flagged"  # with OWN_TAG, it marks an alert that the sidecar wrote 
 KIND_TAGS = {tag: kind for kind in KINDS for tag in (kind, kind.title(), kind.upper())}
 
 MAX_TAG_BYTES = 500  # of all an annotation's tags, as Grafana is set up by default
+MAX_TAG_PART = 100  # characters before or after a colon: the width of a column in its database
 _EARLIEST_MS = 10**11  # 1973; a smaller number is in seconds by mistake
 # Grafana cuts a tag at its second colon and trims its pieces. The rest would read as our own syntax.
 _UNSAFE = re.compile(r"""[%:,"'={}]|^[~\s]|[!\s]\Z|[^\S ]|[\x00-\x1f\x7f]""")
@@ -60,6 +61,11 @@ class Annotation(msgspec.Struct, rename="camel", frozen=True):
     def is_judged(self) -> bool:
         return any(tag in KIND_TAGS for tag in self.words)
 
+    @property
+    def kpis(self) -> tuple[str, ...]:
+        names = (tag.partition(":")[2].strip() for tag in self.words if _is_kpi_tag(tag))
+        return tuple(dict.fromkeys(name for name in names if name))
+
 
 class _Unusable(Exception):
     def __init__(self, reason: ProblemReason, message: str) -> None:
@@ -74,7 +80,7 @@ def read_annotation(annotation: Annotation, now: float = 0) -> Label | Problem |
         return None
     # Every replica and shard derives the same id.
     label_id = hashlib.sha256(repr(annotation.key).encode()).hexdigest()[:12]
-    kpis = _kpi_names(tags)
+    kpis = annotation.kpis
     try:
         _check(annotation, tags, kpis)
         match = parse_match(tag for tag in tags if "=" in tag and not _is_kpi_tag(tag))
@@ -97,11 +103,6 @@ def read_annotation(annotation: Annotation, now: float = 0) -> Label | Problem |
 
 def _is_kpi_tag(tag: str) -> bool:
     return tag.partition(":")[0].strip().lower() == "kpi"
-
-
-def _kpi_names(tags: list[str]) -> tuple[str, ...]:
-    names = (tag.partition(":")[2].strip() for tag in tags if _is_kpi_tag(tag))
-    return tuple(dict.fromkeys(name for name in names if name))
 
 
 def _check(annotation: Annotation, tags: list[str], kpis: tuple[str, ...]) -> None:
@@ -154,4 +155,5 @@ def alert_tags(kpi: str, match: Match) -> list[str]:
 
 
 def fit_in_grafana(tags: list[str]) -> bool:
-    return len(msgspec.json.encode(tags)) <= MAX_TAG_BYTES
+    parts = (part for tag in tags for part in tag.split(":"))
+    return len(msgspec.json.encode(tags)) <= MAX_TAG_BYTES and max(map(len, parts)) <= MAX_TAG_PART

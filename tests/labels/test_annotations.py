@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sidecar._labels import grafana as client
+from sidecar._labels.events import Event
 from sidecar._labels.label import KINDS, Label, Problem, canonical_match
 from sidecar._labels.tags import Annotation, match_tags, read_annotation
 from sidecar._sources.series import series_key
@@ -104,6 +105,30 @@ def test_an_unusable_annotation_is_reported_once_and_not_used(
         (problem,) = book.problems({"orders": KEYS})
     assert (problem.reason, problem.kpi, book.spans("orders", KEYS)) == (reason, kpi, [])
     assert problem.message.startswith("annotation 1: ") and caplog.text.count(words) == 1
+
+
+def test_a_grafana_that_matches_only_whole_tags(book, grafana):
+    grafana.is_migrated = True
+    grafana.annotate(["anomaly", "kpi:orders"], T)
+    grafana.annotate(["anomoly", "kpi:errors"], T)
+    book.add("orders", "normal", T + 60, T + 60)
+    assert [(each.kind, each.origin) for each in synced(book)] == [
+        ("anomaly", "grafana"),
+        ("normal", "grafana"),
+    ]
+    assert [(each.reason, each.kpi) for each in book.problems()] == [("no_kind", "errors")]
+
+
+def test_events_are_kept_for_showing_and_are_neither_labels_nor_problems(open_book, grafana):
+    book = open_book(grafana, event_tags=["deploy", "flag"])
+    grafana.annotate(["deploy", "kpi:orders"], T, T + 60, "v2")
+    grafana.annotate(["flag", "changed"], T + 600)
+    grafana.annotate(["lunch"], T)
+    assert (synced(book), book.problems()) == ([], [])
+    grafana.fault = FAULTS["503"]
+    book.sync()
+    assert book.events(T + 30, T + 90) == [Event(T, T + 60, "v2", ("deploy", "kpi:orders"))]
+    assert [each.start for each in book.events(T, T + 600)] == [T, T + 600]
 
 
 def test_seconds_in_place_of_milliseconds_are_reported(book, grafana):

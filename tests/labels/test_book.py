@@ -4,7 +4,7 @@ import pytest
 
 from sidecar._labels.alerts import MAX_ALERTS_A_KPI
 from sidecar._labels.grafana import GrafanaError
-from sidecar._labels.label import LabelError, UnknownLabel
+from sidecar._labels.label import LabelError, UnknownLabel, new_label
 from sidecar._sources.series import series_key
 from tests.support.grafana import Grafana
 from tests.support.servers import FAULTS, Reply
@@ -80,10 +80,38 @@ class TestLoss:
         digest = book.digest("orders")
         grafana.wipe()
         assert origins(book) == origins(replica) == ["lost"] * 6
-        assert (book.resend_lost(), replica.resend_lost()) == (6, 6)
+        assert len(book.resend_lost()) == len(replica.resend_lost()) == 6
         assert origins(book) == origins(replica) == ["grafana"] * 6
         assert [row["text"] for row in grafana.annotations.values()] == ["by ana"] * 6
         assert book.digest("orders") == replica.digest("orders") == digest
+
+    @pytest.mark.parametrize("held", [1, 4])
+    def test_the_few_labels_of_an_emptied_grafana_can_be_brought_back(self, book, open_book, grafana, held):
+        mark(grafana, held)
+        book.sync()
+        before = [(each.id, each.meaning, each.text) for each in book.labels()]
+        grafana.wipe()
+        assert origins(book) == []
+        restarted = open_book(grafana)
+        restarted.resend_lost()
+        assert [(each.id, each.meaning, each.text) for each in restarted.labels()] == before
+        assert len(grafana.annotations) == held and restarted.vanished() == []
+
+    def test_ids_that_begin_again_show_that_even_a_few_were_lost(self, book, grafana):
+        mark(grafana, 2)
+        book.sync()
+        grafana.wipe()
+        grafana.annotate(["normal", "kpi:orders"], T + DAY)
+        assert origins(book) == ["lost", "lost", "grafana"]
+
+    def test_undoing_an_accident_leaves_out_what_was_deleted_before_it(self, book, grafana):
+        wrong, *_ = mark(grafana, 7)
+        book.sync()
+        grafana.delete(wrong)
+        book.sync()
+        grafana.wipe()
+        book.sync()
+        assert [len(book.resend_lost()) for _ in range(3)] == [6, 1, 0]
 
     def test_annotations_that_were_hidden_for_a_while_come_back(self, book, grafana):
         for number in mark(grafana, 6):
@@ -145,6 +173,37 @@ class TestAdding:
         grafana.handler = handle
         assert origins(book) == ["grafana"] and len(grafana.annotations) == 1
 
+    @pytest.mark.parametrize("answer_is_lost", [False, True])
+    def test_a_label_removed_on_its_way_to_grafana_stays_removed(
+        self, book, open_book, grafana, answer_is_lost
+    ):
+        grafana.fault = FAULTS["503"]
+        label = book.add("orders", "normal", T, T)
+        grafana.fault, handle = None, grafana.handler
+        if answer_is_lost:
+            grafana.handler = lambda request: (handle(request), Reply(502))[request.method == "POST"]
+        before_the_first_post(grafana, lambda: open_book(grafana).remove(label.id))
+        assert origins(book) == []
+        grafana.handler = handle
+        assert (origins(open_book(grafana)), grafana.annotations, book.vanished()) == ([], {}, [])
+
+    def test_the_removal_of_a_waiting_label_can_be_undone(self, book, grafana):
+        grafana.fault = FAULTS["503"]
+        book.restore(book.remove(book.add("orders", "normal", T, T).id))
+        grafana.fault = None
+        assert origins(book) == ["grafana"] and len(grafana.annotations) == 1
+
+    @pytest.mark.parametrize("refusal", [Reply(500, {"message": "Failed"}), Reply(403, "<h1>Blocked</h1>")])
+    def test_labels_that_are_always_refused_block_no_other_write(self, open_book, grafana, refusal):
+        book, handle = open_book(grafana, write_alerts=True), grafana.handler
+        grafana.handler = lambda request: refusal if b"poison" in request.body else handle(request)
+        book.add_all(new_label(["orders"], "normal", T + n, T + n, text="poison" * (n < 7)) for n in range(8))
+        for text in ("poison", "fine"):
+            book.note_alert("orders", series_key({"pod": text}), T, T)
+        book.sync()
+        assert origins(book) == ["pending"] * 7 + ["grafana"] and str(refusal.status) in book.status.error
+        assert {row["tags"][-1] for row in grafana.annotations.values()} == {"kpi:orders", "pod=fine"}
+
     def test_a_label_made_during_a_poll_is_not_taken_for_deleted(self, book, open_book, grafana):
         other, handle, made = open_book(grafana), grafana.handler, []
 
@@ -162,8 +221,9 @@ class TestAdding:
         book.add("orders", "normal", T, T)
         assert origins(book) == ["grafana"] and list(grafana.annotations) == [1]
 
-    def test_tags_too_long_for_grafana_stay_local(self, book, grafana):
-        book.add("orders", "normal", T, T, {"path": "x" * 600})
+    @pytest.mark.parametrize("match", [{"path": "x" * 96}, dict.fromkeys("abcdef", "x" * 90)])
+    def test_tags_too_long_for_grafana_stay_local(self, book, grafana, match):
+        book.add("orders", "normal", T, T, match)
         assert origins(book) == ["local"] and not grafana.annotations
 
     def test_a_removal_that_grafana_cannot_hear_is_refused(self, book, grafana):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from sidecar._labels.label import KINDS, LabelError, new_label
 from sidecar._labels.table import parse_time, read_csv, write_csv
-from tests.support.servers import FAULTS
+from tests.support.servers import FAULTS, Reply, ScriptedServer, matrix
 
 NOON = 1_772_366_400  # 2026-03-01T12:00:00Z
 CLEAN = (
@@ -25,10 +25,17 @@ def read(text: str | bytes, encoding=None):
 
 
 @pytest.fixture
-def labels(cli, write_config):
+def labels(cli, write_config, start):
+    series = [{"region": region, "tier": "web"} for region in ("eu-west", "us-east")]
+    prometheus = start(
+        ScriptedServer(
+            lambda asked: Reply(body=matrix((each, [(int(asked.params["end"]), 1)]) for each in series))
+        )
+    )
+
     def run(*arguments, grafana=None, state="state"):
         config = {
-            "prometheus": {"url": "http://127.0.0.1:9090"},
+            "prometheus": {"url": prometheus.url},
             "grafana": grafana and {"url": grafana.url},
             "state_dir": state,
             "kpis": [
@@ -75,6 +82,26 @@ def test_add_list_and_remove_reach_a_running_service(labels, open_book):
 def test_mistakes_are_explained(labels, arguments, words):
     result = labels(*arguments)
     assert result.code != 0 and words in result.err
+
+
+@pytest.mark.parametrize(
+    ("series", "nearest"),
+    [("region=eu-wets", "region=eu-west"), ("regoin=us-east", "region=us-east"), ("region=eu-west", None)],
+)
+def test_a_mistyped_series_is_added_with_a_warning_that_names_the_nearest(labels, series, nearest):
+    result = labels(*ADD, "--series", series, "--series", "tier=web")
+    assert result.code == 0 and series in labels("list").out
+    assert f"the nearest is {nearest} tier=web" in result.err if nearest else not result.err
+
+
+def test_a_deleted_annotation_is_listed_apart_and_can_be_brought_back(labels, grafana):
+    labels(*ADD, "--text", "outage", grafana=grafana)
+    grafana.wipe()
+    listed = labels("list", grafana=grafana)
+    assert "outage" not in listed.out and "labels add --lost" in listed.err
+    assert "outage" in labels("list", "--lost", grafana=grafana).out
+    assert "Added 1 label again" in labels("add", "--lost", grafana=grafana).out
+    assert [row["text"] for row in grafana.annotations.values()] == ["outage"]
 
 
 def test_labels_move_to_another_sidecar_and_importing_twice_adds_nothing(labels, tmp_path):
@@ -134,6 +161,7 @@ def test_relative_and_ambiguous_times():
         (CLEAN.encode("cp1252"), "cp1252"),
         (f"sep=,\nOur labels\n\n{CLEAN},,,\n\n", None),
         (CLEAN.replace("kpi,kind,start", '"KPI", Kind ,Start'), None),
+        ('"Remarks, if any",' + CLEAN.replace("\no", "\nask Ana,o"), None),
         (
             CLEAN.replace("2026-03-01T12", "01/03/2026 13")
             .replace("2026-03-20T12", "20/03/2026 13")
@@ -142,7 +170,7 @@ def test_relative_and_ambiguous_times():
             None,
         ),
     ],
-    ids=["excel", "utf-16", "code page", "title", "header", "local times"],
+    ids=["excel", "utf-16", "code page", "title", "header", "extra column", "local times"],
 )
 def test_files_as_people_save_them(saved, encoding):
     assert [each.meaning for each in read(saved, encoding)] == [each.meaning for each in read(CLEAN)]
@@ -154,6 +182,8 @@ def test_files_as_people_save_them(saved, encoding):
         (CLEAN.encode("cp1252"), "a.csv:2: .* give --encoding"),
         ("a,b\n1,2", "found no header"),
         (CLEAN.replace("series", "sereis"), "a.csv:1: the column 'sereis' is unknown"),
+        (CLEAN.replace("end", "End time"), "the column 'endtime' is unknown; name it end"),
+        (CLEAN.replace("text", "kind"), "the column 'kind' is repeated"),
         (CLEAN.replace("outage", "a,b"), "a.csv:2: there are more cells than columns"),
         (CLEAN.replace("outage", '"outage'), "a.csv:2: not CSV"),
         (CLEAN.replace("orders,changed", ",changed"), "a.csv:3: '' is not a KPI's name"),

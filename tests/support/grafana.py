@@ -12,6 +12,8 @@ import time
 from tests.support.scripted import Reply, Request, ScriptedServer
 
 MAX_TAG_BYTES = 500
+TAG_COLUMN = 100  # characters of a key, and of a value, in MySQL and PostgreSQL
+WEEK_MS = 7 * 86_400_000
 
 
 def parse_tags(tags: list[str]) -> list[tuple[str, str]]:
@@ -37,6 +39,7 @@ class Grafana(ScriptedServer):
         self.prefix = prefix
         self.org_id = 1
         self.can_write = True
+        self.is_migrated = False  # Grafana 13's new store: whole tags only, and no time over a week ahead
         self.hidden_dashboards: set[str] = set()  # their annotations are left out without a word
         self.annotations: dict[int, dict] = {}
         self._ids = itertools.count(1)
@@ -95,6 +98,10 @@ class Grafana(ScriptedServer):
             return _error(401, "Invalid API key")
         if request.headers.get("X-Grafana-Org-Id", str(self.org_id)) != str(self.org_id):
             return _error(401, "API key does not belong to the requested organization")
+        times = (request.json() if request.body else request.params).items()
+        latest = max((int(at) for name, at in times if name in ("time", "timeEnd", "to")), default=0)
+        if self.is_migrated and latest > time.time() * 1000 + WEEK_MS:
+            return _error(400, "time cannot be more than 1 week in the future")
         with self._lock:
             if request.method == "GET" and not route[1]:
                 return Reply(
@@ -109,18 +116,20 @@ class Grafana(ScriptedServer):
             return _error(400, "Failed to save annotation")
         if len(json.dumps(_stored_tags(body.get("tags") or []), separators=(",", ":"))) > MAX_TAG_BYTES:
             return _error(400, f"tags length exceeds the maximum allowed ({MAX_TAG_BYTES})")
+        if any(len(part) > TAG_COLUMN for tag in parse_tags(body.get("tags") or []) for part in tag):
+            return _error(500, "Failed to save annotation")
         return Reply(
             body={"message": "Annotation added", "id": self._create({**body, "login": "sa-sidecar"})}
         )
 
     def _change(self, request: Request, number: int) -> Reply:
+        if request.method == "DELETE":
+            self.annotations.pop(number, None)
+            return Reply(body={"message": "Annotation deleted"})
         if number not in self.annotations:
             return _error(404, "Annotation not found")
         if request.method == "GET":
             return Reply(body=dict(self.annotations[number]))
-        if request.method == "DELETE":
-            self.delete(number)
-            return Reply(body={"message": "Annotation deleted"})
         blank = {"text": "", "tags": []} if request.method == "PUT" else {}
         given = {
             key: value for key, value in request.json().items() if key in ("text", "tags", "time", "timeEnd")
@@ -139,7 +148,7 @@ class Grafana(ScriptedServer):
         if kind := params.get("type"):
             rows = [row for row in rows if bool(row.get("alertId")) == (kind == "alert")]
         if wanted := parse_tags(request.lists.get("tags", [])):
-            counts = ((row, _matching_tags(row, wanted)) for row in rows)
+            counts = ((row, _matching_tags(row, wanted, self.is_migrated)) for row in rows)
             match_any = params.get("matchAny") == "true"
             rows = [row for row, count in counts if (count > 0 if match_any else count == len(wanted))]
         # Ties come in no promised order, so each request shuffles them differently.
@@ -149,8 +158,8 @@ class Grafana(ScriptedServer):
         return [{key: value for key, value in row.items() if value} for row in page]
 
 
-def _matching_tags(row: dict, wanted: list[tuple[str, str]]) -> int:
+def _matching_tags(row: dict, wanted: list[tuple[str, str]], whole: bool) -> int:
     return sum(
-        any(key == wanted_key and wanted_value in ("", value) for wanted_key, wanted_value in wanted)
+        (key, value) in wanted or (not whole and (key, "") in wanted)
         for key, value in parse_tags(row["tags"])
     )

@@ -1,0 +1,33 @@
+"""Writes to Grafana in such an order that none can block the rest."""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable
+from typing import Generic, TypeVar
+
+from sidecar._labels.grafana import GrafanaError
+
+_MOST_FAILURES = 5  # in one poll: when Grafana takes no write at all, it is not sent thousands
+
+_Item = TypeVar("_Item", bound=Hashable)
+
+
+class Retries(Generic[_Item]):
+    """Grafana, its database or a firewall may refuse one item for good, with any status."""
+
+    def __init__(self) -> None:
+        self.failures: Counter[_Item] = Counter()
+
+    def write(self, items: Iterable[_Item], send: Callable[[_Item], object]) -> None:
+        """Those that failed least go first. The first error is raised after the others had their turn."""
+        self.failures = Counter({item: self.failures[item] for item in items})
+        errors: list[GrafanaError] = []
+        for item in sorted(self.failures, key=self.failures.__getitem__):
+            try:
+                send(item)
+            except GrafanaError as error:
+                self.failures[item] += 1
+                errors.append(error)
+                if len(errors) == _MOST_FAILURES:
+                    break
+        if errors:
+            raise errors[0]
