@@ -8,7 +8,7 @@ from sidecar._cli.options import ConfigFile, StateDir, load_config, print_table,
 from sidecar._errors import SidecarError
 
 if TYPE_CHECKING:
-    from sidecar._state.models import ModelVersion
+    from sidecar._retraining.versions import ModelVersion
 
 model = typer.Typer(help="List the trained models, or go back to the one before.", no_args_is_help=True)
 
@@ -20,17 +20,20 @@ def list_models(
     state_dir: StateDir = None,
 ) -> None:
     """Show each KPI's model in use and the one before it, with their accuracy on held-out labels."""
+    from sidecar._retraining.versions import ModelStore
     from sidecar._state.folder import StateFolder
 
     loaded = load_config(config, state_dir)
     kpis = [loaded.kpi(kpi)] if kpi else loaded.kpis
     folder, rows = StateFolder.attach(loaded.state_dir), []
     for each in kpis:
-        shelf = folder.kpi(each, loaded.prometheus).models.load()
-        note = "rolled back; stays until the labels change" if shelf.rolled_back else shelf.report.reason
-        rows.append([each.name, "in use", *_cells(shelf.current), note])
-        if shelf.previous:
-            rows.append([each.name, "previous", *_cells(shelf.previous), shelf.previous.reason])
+        versions = ModelStore(folder.kpi(each, loaded.prometheus).path).load()
+        note = (
+            "rolled back; stays until the labels change" if versions.rolled_back else versions.report.reason
+        )
+        rows.append([each.name, "in use", *_cells(versions.current), note])
+        if versions.previous:
+            rows.append([each.name, "previous", *_cells(versions.previous), versions.previous.reason])
     print_table(["KPI", "Model", "Trained (UTC)", "Precision", "Recall", "Preference", "Note"], rows)
 
 
@@ -42,32 +45,30 @@ def rollback(
 ) -> None:
     """Go back to a KPI's previous model until its labels change. Run it again to undo that."""
     from sidecar._retraining.kpi_model import is_scorable
+    from sidecar._retraining.versions import ModelStore
     from sidecar._state.folder import StateFolder
-    from sidecar._state.models import is_learned
 
     loaded = load_config(config, state_dir)
-    models = StateFolder.attach(loaded.state_dir).kpi(loaded.kpi(kpi), loaded.prometheus).models
+    models = ModelStore(StateFolder.attach(loaded.state_dir).kpi(loaded.kpi(kpi), loaded.prometheus).path)
     previous = models.load().previous
     if previous and not is_scorable(previous.model):
         raise SidecarError(f"KPI {kpi}: its previous model reads features that this release no longer has")
-    shelf = models.roll_back()
-    current = shelf.current
+    versions = models.roll_back()
+    current = versions.current
     name = (
         f"the model of {shown_time(current.trained_at)} UTC"
-        if is_learned(current.model)
+        if current.model.classifiers
         else "the starter model"
     )
-    until = "until its labels change" if shelf.rolled_back else "again"
+    until = "until its labels change" if versions.rolled_back else "again"
     typer.echo(f"{kpi} uses {name} {until}. A running service takes it up at its next step.")
 
 
-def _cells(edition: "ModelVersion") -> list[str]:
-    from sidecar._state.models import is_learned
-
-    estimate = edition.model.estimate
+def _cells(version: "ModelVersion") -> list[str]:
+    estimate = version.model.estimate
     shares = ["-" if share is None else f"{share:.2f}" for share in (estimate.precision, estimate.recall)]
     return [
-        shown_time(edition.trained_at) if is_learned(edition.model) else "starter",
+        shown_time(version.trained_at) if version.model.classifiers else "starter",
         *shares,
         estimate.preference,
     ]

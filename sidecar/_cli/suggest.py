@@ -18,7 +18,7 @@ def suggest(
 ) -> None:
     """List the series and spans of the last week whose labels would help most."""
     from sidecar._config.values import parse_listen
-    from sidecar._retraining.suggestions import stored_suggestions
+    from sidecar._retraining.advice import stored_suggestions
     from sidecar._sources.naming import exported_labels
     from sidecar._sources.series import series_labels
     from sidecar._text import printable

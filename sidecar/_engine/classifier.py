@@ -31,6 +31,15 @@ class Classifier:
     hold: float
     bias: float = 0.0
 
+    @property
+    def reads(self) -> frozenset[str]:
+        """The features that it needs."""
+        return frozenset(name for forest in self.forests for name in forest.names)
+
+    def contributions(self, row: F32, names: tuple[str, ...]) -> F64:
+        """How far each feature moved one row's margin."""
+        return sum((forest.contributions(row, names) for forest in self.forests), np.zeros(len(names)))
+
     def margin(self, columns: F32, names: tuple[str, ...]) -> F64:
         total = np.full(columns.shape[1], self.bias)
         for forest in self.forests:

@@ -21,6 +21,22 @@ class Estimate:
     preference: Literal["met", "unmet", "unknown"] = "unknown"
 
 
+@dataclass(frozen=True)
+class BudgetOption:
+    budget: float
+    per_week: float  # the alerts that it would have given
+    threshold: float
+
+
+@dataclass(frozen=True)
+class AlertRates:
+    """Alerts a week, for the whole KPI over its recent history."""
+
+    per_week: float  # at the threshold in use
+    unbudgeted: float
+    options: tuple[BudgetOption, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """A KPI's classifiers. Where it has none for a series, the starter model scores it."""
@@ -29,6 +45,11 @@ class Model:
     by_series: Mapping[str, Classifier] = field(default_factory=dict)
     estimate: Estimate = Estimate()
     memory: Mapping[str, Any] = field(default_factory=dict)  # JSON that a method keeps between trainings
+    rates: AlertRates | None = None  # if the KPI has a budget
+
+    @property
+    def classifiers(self) -> list[Classifier]:
+        return [each for each in (self.default, *self.by_series.values()) if each]
 
     def classifier_for(self, key: str, starter: Classifier) -> Classifier:
         return self.by_series.get(key) or self.default or starter
@@ -46,6 +67,7 @@ class Model:
             "by_series": {key: describe(classifier) for key, classifier in self.by_series.items()},
             "estimate": asdict(self.estimate),
             "memory": self.memory,
+            "rates": self.rates and asdict(self.rates),
             "forests": len(numbers),
         }
         arrays: dict[str, NDArray[Any]] = {"outline": np.frombuffer(json.dumps(outline).encode(), np.uint8)}
@@ -67,11 +89,14 @@ class Model:
         def build(entry: dict[str, Any]) -> Classifier:
             return Classifier(**{**entry, "forests": tuple(forests[number] for number in entry["forests"])})
 
+        if rates := outline.get("rates"):
+            rates["options"] = tuple(BudgetOption(**option) for option in rates["options"])
         return cls(
             outline["default"] and build(outline["default"]),
             {key: build(entry) for key, entry in outline["by_series"].items()},
             Estimate(**outline["estimate"]),
             outline["memory"],
+            AlertRates(**rates) if rates else None,
         )
 
 
@@ -83,6 +108,5 @@ class Outcome:
     adopted: bool
     reason: str  # in an operator's words
     unused: Mapping[str, str] = field(default_factory=dict)  # why a span taught nothing, by its id
-    affected: Mapping[str, list[str]] = field(
-        default_factory=dict
-    )  # the series of each anomaly span, by its id
+    affected: Mapping[str, list[str]] = field(default_factory=dict)  # each anomaly span's series, by its id
+    effect: str = ""  # how its alerts differ from those of the model before

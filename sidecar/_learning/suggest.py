@@ -2,14 +2,18 @@
 
 import heapq
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Literal
 
 import numpy as np
 
 from sidecar._compiled import F64, Mask
-from sidecar._settings import DAY
+from sidecar._engine.classifier import Classifier
+from sidecar._engine.replay import replay
+from sidecar._executor import Run
+from sidecar._learning.model import Model
+from sidecar._settings import DAY, Settings
 from sidecar._track import Span, Track
 
 _MOST_A_SERIES = 3
@@ -40,6 +44,37 @@ class Suggestion:
     kind: Literal["review", "judge"]
     reason: str
     worth: float
+
+
+@dataclass(frozen=True)
+class Question:
+    """A span of one series, both ends included, that is short enough for one verdict."""
+
+    key: str
+    start: int
+    end: int
+    reason: str
+    worth: float
+
+
+def ask(
+    tracks: Sequence[Track],
+    spans: Sequence[Span],
+    settings: Settings,
+    starter: Classifier,
+    model: Model,
+    limit: int,
+    run: Run = map,
+) -> list[Question]:
+    """The unanswered spans of one KPI whose verdicts would teach `model` most, best first."""
+    scored = []
+    for track in tracks:
+        verdicts = replay(track, settings, model.classifier_for(track.key, starter), spans)
+        scores = replace(track, values=verdicts.score[0], fleet=None)
+        scored.append(Scored("", scores, float(verdicts.threshold[0]), spans))
+    return [
+        Question(each.key, each.start, each.end, each.reason, each.worth) for each in suggest(scored, limit)
+    ]
 
 
 def suggest(scored: Iterable[Scored], limit: int = 10) -> list[Suggestion]:

@@ -1,16 +1,16 @@
 """Which series are alike, and which of them score by the labels of another."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
 from sidecar._engine.classifier import Classifier
 from sidecar._learning.inherit import InheritedClassifier, Member, inherit, unlabelled_centroids
+from sidecar._learning.model import Model
 from sidecar._learning.papers.rocka import NO_CLUSTER, Clusters
 from sidecar._retraining.jobs import ClusteringJob, Grouping
 from sidecar._retraining.kpi_model import KpiModel
 from sidecar._settings import DAY
-from sidecar._starter import load_starter
 from sidecar._state.files import ArrayFile, Arrays, StateUnwritable, array_json, json_array
 from sidecar._state.folder import CLUSTERS, StateFolder
 
@@ -25,6 +25,18 @@ class Membership:
     donor: Member | None  # the series whose labels this one inherits
 
 
+@dataclass(frozen=True)
+class Classifiers:
+    """Gives each series of a KPI its classifier. Two are equal if they give the same."""
+
+    model: Model
+    inherited: Mapping[str, Classifier]
+    starter: Classifier
+
+    def __call__(self, key: str) -> Classifier:
+        return self.inherited.get(key) or self.model.classifier_for(key, self.starter)
+
+
 class ClusterIndex:
     """Its tables are replaced whole, so any thread may read them."""
 
@@ -35,16 +47,14 @@ class ClusterIndex:
         self._memberships: dict[Member, tuple[int, int]] = {}
         self.stands_for: dict[Member, int] = {}  # the centroids of clusters that have no label
 
-    def due(self, pupils: Mapping[str, KpiModel], now: float, interval: float) -> ClusteringJob | None:
-        """A survey of one step, if it has series that are in no grouping or the grouping is old."""
-        for step in sorted({pupil.config.step for pupil in pupils.values()}):
-            ready = [
-                each for each in pupils.values() if each.config.step == step and each.revision is not None
-            ]
-            keys = {pupil.subject: _grown(pupil) for pupil in ready}
+    def due(self, kpis: Mapping[str, KpiModel], now: float, interval: float) -> ClusteringJob | None:
+        """A job for one step, if it has series that are in no grouping or the grouping is old."""
+        for step in sorted({kpi.config.step for kpi in kpis.values()}):
+            ready = [each for each in kpis.values() if each.config.step == step and each.inputs is not None]
+            keys = {kpi.subject: _grown(kpi) for kpi in ready}
             if sum(map(len, keys.values())) < _LEAST_SERIES:
                 continue
-            earlier = self._grouping(step, pupils)
+            earlier = self._grouping(step, kpis)
             if earlier is None or abs(now - earlier.made_at) >= max(interval, DAY):
                 return ClusteringJob(step, keys, None, now)
             members = set(earlier.members)
@@ -65,16 +75,16 @@ class ClusterIndex:
             with suppress(StateUnwritable):  # it is only a cache
                 self._file(step).save(grouping.clusters.to_arrays() | {"outline": json_array(outline)})
 
-    def refresh(self, pupils: Mapping[str, KpiModel]) -> set[str]:
-        """Work out the heirs anew. Returns the KPIs for which that has changed a classifier."""
-        labelled = {(name, key) for name, pupil in pupils.items() for key in pupil.labelled()}
-        models = {name: pupil.model for name, pupil in pupils.items()}
-        methods = {name: pupil.config.method for name, pupil in pupils.items()}
+    def refresh(self, kpis: Mapping[str, KpiModel]) -> dict[str, Classifiers]:
+        """Work out the heirs anew, and with them each KPI's classifiers."""
+        labelled = {(name, key) for name, kpi in kpis.items() for key in kpi.labelled()}
+        models = {name: kpi.model for name, kpi in kpis.items()}
+        methods = {name: kpi.config.method for name, kpi in kpis.items()}
         heirs: dict[Member, InheritedClassifier] = {}
         memberships: dict[Member, tuple[int, int]] = {}
         stands_for: dict[Member, int] = {}
-        for step in {pupil.config.step for pupil in pupils.values()}:
-            if grouping := self._grouping(step, pupils):
+        for step in {kpi.config.step for kpi in kpis.values()}:
+            if grouping := self._grouping(step, kpis):
                 clusters, members, sizes = (
                     grouping.clusters,
                     grouping.members,
@@ -86,28 +96,22 @@ class ClusterIndex:
                 memberships |= {
                     member: (number, sizes[number]) for member, number in numbers if number != NO_CLUSTER
                 }
-        before, after = (
-            {member: id(each.classifier) for member, each in table.items()} for table in (self._heirs, heirs)
-        )
         self._heirs, self._memberships, self.stands_for = heirs, memberships, stands_for
-        return {member[0] for member, _ in before.items() ^ after.items()} & pupils.keys()
-
-    def classifier_of(self, pupil: KpiModel) -> Callable[[str], Classifier]:
-        heirs, name, model, starter = self._heirs, pupil.config.name, pupil.model, load_starter()
-        return lambda key: (
-            heirs[name, key].classifier if (name, key) in heirs else model.classifier_for(key, starter)
-        )
+        inherited: dict[str, dict[str, Classifier]] = {name: {} for name in kpis}
+        for (name, key), heir in heirs.items():
+            inherited[name][key] = heir.classifier
+        return {name: Classifiers(kpi.model, inherited[name], kpi.starter) for name, kpi in kpis.items()}
 
     def membership(self, member: Member) -> Membership | None:
-        place, legacy = self._memberships.get(member), self._heirs.get(member)
-        return None if place is None else Membership(*place, legacy.donor if legacy else None)
+        place, heir = self._memberships.get(member), self._heirs.get(member)
+        return None if place is None else Membership(*place, heir.donor if heir else None)
 
-    def _grouping(self, step: int, pupils: Mapping[str, KpiModel]) -> Grouping | None:
+    def _grouping(self, step: int, kpis: Mapping[str, KpiModel]) -> Grouping | None:
         """None if it holds series of a KPI that has since been removed or given another query."""
         if step not in self._groupings:
             self._groupings[step] = self._file(step).load(_parse)
         grouping = self._groupings[step]
-        present = {(name, pupil.subject.identity) for name, pupil in pupils.items()}
+        present = {(name, kpi.subject.identity) for name, kpi in kpis.items()}
         return grouping if grouping and present.issuperset(grouping.identities.items()) else None
 
     def _file(self, step: int) -> ArrayFile:
@@ -116,10 +120,10 @@ class ClusterIndex:
         )
 
 
-def _grown(pupil: KpiModel) -> list[str]:
+def _grown(kpi: KpiModel) -> list[str]:
     """The series that are old enough to have a shape."""
     return sorted(
-        key for key, series in pupil.state.history.series().items() if series.last - series.first >= DAY
+        key for key, series in kpi.state.history.series().items() if series.last - series.first >= DAY
     )
 
 

@@ -6,14 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
+from sidecar._engine.classifier import Classifier
 from sidecar._executor import executor
 from sidecar._learning.inherit import Member
 from sidecar._learning.model import Model, Outcome
 from sidecar._learning.papers.rocka import LOOKBACK, Clusters, cluster
+from sidecar._learning.train import train
 from sidecar._retraining.archiving import archive_labels
 from sidecar._retraining.material import gather
 from sidecar._settings import Settings
-from sidecar._starter import load_starter
 from sidecar._state.folder import KpiState
 from sidecar._track import Span, Track
 
@@ -35,6 +36,7 @@ class Subject:
 class TrainingJob:
     subject: Subject
     spans: tuple[Span, ...]
+    starter: Classifier
     incumbent: Model | None
     archive_only: bool
     workers: int
@@ -47,17 +49,14 @@ class Learned:
     again_at: int | None
 
 
-def learn(lesson: TrainingJob) -> Learned:
-    # Imported here, so that the service itself does not carry the learning libraries.
-    from sidecar._learning.train import train
-
-    state, settings = lesson.subject.open(), lesson.subject.settings
-    archived = archive_labels(state, lesson.spans)
-    if lesson.archive_only:
+def learn(job: TrainingJob) -> Learned:
+    state, settings = job.subject.open(), job.subject.settings
+    archived = archive_labels(state, job.spans)
+    if job.archive_only:
         return Learned(None, archived.again_at)
-    material = gather(state, archived.excerpts, lesson.spans, settings)
-    with executor(lesson.workers, lesson.dask_scheduler) as run:
-        outcome = train(material.tracks, lesson.spans, settings, load_starter(), lesson.incumbent, run)
+    material = gather(state, archived.excerpts, job.spans, settings)
+    with executor(job.workers, job.dask_scheduler) as run:
+        outcome = train(material.tracks, job.spans, settings, job.starter, job.incumbent, run)
     return Learned(replace(outcome, unused={**outcome.unused, **material.left_out}), archived.again_at)
 
 
@@ -81,7 +80,7 @@ class ClusteringJob:
     now: float
 
 
-def survey(job: ClusteringJob) -> Grouping:
+def group_series(job: ClusteringJob) -> Grouping:
     members = [(subject.name, key) for subject, keys in job.keys.items() for key in keys]
     identities = {subject.name: subject.identity for subject in job.keys}
     tracks = (track for subject, keys in job.keys.items() for track in _last_weeks(subject, keys))

@@ -1,98 +1,92 @@
 """One KPI as the trainer sees it: its labels, its models, and when it should learn again."""
 
-import hashlib
 import logging
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
-from sidecar import __version__
 from sidecar._config import KpiConfig
+from sidecar._engine.classifier import Classifier
 from sidecar._engine.engine import can_score
-from sidecar._learning.model import Estimate, Model
+from sidecar._labels.label import Match
+from sidecar._learning.model import AlertRates, Estimate, Model
 from sidecar._retraining.archiving import teaches
+from sidecar._retraining.inputs import ModelInputs, label_texts
 from sidecar._retraining.jobs import Learned, Subject
+from sidecar._retraining.versions import ModelStore, ModelVersions, Report
 from sidecar._state.files import StateUnwritable
 from sidecar._state.folder import KpiState
-from sidecar._state.models import ModelVersions, Report, is_learned
 from sidecar._track import Span
 
 _LONGEST_DEBOUNCE = 6  # times the debounce: labels that keep changing are still trained on
 _FIRST_RETRY, _LAST_RETRY = 60.0, 3600.0
 _SAVE_RETRY = 10.0
+_ROLLED_BACK = "The model was rolled back, and stays until the labels change."
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class TrainingStatus:
-    trained_at: float | None = None  # of the model in use; None for the starter model
-    estimate: Estimate = field(default_factory=Estimate)
-    reason: str = ""
-    adopted: bool = False
-    unused: Mapping[str, str] = field(default_factory=dict)
-    rolled_back: bool = False
-    pending: bool = False
     running: bool = False
+    pending: bool = False
+    trained_at: float | None = None  # of the model in use; None for the starter model
+    message: str = ""  # how the last training ended
+    effect: str = ""  # what the last change of the labels did to the alerts
+    adopted: bool = False
+    rolled_back: bool = False
+    failed: bool = False
     failures: int = 0
-    last_successful: bool = True
-    error: str = ""
+    unused: Mapping[str, str] = field(default_factory=dict)  # why a label taught nothing, by its id
+    estimate: Estimate = field(default_factory=Estimate)
+    rates: AlertRates | None = None  # of a KPI with a budget
 
 
 def is_scorable(model: Model) -> bool:
     """False if a release has dropped a feature that the model reads."""
-    classifiers = [each for each in (model.default, *model.by_series.values()) if each]
-    return all(map(can_score, {(each.inputs, each.forests): each for each in classifiers}.values()))
+    return all(map(can_score, {(each.inputs, each.reads): each for each in model.classifiers}.values()))
 
 
 class KpiModel:
-    def __init__(self, config: KpiConfig, state: KpiState) -> None:
+    """`model` and `marks` are replaced whole, so any thread may read them."""
+
+    def __init__(self, config: KpiConfig, state: KpiState, starter: Classifier, repairs: bool) -> None:
+        self.state, self.starter, self._repairs = state, starter, repairs
         self.spans: tuple[Span, ...] = ()
-        self.revision: str | None = None  # None until the KPI's backfill is done
+        self.marks: list[Span] = []  # the spans, with each anomaly narrowed to the series that it was in
+        self.inputs: ModelInputs | None = None  # None until the KPI's backfill is done
         self.failures, self.error = 0, ""
-        self.state = state
         self._streak = 0
         self._first_change = self._last_change = self._retry_at = self._save_at = 0.0
-        self._unsaved = False
-        self._version: object = None  # of the file that `shelf` was read from or saved to
-        self.shelf, self.model = ModelVersions(), Model()
         self.configure(config, state)
         self._load()
 
     def configure(self, config: KpiConfig, state: KpiState) -> None:
-        if state is not self.state:
-            self.revision = None
+        labels = self.inputs.labels if self.inputs and state is self.state else None
         self.config, self.state = config, state
         self.subject = Subject(config.name, state.path, state.identity, config.settings())
-        shaping = repr((self.subject.settings, state.identity, __version__))
-        self.digest = hashlib.sha256(shaping.encode()).hexdigest()[:16]
+        self._store = ModelStore(state.path, self._repairs)
+        self.inputs = None if labels is None else self._inputs(labels)
 
-    def watch(self, spans: Iterable[Span], revision: str) -> bool:
+    def watch(self, spans: Iterable[Span], matchers: Mapping[str, Match]) -> bool:
         """Returns whether the spans have changed."""
-        if revision != self.revision:
+        before, self.spans = self.spans, tuple(spans)
+        inputs = self._inputs(label_texts(self.spans, matchers))
+        if inputs != self.inputs:
             self._last_change, self._retry_at = time.monotonic(), 0.0
-            if self.revision is None or not self.is_stale():
+            if not self.is_stale():
                 self._first_change = self._last_change
-        before, self.spans, self.revision = self.spans, tuple(spans), revision
+        self.inputs = inputs
+        if self.versions.rolled_back and self.versions.report.inputs is None:
+            self._hold()
+        self._place_marks()
         return before != self.spans
-
-    def marks(self) -> list[Span]:
-        """The spans, with each anomaly that training has placed narrowed to its series."""
-        affected, marks = self.shelf.report.affected, []
-        for span in self.spans:
-            if span.kind == "anomaly" and affected.get(span.id):
-                marks += [
-                    replace(span, keys=frozenset([key])) for key in affected[span.id] if span.covers(key)
-                ]
-            else:
-                marks.append(span)
-        return marks
 
     def labelled(self) -> set[str]:
         """The series that have labels of their own. Until the labels are given, those that had."""
-        if self.revision is None:
-            return set(self.shelf.report.labelled)
-        taught = [span for span in self.marks() if teaches(span)]
+        if self.inputs is None:
+            return set(self.versions.report.labelled)
+        taught = [span for span in self.marks if teaches(span)]
         keys = {key for span in taught for key in span.keys or ()}
         # An anomaly on the whole KPI is about some series, but the other kinds hold for all there were.
         if ends := [span.end for span in taught if span.keys is None and span.kind != "anomaly"]:
@@ -103,20 +97,19 @@ class KpiModel:
     @property
     def held(self) -> bool:
         """Whether a rollback keeps the model as it is."""
-        return (
-            self.shelf.rolled_back and self._scorable and self.revision in (None, self.shelf.report.revision)
-        )
+        return self.versions.rolled_back and self._scorable and not self.has_new_labels()
+
+    def has_new_labels(self) -> bool:
+        trained_on = self.versions.report.inputs
+        return self.inputs is not None and (trained_on is None or trained_on.labels != self.inputs.labels)
 
     def is_stale(self) -> bool:
-        """Whether the labels or the settings differ from those that the model was last trained on."""
-        if not self._has_work() or self.held:
-            return False
-        report = self.shelf.report
-        return (report.revision, report.settings) != (self.revision, self.digest) or not self._scorable
+        fits = self._scorable and self.versions.report.inputs == self.inputs
+        return self._has_work() and not fits and not self.held
 
     def urgency(self, now: float, interval: float, debounce: float) -> int:
         """2 if training is due because of a change, 1 if because of the time, else 0."""
-        moment, report = time.monotonic(), self.shelf.report
+        moment, report = time.monotonic(), self.versions.report
         if not self._has_work() or moment < self._retry_at:
             return 0
         if self.is_stale():
@@ -130,14 +123,10 @@ class KpiModel:
 
     def succeed(self, learned: Learned, report: Report) -> None:
         self.error, self._streak, self._first_change = "", 0, time.monotonic()
-        if learned.outcome is None:
-            shelf = replace(self.shelf, report=replace(self.shelf.report, again_at=learned.again_at))
-        else:
-            usable = self.shelf if self._scorable else ModelVersions()
-            shelf = usable.after(learned.outcome, replace(report, again_at=learned.again_at))
-        self._use(shelf)
-        self.shelf = replace(shelf, report=replace(shelf.report, labelled=sorted(self.labelled())))
-        self._unsaved, self._save_at = True, 0.0
+        if learned.outcome is not None:
+            usable = self.versions if self._scorable else ModelVersions()
+            self._swap_in(usable.after(learned.outcome, report))
+        self._amend(again_at=learned.again_at, labelled=sorted(self.labelled()))
 
     def fail(self, message: str) -> None:
         self.failures, self.error = self.failures + 1, message
@@ -146,9 +135,9 @@ class KpiModel:
 
     def sync(self) -> bool:
         """Save the models, or take those that the command line left. Returns whether it left any."""
-        if self.state.models.version() != self._version:
+        if self._store.version() != self._file_version:
             self._load()
-            if self.shelf.rolled_back:
+            if self.versions.rolled_back:
                 _log.info(
                     "%s: the model was rolled back, and stays until its labels change", self.config.name
                 )
@@ -156,56 +145,66 @@ class KpiModel:
             return True
         if self._unsaved and time.monotonic() >= self._save_at:
             try:
-                if version := self.state.models.save(self.shelf, self._version):
-                    self._version, self._unsaved = version, False
+                if version := self._store.save(self.versions, self._file_version):
+                    self._file_version, self._unsaved = version, False
             except StateUnwritable:
                 self._save_at = time.monotonic() + _SAVE_RETRY
         return False
 
     def status(self, running: bool) -> TrainingStatus:
-        shelf = self.shelf
+        report, held = self.versions.report, self.held
         return TrainingStatus(
-            trained_at=shelf.current.trained_at if is_learned(self.model) else None,
-            estimate=self.model.estimate,
-            reason="The model was rolled back, and stays until the labels change."
-            if self.held
-            else shelf.report.reason,
-            adopted=shelf.report.adopted,
-            unused=shelf.report.unused,
-            rolled_back=self.held,
-            pending=self.is_stale() and not running,
             running=running,
+            pending=self.is_stale() and not running,
+            trained_at=self.versions.current.trained_at if self.model.classifiers else None,
+            message=self.error or (_ROLLED_BACK if held else report.reason),
+            effect="" if held else report.effect,
+            adopted=report.adopted,
+            rolled_back=held,
+            failed=bool(self.error),
             failures=self.failures,
-            last_successful=not self.error,
-            error=self.error,
+            unused=report.unused,
+            estimate=self.model.estimate,
+            rates=self.model.rates,
         )
 
-    def _has_work(self) -> bool:
-        """Labels to learn from, or a training on labels since deleted to undo."""
-        return self.revision is not None and (bool(self.spans) or self._undoable())
-
-    def _undoable(self) -> bool:
-        report = self.shelf.report
-        return report.at is not None and (
-            report.revision != self.revision or is_learned(self.shelf.current.model)
-        )
-
-    def _hold(self) -> None:
-        """Labels that changed before the rollback must not end it. They are still archived."""
-        if self.revision is not None and self.revision != self.shelf.report.revision:
-            self.shelf = replace(
-                self.shelf, report=replace(self.shelf.report, revision=self.revision, again_at=0)
-            )
-            self._unsaved = True
+    def _swap_in(self, versions: ModelVersions) -> None:
+        """The one way in for a model, be it trained, read from the disk or rolled back to."""
+        self._scorable = is_scorable(versions.current.model)
+        self.versions, self.model = versions, versions.current.model if self._scorable else Model()
+        self._place_marks()
 
     def _load(self) -> None:
-        self._version, self._unsaved = self.state.models.version(), False
-        self._use(self.state.models.load())
+        self._file_version, self._unsaved = self._store.version(), False
+        self._swap_in(self._store.load())
         if not self._scorable:
             _log.warning(
                 "%s: its model reads features that this release lacks; training again", self.config.name
             )
 
-    def _use(self, shelf: ModelVersions) -> None:
-        self._scorable = is_scorable(shelf.current.model)
-        self.shelf, self.model = shelf, shelf.current.model if self._scorable else Model()
+    def _inputs(self, labels: tuple[str, ...]) -> ModelInputs:
+        return ModelInputs.of(labels, self.state.identity, self.subject.settings, self.starter)
+
+    def _place_marks(self) -> None:
+        affected, marks = self.versions.report.affected, []
+        for span in self.spans:
+            found = [key for key in affected.get(span.id, ()) if span.covers(key)]
+            marks += [replace(span, keys=frozenset([key])) for key in found] or [span]
+        self.marks = marks
+
+    def _has_work(self) -> bool:
+        """Labels to learn from, a budget to keep, or an earlier training to undo."""
+        if self.inputs is None:
+            return False
+        trained_on = self.versions.report.inputs
+        undo = self.versions.current.model.classifiers or (trained_on and trained_on.labels)
+        return bool(self.spans or undo or self.subject.settings.preference.alerts_per_week)
+
+    def _hold(self) -> None:
+        """Labels that changed before the rollback must not end it. They are still archived."""
+        if self.has_new_labels():
+            self._amend(inputs=self.inputs, again_at=0)
+
+    def _amend(self, **fields: object) -> None:
+        self.versions = replace(self.versions, report=replace(self.versions.report, **fields))  # type: ignore[arg-type]
+        self._unsaved, self._save_at = True, 0.0

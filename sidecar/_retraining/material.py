@@ -34,7 +34,7 @@ Interval = tuple[int, int]
 
 
 @dataclass(frozen=True)
-class Material:
+class TrainingSet:
     tracks: list[Track]
     left_out: dict[str, str]  # why a span has no track, by its id
 
@@ -69,7 +69,7 @@ class _Plan:
 
 def gather(
     state: KpiState, excerpts: Sequence[Excerpt], spans: Sequence[Span], settings: Settings
-) -> Material:
+) -> TrainingSet:
     """Every label gets its likeliest series before any gets its second; newer labels go first."""
     spans = sorted(filter(teaches, spans), key=lambda span: -span.end)
     choices = [_excerpts_for(span, excerpts, state.identity) for span in spans]
@@ -86,7 +86,9 @@ def gather(
     if served:
         _add_recent(plan, state, settings)
     reasons = {span.id: NO_ROOM if choice else NO_POINTS for span, choice in zip(spans, choices, strict=True)}
-    return Material(list(_read(plan, state)), {id_: why for id_, why in reasons.items() if id_ not in served})
+    return TrainingSet(
+        list(_read(plan, state)), {id_: why for id_, why in reasons.items() if id_ not in served}
+    )
 
 
 def sample(keys: Iterable[str]) -> list[str]:

@@ -1,9 +1,8 @@
 """Decides what the training process does next, and takes in its results. `poll` never waits."""
 
 import logging
-import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Future, wait
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,26 +11,26 @@ from typing import Any
 from sidecar._config import Config, KpiConfig
 from sidecar._config.model import TrainingConfig
 from sidecar._engine.classifier import Classifier
-from sidecar._learning.model import Model
+from sidecar._labels.label import Match
+from sidecar._learning.model import AlertRates, Model
 from sidecar._learning.suggest import Suggestion
-from sidecar._retraining.clusters import ClusterIndex, Membership
-from sidecar._retraining.jobs import ClusteringJob, Learned, TrainingJob, learn, survey
+from sidecar._retraining.advice import Adviser
+from sidecar._retraining.clusters import Classifiers, ClusterIndex, Membership
+from sidecar._retraining.jobs import ClusteringJob, Learned, TrainingJob, group_series, learn
 from sidecar._retraining.kpi_model import KpiModel, TrainingStatus, is_scorable
 from sidecar._retraining.process import JobFailed, JobProcess
-from sidecar._retraining.suggestions import suggestions
+from sidecar._retraining.versions import Report
+from sidecar._starter import load_starter
 from sidecar._state.files import StateError
 from sidecar._state.folder import StateFolder
-from sidecar._state.models import Report
 from sidecar._text import printable
 from sidecar._track import Span
 
-__all__ = ["Trainer", "TrainingStatus"]
-
 TIMEOUT = 1800.0
-_IDLE_SECONDS = 120.0  # labels come in bursts: the process stays this long for the next
-_SURVEY_EVERY = 300.0  # how often to look for series that are in no cluster yet
-_SURVEY_RETRY = 3600.0
-_SUGGESTIONS, _SUGGESTION_POINTS, _SUGGESTION_SECONDS = 50, 500_000, 900.0
+DEBOUNCE = 1.0
+_LINGER = 60.0  # verdicts come in bursts: after one, the process stays this long for the next
+_CLUSTER_EVERY = 300.0  # how often to look for series that are in no cluster yet
+_CLUSTER_RETRY = 3600.0
 
 _log = logging.getLogger(__name__)
 
@@ -40,51 +39,60 @@ _log = logging.getLogger(__name__)
 class _Running:
     future: "Future[Any]"
     job: TrainingJob | ClusteringJob
-    pupil: KpiModel | None = None
+    kpi: KpiModel | None = None
     report: Report | None = None
+    urgent: bool = False  # someone waits for it
 
 
 class Trainer:
     """`configure`, `watch`, `poll`, `settle` and `close` are for one thread; the rest are for any."""
 
-    def __init__(self, folder: StateFolder, debounce: float = 10.0, timeout: float = TIMEOUT) -> None:
-        self.worker = JobProcess(timeout)
-        self._folder, self._debounce = folder, debounce
+    def __init__(
+        self,
+        folder: StateFolder,
+        debounce: float = DEBOUNCE,
+        timeout: float = TIMEOUT,
+        starter: Classifier | None = None,
+    ) -> None:
+        self.process = self.worker = JobProcess(timeout)
+        self._folder, self._debounce, self._starter = folder, debounce, starter or load_starter()
         self._config = TrainingConfig()
-        self._pupils: dict[str, KpiModel] = {}
-        self._kinship = ClusterIndex(folder)
+        self._kpis: dict[str, KpiModel] = {}
+        self._classifiers: dict[str, Classifiers] = {}
+        self._clusters = ClusterIndex(folder)
+        self._adviser = Adviser(self._clusters)
         self._running: _Running | None = None
-        self._overtaken = False  # the running job's KPI was edited or rolled back meanwhile
         self._changed: set[str] = set()
         self._hurried = self._closed = False
-        self._busy_at = self._survey_retry_at = self._now = 0.0
-        self._surveyed_at: float | None = None
-        self._generation = 0
-        self._suggested: tuple[int, float, list[Suggestion]] | None = None
-        self._suggesting = threading.Lock()
+        self._clusters_asked_for = False
+        self._linger_until = self._cluster_retry_at = 0.0
+        self._clustered_at: float | None = None
 
     def configure(self, config: Config, kpis: Sequence[KpiConfig]) -> None:
         """At the start and after each reload. A job for a KPI that has changed is thrown away."""
-        pupils = {}
+        models = {}
         for kpi in kpis:
             state = self._folder.kpi(kpi, config.prometheus)
-            pupil = pupils[kpi.name] = self._pupils.get(kpi.name) or KpiModel(kpi, state)
-            pupil.configure(kpi, state)
-        self._config, self._pupils, self._surveyed_at = config.training, pupils, None
-        self._changed |= self._kinship.refresh(pupils)
-        self._generation += 1
-        if self._running and not self._is_wanted(self._running):
-            self._overtaken = True
-            self.worker.stop()
+            models[kpi.name] = self._kpis.get(kpi.name) or KpiModel(
+                kpi, state, self._starter, self._folder.is_owner
+            )
+            models[kpi.name].configure(kpi, state)
+        self._config, self._kpis, self._clustered_at = config.training, models, None
+        self._publish()
+        if self._running:
+            job = self._running.job
+            subjects = [job.subject] if isinstance(job, TrainingJob) else job.keys
+            if not {each.subject for each in models.values()}.issuperset(subjects):
+                self._abandon()
 
-    def watch(self, name: str, spans: Iterable[Span], revision: str) -> None:
-        """Give a KPI's labels once its backfill is done. A new `revision` of them starts a training."""
-        if pupil := self._pupils.get(name):
-            if pupil.revision is None:
-                self._surveyed_at = None
-                self._generation += 1
-                self._changed.update([name] if pupil.labelled() else [])
-            if pupil.watch(spans, revision):
+    def watch(self, name: str, spans: Iterable[Span], matchers: Mapping[str, Match] | None = None) -> None:
+        """Give a KPI's labels once its backfill is done. `matchers` are theirs, by id."""
+        if kpi := self._kpis.get(name):
+            first = kpi.inputs is None
+            had_labels = first and kpi.labelled()
+            if first:
+                self._clustered_at = None
+            if kpi.watch(spans, matchers if isinstance(matchers, Mapping) else {}) or had_labels:
                 self._changed.add(name)
 
     def hurry(self) -> None:
@@ -93,28 +101,22 @@ class Trainer:
 
     def poll(self, now: float) -> set[str]:
         """Returns the KPIs whose classifiers or marks have changed."""
-        self._now = now
         self._sync()
         if self._running and self._running.future.done():
             self._finish(self._running)
             self._running = None
             self._sync()
-        if self._running is None and not self._closed:
-            self._running, self._overtaken = self._next(now), False
-        if self._running:
-            self._busy_at = time.monotonic()
-        elif time.monotonic() - self._busy_at > _IDLE_SECONDS:
-            self.worker.stop()
+        if not self._closed and not (self._running and self._running.urgent):
+            self._start_next(now)
+        if self._running is None and time.monotonic() > self._linger_until:
+            self.process.stop()
         changed, self._changed = self._changed, set()
-        if changed:
-            changed |= self._kinship.refresh(self._pupils)
-            self._generation += 1
-        return changed & self._pupils.keys()
+        return (changed | self._publish()) & self._kpis.keys() if changed else changed
 
     def settle(self, now: float) -> set[str]:
         """Run every job that is due, and wait for them."""
         changed: set[str] = set()
-        self._surveyed_at = None
+        self._clustered_at = None
         while True:
             self.hurry()
             changed |= self.poll(now)
@@ -124,103 +126,120 @@ class Trainer:
 
     def close(self) -> None:
         self._closed = True
-        self.worker.stop()
+        self._abandon()
 
-    def classifier_of(self, name: str) -> Callable[[str], Classifier]:
-        return self._kinship.classifier_of(self._pupils[name])
+    def classifier_of(self, name: str) -> Classifiers:
+        """The same object until a series of the KPI gets another classifier."""
+        return self._classifiers[name]
 
     def marks(self, name: str) -> list[Span]:
-        return self._pupils[name].marks()
+        return self._kpis[name].marks
 
     def model(self, name: str) -> Model:
-        return self._pupils[name].model
+        return self._kpis[name].model
 
     def status(self, name: str) -> TrainingStatus:
-        pupil, running = self._pupils[name], self._running
-        return pupil.status(running is not None and running.pupil is pupil)
+        """A blank one for a KPI that a reload is removing."""
+        kpi, running = self._kpis.get(name), self._running
+        return kpi.status(running is not None and running.kpi is kpi) if kpi else TrainingStatus()
 
     def membership(self, name: str, key: str) -> Membership | None:
-        return self._kinship.membership((name, key))
+        self._clusters_asked_for = True
+        return self._clusters.membership((name, key))
 
-    def suggestions(self) -> list[Suggestion]:
-        """Worked out in the caller's thread, in a few seconds, and kept until something changes."""
-        with self._suggesting:
-            generation, now, kept = self._generation, self._now, self._suggested
-            if kept is None or kept[0] != generation or abs(now - kept[1]) > _SUGGESTION_SECONDS:
-                ready = {name: pupil for name, pupil in self._pupils.items() if pupil.revision is not None}
-                found = suggestions(ready, self._kinship, _SUGGESTIONS, _SUGGESTION_POINTS)
-                kept = self._suggested = generation, now, found
-            return kept[2]
+    def suggestions(self, name: str | None = None) -> list[Suggestion]:
+        """The best first. Worked out in the caller's thread, in seconds, and kept until something changes."""
+        self._clusters_asked_for = True
+        kpis = [kpi for each, kpi in self._kpis.items() if name in (None, each) and kpi.inputs]
+        return self._adviser.suggestions(kpis, self._classifiers)
+
+    def alert_rates(self, name: str) -> AlertRates | None:
+        """Also for a KPI with no budget: then it is worked out as the suggestions are."""
+        kpi = self._kpis[name]
+        return kpi.model.rates or (kpi.inputs and self._adviser.alert_rates(kpi, self._classifiers[name]))
+
+    def _publish(self) -> set[str]:
+        """Give the engines the classifiers that the models and clusters now make. Returns whose are new."""
+        old, new = self._classifiers, self._clusters.refresh(self._kpis)
+        changed = {name for name in new if new[name] != old.get(name)}
+        self._classifiers = {name: (new if name in changed else old)[name] for name in new}
+        return changed
 
     def _sync(self) -> None:
-        for name, pupil in self._pupils.items():
+        for name, kpi in self._kpis.items():
             with suppress(StateError):  # an unreadable file leaves the model that is in memory
-                if pupil.sync():
+                if kpi.sync():
                     self._changed.add(name)
-                    self._overtaken |= self._running is not None and self._running.pupil is pupil
+                    if self._running and self._running.kpi is kpi:
+                        self._abandon()
 
-    def _next(self, now: float) -> _Running | None:
+    def _abandon(self) -> None:
+        self._running = None
+        self.process.stop()
+
+    def _start_next(self, now: float) -> None:
+        """A job that someone waits for takes the place of one that nobody does."""
         debounce = 0.0 if self._hurried else self._debounce
-        urgency = {
-            pupil: pupil.urgency(now, self._config.interval, debounce) for pupil in self._pupils.values()
-        }
-        if due := [pupil for pupil, level in urgency.items() if level]:
-            return self._teach(max(due, key=lambda each: (urgency[each], -(each.shelf.report.at or 0))), now)
+        urgency = {kpi: kpi.urgency(now, self._config.interval, debounce) for kpi in self._kpis.values()}
+        if due := [kpi for kpi, level in urgency.items() if level > bool(self._running)]:
+            if self._running:
+                self._abandon()
+            kpi = max(due, key=lambda each: (urgency[each], -(each.versions.report.at or 0)))
+            self._running = self._train(kpi, now, urgent=urgency[kpi] > 1)
+            return
         self._hurried = False
-        recently = self._surveyed_at is not None and abs(now - self._surveyed_at) < _SURVEY_EVERY
-        if recently or time.monotonic() < self._survey_retry_at:
-            return None
-        if job := self._kinship.due(self._pupils, now, self._config.interval):
-            return _Running(self.worker.submit(survey, job), job)
-        self._surveyed_at = now
-        return None
+        if self._running is None and (job := self._clustering_due(now)):
+            self._running = _Running(self.process.submit(group_series, job), job)
 
-    def _teach(self, pupil: KpiModel, now: float) -> _Running:
+    def _train(self, kpi: KpiModel, now: float, urgent: bool) -> _Running:
         config = self._config
-        lesson = TrainingJob(
-            pupil.subject, pupil.spans, pupil.model, pupil.held, config.workers, config.dask_scheduler
+        job = TrainingJob(
+            kpi.subject, kpi.spans, self._starter, kpi.model, kpi.held, config.workers, config.dask_scheduler
         )
-        report = Report(now, pupil.revision or "", pupil.digest)
-        return _Running(self.worker.submit(learn, lesson), lesson, pupil, report)
+        return _Running(self.process.submit(learn, job), job, kpi, Report(now, kpi.inputs), urgent)
 
-    def _is_wanted(self, running: _Running) -> bool:
-        job = running.job
-        subjects = [job.subject] if isinstance(job, TrainingJob) else list(job.keys)
-        present = {pupil.subject for pupil in self._pupils.values()}
-        return not self._overtaken and present.issuperset(subjects)
+    def _clustering_due(self, now: float) -> ClusteringJob | None:
+        """Clusters serve labels and the review page. Without either, no process need be started."""
+        wanted = self._clusters_asked_for or any(kpi.spans for kpi in self._kpis.values())
+        recently = self._clustered_at is not None and abs(now - self._clustered_at) < _CLUSTER_EVERY
+        if not wanted or recently or time.monotonic() < self._cluster_retry_at:
+            return None
+        job = self._clusters.due(self._kpis, now, self._config.interval)
+        if job is None:
+            self._clustered_at = now
+        return job
 
     def _finish(self, running: _Running) -> None:
-        if self._closed or not self._is_wanted(running):
-            return
         try:
             result = running.future.result()
         except JobFailed as error:
-            self._fail(running.pupil, error)
+            self._fail(running.kpi, error)
             return
         if isinstance(running.job, ClusteringJob):
-            self._kinship.accept(running.job.step, result)
-            self._changed |= self._kinship.refresh(self._pupils)
-            self._generation += 1
-        elif running.pupil and running.report:
-            self._learned(running.pupil, result, running.report)
+            self._clusters.accept(running.job.step, result)
+            self._changed |= self._publish()
+        elif running.kpi and running.report:
+            self._learned(running.kpi, result, running.report)
+            if running.urgent and running.job.spans:
+                self._linger_until = time.monotonic() + _LINGER
 
-    def _learned(self, pupil: KpiModel, learned: Learned, report: Report) -> None:
+    def _learned(self, kpi: KpiModel, learned: Learned, report: Report) -> None:
         if learned.outcome and not is_scorable(learned.outcome.model):  # or it would train without end
-            self._fail(pupil, JobFailed("it ran another release of kpi-sidecar; restart after an upgrade"))
+            self._fail(kpi, JobFailed("it ran another release of kpi-sidecar; restart after an upgrade"))
             return
-        pupil.succeed(learned, report)
-        self._changed.add(pupil.config.name)
+        kpi.succeed(learned, report)
+        self._changed.add(kpi.config.name)
         if learned.outcome:
-            _log.info("%s: training ended: %s", pupil.config.name, printable(learned.outcome.reason, 400))
+            _log.info("%s: training ended: %s", kpi.config.name, printable(learned.outcome.reason, 400))
 
-    def _fail(self, pupil: KpiModel | None, error: JobFailed) -> None:
+    def _fail(self, kpi: KpiModel | None, error: JobFailed) -> None:
         message = printable(str(error), 400)
         trace = f"\n{error.trace}" if error.trace else ""
-        if pupil is None:
-            self._survey_retry_at = time.monotonic() + _SURVEY_RETRY
+        if kpi is None:
+            self._cluster_retry_at = time.monotonic() + _CLUSTER_RETRY
             _log.warning("clustering failed, and the earlier clusters stay: %s%s", message, trace)
         else:
-            pupil.fail(message)
+            kpi.fail(message)
             _log.warning(
-                "%s: training failed, and the model in use stays: %s%s", pupil.config.name, message, trace
+                "%s: training failed, and the model in use stays: %s%s", kpi.config.name, message, trace
             )

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from sidecar._config import Config
-from sidecar._engine.replay import replay
+from sidecar._engine.replay import features_of, replay
 from sidecar._learning.model import Outcome
 from sidecar._retraining import archiving, material
 from sidecar._retraining.archiving import archive_labels
@@ -18,10 +18,9 @@ from sidecar._retraining.jobs import Subject, TrainingJob, learn
 from sidecar._retraining.material import gather
 from sidecar._retraining.process import JobProcess
 from sidecar._retraining.trainer import Trainer
+from sidecar._retraining.versions import ModelStore, ModelVersions, Report
 from sidecar._settings import DAY, HOUR, WEEK
 from sidecar._starter import load_starter
-from sidecar._state.folder import StateFolder
-from sidecar._state.models import ModelVersions, Report
 from sidecar._track import Span
 from tests.support.servers import wait_for
 from tests.support.state import (
@@ -68,19 +67,19 @@ FALSE_ALARMS = [span("normal", column - 1, column + 5) for column in BURSTS]
 
 
 @pytest.fixture(scope="module")
-def worker():
+def process():
     shared = JobProcess(timeout=600)
     yield shared
     shared.stop()
 
 
 @pytest.fixture
-def trainer_for(worker, monkeypatch):
-    monkeypatch.setattr("sidecar._retraining.trainer._IDLE_SECONDS", float("inf"))
+def trainer_for(process, monkeypatch):
+    monkeypatch.setattr("sidecar._retraining.trainer._LINGER", float("inf"))
 
-    def make(folder, *kpis, debounce=0):
-        trainer = Trainer(folder, debounce)
-        trainer.worker = worker
+    def make(folder, *kpis, debounce=0, starter=None):
+        trainer = Trainer(folder, debounce, starter=starter)
+        trainer.process, trainer._linger_until = process, float("inf")
         trainer.configure(*configuration(*kpis))
         return trainer
 
@@ -99,14 +98,14 @@ def flags_later_burst(trainer, state):
     return verdicts.flag[0, LATER_BURST : LATER_BURST + 3].any()
 
 
-def teach(trainer, spans=FALSE_ALARMS, revision="1", now=NOW):
-    trainer.watch("orders", spans, revision)
+def teach(trainer, spans=FALSE_ALARMS, now=NOW):
+    trainer.watch("orders", spans)
     return trainer.settle(now)
 
 
 def test_labels_change_the_model_a_restart_keeps_it_and_deleting_them_undoes_it(folder, state, trainer_for):
     trainer = trainer_for(folder, ORDERS)
-    assert teach(trainer, [], "0") == set() and flags_later_burst(trainer, state)
+    assert teach(trainer, []) == set() and flags_later_burst(trainer, state)
     assert teach(trainer) == {"orders"} and not flags_later_burst(trainer, state)
     status = trainer.status("orders")
     assert (status.trained_at, status.adopted, status.pending, status.failures) == (NOW, True, False, 0)
@@ -116,7 +115,7 @@ def test_labels_change_the_model_a_restart_keeps_it_and_deleting_them_undoes_it(
     teach(again, now=NOW + HOUR)
     assert again.status("orders") == status
 
-    teach(again, [], "0")
+    teach(again, [])
     assert again.classifier_of("orders")("a") is load_starter() and again.status("orders").trained_at is None
     assert again.settle(NOW + WEEK) == set()
 
@@ -125,7 +124,7 @@ def test_training_waits_for_labels_to_settle_and_follows_settings_and_the_schedu
     folder, state, trainer_for
 ):
     trainer = trainer_for(folder, ORDERS, debounce=3600)
-    trainer.watch("orders", FALSE_ALARMS[:1], "1")
+    trainer.watch("orders", FALSE_ALARMS[:1])
     trainer.poll(NOW)
     assert trainer.status("orders").pending and not trainer.status("orders").running
     trainer.hurry()
@@ -139,32 +138,65 @@ def test_training_waits_for_labels_to_settle_and_follows_settings_and_the_schedu
     assert trainer.settle(NOW + DAY) == {"orders"}
 
 
+def test_a_new_starter_model_is_trained_from_unaided_and_its_bias_is_kept(folder, state, trainer_for):
+    def margins(classifier):
+        return classifier.margin(rows.columns, rows.names)
+
+    rows = features_of(state.history.track("a"), ORDERS.settings())
+    before = trainer_for(folder, ORDERS)
+    teach(before)
+    upgraded = trainer_for(folder, ORDERS, starter=replace(load_starter(), bias=load_starter().bias - 1))
+    assert teach(upgraded) == {"orders"} and not upgraded.status("orders").pending
+    old, new = (margins(each.classifier_of("orders")("a")) for each in (before, upgraded))
+    assert np.median(new - old) == pytest.approx(-1, abs=0.4)
+
+
+def test_a_label_that_is_moved_to_another_series_no_longer_teaches_the_first(folder, state, trainer_for):
+    state.history.write(T0, ["a", "b"], np.vstack([bursty(), daily(1, seed=5)]))
+    trainer = trainer_for(folder, ORDERS)
+    teach(trainer, [replace(each, keys=frozenset("a")) for each in FALSE_ALARMS])
+    assert not flags_later_burst(trainer, state)
+    teach(trainer, [replace(each, keys=frozenset("b")) for each in FALSE_ALARMS])
+    assert flags_later_burst(trainer, state)
+
+
+def test_with_no_labels_no_process_is_started_until_the_clusters_are_asked_for(folder):
+    folder.kpi(ORDERS, PROMETHEUS).history.write(T0, keys_of(6), daily(6, 600))
+    trainer = Trainer(folder)
+    trainer.configure(*configuration(ORDERS))
+    trainer.watch("orders", [])
+    trainer.poll(NOW)
+    assert trainer.process.pid is None and trainer.membership("orders", keys_of(1)[0]) is None
+    trainer.settle(NOW)
+    assert trainer.process.pid is None and trainer.membership("orders", keys_of(1)[0]).size == 6
+
+
 def test_a_rollback_is_noticed_and_sticks_until_the_labels_change(folder, state, trainer_for):
     trainer = trainer_for(folder, ORDERS)
     teach(trainer)
     trainer.poll(NOW + DAY)
     assert trainer.status("orders").running
-    StateFolder.attach(folder.path).kpi(ORDERS, PROMETHEUS).models.roll_back()
+    ModelStore(state.path).roll_back()
     assert trainer.settle(NOW + WEEK) == {"orders"}
     for each in (trainer, trainer_for(folder, ORDERS)):
         teach(each, now=NOW + 2 * WEEK)
         assert each.classifier_of("orders")("a") is load_starter() and each.status("orders").rolled_back
-    teach(trainer, FALSE_ALARMS[1:], "2")
+    teach(trainer, FALSE_ALARMS[1:])
     assert trainer.model("orders").default and not trainer.status("orders").rolled_back
 
 
 def test_a_model_that_cannot_be_saved_is_used_and_saved_later(
-    folder, state, trainer_for, worker, monkeypatch
+    folder, state, trainer_for, process, monkeypatch
 ):
     monkeypatch.setattr("sidecar._retraining.kpi_model._SAVE_RETRY", 0)
     trainer = trainer_for(folder, ORDERS)
-    trainer.watch("orders", FALSE_ALARMS, "1")
+    trainer.watch("orders", FALSE_ALARMS)
     trainer.poll(NOW)
     with full_disk():
         trainer.settle(NOW)
-    assert trainer.model("orders").default and state.models.load().previous is None
+    assert trainer.model("orders").default and ModelStore(state.path).load().previous is None
     trainer.poll(NOW)
-    assert state.models.load().current.model.default
+    assert ModelStore(state.path).load().current.model.default
 
 
 @pytest.mark.parametrize("fault", ["a lost feature", "damage"])
@@ -173,9 +205,9 @@ def test_a_model_that_cannot_be_used_is_trained_again(folder, state, trainer_for
     if fault == "damage":
         flip_byte(state.path / "models.npz", 200)
     else:
-        shelf = state.models.load()
-        shelf = shelf.after(Outcome(model_with(0.5, "withdrawn"), True, ""), shelf.report)
-        state.models.save(shelf, state.models.version())
+        versions = ModelStore(state.path).load()
+        versions = versions.after(Outcome(model_with(0.5, "withdrawn"), True, ""), versions.report)
+        ModelStore(state.path).save(versions, ModelStore(state.path).version())
     trainer = trainer_for(folder, ORDERS)
     assert trainer.classifier_of("orders")("a") is load_starter()
     teach(trainer)
@@ -190,7 +222,7 @@ def test_a_model_from_another_release_is_a_failure_and_not_trained_again_at_once
     monkeypatch.setattr("sidecar._retraining.kpi_model.can_score", lambda _: False)
     teach(trainer)
     status = trainer.status("orders")
-    assert status.failures == 1 and "restart after an upgrade" in status.error
+    assert status.failures == 1 and "restart after an upgrade" in status.message
     assert trainer.classifier_of("orders")("a") is load_starter()
 
 
@@ -219,10 +251,10 @@ def test_a_like_series_of_another_kpi_inherits_and_a_newcomer_is_assigned(folder
     history, keys = folder.kpi(others, PROMETHEUS).history, keys_of(9)
     history.write(T0, keys[:8], daily(8, seed=1))
     trainer = trainer_for(folder, ORDERS, others)
-    trainer.watch("others", [], "0")
+    trainer.watch("others", [])
     assert teach(trainer, [replace(each, keys=frozenset("a")) for each in FALSE_ALARMS]) == {"orders"}
     marks = [replace(each, keys=frozenset("abc")) for each in FALSE_ALARMS]
-    assert teach(trainer, marks, "2") == {"orders", "others"}
+    assert teach(trainer, marks) == {"orders", "others"}
     assert trainer.membership("others", keys[0]).donor[0] == "orders"
     assert trainer.membership("others", keys[8]) is None
 
@@ -233,7 +265,7 @@ def test_a_like_series_of_another_kpi_inherits_and_a_newcomer_is_assigned(folder
         assert (
             each.classifier_of("others")(keys[8]) is each.classifier_of("orders")("a") is not load_starter()
         )
-    teach(trainer, [], "0")
+    teach(trainer, [])
     assert trainer.classifier_of("others")(keys[8]) is load_starter()
 
 
@@ -242,27 +274,27 @@ def test_suggestions_leave_out_what_has_been_judged(folder, state, trainer_for):
         return any(each.start - HOUR <= T0 + column * STEP <= each.end for each in trainer.suggestions())
 
     trainer = trainer_for(folder, ORDERS, debounce=3600)
-    trainer.watch("orders", [], "0")
+    trainer.watch("orders", [])
     column = next(filter(suggests, [*BURSTS, LATER_BURST]))
-    trainer.watch("orders", [span("normal", column - 1, column + 5)], "1")
+    trainer.watch("orders", [span("normal", column - 1, column + 5)])
     trainer.poll(NOW)
     assert not suggests(column) and trainer.suggestions()
 
 
-def test_a_crash_is_counted_and_a_reload_during_training_is_not(folder, state, trainer_for, worker):
-    shelf = ModelVersions().after(Outcome(model_with(0.7), True, ""), Report(T0))
-    state.models.save(shelf, None)
-    worker.stop()
+def test_a_crash_is_counted_and_a_reload_during_training_is_not(folder, state, trainer_for, process):
+    versions = ModelVersions().after(Outcome(model_with(0.7), True, ""), Report(T0))
+    ModelStore(state.path).save(versions, None)
+    process.stop()
     trainer = trainer_for(folder, ORDERS)
-    trainer.watch("orders", FALSE_ALARMS, "1")
+    trainer.watch("orders", FALSE_ALARMS)
     trainer.poll(NOW)
-    os.kill(worker.pid, signal.SIGKILL)
+    os.kill(process.pid, signal.SIGKILL)
     trainer.settle(NOW)
     status = trainer.status("orders")
-    assert (status.failures, status.last_successful, status.pending) == (1, False, True)
-    assert "its process died" in status.error and trainer.classifier_of("orders")("a").threshold == 0.7
+    assert (status.failures, status.failed, status.pending) == (1, True, True)
+    assert "its process died" in status.message and trainer.classifier_of("orders")("a").threshold == 0.7
 
-    trainer.watch("orders", FALSE_ALARMS[1:], "2")
+    trainer.watch("orders", FALSE_ALARMS[1:])
     trainer.poll(NOW)
     trainer.configure(*configuration(kpi(step=STEP, query="up")))
     wait_for(lambda: not trainer.poll(NOW) and not trainer.status("orders").running, "the job to be dropped")
@@ -272,7 +304,9 @@ def test_a_crash_is_counted_and_a_reload_during_training_is_not(folder, state, t
 def test_training_on_dask_gives_the_same_model(state, tmp_path):
     def arrays(scheduler):
         subject = Subject("orders", state.path, state.identity, ORDERS.settings())
-        outcome = learn(TrainingJob(subject, tuple(FALSE_ALARMS), None, False, 1, scheduler)).outcome
+        outcome = learn(
+            TrainingJob(subject, tuple(FALSE_ALARMS), load_starter(), None, False, 1, scheduler)
+        ).outcome
         assert outcome.adopted
         return outcome.model.to_arrays()
 

@@ -3,7 +3,6 @@
 A correction is used only if it does better on labels that it was not trained on.
 """
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +11,6 @@ import numpy as np
 from scipy.special import logit
 
 from sidecar._engine.classifier import Classifier
-from sidecar._engine.engine import can_score
 from sidecar._engine.forest import Forest
 from sidecar._executor import Run
 from sidecar._learning.auto import correction
@@ -21,7 +19,7 @@ from sidecar._learning.auto.labelled import LabelledSeries, read_marks
 from sidecar._learning.auto.study import Request, study
 from sidecar._learning.auto.synthetic_outages import SyntheticRows, probes
 from sidecar._learning.auto.trial import Examiner, Trial, estimate, reviewed_only
-from sidecar._learning.metrics import UNKNOWN, Counts
+from sidecar._learning.metrics import Counts
 from sidecar._learning.model import Model, Outcome
 from sidecar._settings import Settings
 from sidecar._track import Span, Track
@@ -102,7 +100,9 @@ class _Teacher:
         trial, gain, added = max(options, key=lambda option: option[1])
         if gain <= _LEAST_GAIN / (2 * examiner.events + 20):
             return base
-        classifier = Classifier("features", base.classifier.forests + added, *examiner.levels(trial.level))
+        classifier = Classifier(
+            "features", base.classifier.forests + added, *examiner.levels(trial.level), base.classifier.bias
+        )
         return _Candidate(base.lessons, classifier, trial)
 
 
@@ -138,16 +138,9 @@ def train_auto(
         examiner = teacher.examiner(part)
         judged += examiner.counts(part.trial)
         reviewed += examiner.counts(part.trial, [reviewed_only(lesson) for lesson in part.lessons])
-    memory = {"auto": {"settings": _digest(settings), "marks": sorted(_marks(spans)), "helped": helped}}
+    memory = {"auto": {"helped": helped}}
     model = Model(default, own, estimate(judged, reviewed, settings.preference), memory)
 
-    if (
-        parts
-        and _still_holds(incumbent, spans, settings)
-        and _beats(incumbent, parts, spans, teacher, starter)
-    ):
-        reason = "kept the model in use: it did better than a new one on the labels that it had not seen"
-        return Outcome(incumbent, False, reason, reading.unused, reading.affected)
     adopted = any((default, own, incumbent.default, incumbent.by_series))
     return Outcome(model, adopted, _reason(model, judged, lessons), reading.unused, reading.affected)
 
@@ -165,54 +158,6 @@ def _requests(
     return [
         Request(track, general + named[track.key], settings, starter, budget, density) for track in usable
     ]
-
-
-def _digest(value: object) -> str:
-    return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
-
-
-def _marks(spans: Sequence[Span]) -> dict[str, Span]:
-    """By a digest that leaves out the series, which come and go under a mark that stays the same."""
-    return {_digest((span.id, span.kind, span.start, span.end)): span for span in spans}
-
-
-def _still_holds(incumbent: Model, spans: Sequence[Span], settings: Settings) -> bool:
-    """Whether the model in use learnt something, and from marks that all still stand."""
-    memory = incumbent.memory.get("auto", {})
-    classifiers = [each for each in (incumbent.default, *incumbent.by_series.values()) if each]
-    return (
-        bool(classifiers)
-        and memory.get("settings") == _digest(settings)
-        and _marks(spans).keys() >= set(memory["marks"])
-        and all(map(can_score, classifiers))
-    )
-
-
-def _beats(
-    incumbent: Model, parts: list[_Candidate], spans: Sequence[Span], teacher: _Teacher, starter: Classifier
-) -> bool:
-    """Whether the model in use is the better one. Marks that it was trained on would flatter it."""
-    seen = set(incumbent.memory["auto"]["marks"])
-    learnt = [span for digest, span in _marks(spans).items() if digest in seen]
-    old = new = Counts()
-    for part in parts:
-        classifier = incumbent.classifier_for(part.lessons[0].key, starter)
-        margins, unseen = [], []
-        for lesson in part.lessons:
-            margins.append(lesson.study.margin.copy())
-            margins[-1][lesson.study.kept] = classifier.margin(
-                lesson.study.rows.columns, lesson.study.rows.names
-            )
-            unseen.append(lesson.labels.copy())
-            for span in learnt:
-                if span.covers(lesson.key):
-                    unseen[-1][lesson.study.within(span.start, span.end)] = UNKNOWN
-        examiner = teacher.examiner(part)
-        old += examiner.counts(Trial(margins, float(logit(classifier.threshold))), unseen)
-        new += examiner.counts(part.trial, unseen)
-    if not any(part.classifier is not starter for part in parts):
-        return old.caught - old.false_alerts >= new.caught - new.false_alerts
-    return old.caught - old.false_alerts > new.caught - new.false_alerts
 
 
 def _reason(model: Model, judged: Counts, lessons: Sequence[LabelledSeries]) -> str:

@@ -1,0 +1,56 @@
+"""All that a model is made from. A model is out of date exactly when this value has changed."""
+
+import zlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from sidecar import __version__
+from sidecar._engine.classifier import Classifier
+from sidecar._engine.pipeline import Pipeline
+from sidecar._labels.label import Match
+from sidecar._learning.model import Model
+from sidecar._settings import Settings
+from sidecar._track import Span
+
+
+@dataclass(frozen=True)
+class ModelInputs:
+    """Plain text, so that it is stored beside the model and compared after a restart or an upgrade."""
+
+    labels: tuple[str, ...]
+    history: str  # its identity, which an edit of the query changes
+    settings: str
+    starter: str
+    features: tuple[str, ...]
+    release: str = __version__
+
+    @classmethod
+    def of(
+        cls, labels: tuple[str, ...], history: str, settings: Settings, starter: Classifier
+    ) -> "ModelInputs":
+        return cls(labels, history, repr(settings), _checksum(starter), _features())
+
+    @classmethod
+    def from_json(cls, fields: Mapping[str, Any]) -> "ModelInputs":
+        return cls(**{**fields, "labels": tuple(fields["labels"]), "features": tuple(fields["features"])})
+
+
+def label_texts(spans: Iterable[Span], matchers: Mapping[str, Match]) -> tuple[str, ...]:
+    """Series are named by the label's matcher, if it has one: pods come and go under a label that stays."""
+    return tuple(
+        repr((span.id, span.kind, span.start, span.end, matchers.get(span.id) or sorted(span.keys or ())))
+        for span in spans
+    )
+
+
+@cache
+def _checksum(starter: Classifier) -> str:
+    arrays = Model(starter).to_arrays()
+    return f"{zlib.crc32(b''.join(array.tobytes() for array in arrays.values())):08x}"
+
+
+@cache
+def _features() -> tuple[str, ...]:
+    return Pipeline(Settings()).names
