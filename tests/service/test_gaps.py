@@ -5,8 +5,10 @@ import math
 import numpy as np
 import pytest
 
-from sidecar._service.cycle.gaps import SCRAPE_AGE, Gap, distorted, find_gaps
+from sidecar._config import KpiConfig, PrometheusConfig
+from sidecar._service.cycle.gaps import SCRAPE_AGE, Gap, ScrapeWatches, distorted, find_gaps
 from sidecar._settings import DAY, HOUR
+from sidecar._sources.prometheus import PrometheusSource
 from tests.support.running import NOW, noise, scrape, traffic
 from tests.support.servers import FAULTS, Prometheus, Reply, ScriptedServer
 
@@ -72,6 +74,29 @@ def test_only_the_edges_of_a_range_are_distorted():
         == minutes("avg_over_time(a[5m:1m])")
         == [11, 15, 16]
     )
+
+
+def test_of_many_targets_all_are_asked_only_where_a_sample_shows_a_gap(start, tmp_path):
+    """Prometheus stops for a minute at 600. At 2400 every target is replaced, which is no gap."""
+    times = np.arange(NOW - 300, NOW + 2700, 30)
+
+    def target(number):
+        at = times + number % 30 - NOW
+        scraped = (abs(at - 630) > 30) & ((at < 2400) == (number < 200))
+        return (
+            f'up{{instance="[fd00::{number}]:80"}}',
+            int(times[0]) + number % 30,
+            30,
+            np.where(scraped, 1, np.nan),
+        )
+
+    proxy = start(ScriptedServer(upstream=start(Prometheus(tmp_path, map(target, range(400)))).url))
+    watches = ScrapeWatches(PrometheusSource(PrometheusConfig(url=proxy.url)))
+    kpi = KpiConfig(name="a", query="a")
+    found = [watches.recent(kpi, at, scored_before=True) for at in range(NOW + 1800, NOW + 2660, 60)]
+    assert found[0] == [Gap(NOW + 599, NOW + 661)] and found[-1] == []
+    of_all = [each.params for each in proxy.requests if each.params["query"] == SCRAPE_AGE]
+    assert sum(int(each["end"]) - int(each["start"]) for each in of_all) < 120
 
 
 def test_scrapes_that_never_resume_do_not_stop_the_scoring():

@@ -4,6 +4,8 @@ Around a restart of Prometheus, `rate()` sinks as its window empties and climbs 
 gauge repeats its last sample. Judged like any other points, these would page for every KPI at once.
 """
 
+import heapq
+import json
 import logging
 import math
 import re
@@ -19,12 +21,15 @@ from sidecar._compiled import F32, I64, Mask
 from sidecar._config import KpiConfig
 from sidecar._config.kpi import QUERY_TOKEN
 from sidecar._config.values import format_duration, parse_duration
-from sidecar._sources.base import Source, SourceError
+from sidecar._sources.base import Batch, Source, SourceError
+from sidecar._sources.series import rank, series_labels
 from sidecar._state.rows import runs
 
 log = logging.getLogger(__name__)
 
 SCRAPE_AGE = "time() - max(timestamp(up))"
+TARGETS = "count by (instance) (up)"
+_SAMPLED_TARGETS = 64  # of those scraped every minute, one is nearly always scraped in any `_SHORTEST_GAP`
 
 _STEP = 5  # seconds, like all below
 _WATCHED = 1800
@@ -33,7 +38,7 @@ _LOOKBACK = 300  # for which Prometheus repeats a sample
 _LONGEST_RANGE = 900  # a gap matters little to longer ones
 _RULE_RANGE = 300  # taken for a recording rule, whose own range is not to be seen
 _MARGIN = 30  # a KPI's targets may be scraped this much sooner or later than the others
-_PATIENCE, _FIRST_RETRY, _LAST_RETRY = 2.0, 15.0, 3600.0
+_PATIENCE, _FIRST_RETRY, _LAST_RETRY = 10.0, 15.0, 3600.0
 
 
 @dataclass(frozen=True)
@@ -89,38 +94,83 @@ def _ranges(query: str) -> Iterator[float]:
             yield _RULE_RANGE
 
 
+class _ScrapeAges:
+    """Reads the age of the newest scrape from a sample of the targets, since all of them cost seconds.
+
+    A sample can only overstate the age. Where it suggests a gap, all the targets are asked.
+    """
+
+    def __init__(self, source: Source, kpi: KpiConfig) -> None:
+        self._source, self._kpi = source, kpi
+        self._query, self._sampled_at = SCRAPE_AGE, -math.inf
+
+    def read(self, start: int, end: int) -> F32:
+        if abs(end - self._sampled_at) >= _WATCHED:
+            self._query, self._sampled_at = self._of_a_sample(end), end
+        ages = self._ages(self._query, start, end)
+        if self._query != SCRAPE_AGE and len(late := np.flatnonzero(~(ages <= _SHORTEST_GAP))):
+            first, last = int(late[0]), min(int(late[-1]) + 1, len(ages) - 1)
+            exact = self._ages(SCRAPE_AGE, start + first * _STEP, start + last * _STEP)
+            if exact[-1] <= _SHORTEST_GAP:  # the sample's targets may have been retired
+                self._sampled_at = -math.inf
+            ages[first : last + 1] = exact
+        return ages
+
+    def _of_a_sample(self, at: int) -> str:
+        keys = self._fetch(TARGETS, at, at).keys
+        if len(keys) <= _SAMPLED_TARGETS:
+            return SCRAPE_AGE
+        names = (
+            series_labels(key).get("instance", "") for key in heapq.nsmallest(_SAMPLED_TARGETS, keys, rank)
+        )
+        # With no other escapes, Prometheus looks each name up instead of matching every target.
+        pattern = "|".join(re.sub(r"[\\.+*?()|\[\]{}^$]", r"\\\g<0>", name) for name in names)
+        return SCRAPE_AGE.replace("(up)", f"(up{{instance=~{json.dumps(pattern, ensure_ascii=False)}}})")
+
+    def _ages(self, query: str, start: int, end: int) -> F32:
+        return np.fmin.reduce(self._fetch(query, start, end).values, axis=0, initial=np.nan)
+
+    def _fetch(self, query: str, start: int, end: int) -> Batch:
+        asked = self._kpi.model_copy(update={"name": "(scrapes)", "query": query, "step": _STEP})
+        return self._source.fetch(asked, start, end)
+
+
 class _Watch:
     """Half an hour of one tenant's scrapes, shared by the KPIs that have the same delay."""
 
     def __init__(self, source: Source, kpi: KpiConfig, announce: Callable[[Gap], None]) -> None:
-        self._source, self._announce = source, announce
-        self._asked = kpi.model_copy(update={"name": "(scrapes)", "query": SCRAPE_AGE, "step": _STEP})
+        self._reader, self._announce = _ScrapeAges(source, kpi), announce
         self._lock = threading.Lock()
+        self._give_up_at = math.inf  # on the read that is under way
         self._end, self._ages = 0, np.zeros(0, np.float32)
         self._gaps: list[Gap] = []
         self._retry_at, self._wait = 0.0, _FIRST_RETRY
 
     def gaps(self, until: int, scored_before: bool) -> list[Gap]:
-        """If `scored_before`, no scrape at the start of the half hour means a long gap."""
+        """If `scored_before`, no scrape at the start of the half hour means a long gap.
+
+        One KPI asks and the others wait for its answer, though not for a query that hangs.
+        """
         until = until // _STEP * _STEP
-        if self._lock.acquire(timeout=_PATIENCE):
+        if self._lock.acquire(timeout=min(_PATIENCE, max(0, self._give_up_at - time.monotonic()))):
             try:
+                self._give_up_at = time.monotonic() + _PATIENCE
                 if not self._end - _WATCHED <= until <= self._end and time.monotonic() >= self._retry_at:
                     self._read(until, scored_before)
             finally:
+                self._give_up_at = math.inf
                 self._lock.release()
         return self._gaps
 
     def _read(self, until: int, scored_before: bool) -> None:
         afresh = not 0 < until - self._end < _WATCHED
         try:
-            batch = self._source.fetch(self._asked, until - _WATCHED if afresh else self._end + _STEP, until)
+            ages = self._reader.read(until - _WATCHED if afresh else self._end + _STEP, until)
         except SourceError as error:
             if self._wait == 4 * _FIRST_RETRY:
                 log.warning("gaps in Prometheus's scrapes cannot be found, and may be flagged: %s", error)
             self._retry_at, self._wait = time.monotonic() + self._wait, min(_LAST_RETRY, 2 * self._wait)
             return
-        ages = np.fmin.reduce(batch.values, axis=0, initial=np.nan)
         scraped_before = scored_before
         if not afresh:
             scraped_before = not np.isnan(self._ages[: len(ages)]).all()
