@@ -64,8 +64,7 @@ def list_labels(
     with _book(config, state_dir) as book:
         labels = _current(book, kpi)
         if lost:
-            name = kpi and book.kpi(kpi).name
-            labels = [each for each in book.vanished() if not name or name in each.kpis]
+            labels = book.vanished(kpi and book.kpi(kpi).name)
         else:
             _tell_of_deleted(book)
     if labels:

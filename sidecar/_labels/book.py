@@ -86,8 +86,7 @@ class LabelBook:
         return hashlib.sha256(repr(said).encode()).hexdigest()[:16]
 
     def labels(self, kpi: str | None = None) -> list[Label]:
-        index = self._index()
-        return list(index.labels if kpi is None else index.by_kpi.get(kpi, ()))
+        return self._index().of(kpi)
 
     def spans(self, kpi: str, keys: Iterable[str]) -> list[Span]:
         """A label that is narrowed to none of `keys` is left out."""
@@ -198,10 +197,10 @@ class LabelBook:
             stored = self._store.all()
             self._exchange([label for label in change.added if label.id in stored], change.removed)
 
-    def vanished(self) -> list[Label]:
+    def vanished(self, kpi: str | None = None) -> list[Label]:
         """Those that Grafana no longer has, in use or not."""
         found = (label for label in self._store.kept().values() if label.origin in ("lost", "deleted"))
-        return sorted(found, key=lambda label: (label.start, label.end, label.id))
+        return LabelIndex(self.config.kpis, found).of(kpi)
 
     def forget_lost(self) -> int:
         """Accepts that the annotations that vanished were deleted on purpose."""

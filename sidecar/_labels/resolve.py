@@ -106,6 +106,10 @@ class LabelIndex:
             for name in {kpi.name for each in label.kpis if (kpi := self.kpi(each))}:
                 self.by_kpi.setdefault(name, []).append(label)
 
+    def of(self, kpi: str | None) -> list[Label]:
+        """With no KPI, all of them."""
+        return list(self.labels if kpi is None else self.by_kpi.get(kpi, ()))
+
     def kpi(self, name: str) -> KpiConfig | None:
         return self._kpis.get(name.lower())
 
