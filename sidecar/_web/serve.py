@@ -57,9 +57,11 @@ def serve(service: Service, on_listening: Callable[[str], None] | None = None) -
 def _bind(listen: str) -> socket.socket:
     host, port = parse_listen(listen)
     try:
-        listener = socket.create_server(
-            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
-        )
+        if host == "::" or listen.startswith(":"):
+            listener = _bind_everywhere(port)
+        else:
+            family = socket.AF_INET6 if ":" in host else socket.AF_INET
+            listener = socket.create_server((host, port), family=family)
     except OSError as error:
         cause = (error.strerror or str(error)).partition(" (while")[0]
         raise SidecarError(
@@ -67,6 +69,14 @@ def _bind(listen: str) -> socket.socket:
         ) from error
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
+
+
+def _bind_everywhere(port: int) -> socket.socket:
+    """IPv4 and IPv6 on one socket, or IPv4 alone on a host that has no IPv6."""
+    if socket.has_dualstack_ipv6():
+        with suppress(OSError):  # a fault of the port shows again below
+            return socket.create_server(("::", port), family=socket.AF_INET6, dualstack_ipv6=True)
+    return socket.create_server(("0.0.0.0", port))
 
 
 def _handle_signals(service: Service, server: uvicorn.Server) -> None:
