@@ -5,11 +5,16 @@ from typing import Annotated
 
 import typer
 
-from sidecar._cli.options import StateDir, load_config
+from sidecar._cli.options import DEFAULT_CONFIG, StateDir, config_or_default, load_config
 from sidecar._errors import SidecarError
 
 _Config = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="The configuration, which names the state folder.")
+    Path | None,
+    typer.Option(
+        metavar="FILE",
+        help="The configuration, which names the state folder.",
+        show_default=str(DEFAULT_CONFIG),
+    ),
 ]
 
 
@@ -47,8 +52,4 @@ def restore(
 
 
 def _folder(config: Path | None, state_dir: Path | None) -> Path:
-    if state_dir:
-        return state_dir
-    if config is None:
-        raise typer.BadParameter("give --config or --state-dir")
-    return load_config(config, None).state_dir
+    return state_dir or load_config(config_or_default(config), None).state_dir

@@ -2,10 +2,11 @@
 
 import signal
 from enum import StrEnum
-from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from sidecar._cli.options import ConfigFile, StateDir
 
 
 class LogLevel(StrEnum):
@@ -16,13 +17,11 @@ class LogLevel(StrEnum):
 
 
 def run(
-    config: Annotated[Path, typer.Option(metavar="FILE", help="The configuration.")],
+    config: ConfigFile,
     listen: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Where to serve, in place of `listen`.")
     ] = None,
-    state_dir: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="The state folder, in place of `state_dir`.")
-    ] = None,
+    state_dir: StateDir = None,
     shard: Annotated[int | None, typer.Option(metavar="I", help="Which shard this is, from 0.")] = None,
     shards: Annotated[int, typer.Option(metavar="N", help="How many shards share the KPIs.")] = 1,
     log_level: Annotated[LogLevel, typer.Option(help="The least that is logged.")] = LogLevel.info,
