@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidecar._compiled import F32, F64, I64, kernel
+from sidecar._engine.records import Records, declare
 
 _TRAIL = 32
 _LIMIT = 1000.0
 
-# The scale-free features that are read, in this order.
-READS = (
+# The scale-free features that are read.
+READS = declare(
     "seasonal.daily",
     "seasonal60.quiet",
     "step.quiet",
@@ -20,7 +21,7 @@ READS = (
     "median60.daily",
 )
 
-NAMES = (
+CONTEXT = declare(
     "side",  # 1 if the point departs upward, else -1
     *(
         f"{name}.{view}"
@@ -79,71 +80,85 @@ def advance(
     times: I64,
     step: int,
     values: F64,
-    residuals: F32,
-    baseline: F64,
+    residuals: Records,
+    baseline: Records,
     floor: F64,
-    scaled: F32,
-    reads: I64,
-    out: F32,
+    scaled: Records,
+    out: Records,
 ) -> None:
-    """Fill `out` ([NAMES, N]). Signed features are positive on the side that the point departs to."""
+    """Fill `out`, of CONTEXT. Signed features are positive on the side that the point departs to."""
     for s in range(len(memos)):
         memo = memos[s]
         for n in range(offsets[s], offsets[s + 1]):
             number, time = seen[s] + n - offsets[s], times[n]
             if number == 0:
                 memo.born, memo.last = time, time - step
-            seasonal, sudden = scaled[reads[0], n], scaled[reads[1], n]
-            side = 1.0 if seasonal + sudden + scaled[reads[3], n] + scaled[reads[5], n] >= 0 else -1.0
-            out[0, n] = side
+            seasonal, sudden = scaled[n]["seasonal.daily"], scaled[n]["seasonal60.quiet"]
+            side = (
+                1.0
+                if seasonal + sudden + scaled[n]["median10.daily"] + scaled[n]["median60.daily"] >= 0
+                else -1.0
+            )
+            out[n]["side"] = side
 
             slot = number % _TRAIL
             memo.trail[0, slot], memo.trail[1, slot], memo.trail[2, slot] = (
                 sudden,
-                scaled[reads[2], n],
+                scaled[n]["step.quiet"],
                 seasonal,
             )
-            for row in range(3):
-                high, low = -np.inf, np.inf
-                for back in range(30):
-                    value = side * memo.trail[row, (number - back) & (_TRAIL - 1)]
-                    high, low = max(high, value), min(low, value)
-                    if back == 2:
-                        out[1 + 4 * row, n] = high
-                        if row == 0:
-                            out[13, n] = low
-                    elif back == 7:
-                        out[2 + 4 * row, n], out[3 + 4 * row, n] = high, low
-                out[4 + 4 * row, n] = high
-            out[14, n] = side * memo.trail[0, (number - 1) % _TRAIL]
-            out[15, n] = side * memo.trail[0, (number - 2) % _TRAIL]
+            o = out[n]
+            o["seasonal60.max3"], o["seasonal60.min3"] = _extremes(memo, 0, number, 3, side)
+            o["seasonal60.max8"], o["seasonal60.min8"] = _extremes(memo, 0, number, 8, side)
+            o["seasonal60.max30"] = _extremes(memo, 0, number, 30, side)[0]
+            o["step.max3"] = _extremes(memo, 1, number, 3, side)[0]
+            o["step.max8"], o["step.min8"] = _extremes(memo, 1, number, 8, side)
+            o["step.max30"] = _extremes(memo, 1, number, 30, side)[0]
+            o["seasonal.max3"] = _extremes(memo, 2, number, 3, side)[0]
+            o["seasonal.max8"], o["seasonal.min8"] = _extremes(memo, 2, number, 8, side)
+            o["seasonal.max30"] = _extremes(memo, 2, number, 30, side)[0]
+            out[n]["seasonal60.before1"] = side * memo.trail[0, (number - 1) % _TRAIL]
+            out[n]["seasonal60.before2"] = side * memo.trail[0, (number - 2) % _TRAIL]
 
             _follow_run(memo, seasonal, sudden)
-            out[16, n], out[17, n], out[18, n] = min(abs(memo.run), 500), memo.onset, memo.peak
+            out[n]["run.length"], out[n]["run.onset"], out[n]["run.peak"] = (
+                min(abs(memo.run), 500),
+                memo.onset,
+                memo.peak,
+            )
 
-            out[19, n], out[20, n] = memo.bursts[0], memo.bursts[1]
-            burst, repeat = abs(scaled[reads[4], n]) > 6, residuals[0, n] == 0 and number > 0
+            out[n]["bursts.hours"], out[n]["bursts.days"] = memo.bursts[0], memo.bursts[1]
+            burst, repeat = abs(scaled[n]["seasonal60.typical"]) > 6, residuals[n]["step"] == 0 and number > 0
             memo.bursts[0] += (burst - memo.bursts[0]) / min(number + 1, 120)
             memo.bursts[1] += (burst - memo.bursts[1]) / min(number + 1, 4000)
             memo.repeats[0] += (repeat - memo.repeats[0]) / min(number + 1, 8)
             memo.repeats[1] += (repeat - memo.repeats[1]) / min(number + 1, 4000)
-            out[21, n], out[22, n] = memo.repeats[0], memo.repeats[1]
+            out[n]["repeats.now"], out[n]["repeats.days"] = memo.repeats[0], memo.repeats[1]
 
             gap = (time - memo.last) // step - 1
             memo.since_gap = 0 if gap >= 5 else memo.since_gap + 1
             memo.last = time
-            out[23, n], out[24, n] = min(gap, 100), min(memo.since_gap, 60)
-            out[25, n] = min((time - memo.born) / 86400, 8)
-            for j in range(4):
-                out[26 + j, n] = baseline[7 + j, n]
+            out[n]["gap.steps"], out[n]["gap.since"] = min(gap, 100), min(memo.since_gap, 60)
+            out[n]["age"] = min((time - memo.born) / 86400, 8)
+            o["days"], o["echo"] = baseline[n]["days"], baseline[n]["echo"]
+            o["near_echo"], o["week_echo"] = baseline[n]["near_echo"], baseline[n]["week_echo"]
 
-            x, far, near = values[n], residuals[5, n], residuals[7, n]
-            out[30, n] = _ratio(side * far, abs(x - far), floor[n])
-            out[31, n] = _ratio(side * near, abs(x - near), floor[n])
-            out[32, n] = _ratio(side * far, baseline[4, n], floor[n])
-            out[33, n] = _ratio(side * near, baseline[4, n], floor[n])
-            out[34, n] = _ratio(side * far, baseline[11, n], floor[n])
-            out[35, n] = x == 0
+            x, far, near = values[n], residuals[n]["seasonal"], residuals[n]["seasonal60"]
+            out[n]["seasonal.share"] = _ratio(side * far, abs(x - far), floor[n])
+            out[n]["seasonal60.share"] = _ratio(side * near, abs(x - near), floor[n])
+            out[n]["seasonal.swing"] = _ratio(side * far, baseline[n]["swing"], floor[n])
+            out[n]["seasonal60.swing"] = _ratio(side * near, baseline[n]["swing"], floor[n])
+            out[n]["seasonal.spread"] = _ratio(side * far, baseline[n]["spread"], floor[n])
+            out[n]["zero"] = x == 0
+
+
+@kernel
+def _extremes(memo: Any, row: int, number: int, count: int, side: float) -> tuple[float, float]:
+    high, low = -np.inf, np.inf
+    for back in range(count):
+        value = side * memo.trail[row, (number - back) & (_TRAIL - 1)]
+        high, low = max(high, value), min(low, value)
+    return high, low
 
 
 @kernel

@@ -107,13 +107,6 @@ class Decider:
         return decide(np.zeros(1, MEMO), self._start, grid, self._kinds, marks, *levels, self._settings)[0]
 
 
-def flags_for(
-    rows: Rows, scores: F32 | F64, track: Track, settings: Settings, threshold: float, hold: float
-) -> Mask:
-    """The flags that the engine would give `track`, if its rows had these scores."""
-    return Decider(rows, track, settings, far_holds="side" in rows.names).flags(scores, threshold, hold)
-
-
 @kernel
 def _decide(
     memos: Any,

@@ -12,12 +12,13 @@ from sidecar._compiled import F32, I64, Mask
 from sidecar._engine import decision
 from sidecar._engine.calendar import calendar
 from sidecar._engine.classifier import MUNINN, Classifier, Inputs
-from sidecar._engine.fleet import Fleet, FleetVerdicts
+from sidecar._engine.fleet import Fleet
 from sidecar._engine.marks import Marks, lay_out
 from sidecar._engine.pages import Pages, State
 from sidecar._engine.pipeline import Extract, Pipeline
 from sidecar._settings import Method, Settings
 from sidecar._track import Span
+from sidecar._verdicts import Verdicts
 
 _LAYOUT = 1  # raise it when state keeps its shape but changes its meaning
 _CHUNK = 2000  # points in one pass through the kernels: their features stay in the processor's cache
@@ -31,21 +32,6 @@ _INPUTS: dict[Method, Inputs] = {
 
 class StaleSnapshot(Exception):
     """The snapshot is of another layout or of other settings. Replay the history instead."""
-
-
-@dataclass(frozen=True)
-class Verdicts:
-    """Arrays are [S, T], and NaN where a point was not scored."""
-
-    start: int
-    value: F32
-    score: F32
-    expected: F32
-    lower: F32
-    upper: F32
-    flag: Mask
-    threshold: F32  # [S]
-    fleet: FleetVerdicts | None
 
 
 @dataclass(frozen=True)
@@ -95,6 +81,10 @@ class Engine:
         self.add(other.keys, groups)
         for row in range(len(other.keys)):
             self._pages.copy_row(other._pages, row, first + row)
+
+    def start_from(self, key: str, sibling: str) -> None:
+        """Give a young series a copy of all that is remembered of another, apart from its flag."""
+        self._pages.copy_row(self._pages, self.keys.index(sibling), self.keys.index(key), but="decision")
 
     def remove(self, keys: Iterable[str]) -> None:
         """Forget series. The last rows move into their places."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime
 from statistics import NormalDist
 from typing import Any
@@ -11,35 +11,16 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sidecar._compiled import F32, I64, Mask
+from sidecar._compiled import F32, I64
 from sidecar._engine import fleet_kernels as kernels
 from sidecar._settings import DAY, Settings
 from sidecar._track import Track
+from sidecar._verdicts import CONTEXT_WIDTH, FleetVerdicts
 
 FLEET_FEATURES = ("fleet_surprise", "fleet_rank")
-CONTEXT_WIDTH = kernels.CONTEXT_WIDTH
 
 _LEAST_FLAG_SECONDS = 120
 _BLOCK_POINTS = 2_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class FleetVerdicts:
-    """For G groups, S series and T steps. Surprises are NaN where a group was not tested."""
-
-    groups: list[str]
-    group_of: I64  # [S]
-    surprise: F32  # [G, T], in standard deviations of the quantile's history
-    flag: Mask  # [G, T]
-    series_surprise: F32  # [S, T], in median distances from the series' line
-    context: F32  # [G, T, CONTEXT_WIDTH], for `fleet_features`
-    features: F32  # [len(FLEET_FEATURES), S, T]
-
-    def drivers(self, group: int, column: int = -1, limit: int = 10) -> list[int]:
-        """The rows of the group's most surprised series at one step, the most surprised first."""
-        surprises = self.series_surprise[:, column]
-        rows = np.flatnonzero((self.group_of == group) & (surprises > 0))
-        return [int(row) for row in rows[np.argsort(-surprises[rows], kind="stable")[:limit]]]
 
 
 class Fleet:

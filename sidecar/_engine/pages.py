@@ -29,9 +29,10 @@ class Pages:
             self.pages.append(page)
             self.size, count = self.size + added, count - added
 
-    def copy_row(self, other: "Pages", source: int, target: int) -> None:
+    def copy_row(self, other: "Pages", source: int, target: int, but: str = "") -> None:
         for name, array in self.pages[target // _PAGE].items():
-            array[target % _PAGE] = other.pages[source // _PAGE][name][source % _PAGE]
+            if name != but:
+                array[target % _PAGE] = other.pages[source // _PAGE][name][source % _PAGE]
 
     def shrink(self, moves: Mapping[int, int], size: int) -> None:
         """Copy each row in `moves` to the row that it maps to, then keep the first `size` rows."""

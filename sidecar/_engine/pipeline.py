@@ -15,6 +15,7 @@ from sidecar._engine.calendar import Calendar
 from sidecar._engine.classifier import Inputs
 from sidecar._engine.fleet import FLEET_FEATURES
 from sidecar._engine.marks import MAINTENANCE, Marks
+from sidecar._engine.records import Records, as_rows, from_rows, names_of
 from sidecar._settings import HOUR, Settings
 
 State = dict[str, NDArray[Any]]
@@ -71,13 +72,13 @@ class Pipeline:
         self.days = max(seasonal.DAYS, self._vector_days)
         self.hours_back = seasonal.hours_kept(self.days, settings.adapt_after)
 
-        sources = [*residuals.NAMES, *(name for d in self._default for name in d.names)]
+        sources = [*names_of(residuals.RESIDUALS), *(name for d in self._default for name in d.names)]
         unitless = {*residuals.UNITLESS, *(n for d in self._default if not d.in_series_unit for n in d.names)}
         self._unitless = np.array([name in unitless for name in sources])
         scaled = [f"{source}.{scale}" for source in sources for scale in scales.NAMES]
         self._unsigned = [row for row, name in enumerate(scaled) if name.startswith(("jitter", "ma_of_diff"))]
-        self._reads = np.array([scaled.index(name) for name in context.READS])
-        self.names = (*scaled, *context.NAMES, *FLEET_FEATURES)
+        self._reads = np.array([scaled.index(name) for name in names_of(context.READS)])
+        self.names = (*scaled, *names_of(context.CONTEXT), *FLEET_FEATURES)
         self.published_names = tuple(name for d in self._published for name in d.names)
 
     def new_state(self, count: int) -> State:
@@ -100,13 +101,14 @@ class Pipeline:
         baseline = self._baseline(state, block, at, dates, marks)
 
         sources = np.empty((len(self._unitless), count), np.float32)
-        expected, floor = np.empty(count), np.empty(count)
+        expected, floor, own = np.empty(count), np.empty(count), np.empty(count, residuals.RESIDUALS)
         residuals.advance(
-            state["ranked"], state["trails"], block.seen, offsets, recent, baseline, expected, floor, sources
+            state["ranked"], state["trails"], block.seen, offsets, recent, baseline, expected, floor, own
         )
-        self._detect("default", self._default, state, block, sources[len(residuals.NAMES) :])
+        sources[: len(own.dtype)] = as_rows(own)
+        self._detect("default", self._default, state, block, sources[len(own.dtype) :])
         ignored = marks.points[marks.row[series], at] & MAINTENANCE > 0
-        columns, band = self._scale_free(state, block, sources, baseline, floor, ignored)
+        columns, band = self._scale_free(state, block, sources, own, baseline, floor, ignored)
         columns[-len(FLEET_FEATURES) :] = 0 if fleet is None else fleet[:, series, at]
 
         age = block.times - state["context"]["born"][series] + self._settings.step
@@ -120,9 +122,9 @@ class Pipeline:
         state["seen"] += np.diff(offsets)
         return Extract(offsets, rows)
 
-    def _baseline(self, state: State, block: Block, at: I64, dates: Calendar, marks: Marks) -> F64:
+    def _baseline(self, state: State, block: Block, at: I64, dates: Calendar, marks: Marks) -> Records:
         step, window = self._settings.step, seasonal.window_hours(self._settings.adapt_after)
-        baseline = np.empty((len(seasonal.OUTPUTS), len(at)))
+        baseline = np.empty(len(at), seasonal.BASELINE)
         given = state["ring"], state["hourly"], state["seasonal"], block.offsets, at, block.values
         first, marked = int(dates.times[0]) // step, (marks.hours, marks.row, marks.first_hour)
         days = dates.lags, dates.changing
@@ -139,16 +141,25 @@ class Pipeline:
             row += len(detector.configurations)
 
     def _scale_free(
-        self, state: State, block: Block, sources: F32, baseline: F64, floor: F64, ignored: Mask
+        self,
+        state: State,
+        block: Block,
+        sources: F32,
+        own: Records,
+        baseline: Records,
+        floor: F64,
+        ignored: Mask,
     ) -> tuple[F32, F64]:
         step, count = self._settings.step, len(floor)
         columns, band = np.empty((len(self.names), count), np.float32), np.empty((2, count))
         scaled, surroundings = np.split(columns, [len(sources) * len(scales.NAMES)])
         given = state["tallies"], state["scales"], state["spells"], block.offsets, block.times, sources
-        spell, banded = scales.spell_length(step), residuals.NAMES.index("seasonal")
+        spell, banded = scales.spell_length(step), names_of(own.dtype).index("seasonal")
         scales.advance(*given, self._unitless, floor, ignored, spell, banded, scaled, band)
         series = state["context"], block.seen, block.offsets, block.times, step, block.values
-        context.advance(*series, sources, baseline, floor, scaled, self._reads, surroundings)
-        context.orient(scaled, surroundings[0])
+        around = np.empty(count, context.CONTEXT)
+        context.advance(*series, own, baseline, floor, from_rows(context.READS, scaled[self._reads]), around)
+        surroundings[: len(around.dtype)] = as_rows(around)
+        context.orient(scaled, around["side"].copy())
         scaled[self._unsigned] = np.abs(scaled[self._unsigned])
         return columns, band

@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidecar._compiled import F32, F64, I64, kernel
+from sidecar._engine.records import Records, declare
 
 _RECENT = 64  # as in the detectors' Block
 _SHORT, _LONG = 10, 60
 _RESOLUTION = 2e-6  # smaller shares of a value are lost in float32
 
-NAMES = (
+RESIDUALS = declare(
     "step",  # from the last point
     "median10",
     "median60",
@@ -75,54 +76,60 @@ def advance(
     seen: I64,
     offsets: I64,
     recent: F64,
-    baseline: F64,
+    baseline: Records,
     expected: F64,
     floor: F64,
-    out: F32,
+    out: Records,
 ) -> None:
-    """Fill `expected`, `floor` (the least size that is not rounding) and `out` ([NAMES, N])."""
+    """Fill `expected`, `floor` (the least size that is not rounding) and `out`, of RESIDUALS."""
     scratch = np.empty(_LONG + 1, np.float32)
     for s in range(len(seen)):
         short, long = ranked[s, 0, :_SHORT], ranked[s, 0, _SHORT:]
         short_off, long_off, trail = ranked[s, 1, :_SHORT], ranked[s, 1, _SHORT:], trails[s]
         for n in range(offsets[s], offsets[s + 1]):
             here, number = n + (s + 1) * _RECENT, seen[s] + n - offsets[s]
-            x, aligned, plain = recent[here], baseline[0, n], baseline[1, n]
+            x, aligned, plain = recent[here], baseline[n]["aligned"], baseline[n]["plain"]
             if number == 0:
                 ranked[s, 0, :] = x
             # A return to the old level, after a change had been taken in, is no departure.
             expected[n] = plain if 3 * abs(x - plain) < abs(x - aligned) else aligned
             floor[n] = _RESOLUTION * max(abs(x), abs(expected[n])) + 1e-36
             off = np.float32(x - aligned)
-            out[0, n] = x - recent[here - 1]
-            out[1, n] = x - _median(short)
-            out[2, n] = x - _median(long)
-            out[3, n] = x - baseline[3, n]
-            out[4, n] = x - baseline[2, n]
-            out[5, n] = x - expected[n]
-            out[6, n] = off - _median(short_off)
-            out[7, n] = off - _median(long_off)
-            out[8, n] = x - plain
-            out[9, n] = baseline[6, n]
-            out[10, n] = x - min(max(x, long[0]), long[_LONG - 1])
-            jitter = baseline[5, n]
-            out[11, n] = min(max(out[7, n] / (jitter + floor[n]), -1e4), 1e4) if jitter == jitter else 0
+            out[n]["step"] = x - recent[here - 1]
+            out[n]["median10"] = x - _median(short)
+            out[n]["median60"] = x - _median(long)
+            out[n]["shift"] = x - baseline[n]["shift_level"]
+            out[n]["level"] = x - baseline[n]["day_level"]
+            out[n]["seasonal"] = x - expected[n]
+            out[n]["seasonal10"] = off - _median(short_off)
+            out[n]["seasonal60"] = off - _median(long_off)
+            out[n]["plain"] = x - plain
+            out[n]["beyond"] = baseline[n]["beyond"]
+            out[n]["past_hour"] = x - min(max(x, long[0]), long[_LONG - 1])
+            jitter = baseline[n]["usual_jitter"]
+            out[n]["for_hour"] = (
+                min(max(out[n]["seasonal60"] / (jitter + floor[n]), -1e4), 1e4) if jitter == jitter else 0
+            )
 
             _slide(short, np.float32(recent[here - _SHORT]), np.float32(x), scratch)
             _slide(long, np.float32(recent[here - _LONG]), np.float32(x), scratch)
             _slide(short_off, trail[0, (number - _SHORT) % _RECENT], off, scratch)
             _slide(long_off, trail[0, (number - _LONG) % _RECENT], off, scratch)
             slot = number % _RECENT
-            trail[0, slot], trail[1, slot], trail[2, slot] = off, out[7, n], out[2, n]
-            trail[3, slot], trail[4, slot], trail[5, slot] = out[5, n], out[8, n], abs(out[0, n])
-            out[12, n] = _mean(trail, 1, number, 3)
-            out[13, n] = _mean(trail, 1, number, 8)
-            out[14, n] = _mean(trail, 2, number, 3)
-            out[15, n] = _mean(trail, 3, number, 8)
-            out[16, n] = _mean(trail, 3, number, 30)
-            out[17, n] = _mean(trail, 4, number, 30)
-            out[18, n] = _mean(trail, 5, number, 8)
-            out[19, n] = _mean(trail, 5, number, 30)
+            trail[0, slot], trail[1, slot], trail[2, slot] = off, out[n]["seasonal60"], out[n]["median60"]
+            trail[3, slot], trail[4, slot], trail[5, slot] = (
+                out[n]["seasonal"],
+                out[n]["plain"],
+                abs(out[n]["step"]),
+            )
+            out[n]["seasonal60_mean3"] = _mean(trail, 1, number, 3)
+            out[n]["seasonal60_mean8"] = _mean(trail, 1, number, 8)
+            out[n]["median60_mean3"] = _mean(trail, 2, number, 3)
+            out[n]["seasonal_mean8"] = _mean(trail, 3, number, 8)
+            out[n]["seasonal_mean30"] = _mean(trail, 3, number, 30)
+            out[n]["plain_mean30"] = _mean(trail, 4, number, 30)
+            out[n]["jitter8"] = _mean(trail, 5, number, 8)
+            out[n]["jitter30"] = _mean(trail, 5, number, 30)
 
 
 @kernel

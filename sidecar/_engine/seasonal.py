@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidecar._compiled import F32, F64, I64, Mask, kernel
+from sidecar._engine.records import Records, declare
 
 DAYS = 14  # the furthest day that makes an offer
 _OFFERS = 8
@@ -20,7 +21,7 @@ _REACH = 600  # seconds either side of the same time in which a recurring blip i
 _HOUR = 3600
 _KEPT_OUT, _CHANGED = 1, 2  # as in marks.py
 
-OUTPUTS = (
+BASELINE = declare(
     "aligned",  # the prediction at today's level
     "plain",  # the prediction at the earlier days' own level
     "day_level",  # median hourly mean of the adaptation window
@@ -33,6 +34,7 @@ OUTPUTS = (
     "near_echo",  # the same, within _REACH of this time
     "week_echo",  # the same, for this weekday alone
     "spread",  # how far the days' offers lie apart
+    kind="f8",
 )
 
 MEMO = np.dtype(
@@ -90,9 +92,9 @@ def advance(
     mark_rows: I64,
     first_hour: int,
     earlier: F32,
-    out: F64,
+    out: Records,
 ) -> None:
-    """Remember each point, and fill `earlier` (Muninn's vector) and `out` ([OUTPUTS, N])."""
+    """Remember each point, and fill `earlier` (Muninn's vector) and `out`, of BASELINE."""
     size = ring.shape[1]
     reach = max(1, _REACH // step)
     tick_steps = max(1, reach // 2)
@@ -138,7 +140,7 @@ def advance(
 
             this_hour = memo.total / memo.count if memo.count else memo.previous
             level = memo.day_level if memo.day_level == memo.day_level else this_hour
-            out[1, n] = _predict(plain, ranked, level, x)[0]
+            out[n]["plain"] = _predict(plain, ranked, level, x)[0]
             expected, spread = _predict(offers, ranked, level, x)
             side = 1.0 if x >= expected else -1.0
             half = (x + expected) / 2
@@ -150,17 +152,17 @@ def advance(
                     near_echo += side * (edge - half) >= 0
                     week_echo += k >= 6 and side * (edge - half) >= 0
                     extreme = max(extreme, side * edge)
-            out[0, n] = expected
-            out[2, n] = level
-            out[3, n] = memo.shift_level if memo.shift_level == memo.shift_level else level
-            out[4, n] = memo.swing
-            out[5, n] = memo.usual_jitter
-            out[6, n] = side * max(0.0, side * x - extreme)
-            out[7, n] = days
-            out[8, n] = echo / max(days, 1)
-            out[9, n] = near_echo / max(days, 1)
-            out[10, n] = week_echo
-            out[11, n] = spread
+            out[n]["aligned"] = expected
+            out[n]["day_level"] = level
+            out[n]["shift_level"] = memo.shift_level if memo.shift_level == memo.shift_level else level
+            out[n]["swing"] = memo.swing
+            out[n]["usual_jitter"] = memo.usual_jitter
+            out[n]["beyond"] = side * max(0.0, side * x - extreme)
+            out[n]["days"] = days
+            out[n]["echo"] = echo / max(days, 1)
+            out[n]["near_echo"] = near_echo / max(days, 1)
+            out[n]["week_echo"] = week_echo
+            out[n]["spread"] = spread
 
             memo.count += 1
             memo.total += x

@@ -1,0 +1,45 @@
+"""What the engine says of each point and of each fleet."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sidecar._compiled import F32, I64, Mask
+
+# A fleet's context at one step: its surprise, what was done to its lines, and quantiles over its series.
+CONTEXT_NAMES = ("surprise", "upkeep", "rank50", "rank75", "rank90", "rank97", "rank100")
+CONTEXT_WIDTH = len(CONTEXT_NAMES)
+
+
+@dataclass(frozen=True, eq=False)
+class FleetVerdicts:
+    """For G groups, S series and T steps. Surprises are NaN where a group was not tested."""
+
+    groups: list[str]
+    group_of: I64  # [S]
+    surprise: F32  # [G, T], in standard deviations of the quantile's history
+    flag: Mask  # [G, T]
+    series_surprise: F32  # [S, T], in median distances from the series' line
+    context: F32  # [G, T, CONTEXT_WIDTH], for `fleet_features`
+    features: F32  # [len(FLEET_FEATURES), S, T]
+
+    def drivers(self, group: int, column: int = -1, limit: int = 10) -> list[int]:
+        """The rows of the group's most surprised series at one step, the most surprised first."""
+        surprises = self.series_surprise[:, column]
+        rows = np.flatnonzero((self.group_of == group) & (surprises > 0))
+        return [int(row) for row in rows[np.argsort(-surprises[rows], kind="stable")[:limit]]]
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    """Arrays are [S, T], and NaN where a point was not scored."""
+
+    start: int
+    value: F32
+    score: F32
+    expected: F32
+    lower: F32
+    upper: F32
+    flag: Mask
+    threshold: F32  # [S]
+    fleet: FleetVerdicts | None
