@@ -52,7 +52,7 @@ class Span:
     of them was wrong; every other kind holds for all of them.
     """
 
-    kind: Kind
+    kind: Kind | Literal["holiday"]  # only a calendar gives that one
     start: int
     end: int
     keys: frozenset[str] | None = None

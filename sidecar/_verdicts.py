@@ -3,12 +3,30 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sidecar._compiled import F32, I64, Mask
 
 # A fleet's context at one step: its surprise, what was done to its lines, and quantiles over its series.
-CONTEXT_NAMES = ("surprise", "upkeep", "rank50", "rank75", "rank90", "rank97", "rank100")
-CONTEXT_WIDTH = len(CONTEXT_NAMES)
+FLEET_CONTEXT = ("surprise", "upkeep", "q50", "q75", "q90", "q97", "q100")
+CONTEXT_WIDTH = len(FLEET_CONTEXT)
+
+# Why a point flags, by name. They are stored by number, so a new one goes at the end.
+_REASONS = {
+    "none": "",
+    "unusual": "far from its usual value for this time",
+    "sudden": "a sudden change",
+    "for_hour": "far beyond its usual noise at this hour",
+    "worse": "larger or longer than its usual bursts",
+    "drift": "a slow change over days",
+    "frozen": "its value has stopped changing",
+    "overdue": "a regular job has not run",
+    "labelled": "like an incident that was labelled",
+    "bound": "outside its configured bounds",
+    "absent": "no data",
+}
+REASONS = tuple(_REASONS.values())
+REASON = {name: number for number, name in enumerate(_REASONS)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,3 +61,4 @@ class Verdicts:
     flag: Mask
     threshold: F32  # [S]
     fleet: FleetVerdicts | None
+    reason: NDArray[np.uint8]  # an index into REASONS; 0 where there is no flag

@@ -10,7 +10,7 @@ import numpy as np
 from sidecar._compiled import I64, Mask
 from sidecar._settings import DAY, HOUR
 
-_ERA = 64 * DAY  # clock changes are looked up, and cached, this much at a time
+ERA = 64 * DAY  # clock changes are looked up, and cached, this much at a time
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,8 @@ class Calendar:
 def calendar(zone: str, start: int, step: int, count: int, days: int) -> Calendar:
     times = start + step * np.arange(count, dtype=np.int64)
     back = DAY * np.arange(1, days + 1)
-    eras = range((start - (days + 1) * DAY) // _ERA, (int(times[-1]) + HOUR) // _ERA + 1)
-    changes, offsets = np.array([pair for era in eras for pair in _offsets(zone, era)]).T
+    eras = range((start - (days + 1) * DAY) // ERA, (int(times[-1]) + HOUR) // ERA + 1)
+    changes, offsets = np.array([pair for era in eras for pair in zone_offsets(zone, era)]).T
 
     def offset(at: I64) -> I64:
         return offsets[np.searchsorted(changes, at, side="right") - 1]
@@ -44,7 +44,7 @@ def calendar(zone: str, start: int, step: int, count: int, days: int) -> Calenda
 
 
 @lru_cache(maxsize=1024)
-def _offsets(zone: str, era: int) -> list[tuple[int, int]]:
+def zone_offsets(zone: str, era: int) -> list[tuple[int, int]]:
     """The zone's offset from UTC at the era's start and after each change in it."""
     info = ZoneInfo(zone)
 
@@ -52,8 +52,8 @@ def _offsets(zone: str, era: int) -> list[tuple[int, int]]:
         shift = datetime.fromtimestamp(time, info).utcoffset()
         return int(shift.total_seconds()) if shift else 0
 
-    found = [(era * _ERA, offset(era * _ERA))]
-    for before in range(era * _ERA, (era + 1) * _ERA, DAY):
+    found = [(era * ERA, offset(era * ERA))]
+    for before in range(era * ERA, (era + 1) * ERA, DAY):
         after = before + DAY
         if offset(after) != found[-1][1]:
             while after - before > 1:

@@ -51,6 +51,8 @@ CONTEXT = declare(
     "seasonal60.swing",
     "seasonal.spread",  # of the spread of earlier days
     "zero",
+    "raw.departure",  # these two are in the series' unit, so no model that is shared may read them
+    "raw.expected",
 )
 
 MEMO = np.dtype(
@@ -150,6 +152,7 @@ def advance(
             out[n]["seasonal60.swing"] = _ratio(side * near, baseline[n]["swing"], floor[n])
             out[n]["seasonal.spread"] = _ratio(side * far, baseline[n]["spread"], floor[n])
             out[n]["zero"] = x == 0
+            o["raw.departure"], o["raw.expected"] = far, x - far
 
 
 @kernel

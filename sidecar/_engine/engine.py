@@ -18,7 +18,7 @@ from sidecar._engine.pages import Pages, State
 from sidecar._engine.pipeline import Extract, Pipeline
 from sidecar._settings import Method, Settings
 from sidecar._track import Span
-from sidecar._verdicts import Verdicts
+from sidecar._verdicts import REASON, Verdicts
 
 _LAYOUT = 1  # raise it when state keeps its shape but changes its meaning
 _CHUNK = 2000  # points in one pass through the kernels: their features stay in the processor's cache
@@ -130,9 +130,8 @@ class Engine:
         value, scores, expected, lower, upper = np.full((5, *values.shape), np.nan, np.float32)
         threshold = np.array([each.threshold for each in self._classifiers], np.float32)
         hold = np.array([each.hold for each in self._classifiers], np.float32)
-        verdicts = Verdicts(
-            start, value, scores, expected, lower, upper, np.zeros(values.shape, bool), threshold, fleet
-        )
+        flag, reason = np.zeros(values.shape, bool), np.zeros(values.shape, np.uint8)
+        verdicts = Verdicts(start, value, scores, expected, lower, upper, flag, threshold, fleet, reason)
         for chunk in self.chunks(start, values, fleet_features):
             value[chunk.series, chunk.steps] = np.where(np.isfinite(chunk.values), chunk.values, np.nan)
             if score:
@@ -235,6 +234,8 @@ class Engine:
             hold[chunk.series],
             self.settings,
         )
+        why = np.where(chunk.absent, REASON["absent"], np.where(forced, REASON["bound"], REASON["unusual"]))
+        verdicts.reason[chunk.series, chunk.steps] = why * verdicts.flag[chunk.series, chunk.steps]
         points = series + chunk.series.start, rows.at + chunk.steps.start
         expected = np.where(rows.warm, rows.expected, np.nan)
         with np.errstate(over="ignore"):

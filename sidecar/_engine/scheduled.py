@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from datetime import date, timedelta
 from functools import lru_cache
 
-from sidecar._engine.calendar import _ERA, _offsets
+from sidecar._engine.calendar import ERA, zone_offsets
 from sidecar._settings import DAY, Period, Ranges, Settings, TimeInterval, joined
 from sidecar._track import Span
 
@@ -18,7 +18,7 @@ def scheduled_spans(settings: Settings, start: int, end: int) -> list[Span]:
 
     Spans of one kind that meet are one. Maintenance may be cut short outside the time asked for.
     """
-    eras = range(int(start) // _ERA, int(end) // _ERA + 1) if settings.maintenance else ()
+    eras = range(int(start) // ERA, int(end) // ERA + 1) if settings.maintenance else ()
     windows = joined(
         window
         for interval in settings.maintenance
@@ -42,8 +42,8 @@ def _windows(interval: TimeInterval, zone: str, era: int) -> tuple[Period, ...]:
 
     So an hour that the clocks repeat counts twice, and one that they skip does not count.
     """
-    changes = _offsets(zone, era)
-    ends = [*(time for time, _ in changes[1:]), (era + 1) * _ERA]
+    changes = zone_offsets(zone, era)
+    ends = [*(time for time, _ in changes[1:]), (era + 1) * ERA]
     return joined(
         (first - offset, last - offset)
         for (since, offset), until in zip(changes, ends, strict=True)
