@@ -32,14 +32,20 @@ def midnight(day: date) -> datetime:
 
 
 def whole_days(days: Iterable[date]) -> tuple[Occasion, ...]:
-    return tuple((midnight(day), midnight(day) + timedelta(1)) for day in sorted(days))
+    return tuple((midnight(day), midnight(day)) for day in sorted(days))
 
 
 @lru_cache(maxsize=64)
 def periods(holidays: tuple[Holidays, ...], timezone: str) -> tuple[Period, ...]:
+    """Every local day that an occasion touches, whole."""
     zone = ZoneInfo(timezone)
 
-    def seconds(moment: datetime) -> int:
-        return int(moment.replace(tzinfo=moment.tzinfo or zone).timestamp())
+    def day_start(moment: datetime, days_later: int = 0) -> int:
+        local = moment.astimezone(zone) if moment.tzinfo else moment
+        return int((midnight(local) + timedelta(days_later)).replace(tzinfo=zone).timestamp())
 
-    return joined((seconds(start), seconds(end) - 1) for each in holidays for start, end in each.occasions)
+    return joined(
+        (day_start(start), day_start(max(start, end - timedelta(seconds=1)), 1) - 1)
+        for each in holidays
+        for start, end in each.occasions
+    )

@@ -1,35 +1,123 @@
 """The events of an iCalendar file, as Outlook, Google and Apple save them."""
 
-from datetime import datetime, timedelta
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from datetime import UTC, date, datetime, time
 from functools import lru_cache
+from typing import Any
 
-import icalendar
 import recurring_ical_events
+from icalendar import Calendar
 
 from sidecar._calendar import Holidays, Occasion, midnight
-from sidecar._text import decode, printable
+from sidecar._text import decode, printable, quoted
 
 MAX_EVENTS = 5000
 MAX_OCCURRENCES = 20_000
 
-_EXPORT_AGAIN = "export the calendar again as iCalendar (.ics)"
+_EXPORT = "export the calendar again as iCalendar (.ics)"
+_ONLY_HOLIDAYS = "export a calendar that has only the holidays"
+# The other lines say nothing of time, and are most of a file's size and of its faults.
+_NEEDED = re.compile(
+    r"^(?:BEGIN|END|UID|SUMMARY|STATUS|SEQUENCE|DTSTART|DTEND|DURATION|RRULE|RDATE|EXDATE|RECURRENCE-ID"
+    r"|TZID|TZOFFSETFROM|TZOFFSETTO|X-WR-TIMEZONE)[;:].*",
+    re.MULTILINE | re.IGNORECASE,
+)
+# What the libraries raise on a value that they cannot read depends on where they first use it.
+_UNREADABLE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, AssertionError, OSError)
 
 
 @lru_cache(maxsize=16)
-def read_calendar(data: bytes, path: str, years: range) -> Holidays:
-    """Every occurrence in `years`. Raises ValueError with the cure."""
-    name = printable(path, 1000)
-    text = decode(data, name).text
+def read_calendar(data: bytes, name: str, years: range) -> Holidays:
+    """Every occurrence in `years`. Raises ValueError or TextError, with the cure."""
+    if data.startswith(b"PK\x03\x04"):
+        raise ValueError(f"{name}: it is a zip file; unpack it, and name the .ics file in it")
+    occasions: list[Occasion] = []
+    with warnings.catch_warnings(action="ignore"):  # of time zones whose names had to be guessed
+        for event, calendar in _events(_calendars(decode(data, name).text, name)):
+            try:
+                occasions += _occasions(calendar, years)
+            except _UNREADABLE as error:
+                title = quoted(event.get("SUMMARY", "with no title"))
+                cure = "correct or remove it"
+                raise ValueError(
+                    f"{name}: the event {title} cannot be used ({printable(str(error))}); {cure}"
+                ) from None
+            if len(occasions) > MAX_OCCURRENCES:
+                raise ValueError(
+                    f"{name}: its events occur more than {MAX_OCCURRENCES:,} times; {_ONLY_HOLIDAYS}"
+                )
+    return Holidays(name, tuple(occasions))
+
+
+def _calendars(text: str, name: str) -> list[Any]:
+    lines = [line.rstrip() for line in _NEEDED.findall(re.sub(r"\n+[ \t]", "", text.strip()))]
+    marks = [line.upper() for line in lines]
+    if "BEGIN:VCALENDAR" not in marks:
+        raise ValueError(f"{name}: it has no line BEGIN:VCALENDAR; {_EXPORT}")
+    for part in ("VCALENDAR", "VEVENT"):
+        if marks.count(f"BEGIN:{part}") != marks.count(f"END:{part}"):
+            raise ValueError(
+                f"{name}: its BEGIN:{part} and END:{part} do not pair up, as if it was cut off; {_EXPORT}"
+            )
+    if marks.count("BEGIN:VEVENT") > MAX_EVENTS:
+        raise ValueError(f"{name}: it has more than {MAX_EVENTS:,} events; {_ONLY_HOLIDAYS}")
     try:
-        calendars = icalendar.Calendar.from_ical(text.encode(), multiple=True)
-        events = (e for c in calendars for e in recurring_ical_events.of(c).between(years.start, years.stop))
-        return Holidays(name, tuple(_occasion(event) for event in events))
-    except ValueError as error:
-        raise ValueError(f"{name}: {printable(str(error))}; {_EXPORT_AGAIN}") from None
+        calendars = Calendar.from_ical("\r\n".join(lines).encode(), multiple=True)
+    except _UNREADABLE as error:
+        raise ValueError(f"{name}: it cannot be read ({printable(str(error))}); {_EXPORT}") from None
+    if sum(len(calendar.walk("VEVENT")) for calendar in calendars) != marks.count("BEGIN:VEVENT"):
+        raise ValueError(f"{name}: a BEGIN has no END; {_EXPORT}")
+    return calendars
 
 
-def _occasion(event: icalendar.Event) -> Occasion:
-    start, end = event.start, event.end
-    if not isinstance(start, datetime) or not isinstance(end, datetime):
-        return midnight(start), max(midnight(end), midnight(start) + timedelta(1))
-    return start, end
+def _events(calendars: list[Any]) -> Iterator[tuple[Any, Any]]:
+    """Each event in a calendar of its own, with the changes to its single occurrences.
+
+    So a fault can be put down to its event, and events that wrongly share a UID all count.
+    """
+    for calendar in calendars:
+        events, changes = [], defaultdict(list)
+        for event in calendar.walk("VEVENT"):
+            (changes[str(event.get("UID"))] if "RECURRENCE-ID" in event else events).append(event)
+        series = [[event, *changes.pop(str(event.get("UID")), ())] for event in events]
+        for together in (*series, *changes.values()):
+            alone = calendar.copy()
+            alone.subcomponents = together
+            yield together[0], alone
+
+
+def _occasions(calendar: Any, years: range) -> list[Occasion]:
+    for event in calendar.subcomponents:
+        _refuse_unsound(event)
+    found = recurring_ical_events.of(calendar).between(date(years.start, 1, 1), date(years.stop, 1, 1))
+    kept = (event for event in found if str(event.get("STATUS")).upper() != "CANCELLED")
+    return [_occasion(event["DTSTART"].dt, event["DTEND"].dt) for event in kept]
+
+
+def _refuse_unsound(event: Any) -> None:
+    for key, problem in event.errors:
+        if key != "SUMMARY":
+            raise ValueError(f"{key or 'a line'}: {problem}")
+    if "DTSTART" not in event:
+        raise ValueError("it has no DTSTART")
+    rules = event.get("RRULE", [])
+    for rule in rules if isinstance(rules, list) else [rules]:
+        daily_at_most = rule.get("FREQ") in (["DAILY"], ["WEEKLY"], ["MONTHLY"], ["YEARLY"])
+        if not daily_at_most or any(len(rule.get(key, ())) > 1 for key in ("BYHOUR", "BYMINUTE", "BYSECOND")):
+            raise ValueError("its RRULE must repeat it by the day, week, month or year")
+        if min(rule.get("INTERVAL", [1])) < 1:
+            raise ValueError("its RRULE has an INTERVAL below 1")
+
+
+def _occasion(start: date, end: date) -> Occasion:
+    """Outlook may write whole days as midnight to midnight in its own zone. Those stay whole days."""
+    if isinstance(start, datetime) and isinstance(end, datetime) and not start.time() == end.time() == time():
+        return (
+            (start.astimezone(UTC), end.astimezone(UTC))
+            if start.tzinfo
+            else (start, end.replace(tzinfo=None))
+        )
+    return midnight(start), midnight(end)

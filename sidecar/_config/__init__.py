@@ -1,7 +1,7 @@
 """The configuration: YAML files in, one frozen `Config` out."""
 
 from sidecar._config.document import ConfigError
-from sidecar._config.files import config_files, fingerprint
+from sidecar._config.files import fingerprint
 from sidecar._config.kpi import Gauge, KpiConfig
 from sidecar._config.loader import load
 from sidecar._config.model import Config, GrafanaConfig, IncidentsConfig, PrometheusConfig
@@ -14,7 +14,6 @@ __all__ = [
     "IncidentsConfig",
     "KpiConfig",
     "PrometheusConfig",
-    "config_files",
     "fingerprint",
     "load",
 ]

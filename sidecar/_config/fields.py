@@ -96,7 +96,7 @@ def _word(value: object) -> object:
 
 def as_list(value: object) -> object:
     """A single item may stand for a list of one."""
-    return [value] if isinstance(value, str | dict) else value
+    return [value] if isinstance(value, str | int | dict) else value
 
 
 def file_path(value: object, info: ValidationInfo) -> Path:

@@ -4,12 +4,14 @@ import glob
 import hashlib
 import itertools
 import os
+from collections.abc import Iterator
 from contextlib import suppress
-from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 from sidecar._config.document import ConfigError, Document, parse, read_file
 from sidecar._config.fields import as_list
+from sidecar._config.holidays import names_a_file
 
 MAX_FILES = 1000
 MAX_PATTERNS = 100
@@ -47,28 +49,59 @@ def matches(folder: Path, pattern: str) -> list[Path]:
     return sorted(folder / name for name in names if not (folder / name).is_dir())
 
 
-@lru_cache(maxsize=1)
-def _parsed(data: bytes, path: Path) -> Document | None:
+def _calendars(document: Document) -> Iterator[str]:
+    """The calendar files that its KPIs and defaults name."""
+    kpis = document.data.get("kpis")
+    for entry in (document.data.get("defaults"), *(kpis if isinstance(kpis, list) else ())):
+        items = as_list(entry.get("holidays")) if isinstance(entry, dict) else None
+        if isinstance(items, list):
+            yield from (item.strip() for item in items if isinstance(item, str) and names_a_file(item))
+
+
+class _Outline(NamedTuple):
+    """The little of a YAML file that says which other files count."""
+
+    digest: bytes
+    document: Document | None = None  # with only its `kpi_files`
+    calendars: tuple[str, ...] = ()
+
+
+_outlines: dict[Path, _Outline] = {}  # the files are looked at every few seconds, and parsing is slow
+
+
+def _digest(path: Path) -> bytes:
     try:
-        return parse(data, path)
+        return hashlib.sha256(read_file(path)).digest()
     except ConfigError:
-        return None
+        return b""
 
 
-def config_files(path: Path | str) -> list[Path]:
-    """The main file and its `kpi_files`, as far as they can be told. It never raises."""
-    path = Path(path)
-    with suppress(ConfigError):
-        if main := _parsed(read_file(path), path):
-            return [path, *kpi_files(main)]
-    return [path]
+def _outline(path: Path) -> _Outline:
+    digest, known = _digest(path), _outlines.get(path)
+    if known is None or known.digest != digest:
+        known = _Outline(digest)
+        with suppress(ConfigError):
+            whole = parse(read_file(path), path)
+            patterns_only = Document(path, {"kpi_files": whole.data.get("kpi_files")}, {})
+            known = _Outline(digest, patterns_only, tuple(dict.fromkeys(_calendars(whole))))
+        if len(_outlines) > 2 * MAX_FILES:
+            _outlines.clear()
+        _outlines[path] = known
+    return known
 
 
 def fingerprint(path: Path | str) -> str:
-    """Changes with the files' names and contents, whatever their times say. It never raises."""
-    digest = hashlib.sha256()
-    for file in config_files(path):
-        digest.update(os.fsencode(file) + b"\0")
-        with suppress(ConfigError):
-            digest.update(hashlib.sha256(read_file(file)).digest())
-    return digest.hexdigest()
+    """Of the main file, its `kpi_files` and their calendars, as far as they can be told.
+
+    It changes with their names and contents, whatever their times say. It never raises.
+    """
+    path = Path(path)
+    outlines = {path: (main := _outline(path))}
+    with suppress(ConfigError):
+        outlines |= {file: _outline(file) for file in (kpi_files(main.document) if main.document else ())}
+    names = {name for each in outlines.values() for name in each.calendars}
+    calendars = [path.parent / os.path.expanduser(name) for name in sorted(names)[:MAX_FILES]]  # noqa: PTH111
+    digests = {file: each.digest for file, each in outlines.items()} | {
+        file: _digest(file) for file in calendars
+    }
+    return hashlib.sha256(repr(digests).encode()).hexdigest()

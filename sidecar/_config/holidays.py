@@ -9,7 +9,7 @@ from pydantic import PlainValidator, ValidationInfo, WithJsonSchema
 from sidecar._calendar import Holidays, whole_days, years
 from sidecar._config.document import ConfigError, read_file
 from sidecar._config.fields import file_path
-from sidecar._text import TextError, quoted
+from sidecar._text import TextError, printable, quoted
 
 _LIKE_A_DATE = re.compile(r"[\d./ -]+([T ][\d:.+Z-]+)?")
 
@@ -35,7 +35,9 @@ def _holidays(value: object, info: ValidationInfo) -> Holidays:
 
     path = file_path(item, info)
     try:
-        return read_calendar(read_file(path, "an iCalendar file", "export fewer years"), str(path), years())
+        return read_calendar(
+            read_file(path, "an iCalendar file", "export fewer years"), printable(str(path), 1000), years()
+        )
     except (ConfigError, TextError) as error:
         raise ValueError(str(error)) from None
 

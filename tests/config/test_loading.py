@@ -9,7 +9,7 @@ import jsonschema
 import pytest
 import yaml
 
-from sidecar._config import KpiConfig, PrometheusConfig, config_files, fingerprint, load
+from sidecar._config import KpiConfig, PrometheusConfig, fingerprint, load
 from sidecar._config.schema import json_schema
 from sidecar._settings import Preference, Settings
 
@@ -165,9 +165,8 @@ def test_the_fingerprint_follows_files_that_change_appear_or_are_swapped(write_c
     seen = [fingerprint(main)]
     assert fingerprint(main) == seen[0] and load(main).state_dir == tmp_path / "state"
     for content in ("broken: [", "kpis: []"):
-        team = write_config(content, "teams/a.yml")
+        write_config(content, "teams/a.yml")
         seen.append(fingerprint(main))
-    assert config_files(main) == [main, team]
     (tmp_path / "..data").unlink()
     seen.append(fingerprint(main))
     (tmp_path / "..data").symlink_to("v2")
