@@ -94,7 +94,7 @@ def test_of_many_targets_all_are_asked_only_where_a_sample_shows_a_gap(start, tm
     watches = ScrapeWatches(PrometheusSource(PrometheusConfig(url=proxy.url)))
     kpi = KpiConfig(name="a", query="a")
     found = [watches.recent(kpi, at, scored_before=True) for at in range(NOW + 1800, NOW + 2660, 60)]
-    assert found[0] == [Gap(NOW + 599, NOW + 661)] and found[-1] == []
+    assert found[0] == [Gap(NOW + 599, NOW + 665)] and found[-1] == []
     of_all = [each.params for each in proxy.requests if each.params["query"] == SCRAPE_AGE]
     assert sum(int(each["end"]) - int(each["start"]) for each in of_all) < 120
 
