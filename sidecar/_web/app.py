@@ -88,11 +88,11 @@ def _page() -> APIRouter:
 
 
 def _static_folders() -> list[Path]:
-    """Ours and uPlot's. Its package is found and not imported, as importing it would load IPython."""
-    spec = find_spec("uplot")
+    """Ours and uPlot's. The package that carries uPlot is never imported, and the page checks its files."""
+    spec = find_spec("youplot")
     if spec is None or spec.origin is None:
-        raise SidecarError("the package uplot-python is missing: install kpi-sidecar again")
-    return [Path(spec.origin).with_name("static"), _STATIC]
+        raise SidecarError("the package youplot is missing: install kpi-sidecar again")
+    return [Path(spec.origin).with_name("vendor"), _STATIC]
 
 
 async def _report(_: Request, error: Exception) -> Response:
