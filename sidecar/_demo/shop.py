@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -111,34 +112,44 @@ def _export_rows(at: Moments, _: int) -> F64:
     return (200 + 1800 * running) * (1 + 0.02 * at.noise())
 
 
-def _kpi(name: str, query: str, step: int = MINUTE) -> KpiConfig:
-    return KpiConfig(name=name, query=query, step=step, delay=0)
+def _kpi(name: str, query: str, unit: str, **keys: Any) -> KpiConfig:
+    return KpiConfig(name=name, query=query, unit=unit, delay=0, **keys)
 
 
 # The service reads histories in this order, so the scripted incident's comes first.
 METRICS = (
     Metric(
-        _kpi("checkouts", "sum by (region) (rate(checkouts_total[1m]))", step=15),
+        _kpi("checkouts", "sum by (region) (rate(checkouts_total[1m]))", "ops", step=15),
         history=15 * DAY,
         series=[{"region": "eu"}, {"region": "us"}],
         shape=_checkouts,
     ),
     Metric(
-        _kpi("search_latency", "histogram_quantile(0.95, sum by (le) (rate(search_seconds_bucket[2m])))"),
+        _kpi(
+            "search_latency", "histogram_quantile(0.95, sum by (le) (rate(search_seconds_bucket[2m])))", "s"
+        ),
         history=4 * WEEK,
         series=[{}],
         shape=_search_latency,
     ),
     Metric(
-        _kpi("payment_errors", "sum(rate(payments_failed_total[2m])) / sum(rate(payments_total[2m]))"),
+        _kpi(
+            "payment_errors",
+            "sum(rate(payments_failed_total[2m])) / sum(rate(payments_total[2m]))",
+            "percentunit",
+        ),
         history=5 * WEEK,
         series=[{}],
         shape=_payment_errors,
     ),
-    Metric(_kpi("logins", "sum(rate(logins_total[2m]))"), 3 * WEEK, [{}], _logins),
-    Metric(_kpi("export_rows", "sum(rate(export_rows_total[2m]))"), 3 * WEEK, [{}], _export_rows),
+    Metric(_kpi("logins", "sum(rate(logins_total[2m]))", "ops"), 3 * WEEK, [{}], _logins),
+    Metric(_kpi("export_rows", "sum(rate(export_rows_total[2m]))", "rowsps"), 3 * WEEK, [{}], _export_rows),
     Metric(
-        _kpi("pod_cpu", 'sum by (pod) (rate(container_cpu_usage_seconds_total{container="web"}[2m]))'),
+        _kpi(
+            "pod_cpu",
+            'sum by (pod) (rate(container_cpu_usage_seconds_total{container="web"}[2m]))',
+            "percentunit",
+        ),
         history=8 * DAY,
         series=[{"pod": f"web-{number:02}"} for number in range(40)],
         shape=_pod_cpu,

@@ -11,12 +11,14 @@ from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel, ConfigDict, Field
 
 from sidecar import __version__
+from sidecar._errors import SidecarError
 from sidecar._labels.book import Change
 from sidecar._service.service import Service
 from sidecar._service.status import NotFound
 from sidecar._settings import DAY
 from sidecar._track import Kind
 from sidecar._web import describe
+from sidecar._web.fleet import fleet_of
 from sidecar._web.guard import Policy
 from sidecar._web.past import Past
 from sidecar._web.points import points_of
@@ -29,6 +31,8 @@ _LAST_TIME = 10**11  # in seconds this is the year 5138, so anything later is in
 
 Time = Annotated[float, Field(ge=0, lt=_LAST_TIME)]
 Limit = Annotated[int, Query(ge=1, le=1000)]
+BucketCount = Annotated[int, Query(ge=1, le=5000)]
+Pairs = Annotated[list[str], Query(default_factory=list)]
 
 
 class Stretch(BaseModel):
@@ -54,6 +58,12 @@ def reads(service: Service, policy: Callable[[], Policy]) -> APIRouter:
     async def in_turn(work: Callable[[], Any]) -> Response:
         return await anyio.to_thread.run_sync(lambda: _reply(work()), limiter=one_replay)
 
+    def period(start: float | None, end: float | None) -> tuple[float, float]:
+        last = service.now() if end is None else end
+        if start is not None and last < start:
+            raise SidecarError("end is before start")
+        return last - DAY if start is None else start, last
+
     @router.get("/status")
     def status(request: Request, kpi: str | None = None) -> Response:
         statuses = service.kpis() if kpi is None else [service.kpi(kpi)]
@@ -71,7 +81,7 @@ def reads(service: Service, policy: Callable[[], Policy]) -> APIRouter:
     @router.get("/series")
     def series(
         kpi: str,
-        match: Annotated[list[str], Query(default_factory=list)],
+        match: Pairs,
         search: str = "",
         time: Time | None = None,
         limit: Limit = 50,
@@ -84,16 +94,26 @@ def reads(service: Service, policy: Callable[[], Policy]) -> APIRouter:
         series: str,
         start: Time | None = None,
         end: Time | None = None,
-        buckets: Annotated[int, Query(ge=1, le=5000)] = 1000,
+        buckets: BucketCount = 1000,
         scores: bool = True,
     ) -> Response:
-        last = service.now() if end is None else end
-        first = last - DAY if start is None else start
+        first, last = period(start, end)
 
         def work() -> dict[str, Any]:
             return points_of(service, past if scores else None, kpi, series, first, last, buckets)
 
         return await in_turn(work) if scores else _reply(await anyio.to_thread.run_sync(work))
+
+    @router.get("/fleet")
+    def fleet(
+        kpi: str,
+        match: Pairs,
+        time: Time,
+        start: Time | None = None,
+        end: Time | None = None,
+        buckets: BucketCount = 300,
+    ) -> Response:
+        return _reply(fleet_of(service, kpi, match, time, *period(start, end), buckets))
 
     @router.get("/explanation")
     async def explanation(kpi: str, series: str, time: Time) -> Response:

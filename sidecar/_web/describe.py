@@ -13,6 +13,7 @@ from sidecar._service.service import Service
 from sidecar._service.status import FleetStatus, KpiStatus, SeriesTable, TrainingStatus
 from sidecar._sources.naming import exported_labels
 from sidecar._sources.series import series_key, series_labels
+from sidecar._units import unit_of
 
 Json = dict[str, Any]
 
@@ -33,6 +34,8 @@ def by_urgency(table: SeriesTable) -> I64:
 
 
 def identity(config: KpiConfig, key: str) -> Json:
+    """Of a series, or of a fleet group. The group of a whole KPI has an empty key."""
+    key = key or series_key({})
     return {"id": key, "labels": series_labels(key), "exported_labels": link_labels(config, key)}
 
 
@@ -66,6 +69,8 @@ def kpi(status: KpiStatus) -> Json:
         "step": config.step,
         "method": config.method,
         "labels": config.labels,
+        "annotations": config.annotations,
+        "unit": {"id": config.unit} | unit_of(config.unit)._asdict() if config.unit else None,
         "not_scoring": status.reason and {"reason": status.reason, "detail": status.detail},
         "backfill_progress": status.progress,
         "last_scored": status.last_scored,

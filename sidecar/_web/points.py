@@ -1,17 +1,18 @@
 """A stretch of one series, cut down to what a chart can show without losing its extremes."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from sidecar._compiled import F32, I64
 from sidecar._engine.calendar import calendar
-from sidecar._errors import SidecarError
+from sidecar._engine.scheduled import scheduled_spans
 from sidecar._learning.metrics import runs
 from sidecar._service.service import Service
 from sidecar._sources.series import series_labels
-from sidecar._track import Track
-from sidecar._web.describe import Json, group_key, numbers
+from sidecar._web.describe import Json, group_key, identity, numbers
+from sidecar._web.links import links
 from sidecar._web.past import Past, Replay
 
 _MOST_ALERTS = 2000
@@ -27,12 +28,12 @@ class Buckets:
     count: int
 
     @classmethod
-    def over(cls, track: Track, start: float, end: float, wanted: int) -> "Buckets":
-        shown = track.between(start, end)
-        size = max(1, -(-len(shown.values) // wanted))
-        length = size * track.step
-        first = shown.start // length * length
-        return cls(first, track.step, size, (shown.end - first) // length + 1 if len(shown.values) else 0)
+    def over(cls, first: int, last: int, step: int, wanted: int) -> "Buckets":
+        """About `wanted` of them, for the points at `first`, `last` and between."""
+        size = max(1, -(-((last - first) // step + 1) // wanted))
+        length = size * step
+        start = first // length * length
+        return cls(start, step, size, (last - start) // length + 1 if last >= first else 0)
 
     @property
     def times(self) -> I64:
@@ -52,11 +53,10 @@ def points_of(
     service: Service, past: Past | None, name: str, key: str, start: float, end: float, wanted: int
 ) -> Json:
     """Without `past` there are only the stored values, which costs no replay."""
-    if end < start:
-        raise SidecarError("end is before start")
     replay = past.replay(name, key) if past else None
     track = replay.track if replay else service.track(name, key, int(start), int(end))
-    buckets = Buckets.over(track, start, end, wanted)
+    shown = track.between(start, end)
+    buckets = Buckets.over(shown.start, shown.end, track.step, wanted)
     values = replay.columns["value"] if replay else track.values
     reply: Json = {
         "start": buckets.start,
@@ -64,9 +64,15 @@ def points_of(
         "value": _extremes(buckets.gather(values, track.start, buckets.times)),
     }
     if replay:
-        reply |= (
-            _earlier(replay, buckets) | _verdicts(replay, buckets) | _recorded(service, name, key, start, end)
-        )
+        status = service.kpi(name)
+        reply |= _earlier(replay, buckets) | _verdicts(replay, buckets)
+        reply |= _recorded(service, name, key, start, end)
+        reply["flagged"] = status.fresh and key in compress(status.series.keys, status.series.flag)
+        reply["scheduled"] = [
+            {"kind": span.kind, "start": span.start, "end": span.end}
+            for span in scheduled_spans(replay.conditions.settings, shown.start, shown.end)
+        ]
+        reply["links"] = links(service.config, status.config, key, shown.start, shown.end)
     return reply
 
 
@@ -81,9 +87,14 @@ def _recorded(service: Service, name: str, key: str, start: float, end: float) -
             if each.fleet == fleet and each.start <= end
         ]
 
-    group = group_key(service.kpi(name).config, series_labels(key))
-    events = [each | {"labels": series_labels(group) if group else {}} for each in alerts(group, fleet=True)]
+    config = service.kpi(name).config
+    group = group_key(config, series_labels(key))
+    events = [each | identity(config, group) for each in alerts(group, fleet=True)]
     return {"fired": alerts(key, fleet=False), "fleet_events": events}
+
+
+def middles(points: F32) -> F32:
+    return np.fmin.reduce(points, axis=1) / 2 + np.fmax.reduce(points, axis=1) / 2
 
 
 def _extremes(points: F32) -> Json:
@@ -110,7 +121,7 @@ def _verdicts(replay: Replay, buckets: Buckets) -> Json:
     return {
         "history": {"start": track.start, "end": track.end},
         "score": numbers(np.fmax.reduce(score, axis=1)),
-        "expected": numbers(np.fmin.reduce(expected, axis=1) / 2 + np.fmax.reduce(expected, axis=1) / 2),
+        "expected": numbers(middles(expected)),
         "lower": numbers(np.fmin.reduce(lower, axis=1)),
         "upper": numbers(np.fmax.reduce(upper, axis=1)),
         "threshold": numbers(replay.threshold),

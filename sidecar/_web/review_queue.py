@@ -1,4 +1,4 @@
-"""What is worth a person's verdict: alerts that nobody has judged, and suggested spans."""
+"""What is worth a person's verdict: the model's questions, and alerts that nobody has judged."""
 
 import logging
 import threading
@@ -7,7 +7,6 @@ from collections.abc import Iterable, Iterator
 from sidecar._learning.suggest import Suggestion
 from sidecar._service.service import Service
 from sidecar._service.status import KpiStatus
-from sidecar._sources.series import series_key
 from sidecar._track import Span
 from sidecar._web.describe import Json, group_key, identity
 
@@ -46,23 +45,20 @@ class Suggester:
 
 
 def review_queue(service: Service, suggested: list[Suggestion], name: str | None, limit: int) -> Json:
-    """Alerts come newest first. Suggestions come best first, after them, and are never crowded out."""
+    """Questions, best first; the other alerts, newest first; then stretches to review, which take longer."""
     statuses = service.kpis() if name is None else [service.kpi(name)]
-    alerts: list[Json] = []
-    suggestions: list[Json] = []
+    items: list[Json] = []
     for status in statuses:
-        fired = _alerts(service, status)
-        fresh = [each for each in _suggestions(suggested, status) if not _repeats(each, fired)]
-        for item in _unjudged(service, status, fired + fresh):
-            (suggestions if "rank" in item else alerts).append(item)
-    alerts.sort(key=lambda item: -item["start"])
-    suggestions.sort(key=lambda item: item.pop("rank"))
-    return {"total": len(alerts) + len(suggestions), "items": alerts[:limit] + suggestions}
+        items += _unjudged(service, status, _merged(_alerts(service, status), _questions(suggested, status)))
+    asked = [item for item in items if "rank" in item]
+    alerts = sorted((item for item in items if "rank" not in item), key=lambda item: -item["start"])
+    asked.sort(key=lambda item: item.pop("rank"))
+    return {"total": len(items), "items": sorted(asked + alerts[:limit], key=lambda i: i["type"] == "review")}
 
 
 def _item(kind: str, status: KpiStatus, key: str, start: int, end: int) -> Json:
     """A fleet event has its group where the others have their series."""
-    subject = {"group" if kind == "fleet" else "series": identity(status.config, key or series_key({}))}
+    subject = {"group" if kind == "fleet" else "series": identity(status.config, key)}
     span = {"start": start, "end": end, "time": start, "reason": None}
     return {"type": kind, "kpi": status.name, "series": None, "group": None} | subject | span
 
@@ -76,7 +72,7 @@ def _within(item: Json, other: Json) -> bool:
     return _subject(other)["labels"].items() <= _subject(item)["labels"].items()
 
 
-def _suggestions(suggested: list[Suggestion], status: KpiStatus) -> Iterator[Json]:
+def _questions(suggested: list[Suggestion], status: KpiStatus) -> Iterator[Json]:
     for rank, each in enumerate(suggested):
         if each.kpi == status.name:
             item = _item(
@@ -106,13 +102,21 @@ def _alerts(service: Service, status: KpiStatus) -> list[Json]:
     return [item for item in items if item["type"] == "fleet" or not in_event(item)]
 
 
-def _repeats(suggestion: Json, alerts: list[Json]) -> bool:
-    return suggestion["type"] == "doubt" and any(
-        _within(suggestion, alert)
-        and alert["start"] <= suggestion["end"]
-        and alert["end"] >= suggestion["start"]
-        for alert in alerts
-    )
+def _merged(alerts: list[Json], questions: Iterable[Json]) -> list[Json]:
+    """A question about something that fired is asked as that alert."""
+    items = list(alerts)
+    for question in questions:
+        fired = next((alert for alert in alerts if _repeats(question, alert)), None)
+        if fired is None:
+            items.append(question)
+        elif "rank" not in fired:
+            fired |= {"rank": question["rank"], "reason": question["reason"]}
+    return items
+
+
+def _repeats(question: Json, alert: Json) -> bool:
+    overlap = alert["start"] <= question["end"] and alert["end"] >= question["start"]
+    return question["type"] == "doubt" and overlap and _within(question, alert)
 
 
 def _unjudged(service: Service, status: KpiStatus, items: list[Json]) -> Iterator[Json]:

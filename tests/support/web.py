@@ -46,8 +46,16 @@ def _kpi(name: str, **keys) -> KpiConfig:
     return KpiConfig(name=name, query=f'{name}{{note="<b>"}}', delay=0, **keys)
 
 
-ORDERS = Metric(_kpi("orders", labels={"team": "payments"}), 9 * DAY, [EU, US], _orders)
-ERRORS = Metric(_kpi("errors"), 35 * DAY, [{}], _errors)
+RUNBOOK = "https://wiki.example/orders"
+_NOTES = {"runbook_url": RUNBOOK, "owner": MARKUP, "odd_url": "javascript:document.title=1"}
+ORDERS = Metric(
+    _kpi("orders", labels={"team": "payments"}, unit="reqps", annotations=_NOTES), 9 * DAY, [EU, US], _orders
+)
+_CALENDAR = {
+    "holidays": ["2026-09-19"],
+    "maintenance": [{"weekdays": ["sunday"], "times": [{"start_time": "02:00", "end_time": "04:00"}]}],
+}
+ERRORS = Metric(_kpi("errors", unit="suffix:errors a minute", **_CALENDAR), 35 * DAY, [{}], _errors)
 CPU = Metric(_kpi("cpu"), 12 * HOUR, [{"pod": f"web-{pod}"} for pod in range(30)], _cpu)
 EU_ID, US_ID = series_key(EU), series_key(US)
 

@@ -12,7 +12,7 @@ from sidecar._engine.replay import replay
 from sidecar._learning.suggest import Suggestion
 from sidecar._settings import DAY, HOUR
 from sidecar._web import api as routes
-from sidecar._web import create_app, review_queue
+from sidecar._web import create_app, fleet, review_queue
 from sidecar._web.past import Past
 from tests.support.grafana import Grafana
 from tests.support.servers import wait_for
@@ -180,6 +180,53 @@ def test_a_series_comes_with_its_fleets_events(api):
         (item["start"], {}) for item in queued(api, "cpu", "fleet")
     ]
     assert events and read(api, "points", kpi="orders", series=EU_ID)["fleet_events"] == []
+
+
+def test_a_fleet_is_drawn_whole_or_by_a_sample_with_the_series_that_drove_the_event(api, monkeypatch):
+    def drawn():
+        start = ROLLOUTS[0]
+        return read(api, "fleet", kpi="cpu", time=start + 60, start=start - 600, end=start + 540)
+
+    whole = drawn()
+    assert (whole["total"], whole["drivers"], len(whole["series"])) == (30, 6, 30)
+    for each in whole["series"]:
+        moved = np.mean(each["values"][10:]) - np.mean(each["values"][:10]) > 0.1
+        assert each["driver"] == moved == (each["labels"]["pod"] in ROLLED_OUT)
+    monkeypatch.setattr(fleet, "_MOST_LINES", 10)
+    assert [each["driver"] for each in drawn()["series"]] == [True] * 2 + [False] * 8
+    assert read(api, "fleet", kpi="cpu", time=0, start=0, end=60)["series"] == []
+
+
+def test_points_say_whether_their_own_series_is_flagged(api):
+    assert [read(api, "points", kpi="orders", series=key)["flagged"] for key in (EU_ID, US_ID)] == [
+        True,
+        False,
+    ]
+
+
+def test_points_come_with_the_holidays_and_maintenance_in_their_range(api):
+    saturday = 1_789_776_000
+    found = read(api, "points", kpi="errors", series="{}", start=NOW - 3 * DAY)["scheduled"]
+    assert {tuple(each.values()) for each in found} == {
+        ("holiday", saturday, saturday + DAY - 1),
+        ("maintenance", saturday + 26 * HOUR, saturday + 28 * HOUR - 1),
+    }
+
+
+def test_questions_come_first_and_one_about_an_alert_is_asked_as_that_alert(shop):
+    questions = [
+        Suggestion("orders", US_ID, NOW - DAY, NOW, "review", "Typical.", 3),
+        Suggestion("orders", EU_ID, DROPS[0] + 60, DROPS[0] + 120, "judge", "Only just flagged.", 2),
+        Suggestion("orders", US_ID, DROPS[0], DROPS[0], "judge", "Nearly flagged.", 1),
+    ]
+    items = review_queue.review_queue(shop, questions, "orders", 2)["items"]
+    assert [(item["type"], item["start"], item["reason"]) for item in items] == [
+        ("alert", DROPS[0], "Only just flagged."),
+        ("doubt", DROPS[0], "Nearly flagged."),
+        ("alert", DROPS[2], None),
+        ("alert", DROPS[1], None),
+        ("review", NOW - DAY, "Typical."),
+    ]
 
 
 def test_the_queue_does_not_wait_for_suggestions_and_then_has_them(api, shop, monkeypatch):
