@@ -1,5 +1,6 @@
 """The review page in Chromium, against the real service."""
 
+import json
 import re
 from urllib.parse import urlencode
 
@@ -16,6 +17,7 @@ from tests.support.web import (
     ORDERS,
     ROLLED_OUT,
     ROLLOUTS,
+    RUNBOOK,
     chromium,
     served,
     shop_service,
@@ -23,6 +25,12 @@ from tests.support.web import (
 
 PHONE = {"viewport": {"width": 390, "height": 844}, "has_touch": True, "is_mobile": True}
 EU_LINK = "/?kpi=orders&series=exported_instance%3Deu%3A9100"
+PAINTED_COLUMNS = """(canvas) => {
+    const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+    const columns = new Set();
+    for (let i = 3; i < data.length; i += 4) if (data[i]) columns.add((i >> 2) % canvas.width);
+    return [...columns];
+}"""
 
 expect.set_options(timeout=60_000)
 
@@ -53,6 +61,13 @@ def visit(browser, url, shop):
     for context in contexts:
         context.close()
     assert faults == []
+
+
+@pytest.fixture
+def unasked(shop, api, monkeypatch):
+    """The queue holds only alerts, newest first."""
+    monkeypatch.setattr(shop, "suggestions", lambda *_: [])
+    wait_for(lambda: not any(item["reason"] for item in api.get("/queue").json()["items"]), "no questions")
 
 
 def explained(page):
@@ -111,6 +126,7 @@ def test_an_alerts_link_selects_it_and_keys_step_through_the_others(visit):
     expect(page.locator(".series-list h2")).to_have_text("Most surprised then")
     expect(explained(page).locator("h2")).to_have_text("Fleet event")
     assert page.locator("h1 .series").inner_text().removeprefix("pod=") in ROLLED_OUT
+    expect(page.locator(".legend")).to_contain_text("Fleet of 30")
 
 
 def test_drag_marks_each_kind_right_drag_unmarks_and_undo_takes_both_back(visit, shop):
@@ -161,13 +177,72 @@ def test_a_spike_of_one_point_is_drawn_in_five_weeks(visit):
     wait_for(lambda: page.evaluate(spike) == pytest.approx(expected, abs=0.01), "the spike at its place")
 
 
-def test_one_key_judges_each_item_of_the_queue_and_undo_brings_it_back(visit, shop):
+def test_one_key_judges_each_item_of_the_queue_and_undo_brings_it_back(visit, shop, unasked):
     page = visit("/?view=queue&kpi=orders")
     for key, following in (("a", "21 Sept, 05:20"), ("n", "20 Sept, 08:20"), ("u", "21 Sept, 05:20")):
         explained(page)
         page.keyboard.press(key)
         expect(page.locator(".why .card-head")).to_contain_text(following)
     assert [(label.kind, label.start) for label in stored(shop, 1)] == [("anomaly", DROPS[2])]
+
+
+def listed(page):
+    """The KPI, the labels and the start of each row of the queue."""
+    explained(page)
+    ids = page.locator(".queue .row").evaluate_all("rows => rows.map((row) => JSON.parse(row.dataset.id))")
+    return [(kpi, json.loads(key), start) for _, kpi, key, start in ids]
+
+
+def test_quick_verdicts_each_land_on_their_own_row_before_anything_has_loaded(visit, shop, unasked):
+    page = visit("/?view=queue")
+    rows, held = listed(page)[:5], []
+    assert len({kpi for kpi, _, _ in rows}) > 1
+    page.route("**/api/**", lambda route: held.append(route))
+    for key in "nnanm":
+        page.keyboard.press(key)
+    page.unroute_all()  # which lets those that were held go on
+    kinds = ["normal", "normal", "anomaly", "normal", "maintenance"]
+    given = [(label.kind, (*label.kpis, dict(label.match), label.start)) for label in stored(shop, 5)]
+    assert sorted(given, key=lambda each: rows.index(each[1])) == list(zip(kinds, rows, strict=True))
+
+
+def test_a_verdict_that_is_not_saved_says_so_and_its_row_comes_back(visit, shop, unasked):
+    page = visit("/?view=queue&kpi=orders")
+    first, second, *rest = listed(page)
+    page.route("**/api/v1/labels", lambda route: route.abort(), times=1)
+    page.keyboard.type("nn")
+    expect(page.locator(".toast")).to_contain_text(["Not saved", "Marked normal"])
+    assert (stored(shop, 1)[0].start, listed(page)) == (second[2], [first, *rest])
+
+
+def test_each_row_of_the_queue_has_a_chart_and_says_what_happened(visit, unasked):
+    page = visit("/?view=queue")
+    for kpi, words in (("orders", r"Down from [\d.]+ req/s to [\d.]+ req/s"), ("cpu", "6 of 30 series")):
+        row = page.locator(".queue .row", has_text=kpi).first
+        expect(row).to_contain_text(re.compile(words))
+        assert len(row.locator("canvas").evaluate(PAINTED_COLUMNS)) > 30
+
+
+def test_the_badge_is_of_the_series_on_show_beside_its_links_and_annotations(visit):
+    page = visit(EU_LINK)
+    head = page.locator(".review-head")
+    expect(head.locator(".badge")).to_have_text("Flagged now")
+    expect(head.get_by_role("link", name="Runbook")).to_have_attribute("href", RUNBOOK)
+    expect(head.get_by_role("link", name="Prometheus")).to_have_attribute("href", re.compile("eu%3A9100"))
+    expect(head).to_contain_text(f"Owner: {MARKUP}")
+    assert page.locator("a[href^=javascript]").count() == 0
+    page.locator(".series-list .row", has_text="us:9100").click()
+    expect(head.locator(".badge")).to_have_text("Normal now")
+    expect(head).to_contain_text("1 other series flagged")
+
+
+def test_long_labels_of_the_y_axis_fit_a_phone(visit):
+    page = visit("/?kpi=errors", **PHONE)
+    explained(page)
+    expect(page.get_by_role("link", name="Prometheus")).to_be_visible()  # it comes with the points
+    assert 0 < min(page.locator(".values canvas").evaluate(PAINTED_COLUMNS)) < 10
+    lefts = {page.locator(part).bounding_box()["x"] for part in (".values .u-over", ".scores .u-over")}
+    assert len(lefts) == 1
 
 
 def test_label_values_and_annotation_text_stay_text(visit, shop):
@@ -180,7 +255,7 @@ def test_label_values_and_annotation_text_stay_text(visit, shop):
     expect(visit("/?" + urlencode({"kpi": "<img src=x>"})).locator(".notice")).to_contain_text("<img src=x>")
 
 
-def test_a_phone_fits_every_view_and_a_tap_judges(visit, shop):
+def test_a_phone_fits_every_view_and_a_tap_judges(visit, shop, unasked):
     page = visit("/", color_scheme="dark", **PHONE)
     assert page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(16, 19, 24)"
     page.get_by_role("button", name="Switch between light and dark").tap()

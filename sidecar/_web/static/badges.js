@@ -2,6 +2,7 @@
 
 import { el } from "./dom.js";
 import { count, percent, sentence } from "./format.js";
+import { reviewLink } from "./links.js";
 
 const HARMLESS = new Set(["backfilling", "warming_up", "usual_gap"]);
 
@@ -10,7 +11,17 @@ export const isFlagged = (kpi) => kpi.fresh && (kpi.flagged > 0 || kpi.fleet_eve
 const badge = (tone, text, title) => el(`span.badge.${tone}`, { title }, text);
 
 export function healthBadge(kpi) {
-  if (isFlagged(kpi)) return badge("bad", kpi.fleet_events.length ? "Fleet event" : `${count(kpi.flagged, "flagged", "flagged")}`);
+  if (isFlagged(kpi)) return badge("bad", kpi.fleet_events.length ? "Fleet event" : count(kpi.flagged, "flagged", "flagged"));
+  return scoringBadge(kpi);
+}
+
+/** The state of the series on show. What else of its KPI is flagged is said apart, in words. */
+export function seriesBadges(kpi, flagged) {
+  const others = isFlagged(kpi) && (kpi.fleet_events.length ? "Fleet event in this KPI" : kpi.flagged > flagged && `${count(kpi.flagged - flagged, "other series", "other series")} flagged`);
+  return [flagged ? badge("bad", "Flagged now") : scoringBadge(kpi), others && el("a.muted.small.link", { href: reviewLink(kpi.name) }, others)];
+}
+
+function scoringBadge(kpi) {
   const reason = kpi.not_scoring?.reason;
   if (reason === "backfilling") return badge("busy", `Reading history ${percent(kpi.backfill_progress)}`);
   if (reason) return badge(isFaulty(kpi) ? "warn" : "busy", sentence(reason.replaceAll("_", " ")), kpi.not_scoring.detail);

@@ -1,20 +1,22 @@
 // The series with its band, yesterday and last week, above its score. uPlot draws the axes and lines.
 
 import { el } from "./dom.js";
-import { DAY, MINUTE, clock, clockSeconds, date, number } from "./format.js";
+import { DAY, MINUTE, amount, clock, clockSeconds, date } from "./format.js";
 import { paintBehind, paintOver, paintThreshold } from "./paint.js";
 import { colour } from "./theme.js";
 
-const AXIS_WIDTH = 52;
+const LEAST_AXIS_WIDTH = 48;
+const AXIS_GAP = 8;
 
 export class Chart {
   #values = el("div.values");
   #scores = el("div.scores");
   element = el("div.plots", this.#values, this.#scores);
   /** All that is drawn. Change it through `set`. */
-  scene = { points: null, step: 60, range: { start: 0, end: 1 }, labels: [], selection: null, magnify: 1 };
+  scene = { points: null, fleet: null, unit: null, step: 60, range: { start: 0, end: 1 }, labels: [], selection: null, magnify: 1 };
   #resizes = new ResizeObserver(() => this.#resize());
   #redraw = () => this.set({});
+  #axisWidth = LEAST_AXIS_WIDTH;
   #lines = { values: [[], [], [], [], []], scores: [[], []] };
 
   constructor(onHover) {
@@ -23,7 +25,7 @@ export class Chart {
     this.plot = this.#create(this.#values, this.#lines.values, {
       series: [{}, line("last-week", 1), line("yesterday", 1), line("line", 1.4), line("bad", 1.8)],
       y: { range: () => valueRange(scene) },
-      axes: [{ ...axis(), size: 0, values: () => [] }, { ...axis(), size: AXIS_WIDTH, values: valueTicks }],
+      axes: [{ ...axis(), size: 0, values: () => [] }, { ...axis(), size: (plot, texts) => this.#fitAxis(plot, texts), values: (plot, values) => valueTicks(values, scene.unit), space: 44 }],
       hooks: {
         drawAxes: [(plot) => paintBehind(plot, scene)],
         draw: [(plot) => paintOver(plot, scene)],
@@ -33,7 +35,7 @@ export class Chart {
     this.scorePlot = this.#create(this.#scores, this.#lines.scores, {
       series: [{}, { ...line("muted", 1), fill: () => colour("muted", 0.18) }],
       y: { range: () => [0, 1] },
-      axes: [{ ...axis(), size: 26, values: timeTicks }, { ...axis(), size: AXIS_WIDTH, splits: () => [0.5], values: () => ["score"], grid: { show: false } }],
+      axes: [{ ...axis(), size: 26, values: timeTicks }, { ...axis(), size: () => this.#axisWidth, splits: () => [0.5], values: () => ["score"], grid: { show: false } }],
       hooks: { draw: [(plot) => paintThreshold(plot, scene)] },
       cursor: { show: false },
     });
@@ -43,7 +45,7 @@ export class Chart {
 
   set(changes) {
     Object.assign(this.scene, changes);
-    if ("points" in changes) this.#lines = lines(this.scene);
+    if ("points" in changes || "fleet" in changes) this.#lines = lines(this.scene);
     // Setting the data makes uPlot ask for both ranges again.
     this.plot.setData(this.#lines.values);
     this.scorePlot.setData(this.#lines.scores);
@@ -69,8 +71,22 @@ export class Chart {
   #create(parent, data, { y, ...options }) {
     const x = { time: true, range: () => [this.scene.range.start, this.scene.range.end] };
     const cursor = { y: false, points: { show: false }, drag: { x: false, y: false }, bind: { dblclick: () => null } };
-    const common = { width: 600, height: 200, padding: [6, 8, 4, 0], legend: { show: false }, cursor, scales: { x, y } };
+    const common = { width: 600, height: 200, padding: [8, 8, 6, 0], legend: { show: false }, cursor, scales: { x, y } };
     return new uPlot({ ...common, ...options }, data, parent);
+  }
+
+  /** As wide as its longest label. The scores and the navigator below follow it. */
+  #fitAxis({ ctx: pen }, texts) {
+    pen.save();
+    pen.font = axis().font;
+    const width = Math.ceil(Math.max(LEAST_AXIS_WIDTH, ...(texts ?? []).map((text) => pen.measureText(text).width + AXIS_GAP)));
+    pen.restore();
+    if (texts && width !== this.#axisWidth) {
+      this.#axisWidth = width;
+      this.element.closest(".viewer")?.style.setProperty("--axis", `${width}px`);
+      this.scorePlot.redraw(false, true);
+    }
+    return width;
   }
 
   #resize() {
@@ -91,15 +107,15 @@ function timeTicks(plot, times, axisIndex, space, gap) {
 }
 
 /** With as many digits as it takes to tell the ticks apart. */
-function valueTicks(plot, values) {
+function valueTicks(values, unit) {
   for (let digits = 3; ; digits++) {
-    const texts = values.map((value) => number(value, digits));
+    const texts = values.map((value) => amount(value, unit, digits));
     if (new Set(texts).size === texts.length || digits === 7) return texts;
   }
 }
 
 /** A bucket gives two points, its least and its greatest, so that no spike is lost. */
-function lines({ points, step }) {
+function lines({ points, fleet, step }) {
   if (!points) return { values: [[], [], [], [], []], scores: [[], []] };
   const starts = points.score.map((_, i) => points.start + i * points.interval);
   const whole = points.interval === step;
@@ -112,18 +128,24 @@ function lines({ points, step }) {
     const each = whole ? 1 : 2;
     for (let i = Math.max(0, first * each - 1); i < Math.min(values.length, (last + 1) * each); i++) flagged[i] = values[i];
   }
-  return { values: [times, trace(points.last_week), trace(points.yesterday), values, flagged], scores: [starts, points.score] };
+  // Among a fleet's lines, those of earlier days would be taken for members.
+  const earlier = [points.last_week, points.yesterday].map((day) => (fleet ? values.map(() => null) : trace(day)));
+  return { values: [times, ...earlier, values, flagged], scores: [starts, points.score] };
 }
 
 /** Fits the values and the band in view. Earlier days do not count: their incidents would flatten today. */
-function valueRange({ points, range, magnify }) {
+function valueRange({ points, fleet, range, magnify }) {
   if (!points) return [0, 1];
-  const first = Math.max(0, Math.floor((range.start - points.start) / points.interval));
-  const after = Math.max(first, Math.ceil((range.end - points.start) / points.interval) + 1);
-  const inView = (...columns) => columns.flatMap((column) => column.slice(first, after)).filter(Number.isFinite).sort((a, b) => a - b);
-  const values = inView(points.value.min, points.value.max);
+  const inView = ({ start, interval }, columns) => {
+    const first = Math.max(0, Math.floor((range.start - start) / interval));
+    const after = Math.max(first, Math.ceil((range.end - start) / interval) + 1);
+    return columns.flatMap((column) => column.slice(first, after)).filter(Number.isFinite);
+  };
+  const ascending = (a, b) => a - b;
+  const others = fleet ? inView(fleet, fleet.series.map((series) => series.values)) : [];
+  const values = [...inView(points, [points.value.min, points.value.max]), ...others].sort(ascending);
   if (!values.length) return [0, 1];
-  const band = inView(points.lower, points.upper);
+  const band = inView(points, [points.lower, points.upper]).sort(ascending);
   const edge = Math.floor(band.length / 50);
   let low = Math.min(values[0], band.at(edge) ?? Infinity);
   let high = Math.max(values.at(-1), band.at(-1 - edge) ?? -Infinity);

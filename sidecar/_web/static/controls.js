@@ -1,7 +1,7 @@
 // The rows above and below the chart: legend, ranges and marking tools.
 
 import { el } from "./dom.js";
-import { DAY, HOUR, moment, number, score } from "./format.js";
+import { DAY, HOUR, amount, moment, score } from "./format.js";
 import { KINDS, canUndo, undo } from "./labelling.js";
 
 const RANGES = [["1h", HOUR], ["6h", 6 * HOUR], ["1d", DAY], ["1w", 7 * DAY], ["All", Infinity]];
@@ -23,18 +23,19 @@ export function rangeButtons({ onLength, onZoom, onNow }) {
 }
 
 /** The legend, which gives the figures of the point under the pointer. */
-export function legend(points, time) {
+export function legend({ points, fleet, unit }, time) {
   const i = time == null || !points ? -1 : Math.round((time - points.start) / points.interval);
   const hovering = i >= 0 && i < points.score.length;
-  const between = (low, high) => (number(low) === number(high) ? number(low) : `${number(low)}–${number(high)}`);
+  const between = (...edges) => [...new Set(edges.map((edge) => amount(edge, unit)))].join("–");
   const extremes = (name) => between(points[name].min[i], points[name].max[i]);
   const entry = (swatch, name, figure) => el("span", el(`i.swatch.${swatch}`), hovering ? el("b", figure()) : name);
   return [
     hovering && el("span", moment(points.start + i * points.interval)),
     entry("value", "Value", () => extremes("value")),
     entry("band", "Expected", () => between(points.lower[i], points.upper[i])),
-    entry("yesterday", "Yesterday", () => extremes("yesterday")),
-    entry("last-week", "Last week", () => extremes("last_week")),
+    fleet
+      ? [el("span", el("i.swatch.yesterday"), `Fleet of ${fleet.total}`), el("span", el("i.swatch.driver"), "Moved most")]
+      : [entry("yesterday", "Yesterday", () => extremes("yesterday")), entry("last-week", "Last week", () => extremes("last_week"))],
     entry("flag", "Flagged", () => `score ${score(points.score[i])}`),
   ];
 }

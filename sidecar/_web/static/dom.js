@@ -43,26 +43,28 @@ export function meter(share, tone = "") {
   return el(`span.meter.${tone}`, { "aria-hidden": "true" }, bar);
 }
 
+export const outsideLink = (text, href) => el("a.link", { href, target: "_blank", rel: "noreferrer", "data-id": text }, `${text} ↗`);
+
 export function toast(text, { tone = "", action, onAction } = {}) {
   const button = action && el("button", { onclick: () => (node.remove(), onAction()) }, action);
   const node = el(`div.toast.${tone}`, el("span", text), button);
-  document.getElementById("toasts").replaceChildren(node);
+  const toasts = document.getElementById("toasts");
+  // The news of a later success must not hide a failure.
+  toasts.replaceChildren(...(tone ? [] : toasts.querySelectorAll(".bad")), node);
   setTimeout(() => node.remove(), tone === "bad" ? 12000 : 6000);
 }
 
 export const report = (error) => toast(sentence(error.message), { tone: "bad" });
 
-/** Wraps an async function so that a call which a later one overtook resolves to null. */
+/** Wraps an async function so that one call runs at a time, and one that a later call overtook resolves to null. */
 export function latestOnly(load) {
-  let calls = 0;
+  let [calls, running] = [0, null];
   return async (...args) => {
     const call = ++calls;
-    try {
-      const result = await load(...args);
-      return call === calls ? result : null;
-    } catch (error) {
-      if (call === calls) throw error;
-      return null;
-    }
+    await running;
+    if (call !== calls) return null;
+    const loading = load(...args);
+    await (running = loading.catch(() => {}));
+    return call === calls ? loading : null;
   };
 }

@@ -37,6 +37,13 @@ export function number(value, digits = 3) {
   return value.toLocaleString("en", { notation, maximumSignificantDigits }).replace("E", "e");
 }
 
+/** A value in its KPI's unit, whose `steps` go from the smallest up. */
+export function amount(value, unit, digits = 3) {
+  if (value == null || !unit) return number(value, digits);
+  const [size, suffix] = unit.steps.findLast(([each]) => each <= (Math.abs(value) || 1)) ?? unit.steps[0];
+  return `${value < 0 ? "-" : ""}${unit.prefix}${number(Math.abs(value) / size, digits)}${suffix}`;
+}
+
 export const percent = (share) => (share == null ? "–" : `${Math.round(100 * share)}%`);
 export const score = (value) => (value == null ? "–" : value.toFixed(2));
 export const count = (n, one, many = `${one}s`) => `${n.toLocaleString("en")} ${n === 1 ? one : many}`;

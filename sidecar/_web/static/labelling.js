@@ -14,11 +14,19 @@ export const KINDS = [
 
 const changes = [];
 let writes = Promise.resolve();
+let unsaved = 0;
+let savedAt = -Infinity;
+
+addEventListener("beforeunload", (event) => unsaved && event.preventDefault());
 
 export const canUndo = () => changes.length > 0;
 
-export function mark(kpi, kind, { start, end }, match) {
-  return write(() => post("labels", { kpi, kind, start, end, match }), `Marked ${kind}: ${period(start, end)}`, "That is marked already");
+/** Whether nothing has been written for so many milliseconds, or is being written. */
+export const quietFor = (time) => !unsaved && performance.now() - savedAt >= time;
+
+/** `onRevert(undone)` is called if the label could not be saved, or when it is undone. */
+export function mark(kpi, kind, { start, end }, match, onRevert) {
+  return write(() => post("labels", { kpi, kind, start, end, match }), `Marked ${kind}: ${period(start, end)}`, "That is marked already", onRevert);
 }
 
 export function unmark(kpi, { start, end }, match) {
@@ -32,26 +40,35 @@ export function removeLabel(label) {
 export function undo() {
   return inOrder(async () => {
     if (!canUndo()) return toast("There is nothing to undo");
-    await remove(`changes/${changes.at(-1)}`);
-    changes.pop();
+    await remove(`changes/${changes.at(-1).change}`);
+    changes.pop().onRevert?.(true);
     toast("Undone");
-    dispatchEvent(new CustomEvent("labelschange", { detail: { undone: true } }));
   });
 }
 
-function write(request, done, needless) {
-  return inOrder(async () => {
+function write(request, done, needless, onRevert) {
+  const save = async () => {
     const { change, added, removed } = await request();
     if (!added.length && !removed.length) return toast(needless);
-    changes.push(change);
+    changes.push({ change, onRevert });
     const waiting = added.some((label) => label.origin === "pending");
     toast(waiting ? `${done}. It is in use, and goes to Grafana later.` : done, { action: "Undo", onAction: undo });
-    dispatchEvent(new CustomEvent("labelschange", { detail: { undone: false } }));
-  });
+  };
+  return inOrder(save, () => onRevert?.(false));
 }
 
 /** An undo that is pressed while a write is on its way must undo that write. */
-function inOrder(work) {
-  writes = writes.then(work).catch((error) => toast(`Not saved. ${sentence(error.message)}`, { tone: "bad" }));
+function inOrder(work, onFailure) {
+  unsaved++;
+  writes = writes
+    .then(work)
+    .catch((error) => {
+      toast(`Not saved. ${sentence(error.message)}`, { tone: "bad" });
+      onFailure?.();
+    })
+    .finally(() => {
+      savedAt = performance.now();
+      if (!--unsaved) dispatchEvent(new Event("labelschange"));
+    });
   return writes;
 }

@@ -3,7 +3,7 @@
 import { get } from "./api.js";
 import { accuracyNote, healthBadge, isFaulty, isFlagged, trainingBadge } from "./badges.js";
 import { el, meter, refill } from "./dom.js";
-import { HOUR, clockSeconds, count, duration, number, percent, score, seriesName } from "./format.js";
+import { HOUR, amount, clockSeconds, count, duration, number, percent, score, seriesName } from "./format.js";
 import { reviewLink } from "./links.js";
 import { Sparkline } from "./sparkline.js";
 
@@ -82,18 +82,18 @@ function incidents(kpi) {
   if (kpi.fleet_events.length) return kpi.fleet_events.map((event) => fleetIncident(kpi, event));
   const flagged = kpi.top_series.filter((series) => series.flag);
   const rows = flagged.map((series) =>
-    seriesRow(kpi, series, departure(series), series.score, score(series.score)),
+    seriesRow(kpi, series, departure(series, kpi.unit), series.score, score(series.score)),
   );
   const rest = kpi.flagged - flagged.length;
   return incident(kpi, `${kpi.flagged} of ${count(kpi.series, "series", "series")}`, rows, rest > 0 && `and ${rest} more`);
 }
 
 /** A share says little once it is large, or where the sign changes. */
-function departure({ value, expected }) {
+function departure({ value, expected }, unit) {
   if (value == null) return "no data";
   const share = value / expected - 1;
   const telling = expected > 0 && share >= -1 && Math.abs(share) >= 0.01 && share < 2;
-  return telling ? `${number(value)}, ${percent(Math.abs(share))} ${share < 0 ? "below" : "above"} expected` : `${number(value)}, expected ${number(expected)}`;
+  return telling ? `${amount(value, unit)}, ${percent(Math.abs(share))} ${share < 0 ? "below" : "above"} expected` : `${amount(value, unit)}, expected ${amount(expected, unit)}`;
 }
 
 function fleetIncident(kpi, event) {

@@ -1,5 +1,6 @@
-// What the chart shows besides its lines: band, flags, labels, selection and threshold.
+// What the chart shows besides its lines: band, fleet, calendar, flags, labels, selection and threshold.
 
+import { sentence } from "./format.js";
 import { presentRuns } from "./sparkline.js";
 import { colour } from "./theme.js";
 
@@ -31,7 +32,7 @@ function within(plot, scene, paint) {
 }
 
 export function paintBehind(plot, scene) {
-  within(plot, scene, ({ pen, x, y, bar }) => {
+  within(plot, scene, ({ pen, box, x, y, bar }) => {
     const { start, interval, lower, upper, flags } = scene.points;
     const middle = (i) => x(start + i * interval + (interval - scene.step) / 2);
     pen.fillStyle = colour("line", 0.12);
@@ -41,9 +42,30 @@ export function paintBehind(plot, scene) {
       for (const i of run.reverse()) pen.lineTo(middle(i), y(lower[i]));
       pen.fill();
     }
-    for (const label of scene.labels) bar(label, colour(label.kind, 0.09));
+    for (const span of [...scene.points.scheduled, ...scene.labels]) bar(span, colour(span.kind, 0.09));
     for (const flag of flags) bar(flag, colour("bad", 0.11));
+    if (scene.fleet && scene.selection) paintFleet({ pen, box, x, y }, scene);
   });
+}
+
+/** Every series in grey, and during the event those that drove it in colour. */
+function paintFleet({ pen, box, x, y }, { fleet, step, selection }) {
+  const trace = (series, style, width) => {
+    Object.assign(pen, { strokeStyle: style, lineWidth: width * devicePixelRatio });
+    for (const { values } of series) {
+      for (const run of presentRuns(values)) {
+        pen.beginPath();
+        for (const i of run) pen.lineTo(x(fleet.start + i * fleet.interval + (fleet.interval - step) / 2), y(values[i]));
+        pen.stroke();
+      }
+    }
+  };
+  trace(fleet.series, colour("muted", 0.25), 1);
+  const [left, right] = [x(selection.start - step), x(selection.end + step)];
+  pen.beginPath();
+  pen.rect(left, box.top, right - left, box.height);
+  pen.clip();
+  trace(fleet.series.filter(({ driver }) => driver), colour("anomaly", 0.85), 1.3);
 }
 
 export function paintOver(plot, scene) {
@@ -54,9 +76,22 @@ export function paintOver(plot, scene) {
     for (const label of longestFirst) bar(label, colour(label.kind), box.top, lane);
     for (const alert of scene.points.fired) bar(alert, colour("muted", 0.6), box.top + box.height - lane / 2, lane / 2);
     for (const flag of scene.points.flags) bar(flag, colour("bad"), box.top + box.height - lane / 2, lane / 2);
+    paintScheduled(tools, scene);
     paintLonePoints(tools, scene);
     if (scene.selection) paintSelection(tools, scene.selection);
   });
+}
+
+/** A holiday or a maintenance window says what it is, where there is room. */
+function paintScheduled({ pen, box, extent }, { points }) {
+  const gap = LABEL_LANE * devicePixelRatio;
+  Object.assign(pen, { font: `${11 * devicePixelRatio}px ${getComputedStyle(document.body).fontFamily}`, textAlign: "left", textBaseline: "top" });
+  for (const span of points.scheduled) {
+    const [[left, width], text] = [extent(span), sentence(span.kind)];
+    const from = Math.max(left, box.left) + gap;
+    pen.fillStyle = colour(span.kind);
+    if (from + pen.measureText(text).width < left + width) pen.fillText(text, from, box.top + gap * (span.kind === "holiday" ? 1.5 : 4));
+  }
 }
 
 /** A point with a gap on both sides is on no line. */

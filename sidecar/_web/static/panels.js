@@ -1,8 +1,8 @@
 // The cards around the chart: why a point scored as it did, the alerts, the model and the labels.
 
 import { accuracyNote, silencedTag, trainingBadge } from "./badges.js";
-import { el, meter } from "./dom.js";
-import { clockSeconds, count, moment, number, percent, period, score, sentence, seriesName } from "./format.js";
+import { el, meter, outsideLink } from "./dom.js";
+import { amount, clockSeconds, count, moment, percent, period, score, sentence, seriesName } from "./format.js";
 import { KINDS, removeLabel } from "./labelling.js";
 
 const MOST_LABELS = 50;
@@ -10,25 +10,25 @@ const QUIET = 0.05; // of the threshold
 const ORIGINS = { pending: "not in Grafana yet", lost: "lost from Grafana" };
 
 /** `explanation` is null while it loads, and has `error` if it could not. */
-export function selectionPanel({ selection, explanation, verdicts, training, writable }, onVerdict) {
+export function selectionPanel({ selection, explanation, verdicts, training, unit, writable }, onVerdict) {
   if (!selection) return el("p.muted", "Click an alert or any point to see why it scored as it did.");
   const button = ({ kind, key, verdict, meaning }) =>
     el(
       `button.verdict.${kind}`,
       { title: meaning, disabled: !writable, "data-id": kind, "aria-keyshortcuts": key, "aria-pressed": String(verdicts.includes(kind)), onclick: () => onVerdict(kind) },
-      verdict,
+      kind === "normal" && !selection.fired && !selection.group ? "Normal" : verdict,
       el("kbd.pointer-only", { "aria-hidden": "true" }, key.toUpperCase()),
     );
   return [
     el("div.card-head", el("h2", selection.title), el("span.muted", period(selection.start, selection.end))),
-    el("div.explanation", selection.reason && el("p", sentence(selection.reason)), selection.time != null && reasons(selection, explanation)),
+    el("div.explanation", selection.reason && el("p", sentence(selection.reason)), selection.time != null && reasons(selection, explanation, unit)),
     el("div.verdicts", { role: "group", "aria-label": "Verdict" }, KINDS.map(button)),
     verdicts.length > 0 && (trainingBadge({ training }) || el("p.muted.small", sentence(training.message))),
     !writable && el("p.muted.small", "Labelling is off here until web.token_file is set."),
   ];
 }
 
-function reasons(selection, explanation) {
+function reasons(selection, explanation, unit) {
   if (!explanation) return el("p.muted", "Working out why…");
   if (explanation.error) return el("p.warn", sentence(explanation.error));
   const { value, expected, threshold, flag } = explanation;
@@ -36,8 +36,8 @@ function reasons(selection, explanation) {
   const figures = el(
     "dl.figures",
     { title: `At ${clockSeconds(explanation.time)}` },
-    figure("Value", number(value)),
-    figure("Expected", number(expected)),
+    figure("Value", amount(value, unit)),
+    figure("Expected", amount(expected, unit)),
     figure("Score", score(explanation.score), flag ? "bad" : ""),
     figure("Flags at", score(threshold), "muted"),
   );
@@ -52,7 +52,17 @@ function reasons(selection, explanation) {
 function whyNotFlagged(selection, { score, threshold }) {
   if (score >= threshold) return "Not flagged despite its score, because of the KPI's direction, min_deviation or min_duration, or a label.";
   if (selection.fired) return "The model in use does not flag this.";
-  return selection.match ? "Alone, this series is not flagged." : "Not flagged.";
+  return selection.group ? "Alone, this series is not flagged." : "Not flagged.";
+}
+
+/** A KPI's `annotations`. Only a web address becomes a link. */
+export function annotations(kpi) {
+  const entry = ([name, text]) => {
+    const title = sentence(name.replace(/_url$/, "").replaceAll("_", " "));
+    return /^https?:\/\/\S+$/i.test(text) ? outsideLink(title, text) : el("span.muted", `${title}: ${text}`);
+  };
+  const entries = Object.entries(kpi.annotations);
+  return entries.length > 0 && el("p.annotations.small", entries.map(entry));
 }
 
 export function alertsPanel(rows, onSelect) {

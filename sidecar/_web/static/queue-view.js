@@ -1,36 +1,46 @@
-// Unjudged alerts and suggested spans. A verdict takes one off the list and shows the next.
+// The model's questions and the unjudged alerts. A verdict takes one off the list and shows the next.
+//
+// The list moves on at the press of the key, before the sidecar answers, so each of several quick presses
+// judges the next row. Rows keep their order, and none comes or goes while verdicts are being given.
 
 import { get } from "./api.js";
 import { silencedTag } from "./badges.js";
 import { el, latestOnly, refill, report } from "./dom.js";
 import { count, period, seriesName } from "./format.js";
-import { undo } from "./labelling.js";
+import { Glance } from "./glance.js";
+import { quietFor, undo } from "./labelling.js";
 import { pairs } from "./links.js";
 import { Workbench, fleetSelection } from "./workbench.js";
 
 const RELOAD_MS = 15000;
+const PAUSE_MS = 1500; // after the last verdict, before the list may change
+const PATIENCE_MS = 3000; // for the first questions, before the alerts are shown without them
 const TYPES = {
   alert: { title: "Alert", tone: "bad" },
   fleet: { title: "Fleet event", tone: "bad" },
-  doubt: { title: "Anomaly or not?", tone: "busy" },
+  doubt: { title: "Not flagged", tone: "busy" },
   review: { title: "Worth a review", tone: "busy" },
 };
 
-const idOf = (item) => JSON.stringify([item.type, item.kpi, (item.series ?? item.group).id, item.start]);
+const subjectOf = (item) => item.series ?? item.group;
+const isQuestion = (item) => Boolean(item.reason) && item.type !== "review";
+const idOf = (item) => JSON.stringify([item.type, item.kpi, subjectOf(item).id, item.start]);
 
 export class QueueView {
   title = "Queue";
   #total = el("span.muted");
-  #rows = el("ul.list");
-  #workbench = new Workbench(el("section.card.side-list", el("div.card-head", el("h2", "To judge"), this.#total), this.#rows), () => this.#showRows());
-  #empty = el("div.empty", { hidden: true }, el("h1", "Nothing to judge"), el("p.muted", "New alerts, and spans whose labels would help, appear here."));
+  #list = el("ul.list");
+  #workbench = new Workbench(el("section.card.side-list.queue", el("div.card-head", el("h2", "To judge"), this.#total), this.#list), () => this.#showRows());
+  #empty = el("div.empty", el("p.muted", "Choosing the questions…"));
   #load = latestOnly((kpi) => get("queue", { kpi }));
-  #items = [];
+  #rows = [];
+  #unlisted = 0;
   #current = null;
   #scrolledTo = null;
+  #openedAt = performance.now();
   #loadedAt = -Infinity;
   #status = null;
-  #onChange = (event) => this.#reload(event.detail).catch(report);
+  #onChange = () => (this.#loadedAt = -Infinity);
   element = el("div", this.#empty, this.#workbench.element);
 
   constructor(query) {
@@ -40,65 +50,100 @@ export class QueueView {
 
   async update(status) {
     this.#status = status;
-    if (performance.now() - this.#loadedAt > RELOAD_MS) await this.#reload();
+    if (performance.now() - this.#loadedAt > RELOAD_MS && this.#mayChange()) await this.#reload();
     if (this.#current) await this.#workbench.update(status);
   }
 
   onKey(key, event) {
     if (!this.#current) return key === "u" && Boolean(undo());
     if (key !== "j" && key !== "k") return this.#workbench.onKey(key, event);
-    const next = this.#items[this.#place(this.#current) + (key === "j" ? 1 : -1)];
-    if (next) this.#open(next).catch(report);
+    const next = this.#rows[this.#rows.indexOf(this.#current) + (key === "j" ? 1 : -1)];
+    if (next) this.#open(next);
     return true;
   }
 
   close() {
     removeEventListener("labelschange", this.#onChange);
+    this.#status = null;
     this.#workbench.close();
+    for (const row of this.#rows) row.close();
   }
 
-  #place(item, items = this.#items) {
-    return item ? items.findIndex((each) => idOf(each) === idOf(item)) : -1;
+  #mayChange() {
+    return Boolean(this.#status) && quietFor(this.#current ? PAUSE_MS : 0);
   }
 
-  /** Only the reader's own change moves on to another item: a key must never judge what they have not seen. */
-  async #reload(change = null) {
-    this.#loadedAt = performance.now();
-    const queue = await this.#load(this.onlyKpi);
-    if (!queue) return;
-    if (queue.suggesting) this.#loadedAt = -Infinity;
-    const before = this.#items;
-    this.#items = queue.items;
-    this.#total.textContent = count(queue.total, "item");
-    const returned = change?.undone && queue.items.find((item) => this.#place(item, before) < 0);
-    const settled = !this.#current || (change && this.#place(this.#current) < 0);
-    const following = () => before.slice(this.#place(this.#current, before) + 1).find((item) => this.#place(item) >= 0);
-    if (returned) await this.#open(returned);
-    else if (settled) await this.#open(following() ?? queue.items[0]);
-    else this.#showRows();
+  async #reload() {
+    let queue;
+    do queue = await this.#load(this.onlyKpi);
+    while (queue?.suggesting && performance.now() - this.#openedAt < PATIENCE_MS);
+    if (!queue || !this.#mayChange()) return;
+    this.#loadedAt = queue.suggesting ? -Infinity : performance.now();
+    this.#unlisted = queue.total - queue.items.length;
+    this.#merge(queue.items);
+    if (this.#current) this.#showRows();
+    else this.#open(this.#rows[0]);
   }
 
-  async #open(item) {
-    this.#current = item ?? null;
-    this.#empty.hidden = Boolean(item);
-    this.#workbench.element.hidden = !item;
+  /** The row on show stays even if it is no longer asked: a key must never judge what has not been seen. */
+  #merge(items) {
+    const fresh = new Map(items.map((item) => [idOf(item), item]));
+    const rows = [];
+    for (const row of this.#rows) {
+      row.item = fresh.get(row.id) ?? row.item;
+      if (fresh.delete(row.id) || row === this.#current) rows.push(row);
+      else row.close();
+    }
+    for (const item of fresh.values()) {
+      const kpi = this.#kpiOf(item);
+      if (kpi) rows.push(new Row(item, kpi, (row) => this.#open(row)));
+    }
+    const ahead = rows.splice(rows.indexOf(this.#current) + 1);
+    this.#rows = [...rows, ...ahead.sort((a, b) => isQuestion(b.item) - isQuestion(a.item))];
+  }
+
+  #kpiOf(item) {
+    return this.#status.kpis.find(({ name }) => name === item.kpi);
+  }
+
+  #open(row) {
+    this.#current = row ?? null;
+    refill(this.#empty, Boolean(row), () => !row && [el("h1", "Nothing to judge"), el("p.muted", "New alerts, and spans whose labels would help, appear here.")]);
+    this.#workbench.element.hidden = !row;
     this.#showRows();
-    if (!item) return;
-    const kpi = this.#status.kpis.find(({ name }) => name === item.kpi);
-    const series = item.series ?? (await get("series", { kpi: item.kpi, match: pairs(item.group), time: item.time })).series[0];
-    if (item !== this.#current) return;
-    if (!kpi || !series) throw new Error(`${item.kpi} no longer has the series of this item`);
-    await this.#workbench.open(this.#status, kpi, series, () => selectionOf(item));
+    if (!row) return;
+    const { item } = row;
+    const selection = { ...selectionOf(item), kpi: item.kpi, onVerdict: (kind) => this.#settle(row, kind) };
+    this.#workbench.open(this.#status, this.#kpiOf(item) ?? row.kpi, () => seriesOf(item), selection).catch(report);
+  }
+
+  /** Takes a judged row off the list. Returns what puts it back, after an undo or a write that failed. */
+  #settle(row, kind) {
+    const place = this.#rows.indexOf(row);
+    // Marking the incidents in a stretch is a step in reviewing it, not the end.
+    if (place < 0 || (row.item.type === "review" && kind === "anomaly")) return null;
+    this.#rows.splice(place, 1);
+    row.close();
+    this.#open(this.#rows[place] ?? this.#rows[0]);
+    return (undone) => {
+      if (!this.#status) return;
+      let back = this.#rows.find(({ id }) => id === row.id);
+      if (!back) this.#rows.splice(place, 0, (back = new Row(row.item, row.kpi, (each) => this.#open(each))));
+      if (undone || !this.#current) this.#open(back);
+      else this.#showRows();
+    };
   }
 
   #showRows() {
-    const current = this.#current && idOf(this.#current);
-    const rows = this.#items.map((item) => ({ item, current: idOf(item) === current, silenced: this.#isSilenced(item) }));
-    refill(this.#rows, rows, () => rows.map((row) => el("li", this.#row(row))));
-    if (current === this.#scrolledTo) return;
-    this.#scrolledTo = current;
-    const row = this.#rows.querySelector("[aria-current]");
-    if (row && !this.#rows.matches(":hover")) this.#rows.scrollTop = row.offsetTop - 1.5 * row.offsetHeight;
+    const rows = this.#rows;
+    this.#total.textContent = count(rows.length + this.#unlisted, "item");
+    refill(this.#list, rows.map(({ serial }) => serial), () => rows.map(({ element }) => element));
+    const shared = sharedLabels(rows.map(({ item }) => item));
+    for (const row of rows) row.show(row === this.#current, this.#isSilenced(row.item), shared.get(row.item.kpi));
+    if (this.#current === this.#scrolledTo) return;
+    this.#scrolledTo = this.#current;
+    const row = this.#current?.element;
+    if (row && !this.#list.matches(":hover")) this.#list.scrollTop = row.offsetTop - row.offsetHeight;
   }
 
   /** Known only for the series on show, as it takes a replay. */
@@ -106,22 +151,61 @@ export class QueueView {
     const { kpi, series } = this.#workbench;
     return item.type === "alert" && item.kpi === kpi?.name && item.series.id === series.id && this.#workbench.isSilenced(item);
   }
+}
 
-  #row({ item, current, silenced }) {
+class Row {
+  static #made = 0;
+  serial = Row.#made++;
+  #name = el("span");
+  #tags = el("span.tags");
+  #glance;
+  #button;
+
+  constructor(item, kpi, onOpen) {
+    Object.assign(this, { item, kpi, id: idOf(item) });
+    this.#glance = new Glance(kpi, item, { tone: TYPES[item.type].tone === "bad" ? "bad" : "accent" });
+    const when = el("span.muted.small", period(item.start, item.end));
+    const text = el("span.name", this.#name, item.type !== "review" && this.#glance.words, when);
+    this.#button = el("button.row", { "data-id": this.id, onclick: () => onOpen(this) }, text, el("span.glance", this.#glance.chart, this.#tags));
+    this.element = el("li", this.#button);
+  }
+
+  show(current, silenced, shared) {
+    const { item } = this;
     const { title, tone } = TYPES[item.type];
-    return el(
-      "button.row",
-      { "data-id": idOf(item), "aria-current": current && "true", onclick: () => this.#open(item).catch(report) },
-      el("span.name", el("span", el("b", item.kpi), " ", seriesName((item.series ?? item.group).labels, "")), el("span.muted.small", period(item.start, item.end))),
-      item.type !== "alert" && el(`span.tag.${tone}`, title),
-      silenced && silencedTag(),
-    );
+    const { labels } = subjectOf(item);
+    const own = seriesName(Object.fromEntries(Object.entries(labels).filter(([name]) => !shared.has(name))), "");
+    Object.assign(this.#button, { ariaCurrent: current ? "true" : null, title: seriesName(labels, "") });
+    refill(this.#name, own, () => [el("b", item.kpi), " ", own]);
+    refill(this.#tags, silenced, () => (silenced ? silencedTag() : item.type !== "alert" && el(`span.tag.${tone}`, title)));
+  }
+
+  close() {
+    this.#glance.close();
   }
 }
 
-function selectionOf({ type, start, end, time, reason, group }) {
-  const common = { title: TYPES[type].title, start, end };
-  if (type === "fleet") return fleetSelection({ start, end, time }, group.labels);
+/** For each KPI with several series in the list, the names of the labels that do not tell them apart. */
+function sharedLabels(items) {
+  const shared = new Map(items.map(({ kpi }) => [kpi, new Set()]));
+  for (const [kpi, names] of shared) {
+    const series = items.filter((item) => item.kpi === kpi && item.series).map((item) => item.series);
+    if (series.every(({ id }) => id === series[0].id)) continue;
+    for (const [name, value] of Object.entries(series[0].labels)) if (series.every(({ labels }) => labels[name] === value)) names.add(name);
+  }
+  return shared;
+}
+
+/** A fleet event opens on the series that it surprised most. */
+async function seriesOf({ kpi, series, group, time }) {
+  series ??= (await get("series", { kpi, match: pairs(group), time, limit: 1 })).series[0];
+  if (!series) throw new Error(`${kpi} no longer has the series of this item`);
+  return series;
+}
+
+function selectionOf({ type, start, end, time, reason, series, group }) {
+  if (type === "fleet") return fleetSelection({ start, end, time, ...group });
+  const common = { title: TYPES[type].title, start, end, match: series.labels };
   if (type === "review") return { ...common, reason: `${reason} Drag across any incidents in it, then mark it reviewed.` };
   return { ...common, time, reason, fired: type === "alert" };
 }

@@ -80,7 +80,7 @@ export class SeriesView {
 
   async #open(series, time) {
     const [kpi] = this.#status.kpis;
-    await this.#workbench.open(this.#status, kpi, series, () => {
+    await this.#workbench.open(this.#status, kpi, () => series, () => {
       const when = Math.min(time ?? Infinity, kpi.last_scored);
       const near = { start: when - LINK_SLACK - 2 * kpi.step, end: when };
       const [alert, event] = [this.#workbench.alerts, this.#workbench.fleetEvents].map((all) => all.findLast((each) => overlaps(each, near)));

@@ -1,4 +1,4 @@
-// A small chart with no axes, for the overview's cards and the navigator.
+// A small chart with no axes, for cards, rows and the navigator.
 
 import { el } from "./dom.js";
 import { colour } from "./theme.js";
@@ -14,7 +14,7 @@ export class Sparkline {
     addEventListener("themechange", this.#redraw);
   }
 
-  /** `points` is a reply of the API. `marks` are spans, each with the name of a colour. */
+  /** `points` is a reply of the API. `marks` are spans, each with the name of a colour: a bar on top, or `below`, or a `shade`. */
   show(points, range, { marks = [], line = "line" } = {}) {
     this.#shown = { points, range, marks, line };
     this.#draw();
@@ -43,15 +43,16 @@ export class Sparkline {
       pen.stroke();
     }
     for (const mark of marks) {
-      pen.fillStyle = colour(mark.colour);
-      pen.fillRect(x(mark.start) - 1, mark.below ? height - 4 : 0, Math.max(2.5, x(mark.end) - x(mark.start)), 4);
+      pen.fillStyle = colour(mark.colour, mark.shade ? 0.18 : 1);
+      pen.fillRect(x(mark.start) - 1, mark.below ? height - 4 : 0, Math.max(2.5, x(mark.end) - x(mark.start)), mark.shade ? height : 4);
     }
   }
 }
 
 function heights({ min, max }, height) {
   const [low, high] = [Math.min(...min.filter(Number.isFinite)), Math.max(...max.filter(Number.isFinite))];
-  return (value) => (high > low ? height - 6 - ((height - 12) * (value - low)) / (high - low) : height / 2);
+  const margin = Math.min(6, height / 10);
+  return (value) => (high > low ? height - margin - ((height - 2 * margin) * (value - low)) / (high - low) : height / 2);
 }
 
 /** The indices of each stretch of `values` that has no gap. */

@@ -3,23 +3,30 @@
 import { get } from "./api.js";
 import { Chart } from "./chart.js";
 import { legend, rangeButtons } from "./controls.js";
-import { el, fill, latestOnly, report } from "./dom.js";
+import { el, fill, latestOnly, outsideLink, refill, report } from "./dom.js";
 import { HOUR } from "./format.js";
+import { pairs } from "./links.js";
 import { Navigator } from "./navigator.js";
 
 const FEWEST_POINTS = 10;
 const USUAL_POINTS = 360;
 const ROOM = 0.03; // of the range, beyond the ends of the history
 const SETTLE_MS = 60;
+const FLEET_POINTS = 90;
+const OUTSIDE = { prometheus: "Prometheus", grafana: "Grafana" };
 
 export class Viewer {
-  #legend = el("div.legend", { "aria-hidden": "true" }, legend(null));
+  #legend = el("div.legend", { "aria-hidden": "true" });
   #navigator = new Navigator((time) => this.#centre(time));
   #magnify = el("input.magnify.pointer-only", { type: "range", min: 0, max: 6, step: 0.25, value: 0, "aria-label": "Magnify values", title: "Magnify values" });
   #load = latestOnly((query) => get("points", query));
+  #loadFleet = latestOnly((query) => get("fleet", query));
+  #event = null;
   #series = null;
   #timer = null;
-  chart = new Chart((time) => fill(this.#legend, legend(this.chart.scene.points, time)));
+  chart = new Chart((time) => fill(this.#legend, legend(this.chart.scene, time)));
+  /** To what the chart shows, in Prometheus and Grafana. */
+  links = el("span.links");
   /** The whole history at low resolution, with all its alerts. */
   whole = null;
 
@@ -60,7 +67,7 @@ export class Viewer {
     this.#series = { kpi: kpi.name, series: series.id };
     this.#magnify.value = 0;
     this.whole = whole;
-    this.chart.set({ points: null, step: kpi.step, magnify: 1, labels, selection: null });
+    this.chart.set({ points: null, fleet: null, unit: kpi.unit, step: kpi.step, magnify: 1, labels, selection: null });
     this.#navigator.show(whole, labels);
   }
 
@@ -74,9 +81,17 @@ export class Viewer {
     await this.#fetch();
   }
 
+  /** A fleet event is drawn with its fleet. */
+  select(selection) {
+    const event = selection?.group ? selection : null;
+    this.chart.set({ selection, ...(event !== this.#event && { fleet: null }) });
+    this.#event = event;
+    fill(this.#legend, legend(this.chart.scene));
+  }
+
   /** Shows a span with its surroundings or, with none, the last hours. */
   reveal(span) {
-    const usual = USUAL_POINTS * this.chart.scene.step;
+    const usual = (span?.group ? FLEET_POINTS : USUAL_POINTS) * this.chart.scene.step;
     const length = span ? span.end - span.start : 0;
     const shown = Math.max(usual, length + Math.min(4 * length, 12 * HOUR));
     this.#place(span ? span.start - 0.6 * (shown - length) : Infinity, shown);
@@ -134,7 +149,15 @@ export class Viewer {
     const [start, end] = [Math.max(0, Math.floor(this.range.start - margin)), Math.ceil(this.range.end + margin)];
     const share = (Math.min(end, this.whole.history.end) - Math.max(start, this.whole.history.start)) / this.#length;
     const buckets = Math.min(5000, Math.max(100, Math.ceil(share * this.chart.width)));
-    const points = await this.#load({ ...series, start, end, buckets });
-    if (points && series === this.#series) this.chart.set({ points });
+    const event = this.#event;
+    const [points, fleet] = await Promise.all([
+      this.#load({ ...series, start, end, buckets }),
+      event && this.#loadFleet({ kpi: series.kpi, match: pairs(event.group), time: event.time, start, end }),
+    ]);
+    if (!points || series !== this.#series) return;
+    this.chart.set({ points, fleet: event === this.#event ? fleet : null });
+    fill(this.#legend, legend(this.chart.scene));
+    const link = ([id, name]) => points.links[id] && outsideLink(name, points.links[id]);
+    refill(this.links, points.links, () => Object.entries(OUTSIDE).map(link));
   }
 }

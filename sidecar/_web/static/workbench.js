@@ -1,17 +1,18 @@
 // The labelling tool: one series, the selection in it, and the ways to mark it.
 //
 // A selection has `title`, `start` and `end`. It may have `time`, the point to explain; `reason`, why it
-// is shown; `fired`, if it was an alert; and `match`, if a verdict on it is not about this series alone.
+// is shown; `fired`, if it was an alert; `group`, if it is a fleet event; `kpi` and `match`, which say what a
+// verdict is about, if it may not be the series on show; and `onVerdict(kind)`, which may give `mark` its `onRevert`.
 
 import { get } from "./api.js";
-import { healthBadge, trainingBadge } from "./badges.js";
+import { seriesBadges, trainingBadge } from "./badges.js";
 import { Tools } from "./controls.js";
 import { el, latestOnly, refill, toast } from "./dom.js";
 import { DAY, sentence, seriesName } from "./format.js";
 import { watchGestures } from "./gestures.js";
 import { KINDS, mark, undo, unmark } from "./labelling.js";
 import { reviewLink } from "./links.js";
-import { labelsPanel, modelPanel, selectionPanel } from "./panels.js";
+import { annotations, labelsPanel, modelPanel, selectionPanel } from "./panels.js";
 import { Viewer } from "./viewer.js";
 
 const REACH_PIXELS = 6;
@@ -19,9 +20,10 @@ const SETTLING_MS = 8000; // the engine takes up a label or a model a moment aft
 
 export const overlaps = (a, b) => a.start <= b.end && a.end >= b.start;
 
-/** A verdict on it is about the whole group, whose labels are `match`. */
-export function fleetSelection({ start, end, time }, match) {
-  return { title: "Fleet event", start, end, time, match, reason: "Many series of this KPI moved at once. A verdict here is about all of them." };
+/** A verdict on it is about the whole group. */
+export function fleetSelection({ start, end, time, ...group }) {
+  const reason = "Many series of this KPI moved at once. A verdict here is about all of them.";
+  return { title: "Fleet event", start, end, time, group, match: group.labels, reason };
 }
 
 export class Workbench {
@@ -50,7 +52,7 @@ export class Workbench {
     const wide = el("div.wide", chart, el("div.details", this.#model, this.#labelList));
     this.element = el("div.review.loading", this.#head, wide, el("div.narrow", this.#why, lists));
     watchGestures(this.#viewer.chart.plot.over, {
-      tap: (x) => this.series && this.#tap(x),
+      tap: (x) => this.series && !this.#opening && this.#tap(x),
       drag: (x, secondary) => this.#drag(x, secondary ? "unmark" : this.#tools.tool),
       zoom: (factor, x) => this.#viewer.zoom(factor, this.#viewer.chart.timeAt(x)),
     });
@@ -66,7 +68,7 @@ export class Workbench {
 
   /** The events of the series' group, oldest first. */
   get fleetEvents() {
-    return this.#viewer.whole.fleet_events.map((event) => fleetSelection(event, event.labels));
+    return this.#viewer.whole.fleet_events.map(fleetSelection);
   }
 
   /** Whether an alert of the series on show is one that the model in use would not give. */
@@ -79,21 +81,30 @@ export class Workbench {
     return this.#labels.filter((label) => overlaps(label, span)).map((label) => label.kind);
   }
 
-  /** Turns to a series. `choose` gives the first selection, once `alerts` is known. */
-  async open(status, kpi, series, choose) {
+  /**
+   * Turns to the series that `find` gives. A `selection` can be judged at once, while its chart loads.
+   * In its place may be a function that chooses one once `alerts` is known.
+   */
+  async open(status, kpi, find, selection) {
     this.#status = status;
-    const query = { kpi: kpi.name, series: series.id };
+    const known = typeof selection !== "function";
     const opening = (this.#opening = {});
     this.element.ariaBusy = "true";
+    this.selection = known ? selection : null;
+    this.#explanation = null;
+    this.#renderSelection();
     try {
-      const [whole, { labels }] = await Promise.all([this.#loadWhole(query), get("labels", query)]);
+      const series = await find();
+      const query = { kpi: kpi.name, series: series.id };
+      const whole = opening === this.#opening && (await this.#loadWhole(query));
+      const { labels } = whole ? await get("labels", query) : {};
       if (!whole || opening !== this.#opening) return;
       Object.assign(this, { kpi, series });
       this.#labels = labels;
       this.#seen = { ...this.#seen, taught: this.#taught(), scored: kpi.last_scored };
       this.#viewer.open(kpi, series, whole, labels);
       this.element.classList.remove("loading");
-      await this.show(choose());
+      await this.show(known ? selection : selection());
     } finally {
       if (opening === this.#opening) this.#opening = this.element.ariaBusy = null;
     }
@@ -125,11 +136,10 @@ export class Workbench {
 
   /** Selects a span and brings it into view. */
   async show(selection) {
-    await Promise.all([this.#viewer.reveal(selection), this.#select(selection)]);
+    await Promise.all([this.#select(selection), this.#viewer.reveal(selection)]);
   }
 
   onKey(key, event) {
-    if (!this.series) return false;
     const kind = KINDS.find((each) => each.key === key)?.kind ?? (key === "x" && "unmark");
     const action = {
       ArrowLeft: () => this.#viewer.pan(-0.25),
@@ -141,7 +151,7 @@ export class Workbench {
     }[key];
     // A held key must not judge a whole queue.
     if (kind && !event.repeat) this.#judge(kind);
-    action?.();
+    if (this.series) action?.();
     return Boolean(kind || action) || this.#tools.choose(Number(key));
   }
 
@@ -157,7 +167,7 @@ export class Workbench {
   /** An alert that is still firing grows, and a verdict should cover all of it. */
   #followAlert() {
     const { selection } = this;
-    const alike = selection?.match ? this.fleetEvents : selection?.fired ? this.alerts : [];
+    const alike = selection?.group ? this.fleetEvents : selection?.fired ? this.alerts : [];
     const grown = alike.find((alert) => alert.start === selection.start);
     if (grown) selection.end = Math.max(selection.end, grown.end);
     this.#viewer.chart.set({});
@@ -167,14 +177,14 @@ export class Workbench {
   async #select(selection) {
     this.selection = selection ?? null;
     this.#explanation = null;
-    this.#viewer.chart.set({ selection: this.selection });
+    this.#viewer.select(this.selection);
     this.#render();
     await this.#explain();
   }
 
   async #explain() {
     const { selection } = this;
-    if (selection?.time == null) return;
+    if (selection?.time == null || selection !== this.#viewer.chart.scene.selection) return;
     const explanation = await this.#loadExplanation({ kpi: this.kpi.name, series: this.series.id, time: selection.time });
     if (!explanation || selection !== this.selection) return;
     this.#explanation = explanation;
@@ -190,7 +200,7 @@ export class Workbench {
 
   #drag(from, tool) {
     const [viewer, { chart, range }] = [this.#viewer, this.#viewer];
-    if (tool === "move" || !this.series) {
+    if (tool === "move" || !this.series || this.#opening) {
       return { move: (x) => viewer.move(range.start - ((x - from) / chart.width) * (range.end - range.start)) };
     }
     const began = chart.timeAt(from);
@@ -211,23 +221,30 @@ export class Workbench {
   }
 
   #judge(kind) {
-    if (this.#opening) return; // what is on screen is about to be replaced
     if (this.selection) this.#write(kind, this.selection);
     else toast("Select an alert or a span first");
   }
 
   #write(kind, span) {
-    const match = this.#tools.wholeKpi ? {} : (span.match ?? this.series.labels);
-    return kind === "unmark" ? unmark(this.kpi.name, span, match) : mark(this.kpi.name, kind, span, match);
+    const name = span.kpi ?? this.kpi.name;
+    const match = this.#tools.wholeKpi && name === this.kpi.name ? {} : (span.match ?? this.series.labels);
+    return kind === "unmark" ? unmark(name, span, match) : mark(name, kind, span, match, span.onVerdict?.(kind));
+  }
+
+  #renderSelection() {
+    const { selection } = this;
+    const { training, unit } = this.kpi ?? {};
+    const verdicts = selection && selection === this.#viewer.chart.scene.selection ? this.verdictsOn(selection) : [];
+    const why = { selection, explanation: this.#explanation, verdicts, training, unit, writable: this.#status.writes !== "off" };
+    refill(this.#why, why, () => selectionPanel(why, (kind) => this.#judge(kind)));
   }
 
   #render() {
-    const { kpi, series, selection } = this;
-    const [labels, { fired, flags }, writable] = [this.#labels, this.#viewer.whole, this.#status.writes !== "off"];
+    const { kpi, series } = this;
+    const [labels, { fired, flags, flagged }, writable] = [this.#labels, this.#viewer.whole, this.#status.writes !== "off"];
     const { top_series, last_scored, ...steady } = kpi;
-    refill(this.#head, [steady, series.id], () => heading(kpi, series));
-    const why = { selection, explanation: this.#explanation, verdicts: selection ? this.verdictsOn(selection) : [], training: kpi.training, writable };
-    refill(this.#why, why, () => selectionPanel(why, (kind) => this.#judge(kind)));
+    refill(this.#head, [steady, series.id, flagged], () => heading(kpi, series, flagged, this.#viewer.links));
+    this.#renderSelection();
     const model = { kpi: steady, fired: fired.length, flagged: flags.length };
     refill(this.#model, model, () => modelPanel(model));
     const listed = { labels, store: this.#status.label_store, writable };
@@ -238,11 +255,12 @@ export class Workbench {
   }
 }
 
-function heading(kpi, series) {
+function heading(kpi, series, flagged, links) {
   const link = el("a", { href: reviewLink(kpi.name, series), "data-id": "kpi" }, kpi.name);
   return [
-    el("div.title", el("h1", link, " ", el("span.series", seriesName(series.labels, ""))), healthBadge(kpi), trainingBadge(kpi)),
-    el("code.muted", { title: kpi.query }, kpi.query),
+    el("div.title", el("h1", link, " ", el("span.series", seriesName(series.labels, ""))), seriesBadges(kpi, flagged), trainingBadge(kpi)),
+    el("div.source", el("code.muted", { title: kpi.query }, kpi.query), links),
+    annotations(kpi),
     kpi.not_scoring?.detail && el("p.warn", kpi.not_scoring.detail),
   ];
 }
