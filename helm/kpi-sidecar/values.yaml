@@ -1,3 +1,5 @@
+# examples/ has values for kube-prometheus-stack, and for Amazon's and Azure's managed Prometheus.
+
 image:
   # No image is published: build the Dockerfile and push it to your registry.
   repository: kpi-sidecar
@@ -14,16 +16,20 @@ config:
   kpis:
     - preset: node_cpu
     - preset: node_memory
+  # One page for each host or workload. It is no default, since Alertmanager needs a route for it.
+  # incidents:
+  #   group_by: [[namespace, container], instance, job]
 
 # Existing Secrets, each mounted at /etc/kpi-sidecar/secrets/NAME, for tokens and certificates.
 secrets: []
-# Existing ConfigMaps, each mounted at /etc/kpi-sidecar/configmaps/NAME, for `config.kpi_files`.
+# Existing ConfigMaps, each mounted at /etc/kpi-sidecar/configmaps/NAME, for `kpi_files` and calendars.
 configMaps: []
 
 # Each KPI belongs to one shard, and each shard is a StatefulSet of `replicas` pods.
 shards: 1
 replicas: 1
 
+# Kubernetes cannot change these in place: `helm upgrade` says what to do.
 persistence:
   enabled: true
   size: 10Gi
@@ -52,6 +58,15 @@ securityContext:
   readOnlyRootFilesystem: true
   capabilities:
     drop: [ALL]
+
+# The account that the pods run as. Without it, the one that the chart makes, or the namespace's default.
+serviceAccountName: ""
+serviceAccount:
+  create: false
+  annotations: {}  # with any, the account is made
+
+# Such as a proxy that signs requests. One that has no `securityContext` gets the one above.
+extraContainers: []
 
 env: []
 podAnnotations: {}

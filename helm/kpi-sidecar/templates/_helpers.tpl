@@ -1,7 +1,23 @@
-{{/* 42 characters leave room for "-shard-998" within the 52 that a StatefulSet's name may have. */}}
+{{/*
+A Service's name has only lower-case letters, digits and dashes, and starts with a letter; a release's name and
+an alias need not. 42 characters leave room for "-shard-998" within the 52 that a StatefulSet's name may have.
+*/}}
 {{- define "kpi-sidecar.fullname" -}}
 {{- $name := ternary .Release.Name (printf "%s-%s" .Release.Name .Chart.Name) (contains .Chart.Name .Release.Name) -}}
-{{- .Values.fullnameOverride | default $name | trunc 42 | trimSuffix "-" -}}
+{{- $name = regexReplaceAll "[^a-z0-9-]" (.Values.fullnameOverride | default $name | lower) "-" -}}
+{{- regexReplaceAll "^([^a-z])" $name "kpi-${1}" | trunc 42 | trimAll "-" -}}
+{{- end -}}
+
+{{/* `helm upgrade --reuse-values` leaves out the values that an older chart lacked. */}}
+{{- define "kpi-sidecar.makesServiceAccount" -}}
+{{- if or (.Values.serviceAccount).create (.Values.serviceAccount).annotations }}true{{ end -}}
+{{- end -}}
+
+{{/* Empty for the namespace's default. */}}
+{{- define "kpi-sidecar.serviceAccountName" -}}
+{{- if .Values.serviceAccountName }}{{ .Values.serviceAccountName }}
+{{- else if include "kpi-sidecar.makesServiceAccount" . }}{{ include "kpi-sidecar.fullname" . }}
+{{- end -}}
 {{- end -}}
 
 {{/* Takes (list $ shard). Shard 0 has no suffix, so it keeps its volume when shards are added. */}}
@@ -10,7 +26,7 @@
 {{- end -}}
 
 {{- define "kpi-sidecar.selector" -}}
-app.kubernetes.io/name: {{ .Chart.Name }}
+app.kubernetes.io/name: {{ .Chart.Name | quote }}
 app.kubernetes.io/instance: {{ .Release.Name | quote }}
 {{- end -}}
 
@@ -24,7 +40,7 @@ kpi-sidecar/shard: {{ last . | quote }}
 {{ include "kpi-sidecar.selector" . }}
 app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
 app.kubernetes.io/managed-by: {{ .Release.Service }}
-helm.sh/chart: {{ printf "%s-%s" .Chart.Name .Chart.Version | replace "+" "_" }}
+helm.sh/chart: {{ printf "%s-%s" .Chart.Name .Chart.Version | replace "+" "_" | trunc 63 | trimAll "-._" }}
 {{- end -}}
 
 {{/* Takes (list $ extra-labels). A key in both is the user's, and appears once. */}}

@@ -1,6 +1,6 @@
 {{- range $shard := until (int .Values.shards) }}
 {{- $config := deepCopy $.Values.config }}
-{{- $_ := set $config "listen" "0.0.0.0:9877" }}
+{{- $_ := set $config "listen" ":9877" }}
 {{- $_ := set $config "state_dir" "/var/lib/kpi-sidecar/state" }}
 {{- with ($config.web).external_url }}
 {{- $_ := set $config.web "external_url" (replace "{shard}" (toString $shard) .) }}

@@ -2,6 +2,7 @@
 {{- range $shard := until (int .Values.shards) }}
 {{- $name := include "kpi-sidecar.shardName" (list $ $shard) }}
 {{- $selector := include "kpi-sidecar.shardSelector" (list $ $shard) }}
+{{- include "kpi-sidecar.checkPersistence" (list $ $name) }}
 ---
 apiVersion: apps/v1
 kind: StatefulSet
@@ -20,7 +21,10 @@ spec:
       labels: {{- include "kpi-sidecar.labelsWith" (list $ (merge (fromYaml $selector) $.Values.podLabels)) | nindent 8 }}
       annotations: {{- toYaml $.Values.podAnnotations | nindent 8 }}
     spec:
-      automountServiceAccountToken: false
+      {{- with include "kpi-sidecar.serviceAccountName" $ }}
+      serviceAccountName: {{ quote . }}
+      {{- end }}
+      automountServiceAccountToken: false  # a cloud's identity webhook mounts a token of its own
       enableServiceLinks: false
       terminationGracePeriodSeconds: 60
       securityContext: {{- toYaml $.Values.podSecurityContext | nindent 8 }}
@@ -52,7 +56,7 @@ spec:
             - --shard={{ $shard }}
             - --shards={{ int $.Values.shards }}
           env:
-            # The root is read-only, and on the volume the compiled kernels outlive a restart.
+            # For kernels that the image's cache lacks, as on another kind of CPU.
             - name: NUMBA_CACHE_DIR
               value: /var/lib/kpi-sidecar/kernels
             {{- with $.Values.env }}
@@ -88,6 +92,9 @@ spec:
             {{- range $i, $map := $.Values.configMaps }}
             - {name: configmap-{{ $i }}, mountPath: /etc/kpi-sidecar/configmaps/{{ $map }}, readOnly: true}
             {{- end }}
+        {{- range $.Values.extraContainers }}
+        - {{- toYaml (set (deepCopy .) "securityContext" (.securityContext | default $.Values.securityContext)) | nindent 10 }}
+        {{- end }}
       volumes:
         - {name: config, configMap: {name: {{ $name }}}}
         - {name: tmp, emptyDir: {}}
