@@ -1,6 +1,7 @@
 PYTHON ?= python3
 JOBS ?= 2
 BIN := .venv/bin
+CLUSTER := .venv/cluster
 
 # The servers, the browser and the unit checker that the tests run for real.
 TEST_PACKAGES := prometheus prometheus-alertmanager prometheus-node-exporter victoria-metrics chromium systemd
@@ -11,7 +12,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_N
 # The tests start many processes, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install servers test lint dashboards
+.PHONY: demo install servers test test-cluster lint dashboards
 .NOTPARALLEL:
 
 demo: install
@@ -26,9 +27,14 @@ test: .venv/.installed-dev servers
 	$(ONE_THREAD) $(BIN)/python -m tests.support.warm
 	$(ONE_THREAD) $(BIN)/pytest -n $(JOBS) --dist loadfile $(ARGS)
 
+# The chart, with the real helm and a real control plane. With CI set, a missing program fails a test.
+test-cluster: .venv/.installed-dev servers $(CLUSTER)/bin/helm
+	CI=true PATH="$(abspath $(CLUSTER))/bin:$$PATH" $(BIN)/pytest tests/cluster $(ARGS)
+
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/mypy
 
 dashboards: .venv/.installed-dev
@@ -39,6 +45,11 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "kpi-sidecar needs Python 3.11 or later: make PYTHON=python3.11")'
 	.ci/debian-packages libgomp1 $$($(PYTHON) -c 'import ensurepip' 2>/dev/null || echo python3-venv)
 	$(PYTHON) -m venv .venv
+
+$(CLUSTER)/bin/helm: | $(BIN)/pip
+	@command -v micromamba >/dev/null || { echo "make test-cluster needs micromamba, to install Kubernetes from conda-forge" >&2; exit 1; }
+	micromamba create --yes --quiet --prefix $(abspath $(CLUSTER)) --override-channels --channel conda-forge \
+		kubernetes-helm kubernetes-server kubernetes-client etcd
 
 .venv/.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --disable-pip-version-check --quiet --editable .

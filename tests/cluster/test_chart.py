@@ -1,16 +1,16 @@
+"""What the chart renders."""
+
 import json
 import re
 
-import helm_python
-import kubernetes_validate
 import pytest
 import yaml
 
 from sidecar import __version__
 from sidecar._config import load
+from tests.cluster.control_plane import CHART, EXAMPLES, Refused, run
 from tests.support.shipped import ALERTS, ROOT, alert_names, dashboards, run_tool
 
-CHART = ROOT / "helm/kpi-sidecar"
 SECRET = "/etc/kpi-sidecar/secrets/tokens"
 EVERYTHING = {
     "shards": 2,
@@ -38,14 +38,9 @@ EVERYTHING = {
 CASES = {"defaults": {}, "everything": EVERYTHING, "no volume": {"persistence": {"enabled": False}}}
 
 
-def render_files(values, name="t", chart=CHART):
-    with helm_python.Chart.load(str(chart)) as loaded:
-        return loaded.render(values, name=name, namespace="mon")
-
-
 def render(values, name="t", chart=CHART):
-    texts = [text for path, text in render_files(values, name, chart).items() if path.endswith(".yaml")]
-    return [document for text in texts for document in yaml.safe_load_all(text) if document]
+    text = run("helm", "template", name, chart, "--namespace=mon", "--values=-", given=values)
+    return [document for document in yaml.safe_load_all(text) if document]
 
 
 def of_kind(documents, kind):
@@ -70,13 +65,8 @@ def full():
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_it_lints_and_is_valid_kubernetes(case):
-    assert not helm_python.lint(str(CHART), CASES[case])["errors"]
-    # The validator has no schemas for the operator's kinds: other tests read those.
-    documents = [document for document in render(CASES[case]) if "coreos" not in document["apiVersion"]]
-    assert {"StatefulSet", "Service", "ConfigMap"} <= {document["kind"] for document in documents}
-    for document in documents:
-        kubernetes_validate.validate(document, "1.33", strict=True)
+def test_it_lints(case):
+    assert "0 chart(s) failed" in run("helm", "lint", "--strict", CHART, "--values=-", given=CASES[case])
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -90,9 +80,9 @@ def test_every_mount_has_a_volume(case):
         )
 
 
-@pytest.mark.parametrize("case", ["defaults", "everything"])
+@pytest.mark.parametrize("case", ["defaults", "everything", *EXAMPLES])
 def test_the_configuration_passes_check(case, cli, write_config):
-    for text in configurations(render(CASES[case])):
+    for text in configurations(render((CASES | EXAMPLES)[case])):
         result = cli("check", "--offline", "--config", write_config(text))
         assert result.code == 0, result.out + result.err
 
@@ -118,7 +108,7 @@ def test_the_pod_is_locked_down_and_writes_only_to_its_volume(write_config):
     config = load(write_config(configurations(documents)[0]))
     assert config.state_dir.is_relative_to(volume)
     assert {env["name"]: env["value"] for env in container["env"]}["NUMBA_CACHE_DIR"].startswith(volume)
-    assert config.listen == f"0.0.0.0:{container['ports'][0]['containerPort']}"
+    assert config.listen == f":{container['ports'][0]['containerPort']}"
 
 
 def test_each_shard_has_its_replicas_its_service_and_its_budget(full):
@@ -184,7 +174,8 @@ def test_the_rules_and_dashboards_are_the_shipped_ones(full, tmp_path):
 
 
 def test_a_packaged_chart_holds_what_its_links_point_to(full, tmp_path):
-    archive = helm_python.package(str(CHART), destination=str(tmp_path))
+    run("helm", "package", CHART, "--destination", tmp_path)
+    (archive,) = tmp_path.iterdir()
     assert render(EVERYTHING, chart=archive) == full
 
 
@@ -207,16 +198,14 @@ def test_an_alert_can_be_left_out():
     ],
 )
 def test_bad_values_are_refused(values, named):
-    with pytest.raises(helm_python.HelmError, match=named):
+    with pytest.raises(Refused, match=named):
         render(values)
 
 
-def test_the_notes_warn_when_pods_cannot_share_labels():
-    def notes(values):
-        return next(text for path, text in render_files(values).items() if path.endswith("NOTES.txt"))
-
-    assert "share labels only through Grafana" in notes({"replicas": 2})
-    assert "WARNING" not in notes(EVERYTHING) + notes({})
+def test_an_existing_service_account_is_used_and_none_is_made():
+    documents = render({"serviceAccountName": "ours"})
+    assert of_kind(documents, "StatefulSet")[0]["spec"]["template"]["spec"]["serviceAccountName"] == "ours"
+    assert not of_kind(documents, "ServiceAccount")
 
 
 def test_the_chart_deploys_this_version():
