@@ -9,13 +9,12 @@ import pytest
 import yaml
 
 from grafana import build
-from sidecar._service.export import exposition, health
 from sidecar._service.status import Reason
 from sidecar._track import Kind
 from tests.support.grafana import Grafana
 from tests.support.running import Sidecar, noise
 from tests.support.servers import Prometheus, free_port, scrape_job, wait_for
-from tests.support.shipped import ALERTS, DASHBOARDS, dashboards, rules
+from tests.support.shipped import ALERTS, DASHBOARDS, dashboards, declared_metrics, rules
 
 VARIABLES = {"$kpi": "cpu", "$__interval": "1m", "$__range": "3600s"}
 TARGETS = {
@@ -35,9 +34,8 @@ def test_the_committed_json_is_current():
 
 def test_rules_and_dashboards_read_only_what_is_exported():
     text = ALERTS.read_text() + " ".join(target["expr"] for target in TARGETS.values())
-    exported = {*exposition._HELP, *(health.PREFIX + name for name in health.HELP)}
     used = set(re.findall(r"(?<![&*])\bkpi_\w+", text))  # not YAML's anchors
-    assert {"kpi_anomaly_flag", "kpi_sidecar_shards"} <= used <= exported
+    assert {"kpi_anomaly_flag", "kpi_sidecar_shards"} <= used <= declared_metrics()
 
     reasons = re.findall(r'reason[=!~]+"([^"]+)"', text)
     assert {"no_data"} <= set("|".join(reasons).split("|")) <= set(get_args(Reason))

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import yaml
 
+from sidecar._service.export import exposition, health
 from tests.support.servers import _Process, require
 
 ROOT = Path(__file__).parents[2]
@@ -43,6 +44,11 @@ def rules():
 
 def alert_names():
     return {rule["alert"] for rule in rules() if "alert" in rule}
+
+
+def declared_metrics():
+    """Also those that appear only in some states."""
+    return {*exposition._HELP, *(health.PREFIX + name for name in health.HELP)}
 
 
 def dashboards():
