@@ -1,6 +1,5 @@
 """Every label, wherever it was made: the one place that reads and changes them."""
 
-import hashlib
 import logging
 import threading
 import time
@@ -79,11 +78,6 @@ class LabelBook:
     def revision(self) -> int:
         """Differs after any change, also one made by another process."""
         return self._store.revision() + self._reconfigured
-
-    def digest(self, kpi: str) -> str:
-        """Differs only when what this KPI's labels say does, and is the same after a restart."""
-        said = [(each.id, each.kind, each.start, each.end, each.match) for each in self.labels(kpi)]
-        return hashlib.sha256(repr(said).encode()).hexdigest()[:16]
 
     def labels(self, kpi: str | None = None) -> list[Label]:
         return self._index().of(kpi)

@@ -148,17 +148,13 @@ def test_one_annotation_may_name_two_kpis_and_alert_history_is_not_read(book, gr
 
 def test_edits_and_deletions_are_noticed(book, grafana, caplog):
     number = grafana.annotate(["anomaly", "kpi:orders"], T)
-    (first,), marks = synced(book), (book.revision(), book.digest("orders"), book.digest("errors"))
+    (first,), revision = synced(book), book.revision()
     synced(book)
-    assert (book.revision(), book.digest("orders"), book.digest("errors")) == marks
+    assert book.revision() == revision
 
     grafana.edit(number, end=T + 60, tags=["normal", "kpi:orders"])
     assert [(each.id, each.kind, each.end) for each in synced(book)] == [(first.id, "normal", T + 60)]
-    assert (
-        book.revision() != marks[0]
-        and book.digest("orders") != marks[1]
-        and book.digest("errors") == marks[2]
-    )
+    assert book.revision() != revision
     grafana.delete(number)
     with caplog.at_level("INFO"):
         assert synced(book) == []
@@ -169,7 +165,7 @@ def test_labels_follow_a_rename(book, open_book, grafana):
     grafana.annotate(["anomaly", "kpi:orders"], T)
     before = synced(book)
     renamed = open_book(grafana, kpis=[{"name": "sales", "query": "a", "previous_names": ["orders"]}])
-    assert synced(renamed, "sales") == before and renamed.digest("sales") == book.digest("orders")
+    assert synced(renamed, "sales") == before
 
 
 @pytest.mark.parametrize(

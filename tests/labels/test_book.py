@@ -25,6 +25,10 @@ def origins(book):
     return [label.origin for label in book.labels()]
 
 
+def said(book):
+    return [(label.id, label.meaning) for label in book.labels()]
+
+
 def minutes(book, kpi="orders"):
     return [(span.kind, (span.start - T) // 60, (span.end - T) // 60) for span in book.spans(kpi, [EU])]
 
@@ -60,9 +64,9 @@ class TestLoss:
     def wiped(self, book, grafana, caplog):
         mark(grafana, 6)
         book.sync()
-        digest = book.digest("orders")
+        before = said(book)
         grafana.wipe()
-        assert origins(book) == ["lost"] * 6 and book.digest("orders") == digest
+        assert origins(book) == ["lost"] * 6 and said(book) == before
         assert "6 annotations vanished" in caplog.text
         return book
 
@@ -77,13 +81,13 @@ class TestLoss:
         mark(grafana, 6)
         replica = open_book(grafana, "replica")
         assert origins(book) == origins(replica)
-        digest = book.digest("orders")
+        before = said(book)
         grafana.wipe()
         assert origins(book) == origins(replica) == ["lost"] * 6
         assert len(book.resend_lost()) == len(replica.resend_lost()) == 6
         assert origins(book) == origins(replica) == ["grafana"] * 6
         assert [row["text"] for row in grafana.annotations.values()] == ["by ana"] * 6
-        assert book.digest("orders") == replica.digest("orders") == digest
+        assert said(book) == said(replica) == before
 
     @pytest.mark.parametrize("held", [1, 4])
     def test_the_few_labels_of_an_emptied_grafana_can_be_brought_back(self, book, open_book, grafana, held):
@@ -268,13 +272,13 @@ class TestUnmarking:
     )
     def test_a_span_is_cut_out_and_comes_back(self, either, cut, left):
         either.add("orders", "anomaly", T - 20, T + 620, {"region": "eu"})
-        digest = either.digest("orders")
+        before = said(either)
         change = either.unmark("orders", T + 60 * cut[0], T + 60 * cut[1])
         either.sync()
         assert minutes(either) == [("anomaly", *each) for each in left]
         either.undo(change)
         either.sync()
-        assert either.digest("orders") == digest
+        assert said(either) == before
 
     def test_other_series_kinds_and_kpis_are_left_alone(self, book, grafana):
         grafana.annotate(["anomaly", "kpi:orders", "kpi:errors"], T, T + 600)
