@@ -1,8 +1,11 @@
+import importlib.metadata
 import subprocess
 import sys
+import tomllib
 import zipfile
 
 import pytest
+from packaging.requirements import Requirement
 
 from sidecar._presets import preset_names
 from tests.support.shipped import ROOT
@@ -45,3 +48,15 @@ print(sidecar.__path__[0], *sidecar._presets.preset_names(), sep="\\n")
 """
     printed = subprocess.check_output([sys.executable, "-c", script], cwd=unpacked, text=True)
     assert printed.splitlines() == [str(unpacked / "sidecar"), *preset_names()]
+
+
+def test_a_server_needs_no_interactive_shell():
+    needed, waiting = set(), tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    while waiting:
+        requirement = Requirement(waiting.pop())
+        if requirement.name.lower() not in needed and (
+            not requirement.marker or requirement.marker.evaluate()
+        ):
+            needed.add(requirement.name.lower())
+            waiting += importlib.metadata.requires(requirement.name) or []
+    assert "llvmlite" in needed and not needed & {"ipython", "jedi"}
