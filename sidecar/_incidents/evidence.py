@@ -1,0 +1,80 @@
+"""What one point of one series says for an incident."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.special import logit
+
+from sidecar._compiled import F32, Mask
+from sidecar._settings import Settings
+from sidecar._verdicts import Verdicts
+
+_REACH = 6.0  # log-odds below the threshold at which a score begins to count
+_TYPICAL_BANDS, _MOST_BANDS = 2.25, 9.0
+_LEAST = 0.2  # a smaller weight is noise
+
+SeriesId = tuple[str, str]  # a KPI's name and a series' key
+
+
+class Point(NamedTuple):
+    time: int
+    value: float
+    expected: float
+    reason: int  # an index into REASONS
+
+
+class Departure(NamedTuple):
+    """A point that is flagged or has some weight. `raised_by` is the flag's first point, if it is known."""
+
+    series: SeriesId
+    settings: Settings
+    point: Point
+    weight: float
+    flagged: bool
+    raised_by: Point | None = None
+
+
+class Judged(Protocol):
+    """Arrays of [S] or [S, T]."""
+
+    @property
+    def value(self) -> F32: ...
+    @property
+    def score(self) -> F32: ...
+    @property
+    def expected(self) -> F32: ...
+    @property
+    def lower(self) -> F32: ...
+    @property
+    def upper(self) -> F32: ...
+    @property
+    def muted(self) -> Mask: ...
+
+
+def weights(points: Judged, threshold: F32) -> F32:
+    """About 1 for a point that just flags, and at most 2.7.
+
+    The score says how unlike the series a point is, but it saturates. The distance in band widths does not.
+    """
+    with np.errstate(all="ignore"):
+        nearness = np.clip(1 + (logit(points.score) - logit(threshold)) / _REACH, 0, 2)
+        off = points.value - points.expected
+        bands = off / (np.where(off > 0, points.upper, points.lower) - points.expected)
+        weight = nearness * np.sqrt(np.minimum(np.abs(bands), _MOST_BANDS) / _TYPICAL_BANDS)
+    return np.where((weight >= _LEAST) & ~points.muted, weight, 0).astype(np.float32)
+
+
+def departures(kpi: str, keys: Sequence[str], settings: Settings, verdicts: Verdicts) -> list[Departure]:
+    """In order of time."""
+    weight = weights(verdicts, verdicts.threshold[:, None])
+    columns, rows = np.nonzero((verdicts.flag | (weight > 0)).T)
+    value, expected, reason, weighs, flagged = (
+        array[rows, columns].tolist()
+        for array in (verdicts.value, verdicts.expected, verdicts.reason, weight, verdicts.flag)
+    )
+    points = map(Point, (verdicts.start + settings.step * columns).tolist(), value, expected, reason)
+    return [
+        Departure((kpi, keys[row]), settings, *rest)
+        for row, *rest in zip(rows.tolist(), points, weighs, flagged, strict=True)
+    ]

@@ -1,0 +1,199 @@
+"""One group's evidence as time goes by, and the incident that it raises."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sidecar._incidents.evidence import Departure, Point, SeriesId
+from sidecar._incidents.model import Incident, Member
+from sidecar._incidents.profile import Profile, likeness
+from sidecar._track import Span
+from sidecar._verdicts import REASON, REASONS
+
+HOLD = 0.5  # of the evidence that raises an incident: this much keeps it up
+NOTABLE = 0.25  # and less than this is not worth a look at the series' profiles
+
+_TOGETHER = 180  # seconds for which a point's weight counts
+_PER_LOG_SIZE = 0.9  # the weight that a group needs grows with the logarithm of its size
+_FEW, _MANY = 3, 40  # series
+_WAIT_A_SERIES, _LONGEST_WAIT = 120, 1800  # seconds
+_TWIN = 0.95  # the likeness from which two series are one
+_MOST_WEIGHED, _MOST_MEMBERS = 48, 100
+_BYSTANDER = 0.25  # of the strongest weight
+_RULES = REASON["bound"], REASON["absent"]
+
+Profiles = Callable[[Sequence[SeriesId], int], list[Profile | None]]
+
+
+@dataclass
+class _Departing:
+    """A series from its first departure until it has been quiet for a while."""
+
+    since: int
+    latest: Departure
+    strongest: Departure  # of those that still count
+    shown: Point
+    raised_at: int | None = None  # None while it is not flagged
+    was_flagged: bool = False
+    dismissed: bool = False
+
+    @property
+    def flagged(self) -> bool:
+        return self.raised_at is not None
+
+    @property
+    def counts(self) -> bool:
+        """Weak evidence waits for the KPI's `min_duration`, as a flag does."""
+        lasted = self.latest.point.time - self.since >= self.latest.settings.min_duration
+        return self.flagged or (lasted and not self.dismissed)
+
+    def member(self) -> Member:
+        time, value, expected, reason = self.shown
+        figures = (each if math.isfinite(each) else None for each in (value, expected))
+        span = min(self.since, time), self.latest.point.time
+        return Member(*self.latest.series, *span, time, self.was_flagged, *figures, REASONS[reason])
+
+
+class Group:
+    """Call `note` with each departure, in each series' order of time, and then `weigh`.
+
+    The work grows with the series that depart, not with those that the group has.
+    """
+
+    def __init__(self, incident: Incident | None = None) -> None:
+        self.incident = incident  # the one that is firing
+        self.evidence = 0.0  # 1 or more while one is
+        self._departing: dict[SeriesId, _Departing] = {}
+
+    @property
+    def is_quiet(self) -> bool:
+        return not self._departing and not self.incident
+
+    def note(self, departure: Departure) -> None:
+        point, each = departure.point, self._departing.get(departure.series)
+        if each is None:
+            each = self._departing[departure.series] = _Departing(point.time, departure, departure, point)
+        elif departure.weight >= each.strongest.weight or _is_over(each.strongest, point.time):
+            each.strongest = departure
+        each.latest = departure
+        if not departure.flagged:
+            each.raised_at = None
+        elif not each.flagged:
+            each.shown, each.was_flagged = departure.raised_by or point, True
+            each.raised_at = each.shown.time
+
+    def dismiss(self, kpi: str, spans: Sequence[Span]) -> None:
+        """A departure that one of `spans` touches counts only while it is flagged."""
+        for (name, key), each in self._departing.items():
+            if name == kpi:
+                each.dismissed = any(
+                    span.start <= each.latest.point.time and each.since <= span.end and span.covers(key)
+                    for span in spans
+                )
+
+    def members(self) -> list[Member]:
+        """The series that depart now, without those whose part is slight."""
+        present = [each for each in self._departing.values() if each.flagged or not each.dismissed]
+        least = _BYSTANDER * max((each.strongest.weight for each in present), default=0)
+        return [each.member() for each in present if each.flagged or each.strongest.weight >= least]
+
+    def weigh(
+        self,
+        time: int,
+        size: int,
+        profiles: Profiles,
+        level: Callable[[], float] = lambda: 1.0,
+        clock: Callable[[str], float] | None = None,
+    ) -> Incident | None:
+        """Returns the incident if one is firing, or has just ended.
+
+        `level` is the evidence that verdicts have taught it to need. `clock` gives the time up to which
+        a KPI is scored, if that is not `time` for all.
+        """
+        self._expire(clock or (lambda _: time))
+        counted = [each for each in self._departing.values() if each.counts]
+        flagged = [each for each in counted if each.flagged]
+        plain, size = _evidence(counted, size, time, profiles)
+        evidence = plain / level() if plain >= NOTABLE else plain
+        several = len(counted) > 1 and size > 1
+        rises = (evidence >= 1 and (several or flagged)) or any(_is_enough(each, size) for each in flagged)
+        holds = flagged or (several and evidence >= HOLD)
+        if rises or (holds and self.incident):
+            earlier = self.incident or Incident(time, time, True, plain, ())
+            self.evidence = max(1.0, evidence)
+            self.incident = replace(
+                earlier,
+                end=max(earlier.end, time),
+                evidence=max(earlier.evidence, plain),
+                members=_joined(earlier.members, self.members()),
+            )
+            return self.incident
+        self.evidence = min(max(evidence, HOLD * bool(flagged)), 0.99)
+        ended, self.incident = self.incident, None
+        return ended and replace(ended, firing=False)
+
+    def _expire(self, clock: Callable[[str], float]) -> None:
+        for series, each in list(self._departing.items()):
+            now = clock(series[0])
+            if _is_over(each.latest, now):
+                del self._departing[series]
+                continue
+            if now >= each.latest.point.time + each.latest.settings.step:
+                each.raised_at = None
+            if _is_over(each.strongest, now):
+                each.strongest = each.latest
+
+
+def counts_until(departure: Departure) -> int:
+    return departure.point.time + max(_TOGETHER, departure.settings.step)
+
+
+def _is_over(departure: Departure, time: float) -> bool:
+    return time >= counts_until(departure)
+
+
+def _evidence(counted: list[_Departing], size: int, time: int, profiles: Profiles) -> tuple[float, int]:
+    """The sum of the weights as a share of what the group needs, and its size with twins counted once."""
+    # Weak departures by chance grow with the group, so in a large one they share a fixed total.
+    share = min(1.0, _MANY / max(size, 1))
+    weighed = sorted(
+        ((each.strongest.weight * (1 if each.flagged else share), each.strongest) for each in counted),
+        key=lambda pair: (-pair[0], pair[1].series),
+    )[:_MOST_WEIGHED]
+    plain = sum(weight for weight, _ in weighed) / _needed(size)
+    if plain < NOTABLE and not any(each.flagged for each in counted):
+        return plain, size
+    found = profiles([departure.series for _, departure in weighed], time)
+    weights = [
+        weight * (profile.novelty(each.point.value, each.point.expected) if profile else 1)
+        for (weight, each), profile in zip(weighed, found, strict=True)
+    ]
+    order = np.argsort(np.negative(weights), kind="stable")
+    alike = likeness([found[number] for number in order])
+    size -= int(np.count_nonzero(alike >= _TWIN))
+    return float(np.take(weights, order) @ (1 - alike)) / _needed(size), size
+
+
+def _needed(size: int) -> float:
+    return _PER_LOG_SIZE * math.log(min(max(size, 2 * _FEW), _MANY))
+
+
+def _is_enough(flagged: _Departing, size: int) -> bool:
+    """A flag needs no company if it breaks a rule of its KPI, or lasts: the longer, the larger the group."""
+    lasted = flagged.latest.point.time - (flagged.raised_at or 0)
+    return flagged.latest.point.reason in _RULES or lasted >= min(
+        (size - _FEW) * _WAIT_A_SERIES, _LONGEST_WAIT
+    )
+
+
+def _joined(members: Iterable[Member], present: Iterable[Member]) -> tuple[Member, ...]:
+    """Each keeps the point that first flagged it."""
+    joined = {(each.kpi, each.key): each for each in members}
+    for new in present:
+        old = joined.get((new.kpi, new.key), new)
+        shown = new if new.flagged > old.flagged else old
+        joined[new.kpi, new.key] = replace(shown, start=old.start, end=new.end)
+    kept = sorted(joined.values(), key=lambda each: (not each.flagged, each.start))[:_MOST_MEMBERS]
+    return tuple(sorted(kept, key=lambda each: (each.start, each.peak_time, each.kpi, each.key)))

@@ -1,0 +1,55 @@
+"""An incident and its series. Times are Unix seconds. The field names are stored."""
+
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from sidecar._compiled import F64
+
+DEFAULT_SEVERITY = "warning"
+
+_Evidence = TypeVar("_Evidence", float, F64)
+
+
+@dataclass(frozen=True)
+class Member:
+    """A series that took part. `value`, `expected` and `reason` are of the point at `peak_time`.
+
+    That is the point that raised its flag or, if it was never `flagged`, the one at which it joined.
+    """
+
+    kpi: str
+    key: str
+    start: int
+    end: int
+    peak_time: int
+    flagged: bool
+    value: float | None
+    expected: float | None
+    reason: str
+
+
+@dataclass(frozen=True)
+class Incident:
+    start: int
+    end: int
+    firing: bool
+    evidence: float  # at its highest; 1 raises an incident in a group that no verdict has taught
+    members: tuple[Member, ...]  # in the order that they moved
+    id: str = ""
+    group: str = ""
+    labels: dict[str, str] = field(default_factory=dict)
+    severity: str = DEFAULT_SEVERITY
+
+    @property
+    def peak(self) -> float:
+        return score_of(max(1.0, self.evidence))
+
+
+def score_of(evidence: _Evidence) -> _Evidence:
+    """From 0 to 1, and 0.5 where an incident is raised."""
+    return evidence / (1 + evidence)
+
+
+def severity_order(severity: str) -> tuple[int, str]:
+    """A name that is not known, such as error or page, ranks between warning and critical."""
+    return {"none": 0, "info": 1, "warning": 2, "critical": 4}.get(severity.lower(), 3), severity
