@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sidecar._compiled import F64, I64
+from sidecar._runs import runs
 from sidecar._settings import WEEK, Preference
 
 ANOMALY, NORMAL, UNKNOWN = 1, 0, -1
@@ -22,13 +23,6 @@ TRUE_SHARE = 0.1  # of an alert's points, which must be anomalous for it to be t
 CURVE_RECALL = 0.66  # where `Ranking.precision_at_recall` reads the curve
 
 Labels = NDArray[np.int8]
-
-
-def runs(mask: ArrayLike) -> tuple[I64, I64]:
-    """The starts and the exclusive ends of the stretches where `mask` is true."""
-    padded = np.concatenate([[False], np.asarray(mask, np.bool_), [False]])
-    edges = np.flatnonzero(padded[1:] != padded[:-1])
-    return edges[::2], edges[1::2]
 
 
 def alerts(flags: ArrayLike) -> tuple[I64, I64]:

@@ -77,7 +77,7 @@ def stored_suggestions(config: Config, kpis: list[KpiConfig], limit: int, points
     }
     keys_of = {name: kpi.state.known_keys() for name, kpi in models.items()}
     for name, spans in stored_spans(config, keys_of).items():
-        models[name].watch(spans, {})
+        models[name].watch(spans)
     clusters = ClusterIndex(folder)
     now = max((kpi.state.history.end or 0 for kpi in models.values()), default=0)
     for _ in {kpi.step for kpi in config.kpis}:

@@ -1,6 +1,7 @@
 """Chooses the series that each label is about, and copies them from the history to the archive."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from sidecar._learning.locate import search_window, shortlist
@@ -57,6 +58,26 @@ def archive_labels(state: KpiState, spans: Sequence[Span]) -> Archived:
     return Archived(
         others + [each for own in kept.values() for each in own.values()], min(waits, default=None)
     )
+
+
+def prune_archive(state: KpiState, spans: Sequence[Span]) -> None:
+    """Drop what none of `spans` needs. One that has no excerpts of its own needs any of its time."""
+    excerpts, needed = state.archive.excerpts(), set()
+    for span in filter(teaches, spans):
+        own, fitting = excerpts_of(span, excerpts)
+        needed.update(own or fitting)
+    with suppress(StateUnwritable):
+        state.archive.drop(set(excerpts) - needed)
+
+
+def excerpts_of(span: Span, excerpts: Sequence[Excerpt]) -> tuple[list[Excerpt], list[Excerpt]]:
+    """Those that were kept for the span, and all that have its time and one of its series."""
+    fitting = [
+        each
+        for each in excerpts
+        if each.start <= span.end and each.end >= span.start and span.covers(each.key)
+    ]
+    return [each for each in fitting if (each.label_start, each.label_end) == (span.start, span.end)], fitting
 
 
 def _missing(

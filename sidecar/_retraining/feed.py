@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from sidecar._config import Config, KpiConfig
 from sidecar._engine.classifier import Classifier
 from sidecar._labels.book import LabelBook
-from sidecar._labels.label import Match
+from sidecar._labels.label import Label
 from sidecar._retraining.trainer import Trainer
 from sidecar._state.folder import KpiState
 from sidecar._track import Span
@@ -37,7 +37,7 @@ class _Resolved:
     scored_keys: list[str]
     known_keys: list[str]
     spans: list[Span]
-    matchers: dict[str, Match]
+    labels: list[Label]
 
 
 class ModelFeed:
@@ -84,7 +84,7 @@ class ModelFeed:
                 if self._caught_up.get(name) is not state:
                     continue
                 if (resolved := self._resolve(name, state)) is not self._watched.get(name):
-                    self._trainer.watch(name, resolved.spans, resolved.matchers)
+                    self._trainer.watch(name, resolved.spans, resolved.labels)
                     self._watched[name] = resolved
             self._count()
             (self._trainer.settle if wait else self._trainer.poll)(now)
@@ -100,9 +100,9 @@ class ModelFeed:
             keys = old.scored_keys if old else []
         if old and old.state is state and old.revision == revision and old.scored_keys is keys:
             return old
-        matchers = {label.id: label.match for label in self._book.labels(name)}
-        known = state.known_keys() if matchers else []
-        resolved = _Resolved(state, revision, keys, known, self._book.spans(name, known), matchers)
+        labels = self._book.labels(name) + self._book.vanished(name)
+        known = state.known_keys() if labels else []
+        resolved = _Resolved(state, revision, keys, known, self._book.spans(name, known), labels)
         self._resolved[name] = resolved
         return resolved
 

@@ -12,7 +12,7 @@ from sidecar._learning.inherit import Member
 from sidecar._learning.model import Model, Outcome
 from sidecar._learning.papers.rocka import LOOKBACK, Clusters, cluster
 from sidecar._learning.train import train
-from sidecar._retraining.archiving import archive_labels
+from sidecar._retraining.archiving import archive_labels, prune_archive
 from sidecar._retraining.material import gather
 from sidecar._settings import Settings
 from sidecar._state.folder import KpiState
@@ -38,9 +38,12 @@ class TrainingJob:
     spans: tuple[Span, ...]
     starter: Classifier
     incumbent: Model | None
-    archive_only: bool
-    workers: int
-    dask_scheduler: str | None
+    dormant: tuple[Span, ...] | None = (
+        None  # labels that may come back into use; None keeps the whole archive
+    )
+    archive_only: bool = False
+    workers: int = 1
+    dask_scheduler: str | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,8 @@ class Learned:
 def learn(job: TrainingJob) -> Learned:
     state, settings = job.subject.open(), job.subject.settings
     archived = archive_labels(state, job.spans)
+    if job.dormant is not None:
+        prune_archive(state, job.spans + job.dormant)
     if job.archive_only:
         return Learned(None, archived.again_at)
     material = gather(state, archived.excerpts, job.spans, settings)

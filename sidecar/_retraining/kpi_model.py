@@ -2,13 +2,14 @@
 
 import logging
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from sidecar._config import KpiConfig
 from sidecar._engine.classifier import Classifier
 from sidecar._engine.engine import can_score
-from sidecar._labels.label import Match
+from sidecar._labels.label import Label
+from sidecar._labels.resolve import on_grid
 from sidecar._learning.model import AlertRates, Estimate, Model
 from sidecar._retraining.archiving import teaches
 from sidecar._retraining.inputs import ModelInputs, label_texts
@@ -53,6 +54,7 @@ class KpiModel:
     def __init__(self, config: KpiConfig, state: KpiState, starter: Classifier, repairs: bool) -> None:
         self.state, self.starter, self._repairs = state, starter, repairs
         self.spans: tuple[Span, ...] = ()
+        self.dormant: tuple[Span, ...] = ()  # labels that match no series now, or that Grafana lost
         self.marks: list[Span] = []  # the spans, with each anomaly narrowed to the series that it was in
         self.inputs: ModelInputs | None = None  # None until the KPI's backfill is done
         self.failures, self.error = 0, ""
@@ -68,10 +70,14 @@ class KpiModel:
         self._store = ModelStore(state.path, self._repairs)
         self.inputs = None if labels is None else self._inputs(labels)
 
-    def watch(self, spans: Iterable[Span], matchers: Mapping[str, Match]) -> bool:
+    def watch(self, spans: Iterable[Span], labels: Sequence[Label] = ()) -> bool:
         """Returns whether the spans have changed."""
         before, self.spans = self.spans, tuple(spans)
-        inputs = self._inputs(label_texts(self.spans, matchers))
+        used, step = {span.id for span in self.spans}, self.config.step
+        self.dormant = tuple(
+            Span(each.kind, *on_grid(each.start, each.end, step)) for each in labels if each.id not in used
+        )
+        inputs = self._inputs(label_texts(self.spans, {each.id: each.match for each in labels}))
         if inputs != self.inputs:
             self._last_change, self._retry_at = time.monotonic(), 0.0
             if not self.is_stale():
@@ -196,8 +202,8 @@ class KpiModel:
         """Labels to learn from, a budget to keep, or an earlier training to undo."""
         if self.inputs is None:
             return False
-        trained_on = self.versions.report.inputs
-        undo = self.versions.current.model.classifiers or (trained_on and trained_on.labels)
+        report = self.versions.report
+        undo = report.at is not None and report.inputs != self.inputs
         return bool(self.spans or undo or self.subject.settings.preference.alerts_per_week)
 
     def _hold(self) -> None:

@@ -12,7 +12,7 @@ from sidecar._compiled import F32
 from sidecar._config import Config, KpiConfig
 from sidecar._labels.book import LabelBook
 from sidecar._labels.store import LabelStore
-from sidecar._retraining.archiving import MOST_SERIES, teaches
+from sidecar._retraining.archiving import MOST_SERIES, excerpts_of, teaches
 from sidecar._settings import HISTORY, WEEK, Settings
 from sidecar._state.archive import Excerpt
 from sidecar._state.blocks import Blocks
@@ -117,12 +117,7 @@ def stored_spans(config: Config, keys_of: dict[str, list[str]]) -> dict[str, lis
 
 def _excerpts_for(span: Span, excerpts: Sequence[Excerpt], identity: str) -> list[Excerpt]:
     """Those kept for it, else any of its time; and all from one history, the present one if it can be."""
-    fitting = [
-        each
-        for each in excerpts
-        if each.start <= span.end and each.end >= span.start and span.covers(each.key)
-    ]
-    own = [each for each in fitting if (each.label_start, each.label_end) == (span.start, span.end)]
+    own, fitting = excerpts_of(span, excerpts)
     chosen = own or fitting[-MOST_SERIES:]
     if not chosen:
         return []

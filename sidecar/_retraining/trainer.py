@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Future, wait
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from typing import Any
 from sidecar._config import Config, KpiConfig
 from sidecar._config.model import TrainingConfig
 from sidecar._engine.classifier import Classifier
-from sidecar._labels.label import Match
+from sidecar._labels.label import Label
 from sidecar._learning.model import AlertRates, Model
 from sidecar._learning.suggest import Suggestion
 from sidecar._retraining.advice import Adviser
@@ -85,14 +85,14 @@ class Trainer:
             if not {each.subject for each in models.values()}.issuperset(subjects):
                 self._abandon()
 
-    def watch(self, name: str, spans: Iterable[Span], matchers: Mapping[str, Match] | None = None) -> None:
-        """Give a KPI's labels once its backfill is done. `matchers` are theirs, by id."""
+    def watch(self, name: str, spans: Iterable[Span], labels: Sequence[Label] = ()) -> None:
+        """Give a KPI's labels once its backfill is done. `labels` has those that give no span too."""
         if kpi := self._kpis.get(name):
             first = kpi.inputs is None
             had_labels = first and kpi.labelled()
             if first:
                 self._clustered_at = None
-            if kpi.watch(spans, matchers if isinstance(matchers, Mapping) else {}) or had_labels:
+            if kpi.watch(spans, labels) or had_labels:
                 self._changed.add(name)
 
     def hurry(self) -> None:
@@ -192,10 +192,10 @@ class Trainer:
             self._running = _Running(self.process.submit(group_series, job), job)
 
     def _train(self, kpi: KpiModel, now: float, urgent: bool) -> _Running:
-        config = self._config
-        job = TrainingJob(
-            kpi.subject, kpi.spans, self._starter, kpi.model, kpi.held, config.workers, config.dask_scheduler
-        )
+        # Labels that were in a damaged file may yet be restored, and would then need their points.
+        dormant = None if self._folder.damaged() else kpi.dormant
+        where = self._config.workers, self._config.dask_scheduler
+        job = TrainingJob(kpi.subject, kpi.spans, self._starter, kpi.model, dormant, kpi.held, *where)
         return _Running(self.process.submit(learn, job), job, kpi, Report(now, kpi.inputs), urgent)
 
     def _clustering_due(self, now: float) -> ClusteringJob | None:

@@ -1,9 +1,9 @@
-"""The points around each label, kept for good, so that a model can be trained again years later.
+"""The points around each label, kept as long as it is, so that a model can be trained again years later.
 
 They are stored in blocks as the history is, so excerpts that overlap share their points.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import astuple, dataclass
 from pathlib import Path
 
@@ -56,9 +56,24 @@ class Archive:
             for block in source.starts():
                 target.merge(list(_patches(excerpts, source, block)))
             merged = {_place(excerpt): excerpt for excerpt in [*self.excerpts(), *excerpts]}
-            for index in self._indexes(repairs=True):
-                index.load(_parse)  # sets it aside if it is damaged
-                index.save({"excerpts": json_array([astuple(excerpt) for excerpt in merged.values()])})
+            self._save_index(merged.values())
+
+    def drop(self, gone: Collection[Excerpt]) -> None:
+        """Remove excerpts, and the points that no other needs."""
+        if not gone:
+            return
+        with holding(self.folder / "index.lock"):
+            left = [excerpt for excerpt in self.excerpts() if excerpt not in gone]
+            self._save_index(left)
+            for history, step in {(excerpt.history, excerpt.step) for excerpt in gone}:
+                blocks = Blocks(self.folder / history, step, repairs=True)
+                ours = [[each for each in some if each.history == history] for some in (gone, left)]
+                for block in blocks.starts():
+                    dropped, needed = (_groups_in(some, blocks, block) for some in ours)
+                    if dropped and not needed:
+                        blocks.drop(block)
+                    elif dropped.keys() - needed.keys():
+                        blocks.keep_only(block, set(blocks.keys(block)) - (dropped.keys() - needed.keys()))
 
     def absorb(self, other: "Archive") -> None:
         own = set(map(_place, self.excerpts()))
@@ -69,6 +84,11 @@ class Archive:
 
     def blocks(self, history: str, step: int) -> Blocks:
         return Blocks(self.folder / history, step, repairs=False)
+
+    def _save_index(self, excerpts: Collection[Excerpt]) -> None:
+        for index in self._indexes(repairs=True):
+            index.load(_parse)  # sets it aside if it is damaged
+            index.save({"excerpts": json_array([astuple(excerpt) for excerpt in excerpts])})
 
     def _indexes(self, repairs: bool) -> list[ArrayFile]:
         """Two copies, as it is the one file here whose loss would cost every label its points."""
@@ -83,11 +103,17 @@ def _parse(arrays: Arrays) -> list[Excerpt]:
     return [Excerpt(*row) for row in array_json(arrays["excerpts"])]
 
 
+def _groups_in(excerpts: Iterable[Excerpt], blocks: Blocks, block: int) -> dict[str, str]:
+    """The series that have an excerpt in one block, with their groups."""
+    return {
+        each.key: each.group for each in excerpts if each.start < block + blocks.seconds and each.end >= block
+    }
+
+
 def _patches(excerpts: Iterable[Excerpt], source: Blocks, block: int) -> Iterator[Patch]:
     """The known steps of one block, for the series that have an excerpt in it."""
     end = block + source.seconds - source.step
-    groups = {each.key: each.group for each in excerpts if each.start <= end and each.end >= block}
-    if groups:
+    if groups := _groups_in(excerpts, source, block):
         keys = rows_behind(groups)
         values = source.read(keys, block, end)
         known = ~np.isnan(values[keys.index(KNOWN)])

@@ -11,6 +11,7 @@ from numpy.testing import assert_array_equal
 
 from sidecar._config import Config
 from sidecar._engine.replay import features_of, replay
+from sidecar._labels.label import Label
 from sidecar._learning.model import Outcome
 from sidecar._retraining import archiving, material
 from sidecar._retraining.archiving import archive_labels
@@ -305,7 +306,7 @@ def test_training_on_dask_gives_the_same_model(state, tmp_path):
     def arrays(scheduler):
         subject = Subject("orders", state.path, state.identity, ORDERS.settings())
         outcome = learn(
-            TrainingJob(subject, tuple(FALSE_ALARMS), load_starter(), None, False, 1, scheduler)
+            TrainingJob(subject, tuple(FALSE_ALARMS), load_starter(), None, dask_scheduler=scheduler)
         ).outcome
         assert outcome.adopted
         return outcome.model.to_arrays()
@@ -346,6 +347,27 @@ def test_overlapping_excerpts_are_stored_once_and_a_fresh_label_is_completed_lat
     assert max(excerpt.end for excerpt in state.archive.excerpts()) == fresh.end + archiving.AFTER
     kept = state.archive.blocks(state.identity, STEP).read(["a"], NOW, fresh.end + archiving.AFTER)
     assert_array_equal(kept, daily(1, 300)[:, : kept.shape[1]])
+
+
+def test_the_archive_shrinks_with_the_labels_but_keeps_those_that_may_come_back(folder, trainer_for):
+    def size():
+        return sum(path.stat().st_size for path in state.archive.folder.rglob("*.block"))
+
+    state, values = folder.kpi(ORDERS, PROMETHEUS), daily(2, 1500)
+    state.history.write(T0, ["a", "b"], values)
+    early, late = span("normal", 700, 705, "a"), span("normal", 1300, 1305, "b")
+    trainer = trainer_for(folder, ORDERS)
+    teach(trainer, [early, late])
+    whole = size()
+    trainer.watch("orders", [early], [Label("lost", ("orders",), "normal", late.start, late.end)])
+    trainer.settle(NOW)
+    assert size() == whole
+    teach(trainer, [replace(early, id="again")])
+    assert state.archive.keys() == {"a"} and size() < whole / 2
+    kept = state.archive.blocks(state.identity, STEP).read(["a"], T0, early.end)
+    assert_array_equal(kept, values[:1, :706])
+    teach(trainer, [])
+    assert size() == 0
 
 
 def test_an_archive_joins_a_kpi_that_was_given_its_previous_name_late(folder, state):
