@@ -79,6 +79,10 @@ def suggestion(word: str, choices: Iterable[str], otherwise: str = "") -> str:
     return otherwise or "use one of " + ", ".join(by_lower.values())
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1 and not noun.endswith('s'))}"
+
+
 def csv_safe(text: str) -> str:
     """A cell that no spreadsheet takes for a formula."""
     return "'" + text if _FORMULA.match(text) else text

@@ -3,11 +3,13 @@
 import math
 from typing import NamedTuple
 
+from sidecar._settings import DAY, HOUR
+
 _DIGITS = 3
 _SI = ("", "k", "M", "G", "T", "P")
 _IEC = ("", "Ki", "Mi", "Gi", "Ti", "Pi")
 _COUNTS = ("", "K", "M", "B", "T")
-_TIMES = {"ns": 1e-9, "\N{MICRO SIGN}s": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86_400}
+_TIMES = {"ns": 1e-9, "\N{MICRO SIGN}s": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": HOUR, "d": DAY}
 
 
 class Unit(NamedTuple):
@@ -98,3 +100,15 @@ def format_value(value: float, unit: str = "") -> str:
     number = abs(value) / size
     digits = f"{number:,.0f}" if 10 ** (_DIGITS - 1) <= number < 1e15 else f"{number:.{_DIGITS}g}"
     return f"{'-' if value < 0 else ''}{prefix}{digits}{suffix}"
+
+
+def format_duration(seconds: float) -> str:
+    """As the configuration writes it: `1h30m`."""
+    parts = []
+    for unit, size in (("d", DAY), ("h", HOUR), ("m", 60)):
+        count, seconds = divmod(seconds, size)
+        if count:
+            parts.append(f"{count:.0f}{unit}")
+    if seconds or not parts:
+        parts.append(f"{seconds:g}s")
+    return "".join(parts)

@@ -1,17 +1,19 @@
 """The report's charts, as inline SVG. Their size does not grow with a series' length."""
 
 from collections.abc import Sequence
-from datetime import datetime
-from zoneinfo import ZoneInfo
+from html import escape
 
 import numpy as np
 
+from sidecar._backtest.figures import Summary, moment
 from sidecar._backtest.run import Result
 from sidecar._compiled import F64, I64, Mask
+from sidecar._engine.scheduled import scheduled_spans
 from sidecar._learning import metrics
-from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Counts
+from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Counts, Labels
 from sidecar._runs import runs
-from sidecar._settings import Preference
+from sidecar._settings import Preference, Settings
+from sidecar._units import format_value
 
 _VALUE_HEIGHT, _SCORE_TOP, _SCORE_HEIGHT, _HEIGHT = 100, 124, 30, 156
 _FLAG_TOP, _FLAG_HEIGHT = 108, 9
@@ -20,12 +22,8 @@ _THRESHOLDS = 1 / (1 + np.exp(np.linspace(-7, 4, 34)))
 _SIDE, _MARGIN = 260, 44
 
 
-def moment(time: float, zone: str) -> str:
-    return f"{datetime.fromtimestamp(time, ZoneInfo(zone)):%Y-%m-%d %H:%M}"
-
-
-def timeline(result: Result, rows: slice, width: int, zone: str) -> str:
-    """Values with the labelled incidents behind them, then the alerts, then the scores."""
+def timeline(result: Result, rows: slice, width: int, summary: Summary) -> str:
+    """Values with the calendar and the labelled incidents behind them, then the alerts, then the scores."""
     times, values, labels = result.times[rows], result.values[rows], result.labels[rows]
     x = np.rint((times - times[0]) / max(times[-1] - times[0], 1) * width).astype(np.int64)
     limit = np.finfo(np.float32).max
@@ -35,6 +33,7 @@ def timeline(result: Result, rows: slice, width: int, zone: str) -> str:
     usual = max(3, 3 * np.median(np.diff(x))) if len(x) > 1 else 3
     level = _SCORE_TOP + round(_SCORE_HEIGHT * (1 - result.threshold))
     shapes = {
+        **_calendar_bars(times, x, summary.settings),
         "incident": _bars(x, *runs(labels == ANOMALY), 0, _FLAG_TOP + _FLAG_HEIGHT),
         "value": _envelope(x, 2 + _VALUE_HEIGHT * (1 - heights), usual),
         "score": _envelope(x, _SCORE_TOP + _SCORE_HEIGHT * (1 - result.scores[rows]), usual),
@@ -42,13 +41,25 @@ def timeline(result: Result, rows: slice, width: int, zone: str) -> str:
         **_alert_bars(result, rows, x),
     }
     paths = "".join(f'<path class="{name}" d="{path}"/>' for name, path in shapes.items() if path)
-    scale = "" if np.isnan(low) else f"<span>{high:.4g}</span><span>{low:.4g}</span>"
+    ends = [] if np.isnan(low) else [format_value(float(end), summary.unit) for end in (high, low)]
+    if len(set(ends)) == 1 and high > low:  # three digits do not tell them apart
+        ends = [f"{high:.7g}", f"{low:.7g}"]
+    scale, zone = "".join(f"<span>{escape(end)}</span>" for end in ends), summary.settings.timezone
     ticks = np.linspace(times[0], times[-1], 4 if width > 500 else 2)
     return (
         f'<div class="chart"><div class="y">{scale}</div><svg viewBox="-2 0 {width + 4} {_HEIGHT}" '
         f'preserveAspectRatio="none" role="img" aria-label="Values, labels, alerts and scores">{paths}</svg>'
         f'<div class="x">{"".join(f"<span>{moment(tick, zone)}</span>" for tick in ticks)}</div></div>'
     )
+
+
+def _calendar_bars(times: F64, x: I64, settings: Settings) -> dict[str, str]:
+    spans, bars = scheduled_spans(settings, int(times[0]), int(times[-1])), {}
+    for kind in ("holiday", "maintenance"):
+        edges = np.array([(span.start, span.end + 1) for span in spans if span.kind == kind]).reshape(-1, 2)
+        starts, ends = np.searchsorted(times, edges.T)
+        bars[kind] = _bars(x, starts[starts < ends], ends[starts < ends], 0, _HEIGHT)
+    return bars
 
 
 def _alert_bars(result: Result, rows: slice, x: I64) -> dict[str, str]:
@@ -92,10 +103,22 @@ def _envelope(x: I64, y: F64, widest: float) -> str:
 def sweep(results: Sequence[Result]) -> list[Counts]:
     """The counts if every point at or above a threshold were flagged, from the highest threshold down."""
     labelled = [result for result in results if (result.labels != UNKNOWN).any()]
-    return [
-        sum((metrics.count(result.labels, result.scores >= threshold) for result in labelled), Counts())
-        for threshold in _THRESHOLDS
-    ]
+    parts = [_thinned(result.labels, result.scores, _THRESHOLDS[-1]) for result in labelled]
+    apart = np.full(metrics.MERGE, UNKNOWN, np.int8), np.zeros(metrics.MERGE)
+    labels, scores = (np.concatenate([x for part in parts for x in (part[i], apart[i])]) for i in (0, 1))
+    counts = []
+    for threshold in _THRESHOLDS[::-1]:
+        labels, scores = _thinned(labels, scores, threshold)
+        counts.append(metrics.count(labels, scores >= threshold))
+    return counts[::-1]
+
+
+def _thinned(labels: Labels, scores: F64, threshold: float) -> tuple[Labels, F64]:
+    """Each quiet stretch is cut to the length that keeps two alerts apart, which changes no count."""
+    rows = np.arange(len(labels))
+    latest = np.maximum.accumulate(np.where((scores >= threshold) | (labels == ANOMALY), rows, 0))
+    kept = rows - latest <= metrics.MERGE
+    return labels[kept], scores[kept]
 
 
 def precision_recall(swept: Sequence[Counts], actual: Counts, preference: Preference) -> str:

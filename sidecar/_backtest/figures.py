@@ -1,12 +1,46 @@
 """The summary, as the terminal and the report both show it."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+from zoneinfo import ZoneInfo
+
+import numpy as np
 
 from sidecar._backtest.run import Result
-from sidecar._learning.metrics import NORMAL, Counts
-from sidecar._settings import WEEK, Preference
+from sidecar._compiled import F64
+from sidecar._learning import metrics
+from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Counts
+from sidecar._learning.model import AlertRates
+from sidecar._runs import runs
+from sidecar._settings import WEEK, Preference, Settings, joined
+from sidecar._text import counted
+from sidecar._units import format_duration, format_value
+from sidecar._verdicts import REASONS
 
 HEADINGS = ("Points", "Alerts", "False", "Incidents", "Missed", "Precision", "Recall", "F1")
+
+
+Cells = list[list[str]]  # the headings come first
+
+
+@dataclass(frozen=True)
+class Summary:
+    results: Sequence[Result]
+    settings: Settings
+    remarks: Sequence[str]  # how it was trained, and what was assumed about the input
+    unit: str = ""
+    rates: AlertRates | None = None
+    subject: str = "series"  # what each result is of
+
+    @cached_property
+    def labelled(self) -> bool:
+        return any((result.labels != UNKNOWN).any() for result in self.results)
+
+
+def moment(time: float, zone: str) -> str:
+    return f"{datetime.fromtimestamp(time, ZoneInfo(zone)):%Y-%m-%d %H:%M}"
 
 
 def total(results: Sequence[Result]) -> Counts:
@@ -44,18 +78,93 @@ def row(results: Sequence[Result], preference: Preference) -> list[str]:
     ]
 
 
-def conclusions(results: Sequence[Result], preference: Preference) -> list[str]:
-    counts = total(results)
+def delays(results: Sequence[Result]) -> F64:
+    """The seconds from the start of each labelled incident to its first flag, if it has one."""
+    found = []
+    for result in results:
+        starts, ends = runs(result.labels == ANOMALY)
+        flags = np.append(np.flatnonzero(result.flags), len(result.flags))
+        firsts = flags[np.searchsorted(flags, starts)]
+        found.append(result.times[firsts[firsts < ends]] - result.times[starts[firsts < ends]])
+    return np.concatenate(found)
+
+
+def time_to_detect(results: Sequence[Result]) -> str:
+    """The median."""
+    return format_duration(round(np.median(each))) if len(each := delays(results)) else "-"
+
+
+def conclusions(summary: Summary) -> list[str]:
+    results, preference = summary.results, summary.settings.preference
+    counts, falsifiable = total(results), knows_normal(results)
+    sentences = [
+        f"This is a replay, and nothing was sent: there would have been {counted(counts.alerts, 'alert')}."
+    ]
+    if counts.seconds and counts.alerts:
+        weeks = counts.seconds / WEEK
+        rate = f"That is {counts.alerts / weeks:.2f} a week for a {summary.subject}"
+        false = f", of which {counts.false_alerts / weeks:.2f} are known to be false" if falsifiable else ""
+        together = f" All together raise {format_value(_per_week(results))} a week." * (len(results) > 1)
+        sentences.append(f"{rate}{false}.{together}")
+    if not summary.labelled:
+        return [*sentences, "With no labels in the replayed time, accuracy cannot be measured."]
+    if len(each := delays(results)):
+        longest = format_duration(round(each.max()))
+        sentences.append(
+            f"Time to detect: a median of {time_to_detect(results)}, and at most {longest}, "
+            f"for the {len(each):,} of {counted(counts.incidents, 'incident')} that flagged at all."
+        )
     wanted = f"precision {preference.precision:g} and recall {preference.recall:g}, per {preference.per},"
     state = {True: "is met", False: "is not met", None: "cannot be measured: too little is labelled"}
-    met, falsifiable = counts.meets(preference), knows_normal(results)
-    sentences = [f"The preference of {wanted} {state[None if met and not falsifiable else met]}."]
-    if counts.seconds:
-        weeks = counts.seconds / WEEK
-        false = f", of which {counts.false_alerts / weeks:.2f} are known to be false" if falsifiable else ""
-        sentences.append(f"A series raises {counts.alerts / weeks:.2f} alerts a week{false}.")
+    met = counts.meets(preference)
+    sentences.append(f"The preference of {wanted} {state[None if met and not falsifiable else met]}.")
     if counts.unjudged_alerts:
         sentences.append(
             f"Alerts in unlabelled time, which precision leaves out: {counts.unjudged_alerts:,}."
         )
     return sentences
+
+
+def _per_week(results: Sequence[Result]) -> float:
+    """Over the time that any of them covers."""
+    covered = joined((int(result.times[0]), int(result.times[-1])) for result in results)
+    return total(results).alerts * WEEK / max(1, sum(last - first for first, last in covered))
+
+
+def budgets(summary: Summary) -> Cells:
+    """What each budget would have given in the training share. Empty if no budget was asked for."""
+    if (rates := summary.rates) is None:
+        return []
+    asked = f"{summary.settings.preference.alerts_per_week:g}, in use"
+    options = [(f"{each.budget:g}", each.per_week) for each in rates.options]
+    rows = [(asked, rates.per_week), *options, ("none", rates.unbudgeted)]
+    return [
+        ["Budget", "Alerts a week in the training share"],
+        *([name, format_value(rate)] for name, rate in rows),
+    ]
+
+
+def strongest_alerts(summary: Summary, limit: int) -> Cells:
+    """The `limit` alerts that scored highest, in order of time. Empty if there is no alert."""
+    found = [
+        (np.nan_to_num(result.scores[start:end], nan=1).max(), result.times[start], number, start, end)
+        for number, result in enumerate(summary.results)
+        for start, end in zip(*metrics.alerts(result.flags), strict=True)
+    ]
+    strongest = sorted(sorted(found, reverse=True)[:limit], key=lambda each: each[1:])
+    rows = [_alert(summary, summary.results[number], start, end) for _, _, number, start, end in strongest]
+    first = "Strongest alerts" if len(found) > limit else "Alerts"
+    return [[first, summary.subject.title(), "Lasted", "Value", "Usual", "Reason"], *rows] if rows else []
+
+
+def _alert(summary: Summary, result: Result, start: int, end: int) -> list[str]:
+    lasted = format_duration(round(result.times[end - 1] - result.times[start]) + result.series.step)
+    when = [moment(result.times[start], summary.settings.timezone), result.series.title, lasted]
+    if result.expected is None or result.why is None:
+        return [*when, f"{np.nanmax(result.values[start:end]):.0f} flagged", "-", "-"]
+    departures = np.nan_to_num(np.abs(result.values[start:end] - result.expected[start:end]))
+    peak = start + int(np.where(result.flags[start:end], departures, -1).argmax())
+    value, usual = (
+        format_value(float(each[peak]), summary.unit) for each in (result.values, result.expected)
+    )
+    return [*when, value, usual, REASONS[result.why[peak]]]

@@ -3,7 +3,7 @@
 import gzip
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from sidecar._backtest.grid import Grid, find_step, on_grid
 from sidecar._backtest.reader import Recording, read_csv
-from sidecar._backtest.series import MAX_POINTS, Dataset, InputSeries, file_names, first_replayed
+from sidecar._backtest.series import MAX_POINTS, Dataset, InputSeries, OnShare, file_names, first_replayed
 from sidecar._backtest.spans import spans_of
 from sidecar._csv.table import CsvError
 from sidecar._engine.fleet import with_fleet
@@ -32,7 +32,7 @@ def name_of(path: Path) -> str:
     return path.name.lstrip(".").split(".")[0]
 
 
-def find_files(paths: Sequence[Path]) -> list[Path]:
+def _find_files(paths: Sequence[Path]) -> list[Path]:
     """The files named, and the CSV files directly in the folders named."""
     by_name: dict[str, Path] = {}
     for file in (file for path in paths for file in _files_at(path)):
@@ -63,10 +63,10 @@ def _shown(path: Path) -> str:
 
 
 def read_files(
-    files: Sequence[Path],
+    paths: Sequence[Path],
     settings: Settings,
     fraction: float,
-    on_file: Callable[[], object] = lambda: None,
+    on_share: OnShare = lambda _: None,
     grouped: bool = False,
 ) -> Dataset:
     """Raises one error that lists the faulty files: a result from only some would mislead.
@@ -76,8 +76,8 @@ def read_files(
     series: list[InputSeries] = []
     spans: list[Span] = []
     notes: list[tuple[str, str]] = []
-    faults, room = [], MAX_POINTS
-    for file in files:
+    files, faults, room = _find_files(paths), [], MAX_POINTS
+    for number, file in enumerate(files, 1):
         try:
             found, remarks = _read_file(file, settings, fraction, room, grouped)
         except CsvError as error:
@@ -89,12 +89,12 @@ def read_files(
             )
             notes += [(printable(file.name), remark) for remark in remarks]
             room -= sum(each.size for each in found)
-        on_file()
+        on_share(number / len(files))
     if faults:
         more = [f"and {len(faults) - _FAULTS_SHOWN} more files"] * (len(faults) > _FAULTS_SHOWN)
         raise CsvError("\n".join(faults[:_FAULTS_SHOWN] + more))
     _refuse_shared_names(series)
-    return Dataset(in_fleets(series, settings), spans, notes)
+    return Dataset(in_fleets(series, settings), spans, notes, files=files)
 
 
 def _read_bytes(path: Path) -> bytes:

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from sidecar._backtest.grid import Grid
-from sidecar._backtest.series import MAX_POINTS, Dataset, InputSeries, file_names
+from sidecar._backtest.series import MAX_POINTS, Dataset, InputSeries, OnShare, file_names
 from sidecar._compiled import F32, F64
 from sidecar._config import Config, KpiConfig
 from sidecar._engine.fleet import with_fleet
@@ -27,8 +27,6 @@ from sidecar._sources.prometheus import PrometheusSource
 from sidecar._sources.series import series_labels
 from sidecar._state.files import StateError
 from sidecar._track import Span, Track
-
-OnShare = Callable[[float], object]
 
 
 def read_history(config: Config, kpi: KpiConfig, fraction: float, on_share: OnShare) -> Dataset:

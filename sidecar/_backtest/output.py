@@ -8,20 +8,25 @@ import msgspec
 import numpy as np
 
 from sidecar._backtest.run import Result
-from sidecar._backtest.series import InputSeries
+from sidecar._backtest.series import Dataset
 from sidecar._errors import SidecarError
+from sidecar._learning.suggest import Question
 from sidecar._text import printable
 
 REPORT = "report.html"
+QUESTIONS = "questions.json"
 
 _ROWS_AT_ONCE = 20_000
 
 
-def prepare(folder: Path, series: Sequence[InputSeries], inputs: Sequence[Path]) -> None:
-    """Make the folder, unless a result would replace one of the `inputs`."""
+def prepare(folder: Path, dataset: Dataset) -> None:
+    """Make the folder, unless a result would replace a file that was read."""
     with _writing(folder):
-        sources = {_identity(path): path for path in inputs}
-        for target in (folder / REPORT, *(csv_path(folder, each) for each in series)):
+        sources = {_identity(path): path for path in dataset.files}
+        for target in (
+            folder / REPORT,
+            *(csv_path(folder, each.group or each.name) for each in dataset.series),
+        ):
             if target.exists() and (source := sources.get(_identity(target))):
                 raise SidecarError(f"{printable(str(source))} would be overwritten; choose another --out")
         folder.mkdir(parents=True, exist_ok=True)
@@ -32,8 +37,8 @@ def _identity(path: Path) -> tuple[int, int]:
     return status.st_dev, status.st_ino
 
 
-def csv_path(folder: Path, series: InputSeries) -> Path:
-    return folder / f"{series.name}.csv"
+def csv_path(folder: Path, name: str) -> Path:
+    return folder / f"{name}.csv"
 
 
 def write(path: Path, parts: Iterable[bytes]) -> None:
@@ -49,14 +54,23 @@ def write(path: Path, parts: Iterable[bytes]) -> None:
 
 
 def csv_parts(result: Result) -> Iterator[bytes]:
-    """Rows of numbers are JSON but for their brackets, and msgspec prints floats ten times as fast."""
+    """msgspec prints floats ten times as fast: the cells are one JSON list, cut at every fourth comma."""
     yield b"timestamp,value,score,flag\n"
-    whole = not (result.times % 1).any()
-    times = result.times.astype(np.int64) if whole else result.times
+    times = result.times if (result.times % 1).any() else result.times.astype(np.int64)
     columns = times, result.values, result.scores, result.flags.view(np.uint8)
     for start in range(0, len(times), _ROWS_AT_ONCE):
-        rows = list(zip(*(column[start : start + _ROWS_AT_ONCE].tolist() for column in columns), strict=True))
-        yield msgspec.json.encode(rows)[2:-2].replace(b"],[", b"\n").replace(b"null", b"") + b"\n"
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        cells = [None] * (len(columns) * len(times[rows]))
+        for number, column in enumerate(columns):
+            cells[number :: len(columns)] = column[rows].tolist()
+        text = np.frombuffer(msgspec.json.encode(cells)[1:-1] + b",", np.uint8).copy()
+        text[np.flatnonzero(text == ord(","))[len(columns) - 1 :: len(columns)]] = ord("\n")
+        yield text.tobytes().translate(None, b"nul")  # a NaN is `null`, and no number has those letters
+
+
+def questions_json(questions: Sequence[tuple[str, Question]]) -> bytes:
+    spans = [{"series": name, "start": each.start, "end": each.end} for name, each in questions]
+    return msgspec.json.format(msgspec.json.encode(spans)) + b"\n"
 
 
 @contextmanager

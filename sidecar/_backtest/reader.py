@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
+import msgspec
 import numpy as np
 
 from sidecar._backtest.numbers import holds_numbers, read_labels, read_values
@@ -27,7 +28,9 @@ from sidecar._text import TextError, decode, printable
 _LABEL_NAMES = ("label", "labels", "anomaly", "isanomaly", "anomalous", "isanomalous", "anomalylabel")
 _SERIES_NAMES = ("series", "seriesname", "metric", "name", "kpi", "kpiid", "instance", "host")
 _CLEAN_HEADER = re.compile(rb"timestamp,([\w,]{1,100000}?)(,label)?\r?\n(?=\d)")
-_CLEAN_BYTES = b"0123456789.,eE+-\n"
+_NUMBER_BYTES = b"0123456789.eE+-"
+_BYTES_AT_ONCE = 2**18
+_JSON_NUMBERS = msgspec.json.Decoder(list[float | None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,27 +74,40 @@ def _read_clean(data: bytes, grouped: bool) -> list[Recording]:
     unusual = any(plain(name) in ("", *_LABEL_NAMES, *TIME_NAMES) for name in names)
     if header is None or unusual or not (grouped or names == ["value"]):
         return []
-    body = data[header.end() :].replace(b"\r\n", b"\n").rstrip(b"\n") + b"\n"
     width = 1 + len(names) + bool(header[2])
-    cells = max(body.count(b","), body.count(b"\n") * width)
-    if body.translate(None, _CLEAN_BYTES) or cells > MAX_CELLS or width > MAX_COLUMNS:
-        return []
-    body = body.replace(b",,", b",nan,").replace(b",,", b",nan,").replace(b",\n", b",nan\n")
-    try:
-        table = np.loadtxt(io.BytesIO(body), delimiter=",", comments=None, ndmin=2).T
-    except ValueError:
+    table = _numbers(data[header.end() :].replace(b"\r\n", b"\n").rstrip(b"\n") + b"\n", width)
+    if table is None:
         return []
     times = from_numbers(table[0].copy())
     marked = table[-1] if header[2] else np.full(table.shape[1], np.nan)
     unknown = np.isnan(marked)
     labels_valid = unknown | (marked == 0) | (marked == 1)
-    if len(table) != width or not (times.valid & ~times.local & labels_valid).all():
+    if not (times.valid & ~times.local & labels_valid).all():
         return []
     labels = np.where(unknown, UNKNOWN, marked).astype(np.int8)
     return [
         Recording(name * (len(names) > 1), times.seconds, table[column], labels)
         for column, name in enumerate(names, 1)
     ]
+
+
+def _numbers(rows: bytes, width: int) -> F64 | None:
+    """[width, rows], if each row has `width` cells that are empty or numbers as JSON writes them."""
+    marks = rows.translate(None, _NUMBER_BYTES)
+    count = len(marks) // width
+    if len(marks) > MAX_CELLS or width > MAX_COLUMNS or marks != (b"," * (width - 1) + b"\n") * count:
+        return None
+    table, done = np.empty(len(marks)), 0
+    file = io.BytesIO(rows)
+    while piece := file.read(_BYTES_AT_ONCE) + file.readline():
+        cells = piece.replace(b"\n", b",").replace(b",,", b",null,").replace(b",,", b",null,")
+        try:
+            numbers = _JSON_NUMBERS.decode(b"[%b]" % cells[:-1])
+        except msgspec.DecodeError:
+            return None
+        table[done : done + len(numbers)] = numbers
+        done += len(numbers)
+    return table.reshape(count, width).T
 
 
 def _read_any(data: bytes, file: str, zone: str, grouped: bool, notes: list[str]) -> list[Recording]:

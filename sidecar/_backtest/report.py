@@ -1,7 +1,7 @@
 """A backtest as one HTML page, with no script and nothing to load."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from html import escape
 from importlib.resources import files
 
@@ -9,49 +9,53 @@ import numpy as np
 
 from sidecar import __version__
 from sidecar._backtest import charts, figures
+from sidecar._backtest.figures import Cells, Summary
 from sidecar._backtest.run import Result
 from sidecar._engine.wording import describe_feature
 from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN
 from sidecar._runs import runs
 from sidecar._settings import Settings
-from sidecar._text import printable
+from sidecar._text import counted, printable
 
 MAX_CHARTS = 200
 
+_ALERTS_LISTED = 50
 _CLOSE_UPS = 3
 _AROUND = 60  # rows on each side of a close-up
 
 
-def render(results: Sequence[Result], settings: Settings, remarks: Sequence[str]) -> str:
-    """`remarks` say how it was trained, and what was assumed about the input."""
+def render(summary: Summary) -> str:
+    results, settings = summary.results, summary.settings
     ordered = figures.worst_first(results)
     style = files(__package__).joinpath("report.css").read_text("utf-8")
     left_out = len(ordered) - MAX_CHARTS
-    legend = _legend(
-        incident="labelled incident",
-        true="true alert",
-        false="false alert",
-        unjudged="alert in unlabelled time",
-        score="score, with its threshold dashed",
-    )
+    title = f"Backtest of {counted(len(results), summary.subject)}"
+    sections = {
+        "Precision and recall": summary.labelled and _curve(results, settings),
+        "What raised the alerts": summary.subject == "series" and _features(results, settings),
+        "What other budgets would have given": _table(figures.budgets(summary)),
+    }
+    pair = "".join(f"<section><h2>{name}</h2>{body}</section>" for name, body in sections.items() if body)
+    alerts = _table(figures.strongest_alerts(summary, _ALERTS_LISTED), "words")
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width,initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>Backtest of {len(results):,} series</title><style>{style}</style></head><body>
-<h1>Backtest of {len(results):,} series</h1>
+<title>{title}</title><style>{style}</style></head><body>
+<h1>{title}</h1>
 <p class="quiet">kpi-sidecar {__version__}, method {settings.method}. Times are in {_text(settings.timezone)}.
-All that follows is about the time after the training share.</p>
-{_tiles(results, settings)}
-<p>{_text(" ".join(figures.conclusions(results, settings.preference)))}</p>
-<ul class="quiet">{"".join(f"<li>{_text(remark)}</li>" for remark in remarks)}</ul>
-<div class="pair"><section><h2>Precision and recall</h2>{_curve(results, settings)}</section>
-<section><h2>What raised the alerts</h2>{_features(results, settings)}</section></div>
-<h2>Series, most mistakes first</h2>{_table(ordered, settings)}
-{legend}
-{"".join(_series(number, result, settings) for number, result in enumerate(ordered[:MAX_CHARTS]))}
-{f"<p>The other {left_out:,} series are in the table and the CSV files.</p>" * (left_out > 0)}
+All that follows is about the time after any training share.</p>
+{_tiles(summary)}
+<p>{_text(" ".join(figures.conclusions(summary)))}</p>
+<ul class="quiet">{"".join(f"<li>{_text(remark)}</li>" for remark in summary.remarks)}</ul>
+<div class="pair">{pair}</div>
+{f"<h2>What would have alerted</h2>{alerts}" if alerts else ""}
+<h2>Each {summary.subject}, most {"mistakes" if summary.labelled else "alerts"} first</h2>
+{_overview(ordered, summary)}
+{_chart_legend(summary)}
+{"".join(_series(number, result, summary) for number, result in enumerate(ordered[:MAX_CHARTS]))}
+{f"<p>The other {left_out:,} are in the table and the CSV files.</p>" * (left_out > 0)}
 </body></html>
 """
 
@@ -65,8 +69,26 @@ def _legend(**names: str) -> str:
     return f'<p class="legend">{"".join(entries)}</p>'
 
 
-def _tiles(results: Sequence[Result], settings: Settings) -> str:
-    pairs = zip(figures.HEADINGS, figures.row(results, settings.preference), strict=True)
+def _chart_legend(summary: Summary) -> str:
+    judged = {"incident": "labelled incident", "true": "true alert", "false": "false alert"}
+    names = {**judged, "unjudged": "alert in unlabelled time"} if summary.labelled else {"unjudged": "alert"}
+    if summary.settings.holidays:
+        names["holiday"] = "holiday"
+    if summary.settings.maintenance:
+        names["maintenance"] = "maintenance"
+    return _legend(**names, score="score, with its threshold dashed")
+
+
+def _figures(results: Sequence[Result], summary: Summary) -> dict[str, str]:
+    """By heading. With no labels, only the first two mean anything."""
+    pairs = list(zip(figures.HEADINGS, figures.row(results, summary.settings.preference), strict=True))
+    return dict(
+        [*pairs, ("Time to detect", figures.time_to_detect(results))] if summary.labelled else pairs[:2]
+    )
+
+
+def _tiles(summary: Summary) -> str:
+    pairs = _figures(summary.results, summary).items()
     return f'<dl class="tiles">{"".join(f"<div><dt>{a}</dt><dd>{b}</dd></div>" for a, b in pairs)}</dl>'
 
 
@@ -105,36 +127,47 @@ def _features(results: Sequence[Result], settings: Settings) -> str:
     return f'<ol class="features">{"".join(rows)}</ol><p class="quiet">{note}</p>'
 
 
-def _table(ordered: Sequence[Result], settings: Settings) -> str:
-    def cells(tag: str, texts: Iterable[str]) -> str:
-        return f"<tr>{''.join(f'<{tag}>{text}</{tag}>' for text in texts)}</tr>"
+def _table(rows: Cells, kind: str = "", links: int = 0) -> str:
+    """The first `links` rows lead to their charts."""
+    if not rows:
+        return ""
+    cells = [[_text(text) for text in row] for row in rows[1:]]
+    for number, row in enumerate(cells[:links]):
+        row[0] = f'<a href="#s{number}">{row[0]}</a>'
+    head = "".join(f"<th>{text}</th>" for text in rows[0])
+    body = "".join(f"<tr>{''.join(f'<td>{cell}</td>' for cell in row)}</tr>" for row in cells)
+    return (
+        f'<div class="scroll {kind}"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
+    )
 
+
+def _overview(ordered: Sequence[Result], summary: Summary) -> str:
     rows = []
-    for number, result in enumerate(ordered):
-        title = _text(result.series.title)
-        link = f'<a href="#s{number}">{title}</a>' if number < MAX_CHARTS else title
-        aucpr = f"{result.ranking.aucpr:.2f}" if result.ranking else "-"
-        rows.append(cells("td", [link, *figures.row([result], settings.preference), aucpr]))
-    head = cells("th", ["Series", *figures.HEADINGS, "AUCPR"])
-    return f'<div class="scroll"><table><thead>{head}</thead><tbody>{"".join(rows)}</tbody></table></div>'
+    for result in ordered:
+        aucpr = (
+            {"AUCPR": f"{result.ranking.aucpr:.2f}" if result.ranking else "-"} if summary.labelled else {}
+        )
+        rows.append({summary.subject.title(): result.series.title, **_figures([result], summary), **aucpr})
+    return _table([list(rows[0]), *(list(row.values()) for row in rows)], links=MAX_CHARTS)
 
 
-def _series(number: int, result: Result, settings: Settings) -> str:
-    counts, zone = result.counts, settings.timezone
+def _series(number: int, result: Result, summary: Summary) -> str:
+    counts, zone = result.counts, summary.settings.timezone
     facts = f"step {result.series.step}s, alerts {counts.alerts:,}"
     if (result.labels != UNKNOWN).any():
         facts += (
             f", false {counts.false_alerts:,}, incidents caught {counts.caught:,} of {counts.incidents:,}"
         )
     close_ups = "".join(
-        f"<figure><figcaption>{what} at {charts.moment(result.times[row], zone)}</figcaption>"
-        f"{charts.timeline(result, slice(max(0, row - _AROUND), row + _AROUND), 2 * _AROUND, zone)}</figure>"
+        f"<figure><figcaption>{what} at {figures.moment(result.times[row], zone)}</figcaption>"
+        + charts.timeline(result, slice(max(0, row - _AROUND), row + _AROUND), 2 * _AROUND, summary)
+        + "</figure>"
         for what, row in _worth_a_look(result)
     )
     details = f'<details><summary>Close-ups</summary><div class="three">{close_ups}</div></details>'
     return (
         f'<section class="series" id="s{number}"><h3>{_text(result.series.title)} <small>{facts}</small></h3>'
-        f"{charts.timeline(result, slice(None), 900, zone)}{details if close_ups else ''}</section>"
+        f"{charts.timeline(result, slice(None), 900, summary)}{details if close_ups else ''}</section>"
     )
 
 

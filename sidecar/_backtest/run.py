@@ -1,18 +1,22 @@
 """A backtest's two steps: train on the first share of each series, then replay the rest."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sidecar._backtest.scoring import Replayed, ReplayJob, score_series
 from sidecar._backtest.series import Dataset, InputSeries
-from sidecar._compiled import F64, Mask
+from sidecar._compiled import F32, F64, Mask
 from sidecar._engine.classifier import Classifier
 from sidecar._executor import Run
 from sidecar._learning import metrics
 from sidecar._learning.model import Model, Outcome
+from sidecar._learning.suggest import Question, ask
+from sidecar._learning.train import train
 from sidecar._settings import Settings
 from sidecar._track import Span
 
@@ -31,6 +35,8 @@ class Result:
     counts: metrics.Counts
     ranking: metrics.Ranking | None
     reasons: Mapping[str, float]
+    expected: F32 | None = None  # a group has none
+    why: NDArray[np.uint8] | None = None  # an index into REASONS
 
 
 def learn(
@@ -40,13 +46,21 @@ def learn(
     run: Run = map,
     incumbent: Model | None = None,
 ) -> Outcome:
-    if not dataset.spans:
-        scorer = "Muninn's test" if settings.method == "muninn" else "the starter model"
-        return Outcome(Model(), False, f"no labels in the training share, so {scorer} scores")
-    from sidecar._learning.train import train  # its libraries take a second to load
+    return train(dataset.past(), dataset.spans, settings, starter, incumbent, run)
 
-    tracks = [track for series in dataset.series for track in series.past()]
-    return train(tracks, dataset.spans, settings, starter, incumbent, run)
+
+def questions_for(
+    dataset: Dataset, settings: Settings, outcome: Outcome, starter: Classifier, limit: int, run: Run = map
+) -> list[tuple[str, Question]]:
+    """Each with its series' name. Its times are those of rows, which may lie off the grid."""
+    by_key, found = {series.key: series for series in dataset.series}, []
+    for question in ask(dataset.past(), dataset.spans, settings, starter, outcome.model, limit, run):
+        series = by_key[question.key]
+        first, after = np.searchsorted(series.grid.times[: series.first], [question.start, question.end + 1])
+        if first < after:
+            start, end = math.floor(series.times[first]), math.ceil(series.times[after - 1])
+            found.append((series.name, replace(question, start=start, end=end)))
+    return found
 
 
 def replay_all(
@@ -112,5 +126,16 @@ def _result(series: InputSeries, scored: Replayed) -> Result:
     counts = metrics.count(labels, flags, times[-1] - times[0])
     ranking = metrics.rank(labels, scores)
     return Result(
-        series, times, values, labels, scores, flags, scored.threshold, counts, ranking, scored.reasons
+        series,
+        times,
+        values,
+        labels,
+        scores,
+        flags,
+        scored.threshold,
+        counts,
+        ranking,
+        scored.reasons,
+        scored.expected[cells],
+        scored.why[cells],
     )

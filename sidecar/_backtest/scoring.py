@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field, fields
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sidecar._compiled import F32, F64, Mask
 from sidecar._engine.classifier import Classifier
@@ -29,6 +30,8 @@ class Replayed:
 
     scores: F32
     flags: Mask
+    expected: F32
+    why: NDArray[np.uint8]  # an index into REASONS
     threshold: float
     reasons: dict[str, float]  # how far each feature raised the scores that crossed the threshold
 
@@ -54,17 +57,16 @@ class _Watched(Classifier):
         sample = crossings[:: len(crossings) // _ROWS_EXPLAINED + 1]
         reasons: Counter[str] = Counter()
         for _, row, names in sample:
-            shares = sum((forest.contributions(row, names) for forest in self.forests), np.zeros(len(names)))
+            shares = self.contributions(row, names)
             reasons.update(dict(zip(names, (shares * len(crossings) / len(sample)).tolist(), strict=True)))
         return dict(reasons)
 
 
 def score_series(job: ReplayJob) -> Replayed:
     watched = _Watched(**{each.name: getattr(job.classifier, each.name) for each in fields(job.classifier)})
-    scores, flags = [], []
-    for track in job.tracks:
-        verdicts = replay(track, job.settings, watched, job.spans)
-        scores.append(verdicts.score[0])
-        flags.append(verdicts.flag[0])
-    threshold = float(verdicts.threshold[0])
-    return Replayed(np.concatenate(scores), np.concatenate(flags), threshold, watched.reasons(job.trained))
+    parts = [replay(track, job.settings, watched, job.spans) for track in job.tracks]
+    scores, flags, expected, why = (
+        np.concatenate([getattr(part, name)[0] for part in parts])
+        for name in ("score", "flag", "expected", "reason")
+    )
+    return Replayed(scores, flags, expected, why, float(parts[-1].threshold[0]), watched.reasons(job.trained))

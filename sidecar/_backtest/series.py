@@ -1,8 +1,9 @@
 """What a backtest runs on."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from sidecar._learning.metrics import Labels
 from sidecar._track import Span, Track
 
 MAX_POINTS = 50_000_000  # in one backtest, gaps included: about 2 GB
+
+OnShare = Callable[[float], object]  # is told how much has been read, from 0 to 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,11 @@ class Dataset:
     spans: list[Span]  # the labels of the training share, and no others
     notes: list[tuple[str, str]] = field(default_factory=list)  # a file, and what was assumed about it
     unplaced: list[Span] = field(default_factory=list)  # anomalies that do not say which series was wrong
+    files: list[Path] = field(default_factory=list)  # those that were read
+
+    def past(self) -> list[Track]:
+        """The training share."""
+        return [track for each in self.series for track in each.past()]
 
     @property
     def replayed(self) -> list[InputSeries]:

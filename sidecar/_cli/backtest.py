@@ -1,16 +1,15 @@
 """`kpi-sidecar backtest`: what the sidecar would have flagged in recorded series."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import typer
 
-from sidecar._settings import DAY, Settings
+from sidecar._cli.options import DEFAULT_CONFIG, config_or_default, with_flags
+from sidecar._settings import Settings
 
-_Value = TypeVar("_Value")
 _KPI, _WORK = "Instead of the KPI's settings", "Where it runs"
 
 
@@ -37,11 +36,20 @@ def backtest(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Gets NAME.csv and report.html.")] = Path(
         "backtest"
     ),
-    config: Annotated[Path | None, typer.Option(metavar="FILE", help="The configuration, for --kpi.")] = None,
+    config: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The configuration, for --kpi.", show_default=str(DEFAULT_CONFIG)),
+    ] = None,
     kpi: Annotated[
         str | None,
         typer.Option(
             metavar="NAME", help="Use this KPI's settings; with no PATH, its history and labels too."
+        ),
+    ] = None,
+    questions: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=0, help="Also write questions.json: the N spans whose labels would teach most."
         ),
     ] = None,
     timezone: Annotated[
@@ -50,6 +58,7 @@ def backtest(
     method: Annotated[MethodName | None, typer.Option(help="How to score.", rich_help_panel=_KPI)] = None,
     precision: Annotated[str | None, _setting("SHARE", "The least precision wanted, such as 0.9.")] = None,
     recall: Annotated[str | None, _setting("SHARE", "The least recall wanted.")] = None,
+    alerts_per_week: Annotated[str | None, _setting("N", "A budget, for all the series together.")] = None,
     min_duration: Annotated[str | None, _setting("DURATION", "The duration filter, such as 5m.")] = None,
     workers: Annotated[
         int | None,
@@ -62,43 +71,44 @@ def backtest(
     ] = None,
 ) -> None:
     """Train on the first part of recorded series, replay the rest, and report what is flagged."""
-    if (config is None) != (kpi is None):
+    if config is not None and kpi is None:
         raise typer.BadParameter("give --config and --kpi together")
     if not paths and kpi is None:
-        raise typer.BadParameter("give CSV files or folders, or --config and --kpi")
+        raise typer.BadParameter("give CSV files or folders, or --kpi")
     if workers and scheduler:
         raise typer.BadParameter("give either --workers or --scheduler")
-    fraction = _parsed("--train-fraction", train_fraction, _fraction, 0.5)
-    chosen, settings = None, Settings()
-    if config is not None and kpi is not None:
+    fraction = _fraction(train_fraction)
+    flags = {
+        "method": method and method.value,
+        "timezone": timezone,
+        "min_duration": min_duration,
+        "precision": precision,
+        "recall": recall,
+        "alerts_per_week": alerts_per_week,
+    }
+    settings, unit = Settings(), ""
+    if kpi is not None:
         from sidecar._config import load
 
-        loaded = load(config)
-        chosen, settings = (loaded, loaded.kpi(kpi)), loaded.kpi(kpi).settings()
-    preference = replace(
-        settings.preference,
-        precision=_parsed("--precision", precision, _share, settings.preference.precision),
-        recall=_parsed("--recall", recall, _share, settings.preference.recall),
-    )
-    settings = replace(
-        settings,
-        method=method.value if method else settings.method,
-        preference=preference,
-        timezone=_parsed("--timezone", timezone, _zone, settings.timezone),
-        min_duration=_parsed("--min-duration", min_duration, _duration, settings.min_duration),
-    )
+        loaded = load(config_or_default(config))
+        chosen = with_flags(loaded.kpi(kpi), **flags)
+        settings, unit = chosen.settings(), chosen.unit
+    elif any(flag is not None for flag in flags.values()):  # the configuration's classes are slow to load
+        settings = with_flags(None, **flags).settings()
+
     from sidecar._backtest import command
 
+    if paths:
+        from sidecar._backtest.files import read_files
+
+        read = partial(read_files, paths, settings, fraction)
+    else:
+        from sidecar._backtest.history import read_history
+
+        read = partial(read_history, loaded, chosen, fraction)
     command.backtest(
-        command.BacktestOptions(paths or [], chosen, settings, fraction, out, workers, scheduler)
+        read, command.BacktestOptions(settings, fraction, out, unit, questions, workers, scheduler)
     )
-
-
-def _parsed(flag: str, text: str | None, parse: Callable[[str], _Value], default: _Value) -> _Value:
-    try:
-        return default if text is None else parse(text)
-    except ValueError as error:
-        raise typer.BadParameter(str(error), param_hint=flag) from error
 
 
 def _fraction(text: str) -> float:
@@ -107,26 +117,6 @@ def _fraction(text: str) -> float:
     except ValueError:
         share = -1
     if not 0 <= share < 1:
-        raise ValueError("give a share from 0 to below 1, such as 0.5, so that something is left to replay")
+        cure = "give a share from 0 to below 1, such as 0.5, so that something is left to replay"
+        raise typer.BadParameter(cure, param_hint="--train-fraction")
     return share
-
-
-def _share(text: str) -> float:
-    from sidecar._config.values import parse_share
-
-    return parse_share(text)
-
-
-def _zone(text: str) -> str:
-    from sidecar._config.values import parse_timezone
-
-    return parse_timezone(text)
-
-
-def _duration(text: str) -> float:
-    from sidecar._config.values import parse_duration
-
-    seconds = parse_duration(text)
-    if not 0 <= seconds <= DAY:
-        raise ValueError("give a duration from 0s to 1d")
-    return seconds

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from sidecar._config import Config
+    from sidecar._config import Config, KpiConfig
 
 DEFAULT_CONFIG = Path("kpi-sidecar.yml")
 
@@ -39,6 +39,27 @@ def load_config(path: Path, state_dir: Path | None) -> "Config":
 
     config = load(path)
     return config.model_copy(update={"state_dir": state_dir.absolute()}) if state_dir else config
+
+
+def with_flags(kpi: "KpiConfig | None", **flags: str | None) -> "KpiConfig":
+    """The KPI, or one of defaults, with the flags that were given. Each is read as the key of its name."""
+    from pydantic import ValidationError
+
+    from sidecar._config.kpi import Accuracy, KpiConfig
+    from sidecar._config.messages import findings
+
+    given = {name: text for name, text in flags.items() if text is not None}
+    accuracy = {name: given.pop(name) for name in Accuracy.model_fields if name in given}
+    try:
+        parsed = KpiConfig.model_validate({"name": "any", "query": "any", "accuracy": accuracy, **given})
+    except ValidationError as error:
+        location, fault = next(findings(error, KpiConfig))
+        flag = "QUERY" if location == ("query",) else f"--{location[-1]}".replace("_", "-")
+        raise typer.BadParameter(fault, param_hint=flag) from None
+    if kpi is None:
+        return parsed
+    wanted = kpi.accuracy.model_copy(update={name: getattr(parsed.accuracy, name) for name in accuracy})
+    return kpi.model_copy(update={"accuracy": wanted, **{name: getattr(parsed, name) for name in given}})
 
 
 def shown_time(time: float | None) -> str:

@@ -7,6 +7,7 @@ from urllib.parse import SplitResult, unquote, urlsplit
 
 from sidecar._settings import DAY, HOUR, WEEK
 from sidecar._text import quoted, suggestion
+from sidecar._units import format_duration as format_duration
 
 _UNITS = {
     name: seconds
@@ -82,17 +83,6 @@ def parse_duration(value: object) -> float:
     ):
         raise ValueError(f"{quoted(value)} is not a duration; write it like 30s, 5m, 1h30m, 2d or 1w")
     return sum(float(number) * _UNITS[unit.lower()] for number, unit in parts)
-
-
-def format_duration(seconds: float) -> str:
-    parts = []
-    for unit, size in (("d", DAY), ("h", HOUR), ("m", 60)):
-        count, seconds = divmod(seconds, size)
-        if count:
-            parts.append(f"{count:.0f}{unit}")
-    if seconds or not parts:
-        parts.append(f"{seconds:g}s")
-    return "".join(parts)
 
 
 def parse_listen(value: object) -> tuple[str, int]:

@@ -1,5 +1,6 @@
 """`kpi-sidecar backtest` on files."""
 
+import json
 import re
 
 import numpy as np
@@ -137,6 +138,39 @@ def test_a_kpis_settings_apply_to_files_and_flags_override_them(backtest, tmp_pa
     assert found >= {900, 901, 902} and not found & set(LATER_DROPS)
 
 
+def test_the_default_configuration_is_read_only_for_a_kpi(backtest, tmp_path, write_config):
+    path = write_csv(tmp_path / "s.csv", with_drops()[0])
+    kpi = {"name": "k", "query": "k", "direction": "up"}
+    write_config({"prometheus": {"url": "http://127.0.0.1:9"}, "kpis": [kpi]}, "kpi-sidecar.yml")
+    assert LATER_DROPS[0] in flagged(backtest(path, "--method", "muninn") / "s.csv")
+    assert LATER_DROPS[0] not in flagged(backtest(path, "--method", "muninn", "--kpi", "k") / "s.csv")
+
+
+def test_time_to_detect_runs_from_an_incidents_start_to_its_first_flag(cli, tmp_path):
+    values, labels = with_drops()
+    labels[LATER_DROPS - 1], labels[LATER_DROPS[0] - 3 :][:3], labels[-5] = "1", "1", "1"
+    values[LATER_DROPS[0] - 3 :][:3] = values[LATER_DROPS[0] - 51 :][:3]
+    write_csv(tmp_path / "s.csv", values, labels)
+    result = cli("backtest", "s.csv", "--method", "muninn")
+    assert "a median of 30m, and at most 1h30m, for the 7 of 8 incidents that flagged" in result.out
+    assert "nothing was sent" in result.out
+    assert "<dt>Time to detect</dt><dd>30m</dd>" in (tmp_path / "backtest" / "report.html").read_text()
+
+
+def test_questions_are_about_unanswered_rows_of_the_training_share(backtest, tmp_path):
+    def ask():
+        out = backtest(write_csv(tmp_path / "s.csv", values, labels), "--questions", "3")
+        return json.loads((out / "questions.json").read_text())
+
+    values, labels = with_drops()
+    labels[:] = ""
+    asked = ask()
+    assert len(asked) == 3 and all(set(each) == {"series", "start", "end"} for each in asked)
+    assert all(each["series"] == "s" and each["start"] <= each["end"] < TIMES[CUT] for each in asked)
+    labels[(asked[0]["start"] <= TIMES) & (asked[0]["end"] >= TIMES)] = "1"
+    assert all(each["end"] < asked[0]["start"] or each["start"] > asked[0]["end"] for each in ask())
+
+
 def test_times_without_a_zone_are_read_in_the_one_given(backtest, tmp_path):
     (tmp_path / "s.csv").write_text("time,value\n2024-03-01 09:00,5\n")
     out = backtest("s.csv", "--timezone", "Asia/Tokyo")
@@ -181,7 +215,9 @@ def test_workers_and_dask_give_the_same_files(backtest, tmp_path):
         (["s.csv", "--train-fraction", "1"], "give a share from 0 to below 1"),
         (["s.csv", "--train-fraction", "nan"], "give a share from 0 to below 1"),
         (["s.csv", "--timezone", "Mars/Olympus"], "--timezone"),
-        (["s.csv", "--kpi", "k"], "give --config and --kpi together"),
+        (["s.csv", "--config", "a.yml"], "give --config and --kpi together"),
+        (["s.csv", "--kpi", "k"], "there is no kpi-sidecar.yml here"),
+        (["s.csv", "--alerts-per-week", "0"], "--alerts-per-week: '0' is not above 0"),
         ([], "give CSV files or folders"),
     ],
 )
