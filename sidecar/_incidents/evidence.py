@@ -1,5 +1,6 @@
 """What one point of one series says for an incident."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -7,8 +8,8 @@ import numpy as np
 from scipy.special import logit
 
 from sidecar._compiled import F32, Mask
-from sidecar._settings import Settings
-from sidecar._verdicts import Verdicts
+from sidecar._incidents.model import Member
+from sidecar._verdicts import REASONS, Verdicts
 
 _REACH = 6.0  # log-odds below the threshold at which a score begins to count
 _TYPICAL_BANDS, _MOST_BANDS = 2.25, 9.0
@@ -23,12 +24,25 @@ class Point(NamedTuple):
     expected: float
     reason: int  # an index into REASONS
 
+    def as_member(self, series: SeriesId, flagged: bool) -> Member:
+        value, expected = (each if math.isfinite(each) else None for each in (self.value, self.expected))
+        return Member(
+            *series, self.time, self.time, self.time, flagged, value, expected, REASONS[self.reason]
+        )
+
+
+class Timing(Protocol):
+    @property
+    def step(self) -> int: ...
+    @property
+    def min_duration(self) -> float: ...
+
 
 class Departure(NamedTuple):
     """A point that is flagged or has some weight. `raised_by` is the flag's first point, if it is known."""
 
     series: SeriesId
-    settings: Settings
+    settings: Timing
     point: Point
     weight: float
     flagged: bool
@@ -65,7 +79,7 @@ def weights(points: Judged, threshold: F32) -> F32:
     return np.where((weight >= _LEAST) & ~points.muted, weight, 0).astype(np.float32)
 
 
-def departures(kpi: str, keys: Sequence[str], settings: Settings, verdicts: Verdicts) -> list[Departure]:
+def departures(kpi: str, keys: Sequence[str], settings: Timing, verdicts: Verdicts) -> list[Departure]:
     """In order of time."""
     weight = weights(verdicts, verdicts.threshold[:, None])
     columns, rows = np.nonzero((verdicts.flag | (weight > 0)).T)

@@ -10,7 +10,7 @@ from sidecar._incidents.evidence import Departure, Point, SeriesId
 from sidecar._incidents.model import Incident, Member
 from sidecar._incidents.profile import Profile, likeness
 from sidecar._track import Span
-from sidecar._verdicts import REASON, REASONS
+from sidecar._verdicts import REASON
 
 HOLD = 0.5  # of the evidence that raises an incident: this much keeps it up
 NOTABLE = 0.25  # and less than this is not worth a look at the series' profiles
@@ -50,10 +50,8 @@ class _Departing:
         return self.flagged or (lasted and not self.dismissed)
 
     def member(self) -> Member:
-        time, value, expected, reason = self.shown
-        figures = (each if math.isfinite(each) else None for each in (value, expected))
-        span = min(self.since, time), self.latest.point.time
-        return Member(*self.latest.series, *span, time, self.was_flagged, *figures, REASONS[reason])
+        member = self.shown.as_member(self.latest.series, self.was_flagged)
+        return replace(member, start=min(self.since, member.start), end=self.latest.point.time)
 
 
 class Group:
@@ -64,7 +62,7 @@ class Group:
 
     def __init__(self, incident: Incident | None = None) -> None:
         self.incident = incident  # the one that is firing
-        self.evidence = 0.0  # 1 or more while one is
+        self.evidence = 1.0 if incident else 0.0  # 1 or more while one is
         self._departing: dict[SeriesId, _Departing] = {}
 
     @property
@@ -83,6 +81,9 @@ class Group:
         elif not each.flagged:
             each.shown, each.was_flagged = departure.raised_by or point, True
             each.raised_at = each.shown.time
+
+    def forget(self, kpi: str) -> None:
+        self._departing = {series: each for series, each in self._departing.items() if series[0] != kpi}
 
     def dismiss(self, kpi: str, spans: Sequence[Span]) -> None:
         """A departure that one of `spans` touches counts only while it is flagged."""
@@ -163,7 +164,8 @@ def _evidence(counted: list[_Departing], size: int, time: int, profiles: Profile
         key=lambda pair: (-pair[0], pair[1].series),
     )[:_MOST_WEIGHED]
     plain = sum(weight for weight, _ in weighed) / _needed(size)
-    if plain < NOTABLE and not any(each.flagged for each in counted):
+    is_slight = plain < NOTABLE and not any(each.flagged for each in counted)
+    if is_slight or (len(counted) == 1 and plain < HOLD):
         return plain, size
     found = profiles([departure.series for _, departure in weighed], time)
     weights = [

@@ -1,0 +1,1 @@
+"""Incidents in the running service, and the words of its notifications."""

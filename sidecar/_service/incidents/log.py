@@ -1,0 +1,78 @@
+"""The incidents that a shard has seen, for the review page, for learning, and for a restart."""
+
+import hashlib
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from sidecar._incidents.model import Incident
+from sidecar._state.files import ArrayFile, Arrays, StateUnwritable
+
+_FORMAT = 1
+_MOST_KEPT = 2000
+_SAVE_EVERY = 60  # seconds, while only the details of an incident change
+
+
+class _Stored(msgspec.Struct):
+    format: int
+    saved_at: float
+    incidents: list[Incident]
+
+
+class IncidentLog:
+    """One thread changes it, and any may read."""
+
+    def __init__(self, path: Path) -> None:
+        self._file = ArrayFile(path, repairs=True)
+        stored = self._file.load(_parse) or _Stored(_FORMAT, 0, [])
+        self.saved_at, self.write_error = stored.saved_at, ""
+        self._incidents = {each.id: each for each in stored.incidents}
+        self._changed = self._urgent = False
+
+    def all(self) -> list[Incident]:
+        return list(self._incidents.values())
+
+    def get(self, name: str) -> Incident | None:
+        return self._incidents.get(name)
+
+    def put(self, incident: Incident) -> Incident:
+        """Gives it its id, which replicas agree on."""
+        name = hashlib.sha256(f"{incident.start} {incident.group}".encode()).hexdigest()[:12]
+        old, new = self._incidents.get(name), replace(incident, id=name)
+        self._changed |= old != new
+        self._urgent |= old is None or (old.firing, old.severity) != (new.firing, new.severity)
+        self._incidents[name] = new
+        return new
+
+    def add_past(self, incidents: Iterable[Incident]) -> None:
+        """One that overlaps a known incident of its group is that incident."""
+        for new in incidents:
+            known = (each for each in self.all() if each.group == new.group)
+            if not any(each.start <= new.end and new.start <= each.end for each in known):
+                self.put(new)
+
+    def save(self, now: float) -> None:
+        """A full disk is tried again a minute later."""
+        if not self._urgent and not (self._changed and abs(now - self.saved_at) >= _SAVE_EVERY):
+            return
+        ordered = sorted(self.all(), key=lambda each: (each.firing, each.end))
+        self._incidents = {each.id: each for each in ordered[-_MOST_KEPT:]} | {
+            each.id: each for each in ordered if each.firing
+        }
+        self.saved_at, self._urgent = now, False
+        text = msgspec.json.encode(_Stored(_FORMAT, now, self.all()))
+        try:
+            self._file.save({"incidents": np.frombuffer(text, np.uint8)})
+            self._changed, self.write_error = False, ""
+        except StateUnwritable as error:
+            self.write_error = str(error)
+
+
+def _parse(arrays: Arrays) -> _Stored:
+    stored = msgspec.json.decode(arrays["incidents"].tobytes(), type=_Stored)
+    if stored.format != _FORMAT:
+        raise ValueError(f"it has format {stored.format}")
+    return stored

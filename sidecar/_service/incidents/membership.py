@@ -1,0 +1,73 @@
+"""Which group each series belongs to."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from itertools import compress
+
+from sidecar._config import Config, KpiConfig
+from sidecar._service.status import SeriesTable
+from sidecar._sources.naming import exported_labels
+from sidecar._sources.series import series_key, series_labels
+
+
+class GroupIndex:
+    """Names and labels depend on the configuration alone, so every shard and replica gives the same."""
+
+    def __init__(self, config: Config) -> None:
+        self._group_by = config.incidents.group_by
+        own = [set(_routing(kpi).items()) for kpi in config.kpis]
+        self._shared = dict(set.intersection(*own)) if own else {}
+        self._groups: dict[str, dict[str, str]] = {}  # by KPI and key
+        self._counts: dict[str, Counter[str]] = {}
+        self.sizes: Counter[str] = Counter()  # the series that each group has now
+        self.labels: dict[str, dict[str, str]] = {}
+
+    def group_of(self, kpi: KpiConfig, key: str) -> str:
+        if known := self._groups.get(kpi.name, {}).get(key):
+            return known
+        labels = series_labels(key) | kpi.labels | {"kpi": kpi.name}
+        names = next((item for item in self._group_by if all(map(labels.__contains__, item))), ("kpi",))
+        chosen = {name: labels[name] for name in names}
+        group = ", ".join(f"{name}={_unambiguous(text)}" for name, text in chosen.items())
+        if group not in self.labels:
+            ours = {"kpi": kpi.name, **_routing(kpi)} if "kpi" in chosen else self._shared
+            self.labels[group] = _exported(kpi, chosen, ours) | {"incident_group": group}
+        return group
+
+    def update(self, kpi: KpiConfig, table: SeriesTable) -> None:
+        groups = self._groups.get(kpi.name, {})
+        if list(groups) != table.keys:
+            groups = self._groups[kpi.name] = {key: self.group_of(kpi, key) for key in table.keys}
+        self._count(kpi.name, Counter(compress(groups.values(), table.exported.tolist())))
+
+    def withdraw(self, kpi: str) -> None:
+        self._groups.pop(kpi, None)
+        self._count(kpi, Counter())
+
+    def prune(self, busy: Sequence[str]) -> None:
+        """Forget the groups that have neither a series nor a place in `busy`."""
+        kept = {*busy}.union(*(groups.values() for groups in self._groups.values()))
+        self.labels = {group: self.labels[group] for group in kept if group in self.labels}
+
+    def _count(self, kpi: str, counts: Counter[str]) -> None:
+        old = self._counts.get(kpi, Counter())
+        if counts.items() != old.items():
+            self.sizes, self._counts[kpi] = self.sizes + counts - old, counts
+
+
+def _routing(kpi: KpiConfig) -> dict[str, str]:
+    return {name: text for name, text in kpi.labels.items() if name != "severity"}
+
+
+def _exported(kpi: KpiConfig, chosen: Mapping[str, str], ours: Mapping[str, str]) -> dict[str, str]:
+    """`chosen` under the names that a series' own labels are exported by, and `ours` as they are."""
+    theirs = {name: text for name, text in chosen.items() if name not in ours}
+    labels = exported_labels(kpi.model_copy(update={"labels": {}}), series_key(theirs))
+    del labels["kpi"]
+    return {**ours, **labels}
+
+
+def _unambiguous(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False) if re.search(r'[\x00-\x20,="]', text) else text

@@ -1,0 +1,56 @@
+"""Finds the incidents in a history that was read or replayed, so that the review page has them too."""
+
+import threading
+from collections import defaultdict, deque
+from collections.abc import Sequence
+
+from sidecar._config import KpiConfig
+from sidecar._incidents.evidence import Departure, SeriesId, departures
+from sidecar._incidents.model import Incident
+from sidecar._incidents.profile import week_before
+from sidecar._incidents.replay import replay_group
+from sidecar._service.incidents.live import LiveGroups, Spans
+from sidecar._service.incidents.profiles import Values, read_tracks
+from sidecar._track import Track
+from sidecar._verdicts import Verdicts
+
+_MOST_REMEMBERED = 100_000  # departures, about 30 MB until they are weighed
+
+
+class PastDepartures:
+    def __init__(self, values: Values) -> None:
+        self._values = values
+        self._lock = threading.Lock()
+        self._arrived: deque[Departure] = deque(maxlen=_MOST_REMEMBERED)
+        self._by_group: defaultdict[str, list[Departure]] = defaultdict(list)
+
+    @property
+    def is_waiting(self) -> bool:
+        return bool(self._arrived or self._by_group)
+
+    def add(self, kpi: KpiConfig, keys: Sequence[str], verdicts: Verdicts) -> None:
+        """Safe on any thread."""
+        found = departures(kpi.name, keys, kpi, verdicts)
+        with self._lock:
+            self._arrived += found
+
+    def weigh_one_group(self, live: LiveGroups, spans_of: Spans) -> list[Incident]:
+        with self._lock:
+            arrived = list(self._arrived)
+            self._arrived.clear()
+        for each in arrived:
+            if kpi := live.kpis.get(each.series[0]):
+                self._by_group[live.index.group_of(kpi, each.series[1])].append(each)
+        if not self._by_group:
+            return []
+        name, found = self._by_group.popitem()
+        if name not in live.index.labels:
+            return []
+        times = [each.point.time for each in found]
+
+        def tracks_of(series: SeriesId) -> list[Track]:
+            kpi, start = live.kpis.get(series[0]), week_before(min(times))[0]
+            return read_tracks(self._values, kpi, [series[1]], start, max(times)) if kpi else []
+
+        replayed = replay_group(found, live.index.sizes[name], tracks_of, live.level(name, spans_of))
+        return [live.named(name, each) for each in replayed.incidents]
