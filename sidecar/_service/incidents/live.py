@@ -1,6 +1,6 @@
 """Follows the groups as their KPIs are scored, each at its own pace."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from sidecar._service.incidents.findings import raised_by
 from sidecar._service.incidents.log import IncidentLog
 from sidecar._service.incidents.membership import GroupIndex
 from sidecar._service.incidents.profiles import ProfileCache, Values
-from sidecar._service.status import KpiStatus, SeriesTable
+from sidecar._service.status import KpiStatus, Reason, SeriesTable
 from sidecar._track import Span
 
 _GRACE = 300  # seconds for which a KPI that is not scored keeps its evidence, as an alert outlasts a restart
@@ -37,7 +37,7 @@ class LiveGroups:
         self.config, self.index = config, GroupIndex(config)
         self.kpis = {kpi.name: kpi for kpi in config.kpis}
         self.groups: dict[str, Group] = {}  # only those that have some evidence
-        self.is_starting = True  # until each KPI has been heard: a 0 might be wrong
+        self._awaited: Mapping[str, Reason | None] | None = None  # KPIs that have not been heard yet
         self._log, self._profiles, self._began = log, ProfileCache(values, self.kpis), now
         self._seen: dict[str, _Seen] = {}
         self._fresh_at: dict[str, float] = {}
@@ -48,18 +48,18 @@ class LiveGroups:
             elif incident.firing:
                 log.put(replace(incident, firing=False))
 
+    @property
+    def is_starting(self) -> bool:
+        """Whether a KPI that is about to be scored may know of an incident."""
+        return self._awaited is None or "backfilling" in self._awaited.values()
+
     def step(self, statuses: Sequence[KpiStatus], spans_of: Spans, now: float) -> bool:
         """Whether anything changed."""
         changed = [status.name for status in statuses if self._follow(status, now)]
-        awaited = {
-            status.name
-            for status in statuses
-            if status.name not in self._seen
-            and status.reason == "backfilling"
-            and abs(now - self._began) < _GRACE
-        }
-        was_starting, self.is_starting = self.is_starting, bool(awaited)
-        if not changed and was_starting == self.is_starting:
+        patient = abs(now - self._began) < _GRACE
+        awaited = {each.name: each.reason for each in statuses if patient and each.name not in self._seen}
+        awaited, self._awaited = self._awaited, awaited
+        if not changed and awaited == self._awaited:
             return False
         for name in changed if self.groups else ():
             verdicts = [span for span in spans_of(name) if span.kind in ("normal", "maintenance")]
@@ -68,7 +68,7 @@ class LiveGroups:
         self._profiles.begin_round()
         time = max((each.time for each in self._seen.values()), default=0)
         for name, group in self.groups.items():
-            if not (group.incident and any(member.kpi in awaited for member in group.incident.members)):
+            if not (group.incident and any(member.kpi in self._awaited for member in group.incident.members)):
                 self._weigh(name, group, time, spans_of)
         self.groups = {name: group for name, group in self.groups.items() if not group.is_quiet}
         self.index.prune(list(self.groups))

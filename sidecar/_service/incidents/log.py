@@ -13,7 +13,7 @@ from sidecar._state.files import ArrayFile, Arrays, StateUnwritable
 
 _FORMAT = 1
 _MOST_KEPT = 2000
-_SAVE_EVERY = 60  # seconds, while only the details of an incident change
+_SAVE_EVERY = 60  # seconds
 
 
 class _Stored(msgspec.Struct):
@@ -30,7 +30,7 @@ class IncidentLog:
         stored = self._file.load(_parse) or _Stored(_FORMAT, 0, [])
         self.saved_at, self.write_error = stored.saved_at, ""
         self._incidents = {each.id: each for each in stored.incidents}
-        self._changed = self._urgent = False
+        self._urgent = False
 
     def all(self) -> list[Incident]:
         return list(self._incidents.values())
@@ -42,7 +42,6 @@ class IncidentLog:
         """Gives it its id, which replicas agree on."""
         name = hashlib.sha256(f"{incident.start} {incident.group}".encode()).hexdigest()[:12]
         old, new = self._incidents.get(name), replace(incident, id=name)
-        self._changed |= old != new
         self._urgent |= old is None or (old.firing, old.severity) != (new.firing, new.severity)
         self._incidents[name] = new
         return new
@@ -55,8 +54,10 @@ class IncidentLog:
                 self.put(new)
 
     def save(self, now: float) -> None:
-        """A full disk is tried again a minute later."""
-        if not self._urgent and not (self._changed and abs(now - self.saved_at) >= _SAVE_EVERY):
+        """At once if one began, ended or grew more severe; each minute while one fires or saving fails."""
+        if not self._urgent and abs(now - self.saved_at) < _SAVE_EVERY:
+            return
+        if not (self._urgent or self.write_error or any(each.firing for each in self.all())):
             return
         ordered = sorted(self.all(), key=lambda each: (each.firing, each.end))
         self._incidents = {each.id: each for each in ordered[-_MOST_KEPT:]} | {
@@ -66,7 +67,7 @@ class IncidentLog:
         text = msgspec.json.encode(_Stored(_FORMAT, now, self.all()))
         try:
             self._file.save({"incidents": np.frombuffer(text, np.uint8)})
-            self._changed, self.write_error = False, ""
+            self.write_error = ""
         except StateUnwritable as error:
             self.write_error = str(error)
 
