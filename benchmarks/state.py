@@ -65,7 +65,7 @@ def fill(state: KpiState, keys: list[str], incidents: int) -> None:
     for start in range(START, END, PIECE):
         values = points(len(keys), start, PIECE, incidents)
         state.history.write(start, keys, values)
-        state.history.write_fleet(start, keys[:_IN_FLEET], fleet.advance(start, values[:_IN_FLEET]))
+        state.history.stage_fleet(start, keys[:_IN_FLEET], fleet.advance(start, values[:_IN_FLEET]))
 
 
 def history_costs(state: KpiState, keys: list[str]) -> None:

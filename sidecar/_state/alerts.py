@@ -4,18 +4,17 @@ import sqlite3
 import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sidecar._compiled import F32, Mask
+from sidecar._runs import runs
 from sidecar._settings import HISTORY
+from sidecar._state.files import StateUnwritable
 from sidecar._state.records import Records
-from sidecar._state.rows import runs
-
-if TYPE_CHECKING:
-    from sidecar._engine.engine import Verdicts
+from sidecar._verdicts import Verdicts
 
 _MOST_UNSAVED = 50_000
 _MOST_KEPT = 200_000
@@ -37,31 +36,41 @@ class Alert:
 class AlertLog:
     def __init__(self, records: Records, step: int) -> None:
         self._records, self._step = records, step
-        self._lock = threading.Lock()
+        self._lock, self._saving = threading.Lock(), threading.Lock()
         self._unsaved: deque[tuple[Alert, int]] = deque(maxlen=_MOST_UNSAVED)  # with the step before it
-        self._last_step: int | None = None
         self._closed = False
 
-    def record(self, keys: Sequence[str], verdicts: "Verdicts") -> None:
-        """A run that touches a stored alert extends it, so steps may be recorded twice."""
+    def record(self, keys: Sequence[str], verdicts: Verdicts, previous: int | None = None) -> None:
+        """In memory, until `flush`. A run that touches a stored alert extends it, so steps may come twice.
+
+        `previous` is the step that was scored before these: a flag may stay up over failed queries.
+        """
         found = list(self._runs(keys, verdicts.start, verdicts.flag, verdicts.score, fleet=False))
         if fleet := verdicts.fleet:
             found += self._runs(fleet.groups, verdicts.start, fleet.flag, fleet.surprise, fleet=True)
         with self._lock:
             for alert in found:
-                before = alert.start - self._step
-                if alert.start == verdicts.start and self._last_step is not None:
-                    before = min(before, self._last_step)  # a flag that stayed up over failed queries
-                self._unsaved.append((alert, before))
-            self._last_step = verdicts.start + (verdicts.flag.shape[1] - 1) * self._step
-            if self._unsaved and not self._closed:
-                self._records.change(self._save)
-                self._unsaved.clear()
+                goes_on = previous if alert.start == verdicts.start else None
+                self._unsaved.append((alert, goes_on or alert.start - self._step))
+
+    def flush(self) -> None:
+        with self._saving:
+            with self._lock:
+                taken = list(self._unsaved)
+            if taken and not self._closed:
+                self._records.change(lambda database: self._save(database, taken))
+                saved = set(taken)
+                with self._lock:
+                    self._unsaved = deque(
+                        (each for each in self._unsaved if each not in saved), _MOST_UNSAVED
+                    )
 
     def between(
         self, start: float | None = None, end: float | None = None, key: str | None = None, limit: int = 1000
     ) -> list[Alert]:
         """The alerts that overlap a time, the newest first."""
+        with suppress(StateUnwritable):
+            self.flush()
         tests = {"end >= ?": start, "start <= ?": end, "key = ?": key}
         given = {test: value for test, value in tests.items() if value is not None}
         where = " AND ".join(given) or "1"
@@ -78,7 +87,20 @@ class AlertLog:
                 lambda database: database.execute(f"DELETE FROM alerts WHERE {where}", limits)
             )
 
+    def rewind(self, time: int) -> None:
+        self.flush()
+
+        def cut(database: sqlite3.Connection) -> None:
+            database.execute("DELETE FROM alerts WHERE start > ?", (time,))
+            database.execute(
+                "UPDATE alerts SET end = ?1, peak_time = min(peak_time, ?1) WHERE end > ?1", (time,)
+            )
+
+        self._records.change(cut)
+
     def close(self) -> None:
+        with suppress(StateUnwritable):
+            self.flush()
         self._closed = True
 
     def _select(self, where: str, *parameters: object) -> list[Alert]:
@@ -87,13 +109,13 @@ class AlertLog:
     def _runs(self, keys: Sequence[str], start: int, flag: Mask, score: F32, fleet: bool) -> Iterator[Alert]:
         for row in np.flatnonzero(flag.any(axis=1)).tolist():
             scores = np.nan_to_num(score[row])
-            for begin, stop in runs(flag[row]):
+            for begin, stop in np.transpose(runs(flag[row])).tolist():
                 top = begin + int(scores[begin:stop].argmax())
                 first, last, peak_time = (start + column * self._step for column in (begin, stop - 1, top))
                 yield Alert(0, keys[row], first, last, float(scores[top]), peak_time, fleet)
 
-    def _save(self, database: sqlite3.Connection) -> None:
-        for alert, before in self._unsaved:
+    def _save(self, database: sqlite3.Connection, unsaved: list[tuple[Alert, int]]) -> None:
+        for alert, before in unsaved:
             touching = database.execute(
                 "SELECT * FROM alerts WHERE key = ? AND end >= ? AND +start <= ? AND fleet = ? ORDER BY id",
                 (alert.key, before, alert.end + self._step, alert.fleet),

@@ -11,11 +11,19 @@ from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from sidecar._labels.store import LABELS_FILE
 from sidecar._state.files import DAMAGED, StateError, names_in, replacing, writing
-from sidecar._state.folder import CLUSTERS, KPIS, SNAPSHOT, STAMP, StateFolder, stamped_format
+from sidecar._state.folder import (
+    CLUSTERS,
+    INCIDENTS,
+    KPIS,
+    LABELS_FILE,
+    SNAPSHOT,
+    STAMP,
+    StateFolder,
+    stamped_format,
+)
 
-_PARTS = (LABELS_FILE, f"{LABELS_FILE}-journal", KPIS, CLUSTERS)
+_PARTS = (LABELS_FILE, f"{LABELS_FILE}-journal", KPIS, CLUSTERS, INCIDENTS)
 _STAGING = "restoring"
 # A file is copied before those that its writer saves before it, so the copy never names what it lacks.
 _ORDER = (".npz", ".log", ".block", ".db")
@@ -37,7 +45,7 @@ def back_up(path: Path, target: Path) -> Copied:
         replacing(target) as file,
         zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as bundle,
     ):
-        for source in [path / STAMP, *_files(path / KPIS), path / LABELS_FILE]:
+        for source in [path / STAMP, *_files(path / KPIS), *_files(path / INCIDENTS), path / LABELS_FILE]:
             try:
                 bundle.writestr(source.relative_to(path).as_posix(), _contents(source, target.parent))
             except FileNotFoundError:

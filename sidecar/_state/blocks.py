@@ -1,7 +1,7 @@
 """Rows of points on disk, by key and time. One process writes; any may read meanwhile, with no lock.
 
-Time is cut into blocks. Writes to the newest are appended to its log, which is folded into the block's
-file when time moves on. The file is replaced before the log is removed, and a reader takes the log
+Time is cut into blocks. Writes are appended to a block's log, which is folded into the block's file
+when they reach its end. The file is replaced before the log is removed, and a reader takes the log
 first: so it misses nothing, and at worst lays the same points over the block twice.
 """
 
@@ -20,6 +20,7 @@ from sidecar._state.formats import U64, BlockReader, Log, Patch, hashes_of, log_
 
 _BLOCK_SECONDS = 6 * HOUR
 _LEAST_BLOCK_STEPS = 120
+_MOST_LOGS = 2  # one for the present, and one for a backfill
 
 
 class Blocks:
@@ -29,8 +30,7 @@ class Blocks:
         self.seconds = self._steps * step
         self._repairs = repairs
         self._lock = threading.RLock()
-        self._logging: int | None = None  # the block whose log this process began and can append to
-        self._numbers: dict[str, int] = {}
+        self._logs: dict[int, dict[str, int]] = {}  # those that this process began, with their keys' numbers
 
     def starts(self) -> list[int]:
         """The first time of each stored block, in order."""
@@ -61,11 +61,10 @@ class Blocks:
         return np.zeros(0, np.uint64), np.zeros(0, np.int64)
 
     def append(self, patch: Patch) -> None:
-        """Quick when the patch lies in the newest block. After StateUnwritable it may be repeated."""
+        """Quick unless the patch ends a block. After StateUnwritable it may be repeated."""
         with self._lock:
-            parts = list(self._parts(patch))
-            for number, (block, part) in enumerate(parts, start=1):
-                if number < len(parts) or (self._logging is not None and block < self._logging):
+            for block, part in self._parts(patch):
+                if part.start + part.values.shape[1] * self.step == block + self.seconds:
                     self._rewrite(block, [part])
                 else:
                     self._append(block, part)
@@ -86,8 +85,7 @@ class Blocks:
 
     def drop(self, block: int) -> None:
         with self._lock, writing(self.folder):
-            if self._logging == block:
-                self._logging = None
+            self._logs.pop(block, None)
             for kind in ("block", "log"):
                 self._path(block, kind).unlink(missing_ok=True)
 
@@ -145,18 +143,20 @@ class Blocks:
 
     def _append(self, block: int, part: Patch) -> None:
         path = self._path(block, "log")
-        if self._logging != block or not path.exists():
+        numbers = self._logs.pop(block, None)
+        if numbers is None or not path.exists():
             # A log that this process did not begin, or failed to extend, may end in half a record.
+            kept = sorted(self._logs)[1 - _MOST_LOGS :]
             for other in self.starts():
-                if self._path(other, "log").exists():
+                if other not in kept and self._path(other, "log").exists():
                     self._rewrite(other, [])
-            self._numbers = {}
-        self._logging = None
+            numbers = {}
         with writing(path):
-            self.folder.mkdir(parents=True, exist_ok=True)
+            if not numbers:
+                self.folder.mkdir(parents=True, exist_ok=True)
             with path.open("ab") as file:
-                file.write(log_record(part, self._numbers))
-        self._logging = block
+                file.write(log_record(part, numbers))
+        self._logs[block] = numbers
 
     def _rewrite(self, block: int, parts: Sequence[Patch], only: Collection[str] | None = None) -> None:
         """Fold the log and `parts` into the block's file."""
@@ -171,8 +171,7 @@ class Blocks:
         if keys != stored.keys or not np.array_equal(values, stored.values, equal_nan=True):
             with replacing(self._path(block, "block")) as file:
                 write_block(file, keys, values)
-        if self._logging == block:
-            self._logging = None
+        self._logs.pop(block, None)
         path = self._path(block, "log")
         if log.damage:
             set_aside(path, log.damage)

@@ -1,12 +1,14 @@
 """Which series a history has. It is kept in memory and saved to the records as it changes."""
 
 import sqlite3
+import threading
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from sidecar._compiled import F32
+from sidecar._state.files import StateError
 from sidecar._state.formats import extents
 from sidecar._state.records import Records
 
@@ -14,17 +16,22 @@ LAG = 600  # seconds by which the saved `last` may trail the points: saving it i
 
 
 @dataclass(slots=True)
-class Series:
+class StoredSeries:
     key: str
     group: str  # of its fleet
     first: int  # the times of its first and last point
     last: int
 
 
+Series = StoredSeries
+
+
 class Catalogue:
-    def __init__(self, records: Records, step: int) -> None:
-        self._records, self._step = records, step
-        self.series = {row[0]: Series(*row) for row in records.select("SELECT * FROM series")}
+    """Changes are made under `lock`. `save` takes it itself, and does not hold it while it writes."""
+
+    def __init__(self, records: Records, step: int, lock: threading.Lock) -> None:
+        self._records, self._step, self._lock = records, step, lock
+        self.series = {row[0]: StoredSeries(*row) for row in records.select("SELECT * FROM series")}
         self._losses = records.losses
         self._changed: set[str] = set()
         self._newest = self._saved = max((series.last for series in self.series.values()), default=0)
@@ -35,7 +42,7 @@ class Catalogue:
         for row, begin, end in zip(rows.tolist(), firsts, lasts, strict=True):
             series = self.series.get(keys[row])
             if series is None:
-                series = self.series[keys[row]] = Series(keys[row], "", begin, end)
+                series = self.series[keys[row]] = StoredSeries(keys[row], "", begin, end)
                 self._changed.add(series.key)
             if end > series.last:
                 series.last = end
@@ -59,20 +66,27 @@ class Catalogue:
         for series in self.series.values():
             series.last = min(series.last, time)
         self._newest = self._saved = min(self._newest, time)
-        self.save(everything=True)
+        self._changed.update(self.series)
 
-    def save(self, everything: bool = False) -> None:
-        everything |= self._newest >= self._saved + LAG or self._losses != self._records.losses
-        keys = self._changed | self.series.keys() if everything else self._changed
+    def save(self) -> None:
+        with self._lock:
+            newest, losses = self._newest, self._records.losses
+            everything = newest >= self._saved + LAG or self._losses != losses
+            keys, self._changed = self._changed.union(self.series if everything else ()), set()
+            kept = [(s.key, s.group, s.first, s.last) for key in keys if (s := self.series.get(key))]
+            gone = keys - self.series.keys() if len(kept) < len(keys) else ()
         if not keys:
             return
-        kept = [(s.key, s.group, s.first, s.last) for key in keys if (s := self.series.get(key))]
 
         def write(database: sqlite3.Connection) -> None:
-            database.executemany("DELETE FROM series WHERE key = ?", zip(keys - self.series.keys()))
+            database.executemany("DELETE FROM series WHERE key = ?", zip(gone))
             database.executemany("INSERT OR REPLACE INTO series VALUES (?, ?, ?, ?)", sorted(kept))
 
-        self._records.change(write)
-        self._changed = set()
+        try:
+            self._records.change(write)
+        except StateError:
+            with self._lock:
+                self._changed |= keys
+            raise
         if everything:
-            self._saved, self._losses = self._newest, self._records.losses
+            self._saved, self._losses = newest, self._records.losses

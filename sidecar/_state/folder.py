@@ -28,7 +28,6 @@ from sidecar._state.files import (
 )
 from sidecar._state.history import History
 from sidecar._state.locks import LOCKS, claim, holding
-from sidecar._state.models import ModelStore
 from sidecar._state.records import Records
 
 if TYPE_CHECKING:
@@ -37,7 +36,9 @@ if TYPE_CHECKING:
 FORMAT = 1
 STAMP = "format.json"
 KPIS = "kpis"
+LABELS_FILE = "labels.db"
 CLUSTERS = "clusters"
+INCIDENTS = "incidents"
 SNAPSHOT = "snapshot.npz"
 RECORDS = "records.db"
 _HISTORIES, _ARCHIVE = "history", "archive"
@@ -52,25 +53,37 @@ class KpiState:
         records = Records(folder / RECORDS, repairs=owner)
         self.history = History(folder, records, step, missing, owner)
         self.alerts = AlertLog(records, step)
-        self.models = ModelStore(path, repairs=owner)
         self.archive = Archive(path / _ARCHIVE)
         self._snapshot = ArrayFile(folder / SNAPSHOT, repairs=owner)
         self._owner = owner
+        self._saving = threading.Lock()
 
     def known_keys(self) -> list[str]:
         """The series that a label may be about: those of the history, and those archived."""
         return list(self.history.series().keys() | self.archive.keys())
 
+    def flush(self) -> None:
+        """Save what waits in memory. After StateUnwritable it goes on waiting."""
+        self.history.flush()
+        self.alerts.flush()
+
+    def rewind(self, time: int) -> None:
+        """Drop what was read after `time`, while the clock was ahead."""
+        if self.history.rewind(time):
+            self.alerts.rewind(time)
+
     def save_snapshot(self, arrays: Mapping[str, NDArray[Any]]) -> None:
-        if self._owner:
-            self.history.flush()  # a snapshot must not be ahead of the history that it is a cache of
-            self._snapshot.save(arrays)
+        with self._saving:
+            if self._owner:
+                self.flush()  # a snapshot must not be ahead of the history that it is a cache of
+                self._snapshot.save(arrays)
 
     def load_snapshot(self) -> Arrays | None:
         return self._snapshot.load(dict)
 
     def close(self) -> None:
-        self._owner = False
+        with self._saving:
+            self._owner = False
         self.history.close()
         self.alerts.close()
 
@@ -126,7 +139,7 @@ class StateFolder:
 
     def damaged(self) -> list[Path]:
         """The files that were set aside."""
-        folders = [self.path, self.path / CLUSTERS]
+        folders = [self.path, self.path / CLUSTERS, self.path / INCIDENTS]
         for name in names_in(self.path / KPIS):
             home = self.path / KPIS / name
             folders += [home, home / _ARCHIVE]

@@ -12,20 +12,22 @@ from pathlib import Path
 import numpy as np
 
 from sidecar._compiled import F32, Mask
-from sidecar._engine.fleet import FleetVerdicts
-from sidecar._settings import HISTORY, Missing
+from sidecar._runs import runs
+from sidecar._settings import HISTORY, WEEK, Missing
 from sidecar._state.blocks import Blocks, lay, rows_in
-from sidecar._state.catalogue import LAG, Catalogue, Series
+from sidecar._state.catalogue import LAG, Catalogue, StoredSeries
 from sidecar._state.files import StateUnwritable
 from sidecar._state.formats import Patch, hashes_of
 from sidecar._state.records import Records
-from sidecar._state.rows import KNOWN, context_keys, is_series, read_tracks, rows_behind, runs
+from sidecar._state.rows import AHEAD, IN_ORDER, KNOWN, context_keys, is_series, read_tracks, rows_behind
 from sidecar._track import Track
+from sidecar._verdicts import FleetVerdicts
 
 _MOST_UNSAVED_BYTES = 64 << 20
 _PATCH_BYTES = 500  # what a patch costs in memory besides its points
 _POINTS_AT_ONCE = 8_000_000
 _DEAD_SHARE = 0.25  # of a block's points: past it, forgotten series are worth a rewrite
+_MOST_REWOUND = WEEK  # Prometheus is likely to have that much still, should the clock be wrong now
 
 _log = logging.getLogger(__name__)
 
@@ -38,16 +40,22 @@ class Slab:
 
 
 class History:
-    """The `owner` writes. To any other process each call shows what is on disk at that moment."""
+    """The `owner` writes. To any other process each call shows what is on disk at that moment.
+
+    Points are staged in memory, where reads see them, and `flush` saves them: so staging never waits for
+    the disk. `settled` is the last step of those that were read in order, where a backfill goes on.
+    """
 
     def __init__(self, folder: Path, records: Records, step: int, missing: Missing, owner: bool) -> None:
         self.step, self.missing = step, missing
         self.blocks = Blocks(folder, step, repairs=owner)
+        self.unsaved_bytes = 0
         self._records, self._owner = records, owner
-        self._lock = threading.RLock()
+        self._lock, self._saving = threading.Lock(), threading.RLock()  # of the memory, and of the disk
         self._unsaved: deque[Patch] = deque()
         self._overflowed = False
-        self._start, self._end = (self._edge(0), self._edge(-1)) if owner else (None, None)
+        self._grouped: Sequence[str] = ()
+        self._start, self._end, self.settled = self._edges() if owner else (None, None, None)
         self._own_catalogue = self._load_catalogue() if owner else None
 
     @property
@@ -58,12 +66,13 @@ class History:
     def end(self) -> int | None:
         return self._end if self._owner else self._edge(-1)
 
-    def series(self) -> dict[str, Series]:
+    def series(self) -> dict[str, StoredSeries]:
+        catalogue = self._own_catalogue or self._load_catalogue()
         with self._lock:
-            return dict((self._own_catalogue or self._load_catalogue()).series)
+            return dict(catalogue.series)
 
-    def write(self, start: int, keys: Sequence[str], values: F32) -> None:
-        """Store the answer to a query. After StateUnwritable the points wait in memory for the next."""
+    def stage(self, start: int, keys: Sequence[str], values: F32, ahead: bool = False) -> None:
+        """Take the answer to a query: in order, or `ahead` of a backfill."""
         if start % self.step or values.shape[0] != len(keys):
             raise ValueError(f"expected {len(keys)} series from a multiple of {self.step}")
         with self._lock:
@@ -71,45 +80,61 @@ class History:
                 return
             end = start + (values.shape[1] - 1) * self.step
             self._own_catalogue.notice(start, keys, values)
-            self._start = start if self._start is None else min(start, self._start)
-            self._end = end if self._end is None else max(end, self._end)
-            known = np.ones((1, values.shape[1]), np.float32)
-            self._unsaved.append(
-                Patch(start, [*keys, KNOWN], np.concatenate([values, known], dtype=np.float32))
-            )
-            self.flush()
+            self._start, self._end = min(start, self._start or start), max(end, self._end or end)
+            if not ahead:
+                self.settled = max(end, self.settled or end)
+            known = np.full((1, values.shape[1]), AHEAD if ahead else IN_ORDER, np.float32)
+            self._queue(Patch(start, [*keys, KNOWN], np.concatenate([values, known], dtype=np.float32)))
 
-    def write_fleet(self, start: int, keys: Sequence[str], fleet: FleetVerdicts | None) -> None:
-        """Store what the series need to be replayed alone. `keys` are the engine's."""
+    def stage_fleet(self, start: int, keys: Sequence[str], fleet: FleetVerdicts | None) -> None:
+        """Take what the series need to be replayed alone. `keys` is another object when they change."""
         with self._lock:
             if self._own_catalogue is None or fleet is None:
                 return
-            self._own_catalogue.regroup(keys, (fleet.groups[number] for number in fleet.group_of.tolist()))
+            if keys is not self._grouped:
+                self._own_catalogue.regroup(keys, (fleet.groups[each] for each in fleet.group_of.tolist()))
+                self._grouped = keys
             tested = np.flatnonzero(~np.isnan(fleet.context).all(axis=(1, 2)))
             if len(tested):
                 rows = [key for number in tested for key in context_keys(fleet.groups[number])]
-                context = fleet.context[tested].transpose(0, 2, 1).reshape(len(rows), -1)
-                self._unsaved.append(Patch(start, rows, context))
-            self.flush()
+                self._queue(
+                    Patch(start, rows, fleet.context[tested].transpose(0, 2, 1).reshape(len(rows), -1))
+                )
+
+    def write(self, start: int, keys: Sequence[str], values: F32) -> None:
+        self.stage(start, keys, values)
+        self.flush()
+
+    def mend(self, start: int, keys: Sequence[str], values: F32) -> int:
+        """Take a later answer for steps that are known, and count the points that it adds or changes."""
+        stored = self.read(keys, start, start + (values.shape[1] - 1) * self.step)
+        changed = ~np.isnan(values) & stored.known & ~np.isclose(values, stored.values, rtol=1e-6, atol=0)
+        rows = np.flatnonzero(changed.any(axis=1))
+        patch = Patch(start, [keys[row] for row in rows], np.where(changed, values, stored.values)[rows])
+        with self._lock:
+            if self._own_catalogue is not None and len(rows):
+                self._own_catalogue.notice(start, patch.keys, patch.values)
+                self._queue(patch)
+        return int(changed.sum())
 
     def flush(self) -> None:
         """Series are saved before their points, so that a crash leaves no point without a name."""
-        with self._lock:
+        with self._saving:
             if self._own_catalogue is None:
                 return
-            try:
-                self._own_catalogue.save()
-                while self._unsaved:
-                    self.blocks.append(self._unsaved[0])
-                    self._unsaved.popleft()
-                self._overflowed = False
-            except StateUnwritable:
-                self._bound_unsaved()
-                raise
+            with self._lock:
+                patches = list(self._unsaved)
+            self._own_catalogue.save()
+            for patch in patches:
+                self.blocks.append(patch)
+                with self._lock:
+                    if self._unsaved and self._unsaved[0] is patch:
+                        self.unsaved_bytes -= _size(self._unsaved.popleft())
+            self._overflowed = False
 
     def close(self) -> None:
         """Stop being the owner. Later writes are dropped: the folder may have been renamed."""
-        with self._lock:
+        with self._saving:
             with suppress(StateUnwritable):
                 self.flush()
             self._owner, self._own_catalogue = False, None
@@ -131,7 +156,7 @@ class History:
         stride = max(1, points // max(1, len(keys))) * self.step
         for time in range(first, last + 1, stride):
             slab = self.read(keys, time, min(last, time + stride - self.step))
-            for begin, stop in runs(slab.known):
+            for begin, stop in np.transpose(runs(slab.known)).tolist():
                 yield Slab(time + begin * self.step, slab.values[:, begin:stop], slab.known[begin:stop])
 
     def track(self, key: str, start: float | None = None, end: float | None = None) -> Track | None:
@@ -159,17 +184,17 @@ class History:
         with self._lock:
             if self._own_catalogue is not None:
                 self._own_catalogue.forget(keys)
-                self._own_catalogue.save()
 
     def prune(self, now: float) -> None:
-        with self._lock:
+        with self._saving:
+            self.flush()
             if self._own_catalogue is None or self._end is None:
                 return
             # Five weeks' worth of blocks stay whatever their age, so that a clock that jumps ahead, or a
             # long outage, cannot empty the history.
             starts = self.blocks.starts()
             oldest = min([now - HISTORY, *starts[-(HISTORY // self.blocks.seconds + 2) :]])
-            living = self._own_catalogue.series.values()
+            living = self.series().values()
             oldest = max(oldest, min((series.first for series in living), default=oldest))
             needed = rows_behind({series.key: series.group for series in living})
             hashes_needed = hashes_of(needed)
@@ -181,21 +206,25 @@ class History:
                     self.blocks.keep_only(block, set(needed))
             self._start = self._edge(0) or self._start
 
-    def rewind(self, time: int) -> None:
-        """Drop the steps after `time`: those that were read while the clock was ahead."""
-        with self._lock:
-            if self._own_catalogue is None or self._end is None or self._end <= time:
-                return
+    def rewind(self, time: int) -> bool:
+        """Drop the steps after `time`, unless they are so many that the clock is more likely wrong now."""
+        with self._saving:
             self.flush()
             first = (time // self.step + 1) * self.step
-            for block in reversed(self.blocks.starts()):
+            blocks = [block for block in self.blocks.starts() if block + self.blocks.seconds > first]
+            if self._own_catalogue is None or (len(blocks) - 2) * self.blocks.seconds > _MOST_REWOUND:
+                return False
+            for block in reversed(blocks):
                 if block >= first:
                     self.blocks.drop(block)
-                elif (steps := (block + self.blocks.seconds - first) // self.step) > 0:
-                    keys = self.blocks.keys(block)
+                else:
+                    keys, steps = self.blocks.keys(block), (block + self.blocks.seconds - first) // self.step
                     self.blocks.merge([Patch(first, keys, np.full((len(keys), steps), np.nan, np.float32))])
-            self._start, self._end = self._edge(0), self._edge(-1)
-            self._own_catalogue.rewind(first - self.step)
+            self._start, self._end, self.settled = self._edges()
+            with self._lock:
+                self._own_catalogue.rewind(first - self.step)
+            self._own_catalogue.save()
+        return True
 
     def _read(self, keys: Sequence[str], start: int, end: int) -> F32:
         with self._lock:
@@ -214,16 +243,19 @@ class History:
         start = last - HISTORY if start is None else start
         return first if start < first else math.ceil(start / self.step) * self.step, last
 
-    def _edge(self, side: int) -> int | None:
+    def _edges(self) -> tuple[int | None, int | None, int | None]:
+        return self._edge(0), self._edge(-1), self._edge(-1, IN_ORDER)
+
+    def _edge(self, side: int, at_most: int = AHEAD) -> int | None:
         """The first known step on disk for side 0, the last for side -1."""
         for block in self.blocks.starts()[:: side or 1]:
-            known = np.flatnonzero(self.blocks.read([KNOWN], block, block + self.blocks.seconds - 1)[0] == 1)
-            if len(known):
+            marks = self.blocks.read([KNOWN], block, block + self.blocks.seconds - 1)[0]
+            if len(known := np.flatnonzero(marks <= at_most)):
                 return block + int(known[side]) * self.step
         return None
 
     def _load_catalogue(self) -> Catalogue:
-        catalogue, end = Catalogue(self._records, self.step), self.end
+        catalogue, end = Catalogue(self._records, self.step, self._lock), self.end
         if not catalogue.series:  # the records were lost, but the blocks name their series
             for block in self.blocks.starts():
                 keys = list(filter(is_series, self.blocks.keys(block)))
@@ -233,15 +265,17 @@ class History:
             catalogue.notice(slab.start, keys, slab.values)
         return catalogue
 
-    def _bound_unsaved(self) -> None:
-        sizes = [patch.values.nbytes + 8 * len(patch.keys) + _PATCH_BYTES for patch in self._unsaved]
-        excess = sum(sizes) - _MOST_UNSAVED_BYTES
-        if excess > 0 and not self._overflowed:
-            _log.warning(
-                "%s has been unwritable for so long that its history will have a gap", self.blocks.folder
-            )
+    def _queue(self, patch: Patch) -> None:
+        self._unsaved.append(patch)
+        self.unsaved_bytes += _size(patch)
+        while self.unsaved_bytes > _MOST_UNSAVED_BYTES and len(self._unsaved) > 1:
+            if not self._overflowed:
+                _log.warning(
+                    "%s has not been written for so long that it will have a gap", self.blocks.folder
+                )
             self._overflowed = True
-        for size in sizes:
-            if excess > 0:
-                self._unsaved.popleft()
-                excess -= size
+            self.unsaved_bytes -= _size(self._unsaved.popleft())
+
+
+def _size(patch: Patch) -> int:
+    return patch.values.nbytes + 8 * len(patch.keys) + _PATCH_BYTES

@@ -9,9 +9,9 @@ from sidecar._labels.book import LabelBook
 from sidecar._labels.store import LabelStore
 from sidecar._learning.model import Outcome
 from sidecar._retraining.material import labelled_history
+from sidecar._retraining.versions import ModelVersions, Report
 from sidecar._state.files import StateError
-from sidecar._state.models import ModelVersions, Report
-from tests.support.state import T0, contents, flip_byte, full_disk, model_with, noise
+from tests.support.state import T0, contents, flip_byte, full_disk, model_with, models_of, noise
 
 KEY = '{"region":"[red]eu\\u001b"}'
 
@@ -35,7 +35,7 @@ def running(path, folder):
     state = folder.kpi(config.kpi("orders"), config.prometheus)
     state.history.write(T0, [KEY], points())
     state.save_snapshot({})
-    state.models.save(
+    models_of(state).save(
         ModelVersions().after(Outcome(model_with(0.7), True, "it did [bold]better"), Report(T0)), None
     )
     with closing(LabelBook(LabelStore(folder.path), config)) as book:

@@ -13,12 +13,12 @@ from numpy.testing import assert_array_equal
 
 from sidecar._engine.engine import Engine
 from sidecar._learning.model import Outcome
+from sidecar._retraining.versions import ModelVersions, Report
 from sidecar._settings import DAY, HISTORY
 from sidecar._starter import load_starter
 from sidecar._state.backup import back_up, restore
 from sidecar._state.files import StateError, StateUnwritable
 from sidecar._state.folder import StateFolder
-from sidecar._state.models import ModelVersions, Report
 from tests.support.servers import wait_for
 from tests.support.state import (
     PROMETHEUS,
@@ -29,19 +29,20 @@ from tests.support.state import (
     keys_of,
     kpi,
     model_with,
+    models_of,
     noise,
 )
 
 
 def shelve(state, *thresholds):
-    shelf = ModelVersions()
+    versions = ModelVersions()
     for threshold in thresholds:
-        shelf = shelf.after(Outcome(model_with(threshold), True, "better"), Report(T0))
-    assert state.models.save(shelf, state.models.version())
+        versions = versions.after(Outcome(model_with(threshold), True, "better"), Report(T0))
+    assert models_of(state).save(versions, models_of(state).version())
 
 
 def threshold_of(state):
-    return state.models.load().current.model.default.threshold
+    return models_of(state).load().current.model.default.threshold
 
 
 @pytest.mark.parametrize("enter", [StateFolder.open, StateFolder.attach, StateFolder.prepare])
@@ -170,9 +171,9 @@ def test_a_full_disk_leaves_what_was_saved_and_saving_resumes(folder):
 def test_a_save_does_not_overwrite_a_rollback_that_it_has_not_seen(folder):
     state = folder.kpi(kpi(), PROMETHEUS)
     shelve(state, 0.7, 0.8)
-    seen = state.models.version()
-    StateFolder.attach(folder.path).kpi(kpi(), PROMETHEUS).models.roll_back()
-    assert state.models.save(ModelVersions(), seen) is None
+    seen = models_of(state).version()
+    models_of(StateFolder.attach(folder.path).kpi(kpi(), PROMETHEUS)).roll_back()
+    assert models_of(state).save(ModelVersions(), seen) is None
     assert threshold_of(state) == 0.7
 
 
@@ -202,9 +203,10 @@ def test_alerts_grow_step_by_step_and_a_replay_does_not_double_them(folder):
 
 def test_an_alert_outlasts_failed_queries_and_a_full_disk(folder):
     alerts = folder.kpi(kpi(), PROMETHEUS).alerts
+    alerts.record(["a"], flags(0, [1]))
     with full_disk(), pytest.raises(StateUnwritable):
-        alerts.record(["a"], flags(0, [1]))
-    alerts.record(["a"], flags(4, [0.5, 0]))
+        alerts.flush()
+    alerts.record(["a"], flags(4, [0.5, 0]), previous=T0)
     assert outline(alerts.between()) == [("a", 0, 4, 1, 0)]
 
 

@@ -15,6 +15,7 @@ from sidecar._service.service import Service
 from sidecar._state.folder import FORMAT, StateFolder
 from tests.state.released import FOLDER, scores
 from tests.support.running import Clock, World, traffic
+from tests.support.state import models_of
 
 
 @pytest.fixture(params=range(1, FORMAT + 1))
@@ -55,10 +56,10 @@ def test_history_and_alerts(state, expected):
 
 
 def test_the_model_scores_as_it_did_whatever_features_the_engine_has(state, expected):
-    shelf = state.models.load()
-    classifier = shelf.current.model.classifier_for(expected["keys"][0], starter=None)
+    versions = models_of(state).load()
+    classifier = versions.current.model.classifier_for(expected["keys"][0], starter=None)
     assert scores(classifier) == pytest.approx(expected["scores"])
-    assert shelf.current.trained_at == expected["end"] and shelf.previous is not None
+    assert versions.current.trained_at == expected["end"] and versions.previous is not None
 
 
 def test_the_archive_alone_has_points_for_every_label(config, state, expected):

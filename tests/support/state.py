@@ -10,6 +10,7 @@ from sidecar._config import KpiConfig, PrometheusConfig
 from sidecar._engine.classifier import Classifier
 from sidecar._engine.forest import Forest
 from sidecar._learning.model import Model
+from sidecar._retraining.versions import ModelStore
 
 PROMETHEUS = PrometheusConfig(url="http://127.0.0.1:9")  # never asked
 T0 = 1_790_035_200  # a midnight in UTC
@@ -32,6 +33,10 @@ def model_with(threshold: float, feature="fleet_rank") -> Model:
     zero, leaf = np.zeros(1, np.uint32), np.full(1, np.inf, np.float32)
     forest = Forest((feature,), zero, zero, zero, leaf, zero, np.zeros(1, np.float32))
     return Model(Classifier("features", (forest,), threshold, threshold))
+
+
+def models_of(state) -> ModelStore:
+    return ModelStore(state.path, repairs=True)
 
 
 def contents(folder: Path) -> dict[Path, bytes]:
