@@ -1,6 +1,7 @@
 """Puts the parts together, and is all that the web app and the commands see of them."""
 
 import logging
+import math
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -15,32 +16,41 @@ from sidecar._engine.classifier import MUNINN, Classifier
 from sidecar._errors import SidecarError
 from sidecar._labels.book import LabelBook
 from sidecar._labels.store import LabelStore
+from sidecar._learning.model import AlertRates
 from sidecar._learning.suggest import Suggestion
 from sidecar._retraining.clusters import Membership
-from sidecar._retraining.trainer import Trainer
+from sidecar._retraining.feed import ModelFeed
+from sidecar._retraining.trainer import DEBOUNCE, Trainer
 from sidecar._service.clock import Clock, describe_skew
+from sidecar._service.cycle.background import TaskQueue
 from sidecar._service.cycle.gaps import ScrapeWatches
-from sidecar._service.cycle.loop import KpiLoop, Shared
+from sidecar._service.cycle.loop import Shared
+from sidecar._service.cycle.runner import KpiRunner
 from sidecar._service.cycle.warm import warm_kernels
 from sidecar._service.export.exposition import Samples, assemble
 from sidecar._service.export.health import Health
-from sidecar._service.feed import ModelFeed
+from sidecar._service.incidents.tracker import Incidents
 from sidecar._service.schedule import Schedule
 from sidecar._service.sharding import Shard, shard_of
-from sidecar._service.status import Alert, KpiStatus, NotFound
+from sidecar._service.status import KpiAlert, KpiStatus, NotFound
 from sidecar._service.watches import ConfigFile, DiskWatch
 from sidecar._sources.base import Source
 from sidecar._sources.prometheus import PrometheusSource
 from sidecar._state.files import StateError
-from sidecar._state.folder import StateFolder
+from sidecar._state.folder import KpiState, StateFolder
 from sidecar._text import printable
 from sidecar._track import Span, Track
 
 log = logging.getLogger(__name__)
 
 _TICK = 0.25  # seconds
+_GROUP_EVERY = 3.0  # also while no KPI publishes
 _STUCK_AFTER = 120.0
+_SILENT_AFTER = 300.0  # with cycles under way and none moving, beyond what their queries may take
+_GIVEN_UP_AFTER = 300.0  # for which a KPI that keeps failing holds the readiness of the others back
+_MOST_ANNOTATED = 20  # alerts of one KPI that are written to Grafana in one cycle
 _SAVING_TIME = 20.0  # within the 30s that Kubernetes allows a shutdown
+_NOTHING_TO_SCORE = ("no_data", "query_failed", "native_histograms", "too_many_series")
 _ONLY_SHARD = Shard()
 
 
@@ -60,15 +70,16 @@ class Service:
         shard: Shard = _ONLY_SHARD,
         listen: str | None = None,
         state_dir: Path | None = None,
-        debounce: float = 10.0,
+        debounce: float = DEBOUNCE,
     ) -> None:
         self._file = ConfigFile(config) if isinstance(config, Path) else None
         self.config = self._file.load() if self._file else cast(Config, config)
         self.shard, self.listen, self.now = shard, listen or self.config.listen, Clock(clock)
         self._given_source = source
         self._source = source or PrometheusSource(self.config.prometheus)
-        self._workers: dict[str, KpiLoop] = {}
+        self._runners: dict[str, KpiRunner] = {}
         self._schedule = Schedule()
+        self._grouping, self._grouped_at = TaskQueue("incidents"), 0.0
         self._changing = threading.RLock()  # held by a reload or the shutdown
         self._started_at, self._ticked_at = self.now(), float("inf")
         self._was_ready = self._stopped = False
@@ -80,10 +91,9 @@ class Service:
             store = resources.enter_context(closing(LabelStore(path)))
             self.labels = resources.enter_context(closing(LabelBook(store, self.config, clock=self.now)))
             self._trainer = Trainer(self._folder, debounce=debounce)
-            self._coach = resources.enter_context(closing(ModelFeed(self.labels, self._trainer)))
-            self._shared = Shared(
-                self.now, self._coach, scrapes=None if source else ScrapeWatches(self._source)
-            )
+            self._feed = resources.enter_context(closing(ModelFeed(self.labels, self._trainer)))
+            self.incidents = Incidents(self._folder, shard, self.values, self.spans)
+            self._shared = Shared(self.now, self._feed, self._annotate, self.incidents.remember)
             self._apply(self.config)
             self._check_disk()
             self._resources = resources.pop_all()
@@ -95,7 +105,7 @@ class Service:
         self.stop()
 
     def start(self) -> None:
-        methods = {worker.kpi.method for worker in self._workers.values()}
+        methods = {runner.kpi.method for runner in self._runners.values()}
         threading.Thread(target=warm_kernels, args=[methods], name="kernels", daemon=True).start()
         self._ticked_at = time.monotonic()
         self._schedule.every(_TICK, "cycles", self._start_cycles)
@@ -114,21 +124,25 @@ class Service:
             self._schedule.stop()
             deadline = time.monotonic() + _SAVING_TIME
             with self._resources:
-                for worker in self._workers.values():
-                    worker.retire()
-                for worker in self._workers.values():
+                self._grouping.wait()
+                for runner in self._runners.values():
+                    runner.retire()
+                for runner in self._runners.values():
                     if time.monotonic() < deadline:
-                        worker.save(deadline - time.monotonic())
+                        runner.loop.keeper.save_snapshot(max(0.01, deadline - time.monotonic()))
             if self._given_source is None:
                 self._source.close()
 
     def run_once(self, train: bool = True) -> None:
         """In place of `start`: do all that is due by the clock, and return when it is done."""
         self.labels.sync()
-        for worker in self._workers.values():
-            worker.cycle()
+        for runner in self._runners.values():
+            runner.loop.cycle()
+        self._group()
+        self._shared.writer.wait()
+        self._shared.chores.wait()
         if train:
-            self._coach.step(self.now(), wait=True)
+            self._feed.step(self.now(), wait=True)
         self._check_disk()
 
     def reload(self) -> None:
@@ -145,7 +159,7 @@ class Service:
                 log.error("the configuration is refused, and the old one stays in use:\n%s", error)
                 raise
             self._reload_error = ""
-            log.info("the configuration is reloaded; KPIs: %d", len(self._workers))
+            log.info("the configuration is reloaded; KPIs: %d", len(self._runners))
             if (old.listen, old.state_dir) != (self.config.listen, self.config.state_dir):
                 log.warning("listen and state_dir keep their old values until a restart")
 
@@ -154,18 +168,31 @@ class Service:
         self._schedule.hurry("training")
 
     def healthy(self) -> bool:
-        """Whether the loop turns. Prometheus being down is no reason to restart the sidecar."""
-        return not self._stopped and time.monotonic() - self._ticked_at < _STUCK_AFTER
+        """False when a fault of its own stops all scoring. Prometheus being down is no reason to restart."""
+        now, loops = time.monotonic(), [runner.loop for runner in self._runners.values()]
+        waiting_since = max(
+            self._shared.moved_at, min((each.running_since or now for each in loops), default=now)
+        )
+        silent = now - waiting_since > _SILENT_AFTER + 3 * self.config.prometheus.timeout
+        broken = any(each.fault for each in loops) and all(
+            each.fault or each.board.posting.status.reason in _NOTHING_TO_SCORE for each in loops
+        )
+        return not (self._stopped or now - self._ticked_at > _STUCK_AFTER or silent or broken)
 
     def ready(self) -> bool:
-        """It stays ready while a KPI that a reload added is backfilled."""
-        self._was_ready = self._was_ready or all(
-            worker.board.posting.status.reason != "backfilling" for worker in self._workers.values()
-        )
-        return self._was_ready and not self._stopped
+        """Once every KPI has caught up, or is refused. It stays so while one that a reload adds backfills."""
+        if not self._was_ready:
+            loops = [runner.loop for runner in self._runners.values()]
+            scoring = any(each.started and each.board.posting.status.last_scored for each in loops)
+            long_ago = time.monotonic() - _GIVEN_UP_AFTER
+            self._was_ready = all(
+                each.started or (scoring and (each.fault or (each.failing_since or math.inf) < long_ago))
+                for each in loops
+            )
+        return self._was_ready and self.healthy()
 
     def metrics(self, gzipped: bool = False) -> bytes:
-        shown = [self._shown(worker) for worker in self._workers.values()]
+        shown = [self._shown(runner) for runner in self._runners.values()]
         statuses = [status for status, _ in shown]
         health = Health(
             shard=self.shard,
@@ -177,10 +204,10 @@ class Service:
             damaged_files=len(self._disk.damaged),
             clock_skewed=bool(self.now.correction) or any(each.reason == "clock_behind" for each in statuses),
             grafana=self.labels.status,
-            labels=self._coach.counts,
+            labels=self._feed.counts,
             kpis=statuses,
         )
-        return assemble([samples for _, samples in shown], health.render(), gzipped)
+        return assemble([samples for _, samples in shown], self.incidents.samples(), health.render(), gzipped)
 
     def problems(self) -> list[str]:
         """The faults that are not one KPI's."""
@@ -196,77 +223,89 @@ class Service:
         return [text[0].upper() + text[1:] for text in found if text]
 
     def kpis(self) -> list[KpiStatus]:
-        return [self._shown(worker)[0] for worker in self._workers.values()]
+        return [self._shown(runner)[0] for runner in self._runners.values()]
 
     def kpi(self, name: str) -> KpiStatus:
-        return self._shown(self._worker(name))[0]
+        return self._shown(self._runner(name))[0]
 
     def track(self, name: str, key: str, start: float | None = None, end: float | None = None) -> Track:
-        track = self._worker(name).state.history.track(key, start, min(end or self.now(), self.now()))
+        track = self._runner(name).state.history.track(key, start, min(end or self.now(), self.now()))
         if track is None:
             raise NotFound(f"{name} has no points of {printable(key)} at that time")
         return track
 
     def values(self, name: str, keys: Sequence[str], start: float, end: float) -> F32:
         """[len(keys), steps] in one read, NaN where there is no point."""
-        return self._worker(name).state.history.read(keys, start, end).values
+        return self._runner(name).state.history.read(keys, start, end).values
 
     def classifier(self, name: str, key: str) -> Classifier:
-        worker = self._worker(name)
-        return MUNINN if worker.kpi.method == "muninn" else self._trainer.classifier_of(name)(key)
+        runner = self._runner(name)
+        return MUNINN if runner.kpi.method == "muninn" else self._trainer.classifier_of(name)(key)
 
     def spans(self, name: str) -> list[Span]:
-        return list(self._coach.guide(name, self._worker(name).state).marks)
+        return list(self._feed.scoring_inputs(name, self._runner(name).state).marks)
 
     def cluster(self, name: str, key: str) -> Membership | None:
-        return self._trainer.membership(self._worker(name).kpi.name, key)
+        return self._trainer.membership(self._runner(name).kpi.name, key)
 
     def alerts(
-        self, name: str | None = None, since: float = 0, limit: int = 200, key: str | None = None
-    ) -> list[Alert]:
+        self,
+        name: str | None = None,
+        since: float = 0,
+        limit: int = 200,
+        key: str | None = None,
+        until: float | None = None,
+    ) -> list[KpiAlert]:
         """The newest first."""
         found = [
-            Alert(kpi=worker.kpi.name, **vars(alert))
-            for worker in (self._workers.values() if name is None else [self._worker(name)])
-            for alert in worker.state.alerts.between(start=since, key=key, limit=limit)
+            KpiAlert(kpi=runner.kpi.name, **vars(alert))
+            for runner in (self._runners.values() if name is None else [self._runner(name)])
+            for alert in runner.state.alerts.between(since, until, key, limit)
         ]
         return sorted(found, key=lambda alert: -alert.start)[:limit]
 
-    def suggestions(self, limit: int = 10) -> list[Suggestion]:
-        return self._trainer.suggestions()[:limit]
+    def suggestions(self, limit: int = 10, kpi: str | None = None) -> list[Suggestion]:
+        return self._trainer.suggestions(kpi and self._runner(kpi).kpi.name)[:limit]
 
-    def _worker(self, name: str) -> KpiLoop:
-        if worker := self._workers.get(name):
-            return worker
+    def alert_rates(self, name: str) -> AlertRates | None:
+        """It may take seconds, and is then kept."""
+        return self._trainer.alert_rates(self._runner(name).kpi.name)
+
+    def _runner(self, name: str) -> KpiRunner:
+        if runner := self._runners.get(name):
+            return runner
         if any(kpi.name == name for kpi in self.config.kpis):
             raise NotFound(f"{name} is scored by shard {shard_of(name, self.shard.count)}; ask that one")
         raise NotFound(f"there is no KPI {printable(name)}")
 
-    def _shown(self, worker: KpiLoop) -> tuple[KpiStatus, Samples]:
-        posting = worker.board.posting
-        fresh = posting.is_fresh(self.now())
-        status = replace(posting.status, fresh=fresh, training=self._coach.training(worker.kpi.name))
+    def _shown(self, runner: KpiRunner) -> tuple[KpiStatus, Samples]:
+        posting = runner.posting(now := self.now())
+        fresh = posting.is_fresh(now)
+        status = replace(posting.status, fresh=fresh, training=self._trainer.status(runner.kpi.name))
         return status, posting.samples if fresh else {}
 
     def _apply(self, config: Config) -> None:
-        """A KPI that has not changed keeps its worker, and never notices."""
+        """A KPI that has not changed keeps its runner, and never notices."""
         kpis = [kpi for kpi in config.kpis if self.shard.owns(kpi.name)]
         states = {kpi.name: self._folder.kpi(kpi, config.prometheus) for kpi in kpis}
-        old_source, old, new = self._source, self._workers, {}
+        old_source, old, new = self._source, self._runners, {}
         if self._given_source is None and config.prometheus != self.config.prometheus:
             self._source = PrometheusSource(config.prometheus)
-            self._shared.scrapes = ScrapeWatches(self._source)
+            self._shared.scrapes = None
+        if self._given_source is None and config.prometheus.scrape_gaps:
+            self._shared.scrapes = self._shared.scrapes or ScrapeWatches(self._source)
         for kpi in kpis:
-            worker, state = old.get(kpi.name), states[kpi.name]
-            kept = worker and worker.kpi == kpi and worker.state is state and worker.source is self._source
+            runner, state = old.get(kpi.name), states[kpi.name]
+            kept = runner and runner.kpi == kpi and runner.state is state and runner.source is self._source
             new[kpi.name] = (
-                worker if worker and kept else KpiLoop(kpi, state, self._source, self._shared, worker)
+                runner if runner and kept else KpiRunner(kpi, state, self._source, self._shared, runner)
             )
-        for name, worker in old.items():
-            if new.get(name) is not worker:
-                worker.retire()
-        self._coach.configure(config, kpis, states)
-        self.config, self._workers = config, new
+        for name, runner in old.items():
+            if new.get(name) is not runner:
+                runner.retire()
+        self._feed.configure(config, kpis, states)
+        self.incidents.configure(config)
+        self.config, self._runners = config, new
         if old_source is not self._source:
             old_source.close()
         self._schedule.every(
@@ -274,18 +313,37 @@ class Service:
         )
 
     def _start_cycles(self) -> None:
-        for worker in self._workers.values():
-            worker.start_if_due()
-        self._ticked_at = time.monotonic()
+        for runner in self._runners.values():
+            runner.start_if_due()
+        self._ticked_at = now = time.monotonic()
+        if self._shared.moved_at >= self._grouped_at or now - self._grouped_at > _GROUP_EVERY:
+            self._grouped_at = now
+            self._grouping.submit(self._group)
+
+    def _group(self) -> None:
+        if not self._stopped:
+            self.incidents.step(self.kpis(), self.now())
+
+    def _annotate(self, status: KpiStatus, state: KpiState) -> None:
+        """Write the running alerts to Grafana: a fleet event once, not once for each series."""
+        flagged = status.series.flag.any() or any(fleet.flag for fleet in status.fleets)
+        if flagged and status.reason is None and self.config.grafana and self.config.grafana.write_alerts:
+            alerts = state.alerts.between(start=status.last_scored)
+            alerts = [alert for alert in alerts if alert.fleet] or alerts
+            for alert in sorted(alerts, key=lambda alert: (alert.start, alert.key))[:_MOST_ANNOTATED]:
+                self.labels.note_alert(
+                    status.name, None if alert.fleet else alert.key, alert.start, alert.end
+                )
 
     def _train(self) -> None:
-        self._coach.step(self.now())
+        self._feed.step(self.now())
 
     def _check_disk(self) -> None:
-        self._disk.check(worker.write_error for worker in self._workers.values())
+        errors = [runner.loop.keeper.write_error for runner in self._runners.values()]
+        self._disk.check([*errors, self.incidents.write_error])
 
     def _prune(self) -> None:
-        scored = [worker.board.posting.status.last_scored or 0 for worker in self._workers.values()]
+        scored = [runner.loop.board.posting.status.last_scored or 0 for runner in self._runners.values()]
         with self._changing, suppress(StateError):  # the disk watch reports a disk that cannot be written
             if any(scored) and not self._stopped:
                 self._folder.prune([kpi.name for kpi in self.config.kpis], max(scored))

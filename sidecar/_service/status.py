@@ -1,16 +1,17 @@
 """What the service says of a KPI. Each is replaced whole and never changed, so any thread may read it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sidecar._compiled import F32, I64, Mask
 from sidecar._config import KpiConfig
 from sidecar._errors import SidecarError
-from sidecar._learning.model import Estimate
+from sidecar._retraining.kpi_model import TrainingStatus
 from sidecar._state import alerts
 from sidecar._text import printable
 
@@ -45,11 +46,17 @@ class SeriesTable:
     flag: Mask
     last_seen: I64
     exported: Mask
+    muted: Mask  # the point could not have flagged, whatever it scored
+    reason: NDArray[np.uint8]  # as in Verdicts
+    raised_at: I64  # the point at which the flag last rose, with the next three
+    raised_value: F32
+    raised_expected: F32
+    raised_reason: NDArray[np.uint8]
 
     @classmethod
     def empty(cls) -> "SeriesTable":
-        none, no = np.zeros(0, np.float32), np.zeros(0, bool)
-        return cls([], none, none, none, none, none, none, no, np.zeros(0, np.int64), no)
+        nothing: Any = np.zeros(0, bool)
+        return cls([], *[nothing] * (len(fields(cls)) - 1))
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -74,25 +81,16 @@ class FleetStatus:
     drivers: list[tuple[str, float]]  # keys with their surprises, the largest first
 
 
-@dataclass(frozen=True)
-class TrainingStatus:
-    running: bool = False
-    pending: bool = False
-    trained_at: float | None = None
-    message: str = ""
-    adopted: bool = False
-    failed: bool = False
-    failures: int = 0
-    unused: Mapping[str, str] = field(default_factory=dict)  # why a label taught nothing, by its id
-    estimate: Estimate = field(default_factory=Estimate)
-
-
 @dataclass(frozen=True, eq=False)
 class KpiStatus:
     config: KpiConfig
     reason: Reason | None = "backfilling"  # why it is not scoring
     detail: str = ""
     progress: float = 0.0  # of the backfill
+    provisional: bool = False  # whether its scores come from the newest hours alone
+    history_seconds: float = 0.0  # that they rest on
+    churning: bool = False  # whether its series are replaced before they can be scored
+    late_points: int = 0
     last_scored: int | None = None
     fresh: bool = False  # whether `series` and `fleets` still describe the present
     series: SeriesTable = field(default_factory=SeriesTable.empty)
@@ -110,7 +108,7 @@ class KpiStatus:
 
 
 @dataclass(frozen=True)
-class Alert(alerts.Alert):
+class KpiAlert(alerts.Alert):
     """A run of flagged steps, with its KPI's name."""
 
     kpi: str

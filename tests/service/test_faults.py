@@ -2,6 +2,7 @@
 
 import errno
 import os
+import threading
 import time
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -11,12 +12,18 @@ from pathlib import Path
 import numpy as np
 import pytest
 from apscheduler.schedulers import base as scheduler_module
+from numpy.testing import assert_array_equal
 
+from sidecar._engine.engine import Engine
 from sidecar._errors import SidecarError
 from sidecar._service import schedule
+from sidecar._service.cycle.snapshot import Snapshot
 from sidecar._service.service import Service
 from sidecar._settings import DAY, HOUR
 from sidecar._sources.base import SourceError
+from sidecar._state.blocks import Blocks
+from sidecar._state.folder import KpiState, StateFolder
+from sidecar._state.records import Records
 from tests.support.grafana import Grafana
 from tests.support.running import NOW, scrape, traffic
 from tests.support.servers import FAULTS, Reply, ScriptedServer, wait_for
@@ -91,10 +98,11 @@ def test_the_loop_starts_without_prometheus_and_finds_it_unaided(world, promethe
     prometheus.stop()
     service = open_service("orders", url=prometheus.url, run=False)
     service.start()
-    wait_for(service.ready)
-    assert scrape(service).reason("orders") == "query_failed"
+    wait_for(lambda: scrape(service).reason("orders") == "query_failed")
+    assert service.healthy() and not service.ready()
     prometheus.start()
-    wait_for(lambda: scrape(service).find(SCORE))
+    wait_for(service.ready)
+    assert scrape(service).find(SCORE)
 
 
 def test_a_slow_server_is_waited_for(world, prometheus, open_service, advance):
@@ -293,6 +301,106 @@ def test_a_visit_to_the_future_by_every_clock_keeps_the_history(world, open_serv
     advance(service, seconds=-400 * DAY + 60)
     assert scrape(service).find(SCORE)
     assert np.isfinite(service.track("orders", key).values).sum() == 1442
+
+
+def test_what_was_read_in_the_future_is_dropped_when_the_clock_comes_back(
+    world, clock, open_service, advance
+):
+    world.add("orders", traffic("a", NOW - DAY, drops=[(NOW + DAY - 600, NOW + 2 * DAY)]))
+    service = open_service("orders")
+    advance(service, seconds=DAY)
+    assert service.alerts(since=NOW + HOUR)
+    advance(service, seconds=-DAY + 60)
+    stored = StateFolder.attach(service.config.state_dir).kpi(
+        service.config.kpis[0], service.config.prometheus
+    )
+    assert stored.history.end == clock.time and not service.alerts(since=NOW + HOUR)
+
+
+def test_a_visit_to_the_far_past_deletes_nothing(world, open_service, advance):
+    key = world.add("orders", traffic("a", NOW - 10 * DAY))
+    service = open_service({"name": "orders", "step": "10m"})
+    world.series["orders"] = [({}, traffic("a", NOW))]
+    advance(service, seconds=-400 * DAY)
+    advance(service, seconds=400 * DAY + 600)
+    assert np.isfinite(service.track("orders", key).values).sum() == 10 * 144 + 2
+
+
+def test_late_samples_mend_the_history_and_change_no_score(world, clock, open_service, advance):
+    whole = traffic("a", NOW - DAY)
+
+    def late(times):
+        """Every third point is absent or partial for three minutes."""
+        held = (times > max(NOW, clock.time - 180)) & (times % 180 == 0)
+        return whole(times) * np.where(held, np.where(times % 360, np.nan, 0.97), 1)
+
+    key = world.add("orders", late)
+    service = open_service("orders")
+    advance(service, 9)
+    assert not np.array_equal(
+        service.track("orders", key, NOW).values, np.float32(whole(NOW + 60 * np.arange(10)))
+    )
+    advance(service, 6)
+    track = service.track("orders", key, NOW, NOW + 600)
+    assert_array_equal(track.values, np.float32(whole(track.times)))
+    assert scrape(service).get("kpi_value") == pytest.approx(late(np.array([clock.time]))[0], nan_ok=True)
+    assert scrape(service).get("kpi_sidecar_late_points_total") >= 2
+
+
+@pytest.mark.parametrize("slow", [(KpiState, "save_snapshot"), (Blocks, "append"), (Records, "change")])
+def test_scoring_never_waits_for_the_disk(world, clock, open_service, monkeypatch, slow):
+    world.add("orders", traffic("a", NOW - 2 * HOUR, drops=[(NOW + 120, NOW + DAY)]))
+    service, work = open_service("orders", run=False), getattr(*slow)
+    stuck, released = threading.Event(), threading.Event()
+
+    def hang(*arguments):
+        stuck.set()
+        released.wait()
+        return work(*arguments)
+
+    monkeypatch.setattr(*slow, hang)
+    service.start()
+    try:
+        wait_for(stuck.is_set)
+        for clock.time in NOW + 60, NOW + 300, NOW + 600:
+            wait_for(lambda: service.kpi("orders").last_scored == clock.time)
+        assert scrape(service).get(FLAG) == 1
+    finally:
+        released.set()
+    assert [alert.start for alert in service.alerts(since=NOW)] == [NOW + 120]
+
+
+def test_a_snapshot_is_of_one_moment_although_the_engine_goes_on():
+    live = {"early": np.zeros(2), "late": np.zeros(2)}
+    snapshot = Snapshot(live)
+    early = snapshot["early"]
+    snapshot.detach()
+    for array in live.values():
+        array += 1
+    assert not early.any() and not snapshot["late"].any()
+
+
+def test_a_fault_that_stops_all_scoring_shows_in_both_probes(world, open_service, advance, monkeypatch):
+    world.add("orders", traffic("a", NOW - 2 * HOUR))
+    service = open_service("orders", "typo")
+    with monkeypatch.context() as patch:
+        patch.setattr(Engine, "advance", lambda *_, **__: 1 / 0)
+        advance(service, 2)
+        assert not service.healthy() and not service.ready()
+    advance(service)
+    assert service.healthy() and service.ready()
+
+
+def test_cycles_that_hang_for_good_show_in_the_probes(world, clock, open_service, monkeypatch):
+    world.add("orders", traffic("a", NOW - 2 * HOUR))
+    service, released = open_service("orders", prometheus={"timeout": 0.1}), threading.Event()
+    monkeypatch.setattr("sidecar._service.service._SILENT_AFTER", 0)
+    world.before_answer = lambda *_: released.wait()
+    clock.time += 60
+    service.start()
+    wait_for(lambda: not service.healthy())
+    released.set()
+    wait_for(service.healthy)
 
 
 @pytest.mark.parametrize("days", [-400, 400])

@@ -9,6 +9,7 @@ from sidecar._config import KpiConfig
 from sidecar._service.cycle.scorer import Scorer
 from sidecar._service.export.exposition import Renderer, Samples
 from sidecar._service.status import KpiStatus, Reason, SeriesTable
+from sidecar._siblings import CURE
 
 _SLACK = 30.0  # seconds
 _MOST_GRACE = 300.0
@@ -47,12 +48,18 @@ class Board:
         if newest is None:
             self.amend(**{"reason": "no_data", "detail": "The query returns nothing."} | changes)
             return
-        table = scorer.roster.table(newest)
+        table = scorer.slots.table(newest)
         reason, detail = self._why_not_scoring(scorer, table, newest)
         if scorer.dropped:
             detail = detail or f"{scorer.dropped} series beyond max_series ({kpi.max_series}) are not scored."
+        if churning := scorer.slots.is_churning(newest):
+            detail = (
+                f"Its series are replaced before they can be scored, and cannot start from a sibling; {CURE}."
+            )
         status = replace(
             old,
+            churning=churning,
+            history_seconds=scorer.slots.history_seconds(newest),
             reason=reason,
             detail=detail,
             last_scored=old.last_scored if reason else newest,

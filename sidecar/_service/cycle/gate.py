@@ -3,7 +3,7 @@
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 
@@ -17,8 +17,14 @@ class Gate:
         self._inside: dict[threading.Condition, float] = {}  # until when each one counts
 
     @contextmanager
-    def turn(self) -> Iterator[None]:
+    def turn(self) -> Iterator[Callable[[], None]]:
+        """Gives a function that starts the patience anew, for work that is long but moves."""
         ticket = threading.Condition(self._lock)
+
+        def renew() -> None:
+            with self._lock:
+                self._inside[ticket] = time.monotonic() + self._patience
+
         with self._lock:
             self._waiting.append(ticket)
             while self._waiting[0] is not ticket:
@@ -28,7 +34,7 @@ class Gate:
             self._inside[self._waiting.popleft()] = time.monotonic() + self._patience
             self._wake_next()
         try:
-            yield
+            yield renew
         finally:
             with self._lock:
                 del self._inside[ticket]

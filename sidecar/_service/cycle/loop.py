@@ -1,41 +1,53 @@
-"""The cycle of one KPI: read what is due, score it, post the verdicts."""
+"""The cycle of one KPI: fetch, store, score, publish."""
 
 import logging
 import math
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from sidecar._compiled import Mask
 from sidecar._config import KpiConfig
 from sidecar._config.values import format_duration
+from sidecar._retraining.feed import ModelFeed, ScoringInputs
 from sidecar._service.clock import Clock
+from sidecar._service.cycle import windows
+from sidecar._service.cycle.background import TaskQueue, read_ahead, release_memory
 from sidecar._service.cycle.board import Board
-from sidecar._service.cycle.gaps import Gap, ScrapeWatches, distorted
+from sidecar._service.cycle.gaps import ScrapeWatches
 from sidecar._service.cycle.gate import Gate
 from sidecar._service.cycle.journal import note_cycle
-from sidecar._service.cycle.reader import Reader
-from sidecar._service.cycle.scorer import Scorer, ScoringInputs
-from sidecar._service.feed import ModelFeed
+from sidecar._service.cycle.keeper import Keeper
+from sidecar._service.cycle.late import LateSamples
+from sidecar._service.cycle.reader import Reader, stored_batches
+from sidecar._service.cycle.scorer import Scorer
 from sidecar._service.status import KpiStatus, Reason
-from sidecar._settings import DAY, HISTORY
+from sidecar._settings import DAY, HISTORY, HOUR, WEEK
 from sidecar._sources.base import Batch, Source, SourceError
 from sidecar._state.folder import KpiState
 from sidecar._text import printable
+from sidecar._verdicts import Verdicts
 
 log = logging.getLogger(__name__)
 
-_SHORT_CATCH_UP = 900  # seconds; an incident that began longer ago and is over pages nobody
 _LONG_OUTAGE = 120  # seconds without an answer after which Prometheus may have missed scrapes too
 _WORTH_WAITING = 600  # seconds that the clock may go back before the history is rewound to it
 _PAUSE = 10.0  # seconds between tries while the clock is behind, or after an internal error
 _PROGRESS_EVERY = 10.0
+_AHEAD = 6  # pieces of a backfill that may wait to be scored
+_SCORED_POINTS = 3_000_000  # of a backfill. Older ones are only remembered, which is faster.
 _FAILURES: dict[str, Reason] = {"native_histograms": "native_histograms", "too_large": "too_many_series"}
+
+
+def newest_hours(step: int) -> int:
+    """Seconds of history that are quick to read, and enough to score from."""
+    return min(max(3 * HOUR // step, 90), 900) * step
 
 
 @dataclass
@@ -43,32 +55,30 @@ class Shared:
     """What all KPIs use."""
 
     clock: Clock
-    coach: ModelFeed
-    cycles: Gate = field(default_factory=lambda: Gate(width=8, patience=1))
-    backfills: Gate = field(default_factory=lambda: Gate(width=2, patience=10))
-    replays: Gate = field(default_factory=lambda: Gate(width=2, patience=5))
+    feed: ModelFeed
+    on_saved: Callable[[KpiStatus, KpiState], None]  # is called on the writer's thread
+    on_replayed: Callable[[KpiConfig, list[str], Verdicts], None]
+    scrapes: ScrapeWatches | None = None
+    queries: Gate = field(default_factory=lambda: Gate(width=8, patience=1))
+    backfills: Gate = field(default_factory=lambda: Gate(width=2, patience=20))
     # A scrape competes for the interpreter with every thread that computes.
     computing: Gate = field(default_factory=lambda: Gate(width=1, patience=0.2))
+    writer: TaskQueue = field(default_factory=lambda: TaskQueue("writer"))
+    chores: TaskQueue = field(default_factory=lambda: TaskQueue("chores"))
     unreachable: threading.Event = field(default_factory=threading.Event)
-    scrapes: ScrapeWatches | None = None
     last_cycle: float | None = None
+    moved_at: float = 0.0  # by the monotonic clock
 
-
-@dataclass
-class _Seat:
-    """What outlives a worker when a reload changes the KPI's settings but not its history."""
-
-    lock: threading.Lock = field(default_factory=threading.Lock)
-    scorer: Scorer | None = None
-    errors: Counter[str] = field(default_factory=Counter)
+    def note_progress(self) -> None:
+        self.last_cycle, self.moved_at = self.clock(), time.monotonic()
 
 
 class _Retired(Exception):
-    """A reload or a shutdown has ended this worker."""
+    """A reload or a shutdown has ended this loop."""
 
 
 class KpiLoop:
-    """Each cycle runs on a thread of its own, which holds no lock while it waits for Prometheus."""
+    """Each cycle runs on a thread of its own. The disk is written on others."""
 
     def __init__(
         self,
@@ -78,245 +88,291 @@ class KpiLoop:
         shared: Shared,
         earlier: "KpiLoop | None" = None,
     ) -> None:
-        self.kpi, self.state, self.source, self._shared = kpi, state, source, shared
-        earlier = earlier if earlier and earlier.state is state else None
-        self._seat: _Seat = earlier._seat if earlier else _Seat()
+        self.kpi, self.state, self._shared = kpi, state, shared
+        self.keeper: Keeper = earlier.keeper if earlier else Keeper(state)
         self.board: Board = Board(kpi, earlier.board.posting if earlier else None)
-        self._reader = Reader(kpi, source, shared.clock, self._seat.errors, shared.unreachable)
-        self._scrapes = shared.scrapes
+        self.far_behind = False
+        self.fault = ""  # of its own, until a cycle ends well
+        self.started = earlier.started if earlier else False  # it has caught up, or never will as it is
+        self.failing_since: float | None = None  # like the next, by the monotonic clock
+        self.running_since: float | None = None
+        errors = Counter(self.board.posting.status.query_errors)
+        self._reader = Reader(
+            kpi, source, shared.clock, errors, shared.unreachable, shared.queries, shared.scrapes
+        )
+        self._late = LateSamples(kpi, state.history)
         self._noted: KpiStatus = earlier._noted if earlier else KpiStatus(kpi)  # as last logged
-        self._thread: threading.Thread | None = None
         self._retired = False
+        self._due = 0  # the step that this cycle is on its way to
         self._done: int | None = None  # the step that was due when a cycle last ended well
-        self._paused_until = 0.0
-        self._doubt_until = 0.0
-        self._backfill_from: int | None = None
-        self._first_backfill = False
-        self._logged_at = 0.0
-
-    @property
-    def write_error(self) -> str:
-        scorer = self._seat.scorer
-        return scorer.write_error if scorer else ""
+        self._behind_from: int | None = None  # where a replay or a backfill began
+        self._paused_until = self._logged_at = self._began = self._scored_from = 0.0
 
     def start_if_due(self) -> None:
         waiting = time.monotonic() < max(self._paused_until, self._reader.retry_at)
-        if (
-            waiting
-            or self._retired
-            or self._reader.due() == self._done
-            or (self._thread and self._thread.is_alive())
-        ):
-            return
-        self._thread = threading.Thread(target=self.cycle, name=f"kpi {self.kpi.name}", daemon=True)
-        self._thread.start()
+        if not (waiting or self._retired or self.running_since or self._reader.due() == self._done):
+            self.running_since = time.monotonic()
+            try:
+                threading.Thread(target=self.cycle, name=f"kpi {self.kpi.name}", daemon=True).start()
+            except RuntimeError:
+                self.running_since = None
+                raise
 
     def cycle(self) -> None:
         """Never raises: a fault becomes the KPI's stated reason."""
         try:
-            self._cycle()
+            if scorer := self._in_step_with_clock(self._restored()):
+                self._run(scorer)
         except _Retired:
-            return
+            pass
         except SourceError as error:
             self._failed(error)
         except Exception as error:
-            if not self._retired:
-                self._broke(error)
-        self._shared.last_cycle = self._shared.clock()
+            self._broke(error)
+        finally:
+            self._shared.note_progress()
+            self.running_since = None
 
     def retire(self) -> None:
         self._retired = True
 
-    def save(self, timeout: float) -> None:
-        """For a shutdown. Without it nothing is lost, but the restart replays more."""
-        if self._seat.scorer and self._seat.lock.acquire(timeout=max(0.01, timeout)):
-            try:
-                if self._seat.scorer:
-                    self._seat.scorer.save()
-            finally:
-                self._seat.lock.release()
+    def _run(self, scorer: Scorer) -> None:
+        with closing(self._fetch(scorer)) as batches:
+            for fetched in batches:
+                with self._advancing():
+                    batch = scorer.admit(fetched)
+                    self._store(batch)
+                    self._score(scorer, batch)
+                    scorer.dismiss_overdue(batch)
+        self._publish(scorer)
+        self._after_publishing(scorer)
 
-    def _cycle(self) -> None:
-        restarted = self._seat.scorer is None  # perhaps together with Prometheus
-        scorer = self._scorer()
-        began, reader = time.monotonic(), self._reader
-        if reader.failure or not 0 <= self._backlog(scorer) <= self._short:
-            with self._shared.cycles.turn():
-                reader.probe()
-        if -self._backlog(scorer) > max(_WORTH_WAITING, self.kpi.step):
-            scorer = self._rewound(scorer)
+    def _fetch(self, scorer: Scorer) -> Generator[Batch, None, None]:
+        reader = self._reader
+        while self._backlog(scorer) > reader.short:
+            with self._catching_up(self._backlog(scorer)) as note_progress:
+                start = self._start_backfill(scorer)
+                with closing(
+                    read_ahead(reader.batches(start, self._due, len(scorer.slots.keys)), _AHEAD)
+                ) as batches:
+                    for batch in batches:
+                        yield from self._cut(scorer, batch)
+                        note_progress(scorer)
+        self._due, self._began = reader.due(), time.monotonic()
+        for batch in reader.batches(scorer.next_time or self._due, self._due, len(scorer.slots.keys)):
+            yield from self._cut(scorer, batch)
+
+    def _store(self, batch: Batch) -> None:
+        self.state.history.stage(batch.start, batch.keys, batch.values)
+        self._late.remember(batch)
+
+    def _score(self, scorer: Scorer, batch: Batch) -> None:
+        scored = batch.start >= self._scored_from
+        verdicts = scorer.score(batch, scored)
+        self.state.history.stage_fleet(batch.start, scorer.slots.keys, verdicts.fleet)
+        if scored:
+            replaying, recent = scorer.replay_until is not None, self._due - self._reader.short
+            unseen_from = math.inf if replaying or self._reader.first else recent
+            retiring = self._retiring(scorer, verdicts)
+            verdicts = scorer.accept(
+                verdicts, retiring, -math.inf if replaying else recent, self._due, unseen_from
+            )
+            if self._behind_from is not None:
+                self._shared.on_replayed(self.kpi, scorer.slots.keys, verdicts)
+
+    def _publish(self, scorer: Scorer) -> None:
+        duration = time.monotonic() - self._began
+        with self._advancing():
+            self.board.post(scorer, duration, progress=1.0, cycle_duration=duration, **self._counts())
+        if self._behind_from is not None:
+            self._shared.chores.submit(release_memory)
+        self._done, self._behind_from, self.failing_since, self.fault = self._due, None, None, ""
+        self.started, self.far_behind = True, False
+        self._reader.caught_up()
+        self._shared.note_progress()
+
+    def _after_publishing(self, scorer: Scorer) -> None:
+        shared, status = self._shared, self.board.posting.status
+        note_cycle(self._noted, status)
+        self._noted = status
+        shared.feed.caught_up(self.kpi.name, self.state)
+        if scorer.newest is not None:
+            self._late.look_back(self._reader, self._due, scorer.slots.row_of)
+        shared.writer.submit(self._save)
+        if scorer.snapshot_is_due():
+            shared.chores.submit(self.keeper.save_snapshot)
+
+    def _save(self) -> None:
+        self._late.mend()
+        self.keeper.save()
+        self._shared.on_saved(self.board.posting.status, self.state)
+
+    def _restored(self) -> Scorer:
+        """The KPI's scorer, once it has taken all the stored points."""
+        scorer = self.keeper.scorer
+        if scorer is None or scorer.kpi != self.kpi:
+            self.board.amend(reason="backfilling", detail="Replaying its stored history.")
+            self._reader.restarted = scorer is None  # perhaps together with Prometheus
+            with self._advancing():
+                self.keeper.scorer = None
+                scorer = self.keeper.scorer = self._new_scorer(scorer)
+        if scorer.replay_until is not None:
+            self._replay(scorer, scorer.replay_until)
+        return scorer
+
+    def _new_scorer(self, earlier: Scorer | None) -> Scorer:
+        if earlier:
+            return earlier.successor(self.kpi, self._inputs)
+        scorer = Scorer(self.kpi, self.state, self._inputs)
+        scorer.resume(self.state.load_snapshot() or {}, self.state.history.settled)
+        return scorer
+
+    def _replay(self, scorer: Scorer, end: int) -> None:
+        history, self._due = self.state.history, max(end, self._reader.due())
+        start = scorer.next_time or max(history.start or end, end - HISTORY)
+        self._behind_from = self._behind_from or start
+        with self._catching_up(end - start) as note_progress:
+            for stored in stored_batches(history, start, end):
+                for batch in self._cut(scorer, stored):
+                    with self._advancing():
+                        self._score(scorer, scorer.admit(batch))
+                        scorer.dismiss_overdue(batch)
+                note_progress(scorer)
+        scorer.next_time, scorer.replay_until = end + self.kpi.step, None
+        self._behind_from = self._behind_from if self.far_behind else None
+        if scorer.newest is not None:
+            self.board.post(scorer, reason="backfilling", detail="Catching up.")
+
+    def _in_step_with_clock(self, scorer: Scorer) -> Scorer | None:
+        """None while the clock is a little behind the points. To wait out a long way would be a stall."""
+        reader, step = self._reader, self.kpi.step
+        if reader.failure or not 0 <= self._backlog(scorer) <= reader.short:
+            reader.probe()
+        if (behind := -self._backlog(scorer)) > max(_WORTH_WAITING, step):
+            name, how_far = self.kpi.name, format_duration(behind)
+            log.warning("%s: the clock went back by %s; scoring goes on from there", name, how_far)
+            self.board.amend(reason="clock_behind", detail="The clock went back: replaying the history.")
+            until = reader.due() - step
+            self.keeper.rewind(until)
+            with self._advancing():
+                scorer = self.keeper.scorer = Scorer(self.kpi, self.state, self._inputs, scorer.provisional)
+                scorer.resume({}, until)
+            self._replay(scorer, until)
         if self._backlog(scorer) < 0:
-            self._done, self._paused_until = None, time.monotonic() + min(self.kpi.step, _PAUSE)
+            self._done, self._paused_until = None, time.monotonic() + min(step, _PAUSE)
             self.board.amend(
                 reason="clock_behind", detail="Waiting: the clock went back, or `delay` was raised."
             )
-            return
-        if (
-            (reader.failure or restarted)
-            and self.kpi.missing != "ignore"
-            and _LONG_OUTAGE + self.kpi.step < self._backlog(scorer) < math.inf
-        ):
-            self._doubt_until = self._shared.clock() + 60  # a rate needs a few scrapes
-        while self._backlog(scorer) > self._short:
-            self._backfill(scorer)
-            began = time.monotonic()
-        due = reader.due()
-        self._read(scorer, due, self._shared.cycles)
-        self._finish(scorer, due, time.monotonic() - began)
+            self.started, self.far_behind = True, False
+            return None
+        if _LONG_OUTAGE + step < self._backlog(scorer) < math.inf:
+            reader.doubt_after_outage()
+        return scorer
 
-    @property
-    def _short(self) -> int:
-        return max(_SHORT_CATCH_UP, 3 * self.kpi.step)
+    def _start_backfill(self, scorer: Scorer) -> int:
+        reader, step = self._reader, self.kpi.step
+        self._due = due = reader.due()
+        if reader.failure is None:
+            self.board.amend(reason="backfilling", detail="")
+        if scorer.next_time is None or (self._backlog(scorer) > DAY and reader.resumed_at is None):
+            reader.first = reader.first or scorer.next_time is None
+            scorer.next_time = reader.oldest(max(scorer.next_time or 0, due - HISTORY // step * step), due)
+        if reader.resumed_at is None:
+            reader.resumed_at, self._behind_from = scorer.next_time, self._behind_from or scorer.next_time
+            if (backlog := self._backlog(scorer)) > reader.short and not scorer.provisional:
+                log.info("%s: reading %s of history", self.kpi.name, format_duration(backlog))
+        return scorer.next_time
+
+    @contextmanager
+    def _catching_up(self, seconds: float) -> Iterator[Callable[[Scorer], None]]:
+        """Few KPIs go a long way at a time, which bounds the load and how many have two engines."""
+        self.far_behind |= seconds > 3 * newest_hours(self.kpi.step)
+        self._logged_at = time.monotonic()
+        with (self._shared.backfills if self.far_behind else Gate(1, 0)).turn() as renew:
+
+            def note_progress(scorer: Scorer) -> None:
+                self._show_progress(scorer)
+                self.keeper.save_if_much_waits()
+                renew()
+
+            yield note_progress
+
+    def _show_progress(self, scorer: Scorer) -> None:
+        start = self._behind_from or 0
+        progress = min(
+            1.0, max(0, (scorer.next_time or 0) - start) / max(1, self._due + self.kpi.step - start)
+        )
+        self.board.amend(reason="backfilling", detail="", progress=progress, **self._counts())
+        self._shared.note_progress()
+        self._shared.writer.submit(self.keeper.save)
+        self.failing_since = None
+        if time.monotonic() - self._logged_at >= _PROGRESS_EVERY:
+            self._logged_at = time.monotonic()
+            log.info("%s: %.0f%% of its history is read", self.kpi.name, 100 * progress)
 
     def _backlog(self, scorer: Scorer) -> float:
         """Seconds of points that are due. Negative if the clock has gone back."""
         return math.inf if scorer.next_time is None else self._reader.due() + self.kpi.step - scorer.next_time
 
-    def _scorer(self) -> Scorer:
-        scorer = self._seat.scorer
-        if scorer is not None and scorer.kpi == self.kpi:
-            return scorer
-        self.board.amend(reason="backfilling", detail="Replaying its stored history.")
-        with self._shared.replays.turn(), self._seated():
-            scorer, self._seat.scorer = self._seat.scorer, None
-            if scorer is None:
-                scorer = Scorer(self.kpi, self.state, self._guide)
-                scorer.load(self.state.load_snapshot())
-            else:
-                scorer = scorer.successor(self.kpi, self._guide)
-            self._seat.scorer = scorer
-        if scorer.newest is not None:
-            self.board.post(scorer, reason="backfilling", detail="Catching up.")
-        return scorer
+    def _cut(self, scorer: Scorer, batch: Batch) -> Iterator[Batch]:
+        """A flag depends on how long its anomaly has lasted, so that much is scored at the least."""
+        kpi, end = self.kpi, scorer.replay_until or self._due
+        scored = kpi.adapt_after + kpi.min_duration + HOUR
+        if scorer.replay_until is None:
+            affordable = _SCORED_POINTS * kpi.step / max(1, len(batch.keys))
+            scored = max(scored, min(2 * WEEK, max(2 * DAY, affordable)))
+        self._scored_from = end - scored
+        return scorer.cut(batch, self._scored_from, end)
 
-    def _rewound(self, scorer: Scorer) -> Scorer:
-        """After a long way back, waiting for the clock to catch up would be a stall."""
-        behind = -self._backlog(scorer)
-        log.warning(
-            "%s: the clock went back by %s; scoring goes on from there",
-            self.kpi.name,
-            format_duration(behind),
-        )
-        self.board.amend(reason="clock_behind", detail="The clock went back: replaying the history up to it.")
-        with self._shared.replays.turn(), self._seated():
-            self._seat.scorer = None
-            scorer = Scorer(self.kpi, self.state, self._guide)
-            scorer.load(None, until=self._reader.due() - self.kpi.step)
-            self._seat.scorer = scorer
-        return scorer
-
-    def _backfill(self, scorer: Scorer) -> None:
-        due = self._reader.due()
-        if self._reader.failure is None:
-            self.board.amend(reason="backfilling", detail="")
-        if self._backlog(scorer) > DAY and (self._backfill_from is None or scorer.next_time is None):
-            self._first_backfill = self._first_backfill or scorer.next_time is None
-            earliest = max(scorer.next_time or 0, due - HISTORY // self.kpi.step * self.kpi.step)
-            with self._shared.backfills.turn():
-                start = self._reader.oldest(earliest, due)
-            with self._seated():
-                scorer.skip_to(start)
-        if self._backfill_from is None:
-            self._backfill_from, self._logged_at = scorer.next_time, time.monotonic()
-            if (backlog := self._backlog(scorer)) > self._short:
-                log.info("%s: reading %s of history", self.kpi.name, format_duration(backlog))
-        self._read(scorer, due, self._shared.backfills)
-
-    def _read(self, scorer: Scorer, due: int, gate: Gate) -> None:
-        while scorer.next_time is not None and scorer.next_time <= min(due, self._reader.due()):
-            try:
-                self._take_batches(scorer, scorer.next_time, due, gate)
-            except SourceError as error:
-                # An earlier failure means that a probe has worked since.
-                resume = self._reader.failure and self._reader.way_around(error, scorer.next_time, due)
-                if not resume:
-                    raise
-                self._failed(error)
-                with self._seated():
-                    scorer.skip_to(resume)
-                with gate.turn():
-                    self._reader.probe()
-
-    def _take_batches(self, scorer: Scorer, start: int, due: int, gate: Gate) -> None:
-        hold_from = math.inf if self._first_backfill else due - self._short
-        batches = self._reader.batches(start, due)
-        while True:
-            with gate.turn():
-                if self._retired:
-                    raise _Retired
-                if (batch := next(batches, None)) is None:
-                    return
-                known = self._trusted(batch, due)
-                with self._seated():
-                    scorer.take(batch, due, known, hold_from)
-            if self._backfill_from is not None:
-                self._show_progress(
-                    batch.start + batch.values.shape[1] * self.kpi.step - self._backfill_from,
-                    due - self._backfill_from,
-                )
-
-    def _trusted(self, batch: Batch, due: int) -> Mask:
-        """A server without `up` shows no gaps: then only empty steps just after an outage are doubted."""
-        times = batch.start + self.kpi.step * np.arange(batch.values.shape[1])
-        empty = np.count_nonzero(~np.isnan(batch.values), axis=0) == 0
-        doubted = empty & (times <= self._doubt_until)
-        gaps: list[Gap] = []
-        if self._scrapes and batch.start == self._backfill_from and not self._first_backfill:
-            gaps += self._scrapes.around(self.kpi, batch.start)
-        if self._scrapes and times[-1] >= self._reader.due() - self._short:
-            gaps += self._scrapes.recent(self.kpi, due, scored_before=not self._first_backfill)
-        return ~(doubted | distorted(gaps, self.kpi.query, times, empty))
-
-    def _show_progress(self, done: int, total: int) -> None:
-        progress = min(1.0, max(0, done) / max(1, total + self.kpi.step))
-        self.board.amend(reason="backfilling", detail="", progress=progress, **self._queries())
-        self._shared.last_cycle = self._shared.clock()
-        if time.monotonic() - self._logged_at >= _PROGRESS_EVERY:
-            self._logged_at = time.monotonic()
-            log.info("%s: %.0f%% of its history is read", self.kpi.name, 100 * progress)
-
-    def _finish(self, scorer: Scorer, due: int, duration: float) -> None:
-        coach = self._shared.coach
-        with self._seated():
-            if self._backfill_from is not None:
-                scorer.save(only_if_due=True)  # before it is called ready, so that a restart is quick
-            self.board.post(scorer, duration, progress=1.0, cycle_duration=duration, **self._queries())
-            status = self.board.posting.status
-            note_cycle(self._noted, status)
-            self._noted = status
-            self._done, self._backfill_from, self._first_backfill = due, None, False
-            self._reader.failure = None
-            coach.report(status, self.state)
-            scorer.save(only_if_due=True)
+    def _retiring(self, scorer: Scorer, verdicts: Verdicts) -> Mask:
+        """The points that are low only because their series has ended."""
+        seconds, existing = windows.without_sums(self.kpi.query)
+        if not seconds or self.kpi.missing != "ignore" or not verdicts.flag.any():
+            return np.zeros(verdicts.flag.shape, bool)
+        found = windows.fading(verdicts, math.ceil(seconds / self.kpi.step))
+        sinking = windows.sinking(verdicts, scorer.slots.rows["flag"])
+        if sinking.any() and (scorer.next_time or 0) > self._due:
+            with suppress(SourceError):
+                keys = self._reader.ask(existing, self._due).keys
+                found[windows.ended(scorer.slots.keys, sinking, keys)] = True
+        return found
 
     def _failed(self, error: SourceError) -> None:
         if not self._retired:
+            self.started |= not error.retryable and error is self._reader.probe_failure
             self._reader.failed(error)
-            self._done = None
+            self._done, self.failing_since = None, self.failing_since or time.monotonic()
             self.board.amend(
-                reason=_FAILURES.get(error.reason, "query_failed"), detail=str(error), **self._queries()
+                reason=_FAILURES.get(error.reason, "query_failed"), detail=str(error), **self._counts()
             )
 
     def _broke(self, error: Exception) -> None:
         """The engine may be half advanced, so the next cycle builds it again from the history."""
+        if self._retired:
+            return
         detail = printable(f"{type(error).__name__}: {error}", 400)
-        if detail != self.board.posting.status.detail:
+        if detail != self.fault:
             log.exception("%s: the cycle failed, and will be tried again", self.kpi.name)
-        with self._seat.lock:
-            self._seat.scorer = None
+        with self.keeper.lock:
+            self.keeper.scorer = None
         self._done, self._paused_until = None, time.monotonic() + _PAUSE
+        self.failing_since, self.fault = self.failing_since or time.monotonic(), detail
         self.board.amend(reason="internal_error", detail=detail)
 
-    def _queries(self) -> dict[str, object]:
+    def _counts(self) -> dict[str, Any]:
         succeeded_at = self._reader.succeeded_at or self.board.posting.status.last_query_success
-        return {"last_query_success": succeeded_at, "query_errors": dict(self._seat.errors)}
+        return {
+            "last_query_success": succeeded_at,
+            "query_errors": dict(self._reader.errors),
+            "late_points": self._late.mended,
+        }
 
-    def _guide(self, keys: list[str]) -> ScoringInputs:
-        return self._shared.coach.guide(self.kpi.name, self.state, keys)
+    def _inputs(self, keys: list[str]) -> ScoringInputs:
+        return self._shared.feed.scoring_inputs(self.kpi.name, self.state, keys)
 
     @contextmanager
-    def _seated(self) -> Iterator[None]:
-        with self._shared.computing.turn(), self._seat.lock:
+    def _advancing(self) -> Iterator[None]:
+        with self._shared.computing.turn(), self.keeper.lock:
             if self._retired:
                 raise _Retired
             yield

@@ -5,11 +5,20 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Iterator
+from itertools import compress
 
+import numpy as np
+
+from sidecar._compiled import Mask
 from sidecar._config import KpiConfig
 from sidecar._config.values import format_duration
+from sidecar._runs import runs
 from sidecar._service.clock import Clock
+from sidecar._service.cycle.gaps import Gap, ScrapeWatches, distorted
+from sidecar._service.cycle.gate import Gate
+from sidecar._settings import DAY
 from sidecar._sources.base import Batch, Source, SourceError, pieces
+from sidecar._state.history import History
 from sidecar._text import printable
 
 log = logging.getLogger(__name__)
@@ -19,6 +28,9 @@ _WHOLE_SERVER = ("unreachable", "tls", "auth", "rate_limited")
 _NARROWEST = 16  # points; a range this short that still fails is given up
 _FIRST_RETRY, _LAST_RETRY, _LONGEST_WAIT = 2.0, 60.0, 300.0
 _MOST_NOTES = 100
+_CELLS = 1_000_000  # points in a batch
+_SHORT_CATCH_UP = 900  # seconds; an incident that began longer ago and is over pages nobody
+_SCRAPES_RESUME = 60  # seconds after an outage in which a rate may still be empty
 
 
 class Reader:
@@ -28,16 +40,30 @@ class Reader:
     """
 
     def __init__(
-        self, kpi: KpiConfig, source: Source, clock: Clock, errors: Counter[str], unreachable: threading.Event
+        self,
+        kpi: KpiConfig,
+        source: Source,
+        clock: Clock,
+        errors: Counter[str],
+        unreachable: threading.Event,
+        gate: Gate,
+        scrapes: ScrapeWatches | None,
     ) -> None:
-        self._unreachable = unreachable
-        self._kpi, self._source, self._clock, self._errors = kpi, source, clock, errors
+        self._unreachable, self._gate, self._scrapes = unreachable, gate, scrapes
+        self._kpi, self._source, self._clock, self.errors = kpi, source, clock, errors
+        self.short = max(_SHORT_CATCH_UP, 3 * kpi.step)  # a longer backlog is a backfill
+        self.first = False  # whether this backfill is the KPI's first
+        self.restarted = False
+        self.resumed_at: int | None = None  # where this backfill began
+        self.probe_failure: SourceError | None = None
         self.failure: SourceError | None = None
         self.succeeded_at: float | None = None
         self.retry_at = 0.0  # by the monotonic clock
         self._failures = 0
         self._window: int | None = None  # the most points to ask for, while a range is failing
         self._stride = _NARROWEST
+        self._width = 1  # series at the last probe
+        self._doubt_until = 0.0
         self._noted: set[str] = set()
 
     def due(self) -> int:
@@ -47,18 +73,74 @@ class Reader:
     def probe(self) -> None:
         """The cheapest query. It shows whether the server answers, and what its clock says."""
         due = self.due()
-        self._source.fetch(self._kpi, due, due)
+        try:
+            self._width = len(self.ask(self._kpi.query, due).keys)
+        except SourceError as error:
+            self.probe_failure = error
+            raise
         self._answered()
 
     def oldest(self, start: int, end: int) -> int:
         found = self._source.oldest(self._kpi, start, end)
         return end if found is None else min(end, max(start, found))
 
-    def batches(self, start: int, end: int) -> Iterator[Batch]:
+    def ask(self, query: str, time: int) -> Batch:
+        with self._gate.turn():
+            return self._source.fetch(self._kpi.model_copy(update={"query": query}), time, time)
+
+    def again(self, start: int, end: int, width: int) -> Iterator[Batch]:
+        """A range as it is, of about `width` series."""
+        longest = max(1, min(10_000, _CELLS // max(1, width, self._width)))
+        batches = pieces(self._source, self._kpi, start, end, _CELLS, longest)
+        while start <= end:
+            with self._gate.turn():
+                batch = next(batches)
+            start += batch.values.shape[1] * self._kpi.step
+            yield batch
+
+    def batches(self, start: int, end: int, width: int) -> Iterator[Batch]:
+        """The steps that can be trusted. A batch of no steps says that those before it stay unknown."""
+        step = self._kpi.step
+        while start <= min(end, self.due()):
+            try:
+                for batch in self._up_to_now(start, end, width):
+                    start, known = start + batch.values.shape[1] * step, self._trusted(batch, end)
+                    for first, stop in np.transpose(runs(known)).tolist():
+                        yield Batch(batch.keys, batch.values[:, first:stop], start=batch.start + first * step)
+                    if not known[-1]:
+                        yield _skip_to(start)
+            except SourceError as error:
+                # An earlier failure means that a probe has worked since.
+                resume = self.failure and self._way_around(error, start, end)
+                if not resume:
+                    raise
+                self.failed(error)
+                yield _skip_to(start := resume)
+                self.probe()
+
+    def doubt_after_outage(self) -> None:
+        """For a server without `up`, which shows no gaps: empty steps just after an outage are unknown."""
+        if (self.failure or self.restarted) and self._kpi.missing != "ignore":
+            self._doubt_until = self._clock() + _SCRAPES_RESUME
+
+    def caught_up(self) -> None:
+        self.failure, self.resumed_at, self.first, self.restarted = None, None, False, False
+
+    def _trusted(self, batch: Batch, due: int) -> Mask:
+        times = batch.start + self._kpi.step * np.arange(batch.values.shape[1])
+        empty = np.isnan(batch.values).all(axis=0)
+        gaps: list[Gap] = []
+        if self._scrapes and batch.start == self.resumed_at and not self.first:
+            gaps += self._scrapes.around(self._kpi, batch.start)
+        if self._scrapes and times[-1] >= self.due() - self.short:
+            gaps += self._scrapes.recent(self._kpi, due, scored_before=not self.first)
+        return ~((empty & (times <= self._doubt_until)) | distorted(gaps, self._kpi.query, times, empty))
+
+    def _up_to_now(self, start: int, end: int, width: int) -> Iterator[Batch]:
         """The points from `start` on, up to `end` or less. None is from the server's future."""
         step = self._kpi.step
         last = end if self._window is None else min(end, start + (self._window - 1) * step)
-        for batch in pieces(self._source, self._kpi, start, last):
+        for batch in self.again(start, last, width):
             self._answered()
             self._recovered(batch)
             length = (self.due() - batch.start) // step + 1
@@ -69,7 +151,7 @@ class Reader:
             yield batch
         self._window = None if self._window is None or last == end else 4 * self._window
 
-    def way_around(self, error: SourceError, start: int, end: int) -> int | None:
+    def _way_around(self, error: SourceError, start: int, end: int) -> int | None:
         """Where to go on after a range failed although the newest step can be read, or None to wait.
 
         One bad step, such as a clash of label sets, or a store of old blocks that is down, would
@@ -89,7 +171,7 @@ class Reader:
 
     def failed(self, error: SourceError) -> None:
         self._clock.compare(self._source.clock_offset())
-        self._errors[error.reason] += 1
+        self.errors[error.reason] += 1
         cause = str(error).removeprefix(f"KPI {self._kpi.name}: ")
         if error.reason == "unreachable":
             if not self._unreachable.is_set():
@@ -118,3 +200,21 @@ class Reader:
             if note not in self._noted and len(self._noted) < _MOST_NOTES:
                 self._noted.add(note)
                 log.info("%s: %s", self._kpi.name, printable(note, 400))
+
+
+def stored_batches(history: History, start: int, end: int) -> Iterator[Batch]:
+    """The known steps of a history, each stretch with the series that lived in it."""
+    lives = list(history.series().values())
+    keys, (first, last) = (
+        [each.key for each in lives],
+        np.array([[each.first for each in lives], [each.last for each in lives]]),
+    )
+    for day in range(start, end + 1, stride := max(1, 2 * DAY // history.step) * history.step):
+        until = min(end, day + stride - history.step)
+        living = list(compress(keys, ((first <= until) & (last >= day)).tolist()))
+        for slab in history.slabs(living, day, until, _CELLS):
+            yield Batch(living, slab.values, start=slab.start)
+
+
+def _skip_to(time: int) -> Batch:
+    return Batch([], np.zeros((0, 0), np.float32), start=time)

@@ -1,159 +1,223 @@
-"""One KPI's engine, kept in step with its stored history. It knows neither the network nor the clock."""
+"""One KPI's engine and the series that have a place in it. It knows neither the network nor the clock."""
 
-import json
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
-from itertools import compress
+from contextlib import suppress
+from dataclasses import replace
+from itertools import compress, pairwise
 
 import numpy as np
 
-from sidecar._compiled import F32, Mask
+from sidecar._compiled import Mask
 from sidecar._config import KpiConfig
-from sidecar._engine.classifier import Classifier
 from sidecar._engine.engine import Engine, StaleSnapshot
-from sidecar._engine.fleet import FleetVerdicts
+from sidecar._retraining.feed import ScoringInputs
+from sidecar._service.cycle.newcomers import Newcomers
 from sidecar._service.cycle.slots import SeriesSlots
+from sidecar._service.cycle.snapshot import Snapshot
 from sidecar._service.status import FleetStatus
-from sidecar._settings import DAY, HOUR, WEEK
+from sidecar._settings import DAY, HOUR
 from sidecar._sources.base import Batch
 from sidecar._sources.series import series_key, series_labels
 from sidecar._starter import load_starter
-from sidecar._state.files import Arrays, StateUnwritable
+from sidecar._state.files import Arrays, array_json, json_array
 from sidecar._state.folder import KpiState
-from sidecar._state.rows import runs
 from sidecar._track import Span
+from sidecar._verdicts import FleetVerdicts, Verdicts
 
-_LAYOUT = 1  # of this module's part of a snapshot
+_LAYOUT = 2  # of this module's part of a snapshot
 _CELLS = 1_000_000  # points in one call to the engine
-_SCORED_BACKFILL = 2 * WEEK  # older points are only remembered, which is faster
 _SNAPSHOT_STEPS = 360  # a restart after a crash replays no more than this, or half an hour
+_EXACT_BIRTHS = 2 * HOUR  # further back, a new series starts from its sibling as of the full hour
 
-
-@dataclass(frozen=True, eq=False)
-class ScoringInputs:
-    """What labels and training have to say to an engine."""
-
-    classifier_of: Callable[[str], Classifier]
-    marks: Sequence[Span]
+_Anomalies = dict[str, list[list[int]]]  # the times that are labelled on each series
 
 
 class Scorer:
-    """Not thread-safe. `next_time` is the first step still to take, `newest` the last that was judged."""
+    """Not thread-safe.
 
-    def __init__(self, kpi: KpiConfig, state: KpiState, guide: Callable[[list[str]], ScoringInputs]) -> None:
-        self.kpi, self.state, self._guide = kpi, state, guide
-        self.roster = SeriesSlots(kpi)
+    `next_time` is the first step still to take, `newest` the last that was judged, and `reported_at` the
+    last that had a point. Steps up to `replay_until` are to be taken from the stored history.
+    """
+
+    def __init__(
+        self,
+        kpi: KpiConfig,
+        state: KpiState,
+        inputs: Callable[[list[str]], ScoringInputs],
+        provisional: bool = False,
+    ) -> None:
+        self.kpi, self.state, self.provisional, self._inputs = kpi, state, provisional, inputs
+        self.slots = SeriesSlots(kpi)
         self.fleets: list[FleetStatus] = []
+        self.marks: Sequence[Span] = ()
         self.dropped = 0
         self.next_time: int | None = None
         self.newest: int | None = None
-        self.write_error = ""  # of the last batch, or of a save since
+        self.reported_at: int | None = None
+        self.replay_until: int | None = None
         self._engine = Engine(kpi.settings(), load_starter())
-        self._guided: ScoringInputs | None = None
+        self._newcomers = Newcomers(self.slots)
+        self._followed: ScoringInputs | None = None
+        self._remembered: _Anomalies | None = None  # those that the series' memory was built under
+        self._labelled: _Anomalies = {}
+        self._saving: Snapshot | None = None
         self._saved_at: int | None = None
-        self._pruned_at = 0
 
-    def load(self, snapshot: Arrays | None, until: int | None = None) -> None:
-        """Go on from a snapshot if it fits, and replay the stored points that follow it, up to `until`."""
-        history = self.state.history
-        if history.end is None:
-            return
-        end = history.end if until is None else min(until, history.end)
-        self._restore(snapshot or {}, end)
-        lives = {
-            key: (each.first, min(each.last, end))
-            for key, each in history.series().items()
-            if each.first <= end
-        }
-        keys = self.roster.choose_again(lives, end)
-        self._engine.remove(set(self._engine.keys).difference(keys))
-        self.roster.arrange(self._engine.keys, lives)
-        self._enlist([key for key in keys if key not in self.roster.row_of], lives)
-        # A flag depends on how long its anomaly has lasted, so the end is scored again.
-        scored_from = end - self.kpi.adapt_after - self.kpi.min_duration - HOUR
-        for slab in history.slabs(self._engine.keys, self._engine.next_time, end, points=_CELLS):
-            self._advance(slab.start, slab.values, scored_from, math.inf, end)
-        self.next_time = end + self.kpi.step
-
-    def _restore(self, snapshot: Arrays, end: int) -> None:
+    def resume(self, snapshot: Arrays, until: int | None) -> None:
+        """Go on from a snapshot if it fits. The stored points that follow it are still to be replayed."""
+        self.replay_until = until
         with suppress(StaleSnapshot, KeyError, ValueError):
-            outline = json.loads(snapshot["scorer"].tobytes())
+            outline = array_json(snapshot["scorer"])
             engine = Engine.restore(self.kpi.settings(), load_starter(), snapshot)
-            if outline["shape"] != self._shape() or (engine.next_time or math.inf) > end + self.kpi.step:
+            if (
+                outline["shape"] != self._shape()
+                or (engine.next_time or math.inf) > (until or 0) + self.kpi.step
+            ):
                 return
-            self.roster.restore(engine.keys, snapshot["roster"])
-            self._engine, self._saved_at = engine, engine.next_time
-            self.newest, self.dropped = outline["newest"], outline["dropped"]
+            self.slots.restore(engine.keys, snapshot["slots"])
+            self._engine, self._saved_at, self.next_time = engine, engine.next_time, engine.next_time
+            self.newest, self.dropped, self._remembered = (
+                outline["newest"],
+                outline["dropped"],
+                outline["anomalies"],
+            )
             self.fleets = [FleetStatus(**fleet) for fleet in outline["fleets"]]
+            self._dismiss(self.slots.surplus(engine.next_time or 0))
 
-    def _snapshot(self) -> Arrays:
-        """With the newest verdicts, which a restart serves until the next step is due."""
-        outline = {
-            "shape": self._shape(),
-            "newest": self.newest,
-            "dropped": self.dropped,
-            "fleets": [vars(fleet) for fleet in self.fleets],
-        }
-        ours = {
-            "scorer": np.frombuffer(json.dumps(outline).encode(), np.uint8),
-            "roster": self.roster.snapshot(),
-        }
-        return self._engine.snapshot() | ours
-
-    def _shape(self) -> list[object]:
-        return [_LAYOUT, *sorted(self.kpi.fleet.group_by)]
-
-    def successor(self, kpi: KpiConfig, guide: Callable[[list[str]], ScoringInputs]) -> "Scorer":
+    def successor(self, kpi: KpiConfig, inputs: Callable[[list[str]], ScoringInputs]) -> "Scorer":
         """A scorer of the same history under other settings. This one must not be used again."""
-        scorer = Scorer(kpi, self.state, guide)
-        scorer.load(self._snapshot(), None if self.next_time is None else self.next_time - kpi.step)
+        self._detach()
+        scorer = Scorer(kpi, self.state, inputs)
+        scorer.resume(self._arrays(), self.replay_until or (self.next_time and self.next_time - kpi.step))
         scorer._saved_at = self._saved_at if scorer._saved_at else None
         return scorer
 
-    def take(self, batch: Batch, now: int, known: Mask, hold_from: float) -> None:
-        """Store and score the `known` steps of a reply, on the way to the step `now`."""
+    def cut(self, batch: Batch, scored_from: float, now: int) -> Iterator[Batch]:
+        """Pieces that are small enough, wholly scored or not, and begin about where new series do."""
         step, length = self.kpi.step, batch.values.shape[1]
-        present = ~np.isnan(batch.values) & known
-        self._admit(batch, present)
-        rows = np.array([self.roster.row_of.get(key, -1) for key in batch.keys], np.int64)
-        if known[-1]:
-            self.dropped = int(np.count_nonzero((rows < 0) & present[:, -1]))
-        keys, values, rows = list(compress(batch.keys, rows >= 0)), batch.values[rows >= 0], rows[rows >= 0]
-        self.write_error = ""
-        for run in _runs(known, max(1, _CELLS // max(1, len(self.roster.keys)))):
-            start = batch.start + run.start * step
-            with self._writing():
-                self.state.history.write(start, keys, values[:, run])
-            block = np.full((len(self.roster.keys), run.stop - run.start), np.nan, np.float32)
-            block[rows] = values[:, run]
-            self._advance(start, block, now - _SCORED_BACKFILL, hold_from, now)
-        self.next_time = batch.start + length * step
-        # While the whole KPI is silent nothing grows, and its series are likely to come back.
-        if present[:, -1].any():
-            self._tidy(self.next_time - step)
-
-    def skip_to(self, time: int) -> None:
-        """Leave the steps before `time` unknown."""
-        self.next_time = time
-
-    def save(self, only_if_due: bool = False) -> None:
-        time, step = self._engine.next_time, self.kpi.step
-        if time is None or time == self._saved_at:
+        if length <= 1:
+            self.next_time = batch.start
+            yield from [batch] * length
             return
-        if only_if_due and self._saved_at and time - self._saved_at < max(HOUR // 2, _SNAPSHOT_STEPS * step):
-            return
-        self._saved_at = time  # also if it fails: a full disk is not tried again every cycle
-        with self._writing():
-            self.state.save_snapshot(self._snapshot())
+        births = np.isnan(batch.values[[key not in self.slots.row_of for key in batch.keys]]).argmin(axis=1)
+        times = batch.start + step * np.unique(births)
+        times = np.where(times < now - _EXACT_BIRTHS, times - times % HOUR, times)
+        cuts = {0, length, *range(0, length, max(1, _CELLS // max(1, len(batch.keys), len(self.slots.keys))))}
+        cuts.update(
+            np.ceil((np.append(times, scored_from) - batch.start) / step).clip(0, length).astype(int).tolist()
+        )
+        for first, stop in pairwise(sorted(cuts)):
+            yield Batch(batch.keys, batch.values[:, first:stop], start=batch.start + first * step)
+
+    def admit(self, batch: Batch) -> Batch:
+        """Give new series a place while there is one, and leave out those that have none."""
+        self._detach()
+        present, slots = ~np.isnan(batch.values), self.slots
+        reporting = present.any(axis=1)
+        arriving, leaving = slots.choose(list(compress(batch.keys, reporting.tolist())), batch.start)
+        self._dismiss(leaving)
+        if arriving:
+            times = batch.start + self.kpi.step * present.argmax(axis=1)
+            self._enlist(arriving, dict(zip(batch.keys, times.tolist(), strict=True)), batch.start)
+        placed = np.array([key in slots.row_of for key in batch.keys], bool)
+        if self.replay_until is None:
+            self.dropped = int(np.count_nonzero(~placed & present[:, -1]))
+        return Batch(list(compress(batch.keys, placed.tolist())), batch.values[placed], start=batch.start)
+
+    def score(self, batch: Batch, judge: bool = True) -> Verdicts:
+        """Unless they are to be judged, the points are only remembered."""
+        self._follow_inputs()
+        slots, length = self.slots, batch.values.shape[1]
+        block = np.full((len(slots.keys), length), np.nan, np.float32)
+        block[[slots.row_of[key] for key in batch.keys]] = batch.values
+        raw = block.copy()
+        for key, sibling in self._newcomers.pair(batch.start, block):
+            self._engine.start_from(key, sibling)
+        slots.note_points(batch.start, raw)
+        verdicts = self._engine.advance(batch.start, block, score=judge)
+        self.next_time = batch.start + length * self.kpi.step
+        return verdicts
+
+    def accept(
+        self, verdicts: Verdicts, doubted: Mask, open_from: float, now: int, unseen_from: float = math.inf
+    ) -> Verdicts:
+        """Take the verdicts as the newest, less the flags that would rise at a `doubted` point."""
+        slots, step = self.slots, self.kpi.step
+        verdicts = slots.without_doubted(verdicts, doubted)
+        self.state.alerts.record(slots.keys, verdicts, self.newest)
+        slots.note_verdicts(verdicts, doubted, open_from, unseen_from, now)
+        self.fleets = self._describe_fleets(verdicts.fleet)
+        self.newest = time = verdicts.start + (verdicts.flag.shape[1] - 1) * step
+        for key, since in slots.vanished(time).items():
+            answered = any(
+                span.kind in ("normal", "maintenance")
+                and span.covers(key)
+                and span.start <= time
+                and span.end >= since
+                for span in self.marks
+            )
+            if answered or self._newcomers.replaced(key, time):
+                slots.rows["unresolved"][slots.row_of[key]] = False
+        return verdicts
+
+    def dismiss_overdue(self, batch: Batch) -> None:
+        """While the whole KPI is silent nothing grows, and its series are likely to come back."""
+        if not np.isnan(batch.values[:, -1]).all():
+            self.reported_at = batch.start + (batch.values.shape[1] - 1) * self.kpi.step
+            self._dismiss(self.slots.overdue(self.reported_at))
+
+    def snapshot_is_due(self) -> bool:
+        wait = max(HOUR // 2, _SNAPSHOT_STEPS * self.kpi.step)
+        return (self._engine.next_time or 0) - (self._saved_at or 0) >= wait
+
+    def snapshot(self) -> Snapshot | None:
+        """None if nothing is new since the last, even one that failed: a full disk is not tried often."""
+        if self._engine.next_time == self._saved_at:
+            return None
+        self._detach()
+        self._saved_at, self._saving = self._engine.next_time, Snapshot(self._arrays())
+        return self._saving
+
+    def relabelled(self) -> list[str]:
+        """The series whose anomaly labels are not those that their memory was built under."""
+        old, new, slots = self._remembered or {}, self._labelled, self.slots
+        changed = [
+            key for key in old.keys() | new.keys() if old.get(key) != new.get(key) and key in slots.row_of
+        ]
+        return [key for key in changed if not slots.lives_on_inheritance(key)]
+
+    def alone(self, keys: list[str]) -> Engine:
+        """An engine for replaying some series apart from the others."""
+        settings = self.kpi.settings()
+        past = Engine(replace(settings, fleet=replace(settings.fleet, enabled=False)), load_starter())
+        past.add(keys)
+        past.mark(self.marks)
+        return past
+
+    def replay_alone(self, past: Engine) -> int | None:
+        """Bring it up to this engine's time, which is returned. Safe on any thread."""
+        if end := self._engine.next_time:
+            for slab in self.state.history.slabs(past.keys, past.next_time, end - self.kpi.step, _CELLS):
+                past.advance(slab.start, slab.values, score=False)
+        return end
+
+    def swap_in(self, past: Engine, end: int | None, marks: Sequence[Span]) -> bool:
+        """False if this engine has moved on since `replay_alone`."""
+        if end != self._engine.next_time:
+            return False
+        self._detach()
+        past.remove([key for key in past.keys if key not in self.slots.row_of])
+        self._engine.replace(past)
+        self._remember(past.keys, marks)
+        return True
 
     def gap_is_usual(self, time: int) -> bool:
         """Whether the KPI was often empty around this time on two of the last seven days."""
-        keys = [self.roster.keys[row] for row in np.argsort(-self.roster.table(time).last_seen)[:20]]
+        keys = [self.slots.keys[row] for row in np.argsort(-self.slots.rows["last"])[:20]]
         step, days = self.kpi.step, 0
         reach = max(step, HOUR // 2 // step * step)
-        born = min((self.roster.first(key) for key in keys), default=time)
+        born = min((self.slots.first(key) for key in keys), default=time)
         for then in range(time - DAY, max(born + reach, time - 8 * DAY), -DAY):
             slab = self.state.history.read(keys, then - reach, then + reach)
             days += bool(
@@ -161,83 +225,59 @@ class Scorer:
             )
         return days >= 2
 
-    def _admit(self, batch: Batch, present: Mask) -> None:
-        reporting = np.flatnonzero(present.any(axis=1)).tolist()
-        arriving, leaving = self.roster.choose([batch.keys[row] for row in reporting], batch.start)
-        self._dismiss(leaving)
-        if not arriving:
-            return
-        times = batch.start + self.kpi.step * present.argmax(axis=1)
-        arrival, stored = dict(zip(batch.keys, times.tolist(), strict=True)), self.state.history.series()
-        first = {key: min(arrival[key], stored[key].first) for key in arriving if key in stored}
-        self._enlist(arriving, {key: (first.get(key, arrival[key]), arrival[key]) for key in arriving})
-
-    def _enlist(self, keys: list[str], lives: dict[str, tuple[int, int]]) -> None:
-        """Give series a place. Stored points that the engine has already passed are replayed first."""
+    def _enlist(self, keys: list[str], arrival: dict[str, int], time: int) -> None:
+        """Stored points that the engine has already passed are replayed first."""
+        stored = {} if self.provisional or self._engine.next_time is None else self.state.history.series()
+        first = {key: min(arrival[key], stored[key].first) if key in stored else arrival[key] for key in keys}
         passed = self._engine.next_time or 0
-        if new := [key for key in keys if lives[key][0] >= passed]:
+        if new := [key for key in keys if first[key] >= passed]:
             self._engine.add(new, self._groups(new))
-        if returning := [key for key in keys if lives[key][0] < passed]:
-            settings = self.kpi.settings()
-            past = Engine(replace(settings, fleet=replace(settings.fleet, enabled=False)), load_starter())
-            past.add(returning)
-            past.mark(self._guide(self.roster.keys).marks)
-            first = min(lives[key][0] for key in returning)
-            for slab in self.state.history.slabs(returning, first, passed - self.kpi.step, points=_CELLS):
-                past.advance(slab.start, slab.values, score=False)
+        if returning := [key for key in keys if first[key] < passed]:
+            self.replay_alone(past := self.alone(returning))
             self._engine.adopt(past, self._groups(returning))
-        self.roster.arrange(self._engine.keys, lives)
+            self._remember(returning, self.marks)
+        self.slots.arrange(self._engine.keys, {key: (first[key], arrival[key]) for key in keys})
+        if passed:
+            self._newcomers.welcome(new, time)
 
     def _dismiss(self, keys: list[str]) -> None:
         if keys:
             self._engine.remove(keys)
-            self.roster.arrange(self._engine.keys, {})
+            self.slots.arrange(self._engine.keys, {})
 
-    def _tidy(self, time: int) -> None:
-        """Times come from the points, so a clock that is wrong never deletes anything."""
-        self._dismiss(self.roster.overdue(time))
-        if abs(time - self._pruned_at) < min(HOUR, self.kpi.forget_after):
-            return
-        self._pruned_at = time
-        history = self.state.history
-        with self._writing():
-            history.forget(
-                [
-                    key
-                    for key, each in history.series().items()
-                    if time - each.last > self.kpi.forget_after and key not in self.roster.row_of
-                ]
-            )
-            history.prune(time)
-
-    def _advance(self, start: int, values: F32, scored_from: float, hold_from: float, now: int) -> None:
-        self._follow_guide()
-        self.roster.note_points(start, values)
-        step, keys = self.kpi.step, self._engine.keys
-        unscored = int(np.clip((scored_from - start) // step, 0, values.shape[1]))
-        for first, part, score in (
-            (start, values[:, :unscored], False),
-            (start + unscored * step, values[:, unscored:], True),
-        ):
-            if not part.shape[1]:
-                continue
-            verdicts = self._engine.advance(first, part, score=score)
-            with self._writing():
-                self.state.history.write_fleet(first, keys, verdicts.fleet)
-            if score:
-                with self._writing():
-                    self.state.alerts.record(keys, verdicts)
-                self.roster.note_verdicts(verdicts, hold_from, now)
-                self.fleets = self._describe_fleets(verdicts.fleet)
-                self.newest = first + (part.shape[1] - 1) * step
-
-    def _follow_guide(self) -> None:
-        old, new = self._guided, self._guide(self.roster.keys)
+    def _follow_inputs(self) -> None:
+        old, new = self._followed, self._inputs(self.slots.keys)
         if old is None or old.classifier_of is not new.classifier_of:
             self._engine.use(new.classifier_of)
         if old is None or (old is not new and old.marks != new.marks):
             self._engine.mark(new.marks)
-        self._guided = new
+            self.marks, self._labelled = new.marks, _anomalies(new.marks)
+        if self._remembered is None:
+            self._remembered = self._labelled
+        self._followed = new
+
+    def _remember(self, keys: list[str], marks: Sequence[Span]) -> None:
+        others = {key: each for key, each in (self._remembered or {}).items() if key not in keys}
+        self._remembered = others | {key: each for key, each in _anomalies(marks).items() if key in keys}
+
+    def _detach(self) -> None:
+        if self._saving:
+            self._saving.detach()
+            self._saving = None
+
+    def _arrays(self) -> Arrays:
+        """With the newest verdicts, which a restart serves until the next step is due."""
+        outline = {
+            "shape": self._shape(),
+            "newest": self.newest,
+            "dropped": self.dropped,
+            "anomalies": self._remembered,
+            "fleets": [vars(fleet) for fleet in self.fleets],
+        }
+        return self._engine.snapshot() | {"scorer": json_array(outline), "slots": self.slots.snapshot()}
+
+    def _shape(self) -> list[object]:
+        return [_LAYOUT, *sorted(self.kpi.fleet.group_by)]
 
     def _describe_fleets(self, fleet: FleetVerdicts | None) -> list[FleetStatus]:
         if fleet is None:
@@ -265,16 +305,10 @@ class Scorer:
             for labels in map(series_labels, keys)
         ]
 
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
-        """A full disk does not stop scoring: the stores keep what they can in memory, and try again."""
-        try:
-            yield
-        except StateUnwritable as error:
-            self.write_error = str(error)
 
-
-def _runs(wanted: Mask, longest: int) -> Iterator[slice]:
-    for first, stop in runs(wanted):
-        for start in range(first, stop, longest):
-            yield slice(start, min(stop, start + longest))
+def _anomalies(marks: Sequence[Span]) -> _Anomalies:
+    found: _Anomalies = {}
+    for span in sorted(marks, key=lambda span: (span.start, span.end)):
+        if span.kind == "anomaly" and span.keys and len(span.keys) == 1:
+            found.setdefault(min(span.keys), []).append([span.start, span.end])
+    return found

@@ -1,25 +1,34 @@
 """Which of a KPI's series have a place in the engine, and the newest verdict on each."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import compress
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, I64, Mask
+from sidecar._compiled import F32, Mask
 from sidecar._config import KpiConfig
 from sidecar._engine.decision import LINGER
-from sidecar._engine.engine import Verdicts
+from sidecar._engine.scheduled import scheduled_spans
 from sidecar._service.status import SeriesTable
+from sidecar._settings import DAY, HISTORY, HOUR
 from sidecar._sources.series import rank
+from sidecar._verdicts import Verdicts
 
 _EXPORTED_FOR = 300  # seconds after its last point for which a series' flag is still exported
 _GONE_AFTER = 900  # seconds of silence after which a series counts as gone
+_RECENT = 9  # points that give a series' level and noise
+_YOUNG = 2 * HOUR  # a series that ends sooner was unscored for most of its life
 _GAUGES = ("value", "score", "expected", "lower", "upper")
+_FLOATS = (*_GAUGES, "threshold", "raised_value", "raised_expected")
 _ROW = np.dtype(
-    [(name, "i8") for name in ("first", "last", "flagged_at", "held_until")]
-    + [(name, "f4") for name in (*_GAUGES, "threshold")]
-    + [("flag", "?")]
+    [(name, "i8") for name in ("first", "last", "points", "flagged_at", "held_until", "raised_at")]
+    + [(name, "f4") for name in _FLOATS]
+    + [("recent", "f4", _RECENT), ("reason", "u1"), ("raised_reason", "u1"), ("flag", "?"), ("muted", "?")]
+    + [("unresolved", "?")]  # it was flagged at its last point
+    + [("waiting", "?"), ("inherited", "?")]  # to start from a sibling, and has done so
 )
 
 
@@ -30,18 +39,21 @@ class SeriesSlots:
         self.kpi = kpi
         self.keys: list[str] = []
         self.row_of: dict[str, int] = {}
-        self._rows = np.zeros(0, _ROW)
+        self.rows = np.zeros(0, _ROW)
+        self.carried: Mapping[str, int] = {}  # series that were flagged before, and until when they stay so
 
     def arrange(self, keys: list[str], lives: Mapping[str, tuple[int, int]]) -> None:
         """Take on this order. `lives` has the times of the first and last point of each new series."""
         old = np.array([self.row_of.get(key, -1) for key in keys], np.int64)
         rows = np.zeros(len(keys), _ROW)
-        for name in (*_GAUGES, "threshold"):
+        for name in (*_FLOATS, "recent"):
             rows[name] = np.nan
-        rows[old >= 0] = self._rows[old[old >= 0]]
+        rows[old >= 0] = self.rows[old[old >= 0]]
         for row in np.flatnonzero(old < 0):
             rows["first"][row], rows["last"][row] = lives[keys[row]]
-        self.keys, self.row_of, self._rows = keys, {key: row for row, key in enumerate(keys)}, rows
+            rows["points"][row] = (rows["last"][row] - rows["first"][row]) // self.kpi.step
+            rows["held_until"][row] = self.carried.get(keys[row], 0)
+        self.keys, self.row_of, self.rows = keys, {key: row for row, key in enumerate(keys)}, rows
 
     def choose(self, present: Sequence[str], time: int) -> tuple[list[str], list[str]]:
         """The newcomers that get a place, and the series that give theirs up.
@@ -52,69 +64,157 @@ class SeriesSlots:
         lacking = len(self.keys) + len(newcomers) - self.kpi.max_series
         if lacking <= 0:
             return newcomers, []
-        last, here = self._rows["last"], set(present)
+        last, here = self.rows["last"], set(present)
         gone = [
             self.keys[row] for row in np.argsort(last, kind="stable") if time - last[row] > self._gone_after
         ]
         leaving = [key for key in gone if key not in here][:lacking]
         return sorted(newcomers, key=rank)[: max(0, len(newcomers) - lacking + len(leaving))], leaving
 
-    def choose_again(self, lives: Mapping[str, tuple[int, int]], time: int) -> list[str]:
-        """The stored series that had a place at `time`."""
-        first, last = np.array(list(lives.values()), np.int64).reshape(-1, 2).T
-        keys = list(compress(lives, ~self._overdue(first, last, time)))
-        if len(keys) > self.kpi.max_series:
-            keys.sort(key=lambda key: (time - lives[key][1] > self._gone_after, lives[key][0], rank(key)))
-        return keys[: self.kpi.max_series]
+    def surplus(self, time: int) -> list[str]:
+        """The series that lose their place when `max_series` is lowered."""
+        if len(self.keys) <= self.kpi.max_series:
+            return []
+        gone = (time - self.rows["last"] > self._gone_after).tolist()
+        order = sorted(zip(gone, self.rows["first"].tolist(), map(rank, self.keys), self.keys, strict=True))
+        return [key for *_, key in order[self.kpi.max_series :]]
 
     def overdue(self, time: int) -> list[str]:
-        return list(compress(self.keys, self._overdue(self._rows["first"], self._rows["last"], time)))
-
-    def _overdue(self, first: I64, last: I64, time: int) -> Mask:
         """A series that is silent for longer than it lived is likely a replaced pod: free its row early."""
-        patience = np.full(len(first), self.kpi.forget_after)
+        rows = self.rows
+        if (silence := time - rows["last"]).max(initial=0) <= min(self._gone_after, self.kpi.forget_after):
+            return []
+        overdue = silence > self.kpi.forget_after
         if self.kpi.missing == "ignore":
-            patience = np.minimum(patience, np.maximum(last - first, self._gone_after))
-        return time - last > patience
+            overdue |= (silence > np.maximum(rows["last"] - rows["first"], self._gone_after)) & ~rows[
+                "unresolved"
+            ]
+        return list(compress(self.keys, overdue))
 
     @property
     def _gone_after(self) -> int:
         return max(_GONE_AFTER, 3 * self.kpi.step)
 
     def note_points(self, start: int, values: F32) -> None:
-        present = ~np.isnan(values)
+        rows, present = self.rows, ~np.isnan(values)
+        counts = np.count_nonzero(present, axis=1)
         last = start + self.kpi.step * (values.shape[1] - 1 - np.argmax(present[:, ::-1], axis=1))
-        np.maximum(self._rows["last"], last, out=self._rows["last"], where=present.any(axis=1))
+        np.maximum(rows["last"], last, out=rows["last"], where=counts > 0)
+        rows["points"] += counts
+        both = np.concatenate([rows["recent"], values], axis=1)
+        rows["recent"] = both[:, -_RECENT:]
+        if len(gappy := np.flatnonzero(~present[:, -_RECENT:].all(axis=1))):
+            order = np.argsort(~np.isnan(both[gappy]), axis=1, kind="stable")[:, -_RECENT:]
+            rows["recent"][gappy] = np.take_along_axis(both[gappy], order, axis=1)
 
-    def note_verdicts(self, verdicts: Verdicts, hold_from: float, now: int) -> None:
-        """A flag that rose from `hold_from` on, before the step `now`, is held: no scrape has seen it."""
-        rows, flags = self._rows, verdicts.flag
+    def without_doubted(self, verdicts: Verdicts, doubted: Mask) -> Verdicts:
+        """A flag rises only at a point that is there and is not doubted. Once up, it is the engine's."""
+        if not verdicts.flag.any():
+            return verdicts
+        rows, flags = np.flatnonzero(verdicts.flag.any(axis=1)), verdicts.flag.copy()
+        cannot_rise = doubted[rows] | (np.isnan(verdicts.value[rows]) & (self.kpi.missing == "ignore"))
+        up = np.column_stack([self.rows["flag"][rows], flags[rows]])
+        may_rise = up & np.column_stack([up[:, 0], ~cannot_rise])
+        rose, fell = (
+            np.maximum.accumulate(np.where(each, np.arange(up.shape[1]), -1), axis=1)
+            for each in (may_rise, ~up)
+        )
+        flags[rows] = (rose > fell)[:, 1:]
+        return replace(verdicts, flag=flags, reason=verdicts.reason * flags)
+
+    def note_verdicts(
+        self, verdicts: Verdicts, doubted: Mask, open_from: float, unseen_from: float, now: int
+    ) -> None:
+        """A series that vanishes under a flag from `open_from` on stays flagged.
+
+        A flag that rose from `unseen_from` on, before the step `now`, is held: no scrape has seen it.
+        """
+        rows, flags, present = self.rows, verdicts.flag, ~np.isnan(verdicts.value)
         times = verdicts.start + self.kpi.step * np.arange(flags.shape[1])
-        rose = flags & ~np.column_stack([rows["flag"], flags[:, :-1]])
-        rows["held_until"][rose[:, (times >= hold_from) & (times < now)].any(axis=1)] = now + LINGER
-        rows["flag"], rows["threshold"] = flags[:, -1], verdicts.threshold
+        rows["unresolved"] &= ~present.any(axis=1)
+        for row in np.flatnonzero(flags.any(axis=1)).tolist():
+            rises = np.flatnonzero(np.diff(flags[row], prepend=rows["flag"][row]) & flags[row])
+            if len(rises):
+                at = row, rises[-1]
+                rows["raised_at"][row], rows["raised_reason"][row] = times[at[1]], verdicts.reason[at]
+                rows["raised_value"][row], rows["raised_expected"][row] = (
+                    verdicts.value[at],
+                    verdicts.expected[at],
+                )
+                if ((times[rises] >= unseen_from) & (times[rises] < now)).any():
+                    rows["held_until"][row] = now + LINGER
+            if len(points := np.flatnonzero(present[row])) and flags[row, points[-1]]:
+                rows["unresolved"][row] = times[points[-1]] >= open_from and self._is_steady(rows[row])
+        rows["flag"], rows["threshold"], rows["reason"] = (
+            flags[:, -1],
+            verdicts.threshold,
+            verdicts.reason[:, -1],
+        )
+        rows["muted"] = doubted[:, -1] & ~flags[:, -1]
         rows["flagged_at"][rows["flag"]] = times[-1]
         for name in _GAUGES:
             rows[name] = getattr(verdicts, name)[:, -1]
 
+    def vanished(self, time: int) -> dict[str, int]:
+        """The series that have had no point since they were flagged, with the time of their last."""
+        rows = np.flatnonzero(self._vanished(time))
+        return {self.keys[row]: int(self.rows["last"][row]) for row in rows}
+
+    def _vanished(self, time: int) -> Mask:
+        silence = time - self.rows["last"]
+        return np.asarray(self.rows["unresolved"] & (silence > 0) & (silence <= self.kpi.forget_after))
+
+    def _is_steady(self, rows: NDArray[Any]) -> Mask:
+        """Of a series that is mostly absent, such as a rate of errors, absence is the healthy state."""
+        return np.asarray(2 * rows["points"] * self.kpi.step > rows["last"] - rows["first"])
+
     def table(self, time: int) -> SeriesTable:
-        rows = self._rows.copy()
-        flag = rows["flag"] | (time < rows["held_until"])
+        rows, vanished = self.rows.copy(), self._vanished(time)
+        if vanished.any():
+            spans = scheduled_spans(self.kpi.settings(), time, time)
+            self.rows["flagged_at"][vanished] = rows["flagged_at"][vanished] = time
+            vanished &= all(span.kind != "maintenance" for span in spans)
+        flag = rows["flag"] | vanished | (time < rows["held_until"])
+        if self.carried:  # what raised them is older than this engine
+            unknown = flag & (rows["raised_at"] == 0)
+            rows["raised_at"][unknown] = time
+            for name in "value", "expected":
+                rows[f"raised_{name}"][unknown] = rows[name][unknown]
         # A flag that falls is exported as 0 for a while, which resolves its alert at once.
-        active = np.maximum.reduce([rows["last"], rows["flagged_at"], rows["held_until"]])
+        active = np.maximum(np.maximum(rows["last"], rows["flagged_at"]), rows["held_until"])
         exported = (time - active <= max(_EXPORTED_FOR, 2 * self.kpi.step)) | ~np.isnan(rows["value"])
-        value, score, expected, lower, upper = (rows[name] for name in _GAUGES)
-        return SeriesTable(
-            self.keys, value, score, expected, lower, upper, rows["threshold"], flag, rows["last"], exported
+        columns = {name: rows[name] for name in (*_FLOATS, "reason", "raised_reason", "raised_at", "muted")}
+        return SeriesTable(self.keys, flag=flag, last_seen=rows["last"], exported=exported, **columns)
+
+    def history_seconds(self, time: int) -> int:
+        return min(HISTORY, time - int(self.rows["first"].min(initial=time)))
+
+    def is_churning(self, time: int) -> bool:
+        """Whether most series are too young for a score, and as many have just ended that were too."""
+        rows = self.rows
+        if not (gone := rows["last"] < time).any():
+            return False
+        young = (
+            (rows["last"] - rows["first"] < max(_YOUNG, 2 * self.kpi.step))
+            & ~rows["inherited"]
+            & ~rows["waiting"]
         )
+        young &= rows["points"] * self.kpi.step > 0.9 * (rows["last"] - rows["first"])
+        half = max(1, np.count_nonzero(~gone) / 2)
+        ended = gone & (rows["points"] >= _RECENT)
+        return bool(np.count_nonzero(young & ~gone) >= half and np.count_nonzero(young & ended) >= half)
+
+    def lives_on_inheritance(self, key: str) -> bool:
+        row = self.rows[self.row_of[key]]
+        return bool(row["inherited"] and row["last"] - row["first"] < DAY)
 
     def first(self, key: str) -> int:
-        return int(self._rows["first"][self.row_of[key]])
+        return int(self.rows["first"][self.row_of[key]])
 
     def snapshot(self) -> NDArray[np.uint8]:
-        return self._rows.view(np.uint8)
+        return self.rows.view(np.uint8)
 
     def restore(self, keys: list[str], snapshot: NDArray[np.uint8]) -> None:
         """Raises ValueError if the snapshot has another layout."""
-        self._rows = np.array(snapshot).view(_ROW).reshape(len(keys))
+        self.rows = np.array(snapshot).view(_ROW).reshape(len(keys))
         self.keys, self.row_of = keys, {key: row for row, key in enumerate(keys)}

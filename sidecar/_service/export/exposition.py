@@ -14,6 +14,7 @@ import numpy as np
 
 from sidecar._compiled import F32, Mask
 from sidecar._config import KpiConfig
+from sidecar._service.incidents.findings import anomaly_info
 from sidecar._service.status import FleetStatus, SeriesTable
 from sidecar._sources.naming import LabelTexts
 from sidecar._sources.series import series_key
@@ -24,6 +25,7 @@ _HELP = {
     "kpi_anomaly_score": "How anomalous the newest point is, from 0 to 1.",
     "kpi_anomaly_threshold": "The score at which the flag rises.",
     "kpi_anomaly_flag": "1 while the series is anomalous, after the duration filter.",
+    "kpi_anomaly_info": "When a flagged series' flag rose, with what it did as a label.",
     "kpi_value": "The newest point.",
     "kpi_expected": "The value that was expected for the newest point.",
     "kpi_expected_lower": "The lower edge of the usual band around the expected value.",
@@ -62,7 +64,7 @@ class Renderer:
     """Writes one KPI's samples."""
 
     def __init__(self, kpi: KpiConfig) -> None:
-        self._export = kpi.export
+        self._kpi = kpi
         self._series, self._groups = LabelTexts(kpi), LabelTexts(kpi)
 
     def render(self, table: SeriesTable, fleets: Sequence[FleetStatus]) -> Samples:
@@ -78,8 +80,9 @@ class Renderer:
         labels = self._series.of(table.keys)
         lines = {
             name: _lines(name, labels, values, table.exported)
-            for name, values in map(gauges.__getitem__, self._export)
+            for name, values in map(gauges.__getitem__, self._kpi.export)
         }
+        lines["kpi_anomaly_info"] = anomaly_info(self._kpi, table, labels)
         return {name: Piece.of(text) for name, text in (lines | self._fleet_lines(fleets)).items() if text}
 
     def _fleet_lines(self, fleets: Sequence[FleetStatus]) -> dict[str, bytes]:
@@ -101,11 +104,14 @@ def _lines(name: str, labels: Sequence[bytes], values: F32 | Mask, wanted: Mask)
     return name.encode() + f"\n{name}".encode().join(rests) + b"\n"
 
 
-def assemble(kpis: Sequence[Samples], health: bytes, gzipped: bool) -> bytes:
-    """The whole reply. The format wants the lines of one metric together."""
-    if not gzipped:
-        return b"".join([*(piece.text for piece in _in_order(kpis)), health])
-    return _gzip([*_in_order(kpis), Piece.of(health)])
+def assemble(kpis: Sequence[Samples], headed: Samples, health: bytes, gzipped: bool) -> bytes:
+    """The whole reply. The format wants the lines of one metric together. `headed` have their headings."""
+    pieces = [*_in_order(kpis), *headed.values()]
+    return (
+        _gzip([*pieces, Piece.of(health)])
+        if gzipped
+        else b"".join([*(piece.text for piece in pieces), health])
+    )
 
 
 def _in_order(kpis: Sequence[Samples]) -> Iterator[Piece]:

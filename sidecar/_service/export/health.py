@@ -11,8 +11,8 @@ from prometheus_client import PROCESS_COLLECTOR, generate_latest
 
 from sidecar import __version__
 from sidecar._labels.book import GrafanaStatus
+from sidecar._retraining.feed import LabelCounts
 from sidecar._service.export.exposition import heading
-from sidecar._service.feed import LabelCounts
 from sidecar._service.sharding import Shard
 from sidecar._service.status import KpiStatus
 from sidecar._sources.naming import merged, written
@@ -33,6 +33,7 @@ HELP = {
     "grafana_up": "Whether the last attempt to read Grafana's annotations worked.",
     "grafana_last_sync_timestamp_seconds": "When Grafana's annotations were last read.",
     "grafana_annotations_lost": "Annotations that vanished from Grafana at once, and are still in use.",
+    "kpi_info": "The KPI's unit, as a label.",
     "step_seconds": "The KPI's step.",
     "delay_seconds": "How far behind now the KPI is read.",
     "series": "Series that are tracked.",
@@ -44,6 +45,11 @@ HELP = {
     "not_scoring": "1 while the KPI is not scored, with the reason as a label.",
     "cycle_duration_seconds": "How long the last cycle took, from its query to its verdicts.",
     "backfill_progress_ratio": "How much of the history has been read.",
+    "history_seconds": "How much history the scores rest on.",
+    "series_churning": "1 while series are replaced before they can be scored.",
+    "late_points_total": "Stored points that were mended, as their samples arrived after they were scored.",
+    "alerts_per_week": "Alerts a week in the recent history, under the KPI's budget.",
+    "budget_alerts_per_week": "Alerts a week that each other budget would have given.",
     "labels": "Labels in use.",
     "labels_unusable": "Annotations that cannot be used.",
     "estimated_precision": "Precision on held-out labels.",
@@ -124,6 +130,10 @@ class Health:
         yield "model_trained_timestamp_seconds", {}, training.trained_at
         yield "training_failures_total", {}, training.failures
         yield "training_last_successful", {}, not training.failed
+        if rates := training.rates:
+            yield "alerts_per_week", {}, rates.per_week
+            for option in rates.options:
+                yield "budget_alerts_per_week", {"budget": f"{option.budget:g}"}, option.per_week
 
 
 @lru_cache(maxsize=2**17)
@@ -132,6 +142,7 @@ def _series(name: str, ours: _Pairs, *labels: tuple[str, str]) -> bytes:
 
 
 def _scoring(status: KpiStatus) -> Iterator[_Sample]:
+    yield "kpi_info", {"unit": status.config.unit}, 1
     yield "step_seconds", {}, status.config.step
     yield "delay_seconds", {}, status.config.delay
     yield "series", {}, len(status.series)
@@ -144,3 +155,6 @@ def _scoring(status: KpiStatus) -> Iterator[_Sample]:
     yield "not_scoring", {"reason": status.reason or ""}, 1 if status.reason else None
     yield "cycle_duration_seconds", {}, status.cycle_duration
     yield "backfill_progress_ratio", {}, status.progress
+    yield "history_seconds", {}, status.history_seconds
+    yield "series_churning", {}, status.churning
+    yield "late_points_total", {}, status.late_points

@@ -1,0 +1,82 @@
+"""Work that scoring must not wait for."""
+
+import ctypes
+import logging
+import queue
+import threading
+from collections.abc import Callable, Generator, Iterator
+from contextlib import suppress
+from typing import TypeVar
+
+log = logging.getLogger(__name__)
+
+_Item = TypeVar("_Item")
+
+
+class TaskQueue:
+    """Runs tasks in order on one thread. One that is waiting already is not added again.
+
+    A pool's thread would keep the process alive while a disk hangs.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._tasks: dict[Callable[[], None], None] = {}
+        self._lock = threading.Lock()
+        self._thread: threading.Thread | None = None
+
+    def submit(self, task: Callable[[], None]) -> None:
+        with self._lock:
+            self._tasks[task] = None
+            if self._thread is None:
+                thread = threading.Thread(target=self._work, name=self._name, daemon=True)
+                thread.start()
+                self._thread = thread
+
+    def wait(self) -> None:
+        while thread := self._thread:
+            thread.join()
+
+    def _work(self) -> None:
+        while True:
+            with self._lock:
+                if not self._tasks:
+                    self._thread = None
+                    return
+                del self._tasks[task := next(iter(self._tasks))]
+            try:
+                task()
+            except Exception:
+                log.exception("a task failed on the %s thread; scoring goes on", self._name)
+
+
+def read_ahead(items: Iterator[_Item], most: int) -> Generator[_Item, None, None]:
+    """The same items and errors, fetched on another thread while the caller works on earlier ones."""
+    ready: queue.SimpleQueue[tuple[_Item] | Exception | None] = queue.SimpleQueue()
+    room, closed = threading.Semaphore(most), threading.Event()
+
+    def fetch() -> None:
+        try:
+            while room.acquire() and not closed.is_set():
+                ready.put((next(items),))
+        except StopIteration:
+            ready.put(None)
+        except Exception as error:
+            ready.put(error)
+
+    threading.Thread(target=fetch, name="read ahead", daemon=True).start()
+    try:
+        while (found := ready.get()) is not None:
+            if isinstance(found, Exception):
+                raise found
+            room.release()
+            yield found[0]
+    finally:
+        closed.set()
+        room.release()
+
+
+def release_memory() -> None:
+    """glibc keeps what a backfill has freed, unless it is asked to give it back."""
+    with suppress(AttributeError, OSError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)

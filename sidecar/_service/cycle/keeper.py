@@ -1,0 +1,87 @@
+"""What is done with a KPI's scorer and its state folder apart from its cycles, so that they never wait."""
+
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from sidecar._service.cycle.scorer import Scorer
+from sidecar._service.cycle.snapshot import Overtaken
+from sidecar._settings import HOUR
+from sidecar._state.files import StateUnwritable
+from sidecar._state.folder import KpiState
+
+log = logging.getLogger(__name__)
+
+_MOST_WAITING = 24 << 20  # bytes by which a backfill may run ahead of the disk
+_REPLAYED_AT_ONCE = 64  # series
+
+
+class Keeper:
+    """Holds the scorer, also across a reload that keeps the history. Its engine is used under `lock`."""
+
+    def __init__(self, state: KpiState) -> None:
+        self.state = state
+        self.lock = threading.Lock()
+        self.scorer: Scorer | None = None
+        self.write_error = ""  # of the last save, or of a snapshot since
+        self._pruned_at = 0
+
+    def save(self) -> None:
+        with self._writing():
+            self.state.flush()
+            self.write_error = ""
+            if (scorer := self.scorer) and not scorer.provisional and scorer.replay_until is None:
+                self._prune(scorer)
+
+    def save_if_much_waits(self) -> None:
+        if self.state.history.unsaved_bytes > _MOST_WAITING:
+            self.save()
+
+    def save_snapshot(self, timeout: float = -1) -> None:
+        """Without it nothing is lost, but a restart replays more."""
+        if not self.lock.acquire(timeout=timeout):
+            return
+        try:
+            snapshot = self.scorer.snapshot() if self.scorer else None
+        finally:
+            self.lock.release()
+        if snapshot:
+            try:
+                with self._writing():
+                    self.state.save_snapshot(snapshot)
+            except Overtaken:
+                log.warning("%s: the disk is too slow for a snapshot between two steps", self.state.path)
+
+    def rewind(self, time: int) -> None:
+        with self._writing():
+            self.state.rewind(time)
+
+    def replay_relabelled(self) -> None:
+        """An anomaly label keeps its points out of the memory, so a series is replayed when it changes."""
+        with self.lock:
+            if (scorer := self.scorer) is None or not (keys := scorer.relabelled()[:_REPLAYED_AT_ONCE]):
+                return
+            past, marks = scorer.alone(keys), scorer.marks
+        while scorer is self.scorer:
+            end = scorer.replay_alone(past)
+            with self.lock:
+                if scorer is not self.scorer or scorer.swap_in(past, end, marks):
+                    return
+
+    def _prune(self, scorer: Scorer) -> None:
+        """Times come from the points, so a clock that is wrong never deletes anything."""
+        time, patience, history = scorer.reported_at, scorer.kpi.forget_after, self.state.history
+        if time is not None and abs(time - self._pruned_at) >= min(HOUR, patience):
+            self._pruned_at = time
+            silent = [key for key, each in history.series().items() if time - each.last > patience]
+            history.forget([key for key in silent if key not in scorer.slots.row_of])
+            history.prune(time)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        """A full disk does not stop scoring: the stores keep what they can in memory, and try again."""
+        try:
+            yield
+        except StateUnwritable as error:
+            self.write_error = str(error)

@@ -1,0 +1,89 @@
+"""Series that take the place of others, as pods do."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from sidecar._compiled import F32, I64, Mask
+from sidecar._service.cycle.slots import SeriesSlots
+from sidecar._service.cycle.windows import without_sums
+from sidecar._settings import HOUR
+from sidecar._siblings import choose_sibling, role_of
+from sidecar._sources.series import series_labels
+
+_HANDOVER = 900  # seconds between the end of a series and the start of one that replaces it
+_PROVEN = 600  # seconds after which a replacement that does not flag counts as healthy
+
+
+class Newcomers:
+    def __init__(self, slots: SeriesSlots) -> None:
+        self._slots, self._step = slots, slots.kpi.step
+        self._ramp = without_sums(slots.kpi.query)[0]
+        self._keys: list[str] = []
+        self._roles: dict[str, tuple[str, str] | None] = {}
+        self._relatives: dict[str, I64] = {}  # the rows of the series that share their fixed labels
+
+    def welcome(self, keys: list[str], time: int) -> None:
+        """Of the series that are new at `time`, those with an older relative wait to start from it."""
+        rows = self._slots.rows
+        for key in keys:
+            row = self._slots.row_of[key]
+            rows["waiting"][row] = (rows["first"][self._relatives_of(key)] < time).any()
+
+    def pair(self, start: int, block: F32) -> Iterator[tuple[str, str]]:
+        """Each series whose first full point is in `block`, with its sibling. Blanks the points before."""
+        slots, rows = self._slots, self._slots.rows
+        for row in np.flatnonzero(rows["waiting"]).tolist():
+            block[row, : max(0, -int((start - rows["first"][row] - self._ramp) // self._step))] = np.nan
+            if len(points := block[row, np.isfinite(block[row])]):
+                rows["waiting"][row] = False
+                if (sibling := self._sibling(slots.keys[row], float(points[0]), start)) is not None:
+                    rows["inherited"][row] = True
+                    yield slots.keys[row], slots.keys[sibling]
+
+    def replaced(self, key: str, time: int) -> bool:
+        """Whether as many healthy series have come as have gone, since about when this one ended."""
+        since = self._slots.rows["last"][self._slots.row_of[key]] - _HANDOVER
+        relatives = self._relatives_of(key)
+        peers = self._slots.rows[relatives[self._same_workload(key, relatives)]]
+        gone = (peers["first"] < since) & (since <= peers["last"]) & (peers["last"] < time)
+        come = (since <= peers["first"]) & (peers["first"] <= time - _PROVEN) & (peers["last"] >= time)
+        return bool(np.count_nonzero(come & ~peers["flag"]) >= max(1, np.count_nonzero(gone)))
+
+    def _sibling(self, key: str, value: float, time: int) -> int | None:
+        found = self._relatives_of(key)
+        rows = self._slots.rows[found]
+        usable = np.isfinite(rows["recent"]).all(axis=1) & (time - rows["last"] <= HOUR + self._ramp)
+        born = self._slots.first(key)
+        replaced = (rows["last"] < time - self._step) & (born - rows["last"] <= _HANDOVER)
+        same = self._same_workload(key, found)
+        named = bool((self._roles[key] or ("", ""))[1])
+        # Each wish narrows the choice only if some sibling meets it.
+        for wish in (
+            same,
+            replaced | same,
+            ~rows["flag"] & ~rows["unresolved"],
+            time - rows["first"] >= _HANDOVER,
+        ):
+            usable = usable & wish if (usable & wish).any() else usable
+        if not usable.any():
+            return None
+        alike = bool((usable & (replaced | (same & named))).any())
+        chosen = choose_sibling(rows["recent"][usable], value, alike)
+        return None if chosen is None else int(found[usable][chosen])
+
+    def _same_workload(self, key: str, rows: I64) -> Mask:
+        return np.array([self._roles[self._keys[row]] == self._roles[key] for row in rows.tolist()], bool)
+
+    def _relatives_of(self, key: str) -> I64:
+        if self._keys is not self._slots.keys:
+            known, self._keys = self._roles, self._slots.keys
+            self._roles = {each: known.get(each) or role_of(series_labels(each)) for each in self._keys}
+            rows = defaultdict(list)
+            for row, role in enumerate(self._roles.values()):
+                if role:
+                    rows[role[0]].append(row)
+            self._relatives = {fixed: np.array(each) for fixed, each in rows.items()}
+        role = self._roles[key]
+        return self._relatives[role[0]] if role else np.zeros(0, np.int64)

@@ -1,0 +1,119 @@
+"""Scores from the newest hours, while a KPI's weeks of history are still being read or replayed."""
+
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from sidecar._compiled import F32, Mask
+from sidecar._config import KpiConfig
+from sidecar._service.cycle.loop import KpiLoop, Shared, newest_hours
+from sidecar._service.cycle.scorer import Scorer
+from sidecar._sources.base import Batch, Source, SourceError
+from sidecar._state.blocks import lay, rows_in
+from sidecar._state.folder import KpiState
+from sidecar._verdicts import Verdicts
+
+_DAYS = 7
+_AROUND = 1800  # seconds either side of the same time on those days
+_VALID = 900  # seconds for which one reading of them serves
+_MARGIN = 0.25  # of how far those days strayed from their mean
+_QUIET = 0.25  # of the threshold: the most that a point scores without their support
+_CARRIED = 1800  # seconds for which a flag from before a restart waits for the full engine
+
+
+class ProvisionalLoop(KpiLoop):
+    """Its engine is thrown away when the other has caught up, so it leaves no trace in that one's state.
+
+    A few hours cannot tell an incident from a nightly job. So a point may raise a flag only if it also
+    lies beyond all that its series did around this time on each of the last seven days.
+    """
+
+    def __init__(self, kpi: KpiConfig, state: KpiState, source: Source, shared: Shared) -> None:
+        super().__init__(kpi, state, source, shared)
+        self._usual: dict[str, tuple[float, float]] = {}
+        self._usual_at: int | None = None
+
+    def _new_scorer(self, _earlier: Scorer | None) -> Scorer:
+        self._reader.probe()
+        scorer = Scorer(self.kpi, self.state, self._inputs, provisional=True)
+        due, history = self._reader.due(), self.state.history
+        scorer.next_time, self._reader.first = due - newest_hours(self.kpi.step), True
+        if history.settled is not None and history.settled >= scorer.next_time:
+            scorer.replay_until = min(history.settled, due)
+            series = history.series()
+            scorer.slots.carried = {
+                alert.key: due + _CARRIED
+                for alert in self.state.alerts.between(scorer.next_time, limit=self.kpi.max_series)
+                if alert.key in series and alert.end >= min(series[alert.key].last, history.settled)
+            }
+        return scorer
+
+    def _store(self, batch: Batch) -> None:
+        self.state.history.stage(batch.start, batch.keys, batch.values, ahead=True)
+
+    def _score(self, scorer: Scorer, batch: Batch) -> None:
+        verdicts = scorer.score(batch)
+        time = batch.start + (batch.values.shape[1] - 1) * self.kpi.step
+        doubted = np.ones(verdicts.flag.shape, bool)
+        quiet = verdicts.threshold[:, None] * np.float32(_QUIET)
+        if time >= self._due and (verdicts.flag[:, -1] | (verdicts.score[:, -1] > quiet[:, 0])).any():
+            doubted[:, -1] = ~self._supported(scorer.slots.keys, verdicts, time)
+        verdicts = replace(
+            verdicts, score=np.where(doubted, np.minimum(verdicts.score, quiet), verdicts.score)
+        )
+        if fleet := verdicts.fleet:
+            backed = np.bincount(fleet.group_of, ~doubted[:, -1], len(fleet.groups)) > 0
+            flag = fleet.flag & backed[:, None]
+            flag[:, :-1] = False
+            verdicts = replace(verdicts, fleet=replace(fleet, flag=flag))
+        scorer.accept(verdicts, doubted | self._retiring(scorer, verdicts), self._due, self._due)
+
+    def _after_publishing(self, scorer: Scorer) -> None:
+        self._shared.writer.submit(self._save)
+
+    def _supported(self, keys: list[str], verdicts: Verdicts, time: int) -> Mask:
+        """A series that has no earlier days is supported, as the full history would know no more."""
+        value, settings = verdicts.value[:, -1], self.kpi.settings()
+        least = -np.inf if settings.lower_bound is None else settings.lower_bound
+        most = np.inf if settings.upper_bound is None else settings.upper_bound
+        forced = (value < least) | (value > most) | (np.isnan(value) & (self.kpi.missing == "alert"))
+        if self._usual_at is None or not 0 <= time - self._usual_at <= _VALID:
+            with suppress(SourceError):
+                self._usual, self._usual_at = self._read_earlier_days(keys, time), time
+        if self._usual_at is None or not 0 <= time - self._usual_at <= _VALID:
+            return forced
+        low, high = np.array([self._usual.get(key, (np.inf, -np.inf)) for key in keys]).reshape(-1, 2).T
+        reach = np.nan_to_num(verdicts.upper[:, -1] - verdicts.lower[:, -1]) / 2
+        return np.asarray(forced | (value < low - reach) | (value > high + reach))
+
+    def _read_earlier_days(self, keys: list[str], time: int) -> dict[str, tuple[float, float]]:
+        step, local = self.kpi.step, datetime.fromtimestamp(time, ZoneInfo(self.kpi.timezone))
+        around = max(1, _AROUND // step) * step
+        low, high, total, count = np.full((4, len(keys)), [[np.inf], [-np.inf], [0], [0]])
+        for day in range(1, _DAYS + 1):
+            then = int((local - timedelta(day)).timestamp()) // step * step
+            values = self._read(keys, then - around, min(time - step, then + around + _VALID // step * step))
+            present = np.isfinite(values)
+            if self.kpi.missing == "zero":
+                values = np.where(present, values, 0)
+                present[:] = present.any(axis=1, keepdims=True)
+            low = np.minimum(low, values.min(axis=1, where=present, initial=np.inf))
+            high = np.maximum(high, values.max(axis=1, where=present, initial=-np.inf))
+            total += values.sum(axis=1, where=present, dtype=np.float64)
+            count += present.sum(axis=1)
+        rows = np.flatnonzero(count)
+        low, high, mean = low[rows], high[rows], total[rows] / count[rows]
+        edges = zip(low - _MARGIN * (mean - low), high + _MARGIN * (high - mean), strict=True)
+        return dict(zip((keys[row] for row in rows), edges, strict=True))
+
+    def _read(self, keys: list[str], start: int, end: int) -> F32:
+        history, step = self.state.history, self.kpi.step
+        if end <= (history.settled or 0):
+            return history.read(keys, start, end).values
+        values = np.full((len(keys), max(0, (end - start) // step + 1)), np.nan, np.float32)
+        for batch in self._reader.again(start, end, len(keys)):
+            lay(values, (batch.start - start) // step, rows_in(keys, batch.keys), batch.values)
+        return values
