@@ -17,8 +17,8 @@ import msgspec
 
 from sidecar._labels.label import MAX_LABELS, Label, LabelError
 from sidecar._state.files import Damaged, StateUnwritable, set_aside
+from sidecar._state.folder import LABELS_FILE
 
-LABELS_FILE = "labels.db"
 FORMAT = 1
 
 log = logging.getLogger(__name__)

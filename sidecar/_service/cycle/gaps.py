@@ -21,9 +21,9 @@ from sidecar._compiled import F32, I64, Mask
 from sidecar._config import KpiConfig
 from sidecar._config.kpi import QUERY_TOKEN
 from sidecar._config.values import format_duration, parse_duration
+from sidecar._runs import runs
 from sidecar._sources.base import Batch, Source, SourceError
 from sidecar._sources.series import rank, series_labels
-from sidecar._state.rows import runs
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +64,7 @@ def find_gaps(start: int, ages: F32) -> list[Gap]:
             start + _STEP * first - float(np.fmax(ages[first], 0)),
             start + _STEP * stop - float(ages[stop]) if stop < len(ages) else math.inf,
         )
-        for first, stop in runs(late)
+        for first, stop in np.transpose(runs(late)).tolist()
     ]
 
 
