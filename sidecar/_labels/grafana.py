@@ -11,9 +11,10 @@ import msgspec
 from sidecar import _http
 from sidecar._config import GrafanaConfig
 from sidecar._config.secrets import SecretError, bearer
-from sidecar._config.values import format_duration, split_credentials
+from sidecar._config.values import split_credentials
 from sidecar._labels.label import LabelError
 from sidecar._labels.tags import KIND_TAGS, Annotation
+from sidecar._units import format_duration
 
 MAX_ANNOTATIONS = 50_000
 MAX_REPLY_BYTES = 64 * 2**20

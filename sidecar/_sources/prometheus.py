@@ -135,5 +135,5 @@ class PrometheusSource:
 def _shape_checked() -> Iterator[None]:
     try:
         yield
-    except (LookupError, TypeError, ValueError):
+    except (AttributeError, LookupError, TypeError, ValueError):
         raise not_the_api(b"") from None

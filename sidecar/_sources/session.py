@@ -15,9 +15,10 @@ from requests.structures import CaseInsensitiveDict
 from sidecar import _http
 from sidecar._config import PrometheusConfig
 from sidecar._config.secrets import SecretError, bearer, read_secret, shown_path
-from sidecar._config.values import format_duration, split_credentials
+from sidecar._config.values import split_credentials
 from sidecar._sources.base import SourceError
 from sidecar._sources.replies import check_envelope, refusal, unknown_parameters
+from sidecar._units import format_duration
 
 MAX_REPLY_BYTES = 128 * 2**20
 _MAX_ERROR_BYTES = 2**20

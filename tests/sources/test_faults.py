@@ -157,8 +157,9 @@ def test_an_instant_query_falls_back_too_and_metadata_may_be_absent(server):
     vector = {"resultType": "vector", "result": [{"metric": {}, "value": [0, "3"]}]}
     server.handler = like_google(lambda _: Reply(body={"status": "success", "data": vector}))
     assert source_of(server).instant("vector(3)") == [({}, 3)]
-    server.fault = Reply(404, "404 page not found")
-    assert source_of(server).metric_types() == {}
+    for reply in (Reply(404, "404 page not found"), Reply(body={"status": "success", "data": []})):
+        server.script(reply)
+        assert source_of(server).metric_types() == {}
 
 
 def test_a_reply_over_the_limit_is_split(server, monkeypatch):
