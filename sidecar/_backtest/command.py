@@ -11,9 +11,10 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from sidecar._backtest import output, report, terminal
 from sidecar._backtest.figures import Summary
+from sidecar._backtest.incidents import replay_groups
 from sidecar._backtest.run import Result, learn, questions_for, replay_all, with_anomalies
 from sidecar._backtest.series import Dataset, OnShare
-from sidecar._executor import executor
+from sidecar._executor import Run, executor
 from sidecar._settings import Settings
 from sidecar._starter import load_starter
 
@@ -30,6 +31,7 @@ class BacktestOptions:
     questions: int | None = None
     workers: int | None = None
     scheduler: str | None = None
+    advice: Sequence[str] = ()  # for the terminal only
 
 
 def backtest(read: Callable[[OnShare], Dataset], options: BacktestOptions) -> None:
@@ -40,29 +42,38 @@ def backtest(read: Callable[[OnShare], Dataset], options: BacktestOptions) -> No
         dataset = read(lambda share: progress.update(task, completed=share))
         progress.update(task, completed=1)
         output.prepare(options.out, dataset)
-        summary = _run(dataset, options, progress)
+        with executor(options.workers or _workers_for(dataset), options.scheduler) as run:
+            summarise = _of_groups if dataset.series[0].group else _of_series
+            summary = summarise(dataset, options, run, progress)
     output.write(options.out / output.REPORT, [report.render(summary).encode()])
-    terminal.show(summary, options.out / output.REPORT)
+    terminal.show(summary, options.advice, options.out / output.REPORT)
 
 
-def _run(dataset: Dataset, options: BacktestOptions, progress: Progress) -> Summary:
+def _of_series(dataset: Dataset, options: BacktestOptions, run: Run, progress: Progress) -> Summary:
     settings, starter = options.settings, load_starter()
-    remarks = []
-    with executor(options.workers or _workers_for(dataset), options.scheduler) as run:
-        task = progress.add_task("Training", total=None)
-        outcome = learn(dataset, settings, starter, run)
-        if options.fraction:
-            remarks += [f"Training on the first {options.fraction * 100:g}%: {outcome.reason}"]
-        remarks += [outcome.effect] * bool(outcome.effect)
-        if options.questions is not None:
-            asked = questions_for(dataset, settings, outcome, starter, options.questions, run)
-            output.write(options.out / output.QUESTIONS, [output.questions_json(asked)])
-            remarks.append(f"Questions about the training share, in {output.QUESTIONS}: {len(asked)}")
-        progress.update(task, total=1, completed=1)
-        replayed = replay_all(dataset, settings, outcome, starter, run)
-        results = _written(replayed, len(dataset.replayed), options.out, progress)
-    results = with_anomalies(results, dataset.unplaced)
+    task = progress.add_task("Training", total=None, visible=bool(options.fraction))
+    outcome = learn(dataset, settings, starter, run)
+    remarks = [f"Training on the first {options.fraction * 100:g}%: {outcome.reason}"] * bool(
+        options.fraction
+    )
+    remarks += [outcome.effect] * bool(outcome.effect)
+    if options.questions is not None:
+        asked = questions_for(dataset, settings, outcome, starter, options.questions, run)
+        output.write(options.out / output.QUESTIONS, [output.questions_json(asked)])
+        remarks.append(f"Questions about the training share, in {output.QUESTIONS}: {len(asked)}")
+    progress.update(task, total=1, completed=1)
+    replayed = replay_all(dataset, settings, outcome, starter, run)
+    results = with_anomalies(
+        _written(replayed, len(dataset.replayed), options.out, progress), dataset.unplaced
+    )
     return Summary(results, settings, [*remarks, *_notes(dataset)], options.unit, outcome.model.rates)
+
+
+def _of_groups(dataset: Dataset, options: BacktestOptions, run: Run, progress: Progress) -> Summary:
+    replayed = replay_groups(dataset, options.settings, load_starter(), run)
+    results = _written(replayed, len({each.group for each in dataset.series}), options.out, progress)
+    remarks = ["A group's value is the number of its series that are flagged.", *_notes(dataset)]
+    return Summary(results, options.settings, remarks, subject="group")
 
 
 def _written(results: Iterator[Result], count: int, out: Path, progress: Progress) -> Sequence[Result]:

@@ -13,11 +13,11 @@ import numpy as np
 from sidecar._backtest.grid import Grid
 from sidecar._backtest.series import MAX_POINTS, Dataset, InputSeries, OnShare, file_names
 from sidecar._compiled import F32, F64
-from sidecar._config import Config, KpiConfig
+from sidecar._config import Config, KpiConfig, PrometheusConfig
 from sidecar._engine.fleet import with_fleet
 from sidecar._errors import SidecarError
 from sidecar._labels.book import LabelBook
-from sidecar._labels.store import LABELS_FILE, LabelStore
+from sidecar._labels.store import LabelStore
 from sidecar._learning.papers.face_value import Placed
 from sidecar._learning.truth import point_labels
 from sidecar._retraining.material import labelled_history
@@ -26,6 +26,7 @@ from sidecar._sources.base import Batch, pieces
 from sidecar._sources.prometheus import PrometheusSource
 from sidecar._sources.series import series_labels
 from sidecar._state.files import StateError
+from sidecar._state.folder import LABELS_FILE
 from sidecar._track import Span, Track
 
 
@@ -35,10 +36,20 @@ def read_history(config: Config, kpi: KpiConfig, fraction: float, on_share: OnSh
         tracks, spans = labelled_history(config, kpi)
     except StateError as error:
         notes.append(f"read from Prometheus, as the state folder cannot serve ({error})")
-        tracks = _fetch(config, kpi, on_share)
+        tracks = _fetch(config.prometheus, kpi, on_share)
         spans = _labels(config, kpi, [track.key for track in tracks], notes)
     dataset = from_tracks(kpi, tracks, spans, fraction)
     return replace(dataset, notes=[(kpi.name, note) for note in notes] + dataset.notes)
+
+
+def read_query(
+    server: PrometheusConfig, kpi: KpiConfig, warnings: Sequence[str], on_share: OnShare
+) -> Dataset:
+    """All that Prometheus has of a query that is no KPI yet, and so has no labels."""
+    if not (tracks := _fetch(server, kpi, on_share)):
+        cures = "; ".join(warnings) or "check its metric and labels"
+        raise SidecarError(f"the query gave no points in the last five weeks; {cures}")
+    return replace(from_tracks(kpi, tracks, [], 0), notes=[("warning", each) for each in warnings])
 
 
 def from_tracks(kpi: KpiConfig, tracks: Sequence[Track], spans: Sequence[Span], fraction: float) -> Dataset:
@@ -78,11 +89,11 @@ def _as_written(values: F32) -> F64:
     return values.astype(str).astype(np.float64)
 
 
-def _fetch(config: Config, kpi: KpiConfig, on_share: OnShare) -> list[Track]:
+def _fetch(server: PrometheusConfig, kpi: KpiConfig, on_share: OnShare) -> list[Track]:
     end = int(time.time() - kpi.delay) // kpi.step * kpi.step
     parts: dict[str, list[tuple[Batch, int]]] = defaultdict(list)
     points = 0
-    with closing(PrometheusSource(config.prometheus)) as source:
+    with closing(PrometheusSource(server)) as source:
         start = source.oldest(kpi, end - HISTORY, end)
         if start is None:
             return []
@@ -93,7 +104,7 @@ def _fetch(config: Config, kpi: KpiConfig, on_share: OnShare) -> list[Track]:
             if points > MAX_POINTS or len(parts) > kpi.max_series:
                 raise SidecarError(
                     f"KPI {kpi.name} has more than {MAX_POINTS:,} points or {kpi.max_series:,} series "
-                    "(max_series); backtest a copy of it with a narrower query"
+                    "(max_series); narrow its query, or give it a longer step"
                 )
             on_share((batch.start - start) / max(end - start, 1))
     groups: dict[tuple[str, ...], list[Track]] = defaultdict(list)

@@ -1,5 +1,6 @@
 """A backtest's summary on the terminal."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from rich import box
@@ -16,7 +17,7 @@ _ALERTS_SHOWN = 10
 _NOTES_SHOWN = 20
 
 
-def show(summary: Summary, report: Path) -> None:
+def show(summary: Summary, advice: Sequence[str], report: Path) -> None:
     """With no label to judge the alerts by, it lists them, for the reader to judge."""
     results, remarks, console = summary.results, summary.remarks, Console()
     console.print(_series(summary))
@@ -26,6 +27,7 @@ def show(summary: Summary, report: Path) -> None:
     lines = [*figures.conclusions(summary), *remarks[:_NOTES_SHOWN]]
     if len(remarks) > _NOTES_SHOWN:
         lines.append(f"The report has {len(remarks) - _NOTES_SHOWN} more notes.")
+    lines += ["", *advice, ""] * bool(advice)
     lines.append(f"Wrote {counted(len(results), 'CSV file')} and {report}")
     console.print(Text("\n".join(["", *(printable(line, 1000) for line in lines)])), soft_wrap=True)
 

@@ -3,14 +3,14 @@
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from sidecar._cli.options import DEFAULT_CONFIG, config_or_default, with_flags
+from sidecar._cli.options import DEFAULT_CONFIG, KPI_PANEL, config_or_default, kpi_flag, with_flags
 from sidecar._settings import Settings
 
-_KPI, _WORK = "Instead of the KPI's settings", "Where it runs"
+_WORK = "Where it runs"
 
 
 class MethodName(StrEnum):
@@ -18,10 +18,6 @@ class MethodName(StrEnum):
     opprentice = "opprentice"
     ads = "ads"
     muninn = "muninn"
-
-
-def _setting(metavar: str, purpose: str) -> Any:
-    return typer.Option(metavar=metavar, help=purpose, rich_help_panel=_KPI)
 
 
 def backtest(
@@ -52,14 +48,19 @@ def backtest(
             metavar="N", min=0, help="Also write questions.json: the N spans whose labels would teach most."
         ),
     ] = None,
+    incidents: Annotated[
+        bool, typer.Option("--incidents", help="Each file is a group that pages once, and each column a KPI.")
+    ] = False,
     timezone: Annotated[
-        str | None, _setting("ZONE", "Of daily patterns, and of times that name none.")
+        str | None, kpi_flag("ZONE", "Of daily patterns, and of times that name none.")
     ] = None,
-    method: Annotated[MethodName | None, typer.Option(help="How to score.", rich_help_panel=_KPI)] = None,
-    precision: Annotated[str | None, _setting("SHARE", "The least precision wanted, such as 0.9.")] = None,
-    recall: Annotated[str | None, _setting("SHARE", "The least recall wanted.")] = None,
-    alerts_per_week: Annotated[str | None, _setting("N", "A budget, for all the series together.")] = None,
-    min_duration: Annotated[str | None, _setting("DURATION", "The duration filter, such as 5m.")] = None,
+    method: Annotated[
+        MethodName | None, typer.Option(help="How to score.", rich_help_panel=KPI_PANEL)
+    ] = None,
+    precision: Annotated[str | None, kpi_flag("SHARE", "The least precision wanted, such as 0.9.")] = None,
+    recall: Annotated[str | None, kpi_flag("SHARE", "The least recall wanted.")] = None,
+    alerts_per_week: Annotated[str | None, kpi_flag("N", "A budget, for all the series together.")] = None,
+    min_duration: Annotated[str | None, kpi_flag("DURATION", "The duration filter, such as 5m.")] = None,
     workers: Annotated[
         int | None,
         typer.Option(
@@ -75,6 +76,10 @@ def backtest(
         raise typer.BadParameter("give --config and --kpi together")
     if not paths and kpi is None:
         raise typer.BadParameter("give CSV files or folders, or --kpi")
+    if incidents and (not paths or questions is not None):
+        raise typer.BadParameter(
+            "it needs CSV files, and cannot go with --questions", param_hint="--incidents"
+        )
     if workers and scheduler:
         raise typer.BadParameter("give either --workers or --scheduler")
     fraction = _fraction(train_fraction)
@@ -101,7 +106,7 @@ def backtest(
     if paths:
         from sidecar._backtest.files import read_files
 
-        read = partial(read_files, paths, settings, fraction)
+        read = partial(read_files, paths, settings, fraction, grouped=incidents)
     else:
         from sidecar._backtest.history import read_history
 

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from sidecar._cli.options import ConfigFile, StateDir, load_config
+from sidecar._text import counted
 
 _COLOURS = {"ok": "green", "warning": "yellow", "error": "red"}
 
@@ -25,8 +26,6 @@ def check(
         counts[level] += 1
         typer.echo(f"{typer.style(level, fg=_COLOURS[level])}: {message}", err=level == "error")
     totals = {"KPI": len(loaded.kpis), "error": counts["error"], "warning": counts["warning"]}
-    typer.echo(
-        f"{config}: " + ", ".join(f"{count} {noun}{'s' * (count != 1)}" for noun, count in totals.items())
-    )
+    typer.echo(f"{config}: " + ", ".join(counted(count, noun) for noun, count in totals.items()))
     if counts["error"]:
         raise typer.Exit(1)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from sidecar._config import Config, KpiConfig
 
 DEFAULT_CONFIG = Path("kpi-sidecar.yml")
+KPI_PANEL = "The KPI's settings"
 
 
 def config_or_default(given: Path | None) -> Path:
@@ -39,6 +40,10 @@ def load_config(path: Path, state_dir: Path | None) -> "Config":
 
     config = load(path)
     return config.model_copy(update={"state_dir": state_dir.absolute()}) if state_dir else config
+
+
+def kpi_flag(metavar: str, purpose: str) -> Any:
+    return typer.Option(metavar=metavar, help=purpose, rich_help_panel=KPI_PANEL)
 
 
 def with_flags(kpi: "KpiConfig | None", **flags: str | None) -> "KpiConfig":

@@ -235,6 +235,12 @@ class KpiConfig(Section):
     previous_names: Annotated[tuple[Name, ...], Field(max_length=100), listed] = ()
     """Names that it had before, whose labels it keeps."""
 
+    _first_query: str | None = None
+
+    def keep_history_of(self, query: str | None) -> None:
+        """For a preset that had another query in an earlier release."""
+        self._first_query = query
+
     def settings(self) -> Settings:
         return Settings(
             step=self.step,
@@ -262,7 +268,8 @@ class KpiConfig(Section):
         The query's layout and comments do not count, nor does the server's address: a server that
         moves still holds the same series.
         """
-        tokens = [token for token in QUERY_TOKEN.findall(self.query) if not token.startswith("#")]
+        query = self._first_query or self.query
+        tokens = [token for token in QUERY_TOKEN.findall(query) if not token.startswith("#")]
         headers = {
             name.lower(): value for name, value in (*prometheus.headers.items(), *self.headers.items())
         }

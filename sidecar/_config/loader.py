@@ -10,7 +10,7 @@ from sidecar._config.files import kpi_files
 from sidecar._config.kpi import NAME, KpiConfig
 from sidecar._config.messages import dotted, findings, unknown_key
 from sidecar._config.model import Config
-from sidecar._presets import PresetError, expand_preset
+from sidecar._presets import PresetError, expand_preset, first_query
 from sidecar._text import printable
 
 MAX_KPIS = 10_000
@@ -118,11 +118,12 @@ class _Loader:
         name = entry.get("name") or entry.get("preset")
         prefix = f"KPI {name}: " if isinstance(name, str) and NAME.fullmatch(name) else ""
         try:
-            entry = expand_preset(entry)
+            expanded = expand_preset(entry)
         except PresetError as error:
             self._fault(document, (*at, error.key), prefix + printable(str(error), 1000))
             return
-        if kpi := self._validate(KpiConfig, _merged(defaults, entry), document, at, prefix):
+        if kpi := self._validate(KpiConfig, _merged(defaults, expanded), document, at, prefix):
+            kpi.keep_history_of(first_query(entry))
             self._claim(kpi.name, document, (*at, "name"), prefix)
             for previous in kpi.previous_names:
                 self._claim(previous, document, (*at, "previous_names"), prefix)

@@ -40,11 +40,6 @@ def preset_names() -> list[str]:
     return list(_presets())
 
 
-def preset_metrics(name: str) -> set[str]:
-    """The metrics that a preset reads."""
-    return {match[1] for match in _METRIC.finditer(_presets()[name]["query"])}
-
-
 def expand_preset(entry: Mapping[str, Any]) -> dict[str, Any]:
     """A KPI's entry with its preset filled in. The entry's own keys win."""
     own = dict(entry)
@@ -57,6 +52,17 @@ def expand_preset(entry: Mapping[str, Any]) -> dict[str, Any]:
     preset = _look_up(own.pop("preset"))
     query = _narrow(preset["query"], _matchers(own.pop("selector", "")))
     return {**preset, "query": query, **own}
+
+
+def first_query(entry: Mapping[str, Any]) -> str | None:
+    """For a sound entry whose preset's query has been mended, the query that it had at first."""
+    first = _first_queries().get(entry.get("preset", ""))
+    return first and _narrow(first, _matchers(entry.get("selector", "")))
+
+
+@cache
+def _first_queries() -> dict[str, str]:
+    return yaml.safe_load((Path(__file__).parent / "first_queries.yml").read_bytes())
 
 
 def _look_up(name: object) -> dict[str, Any]:

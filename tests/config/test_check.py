@@ -1,22 +1,50 @@
 """`kpi-sidecar check`."""
 
+import re
 import time
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sidecar._check.counters import doubts
 from sidecar._config import load
-from sidecar._config.lint import doubts
 from sidecar._presets import preset_names
 from tests.support.grafana import Grafana
-from tests.support.servers import FAULTS, Prometheus, Reply, ScriptedServer, free_port, matrix
+from tests.support.servers import (
+    FAULTS,
+    Prometheus,
+    Reply,
+    ScriptedServer,
+    free_port,
+    matrix,
+    scrape_job,
+    wait_for,
+)
 
 
 @pytest.fixture(scope="module")
 def prometheus(tmp_path_factory):
-    start = int(time.time()) - 3600
-    history = [(f'orders{{region="{region}"}}', start, 60, [1] * 60) for region in ("eu", "us")]
+    """Six hours of series that report for a while yet."""
+    start, rising = int(time.time()) - 6 * 3600, np.arange(380.0)
+    series = {
+        'orders{region="eu"}': 1 + 0 * rising,
+        'orders{region="us"}': 1 + 0 * rising,
+        "node_vmstat_pgfault": rising % 200 * 50,  # it restarts once
+        "jvm_thread_count": 40 + rising % 3,
+        "disk_used": 900 + rising % 200,
+        'http_requests_total{job="a",code="200"}': rising,
+        'http_requests_total{job="b",http_status="200"}': rising,
+        'http_server_requests_seconds_count{job="a",status="OK"}': rising,
+    }
+    history = [(name, start, 60, values) for name, values in series.items()]
+    for hour in range(7):
+        for labels in (f'pod="web-7d{hour}"', f'session="{hour}"'):
+            history.append(
+                (f'by_{labels.split("=")[0]}{{app="a",{labels}}}', start + hour * 3600 - 1800, 60, [1] * 60)
+            )
+    history += [(f'rolled{{pod="web-{half}"}}', start + half * 20_000, 60, [1] * 330) for half in (0, 1)]
     with Prometheus(tmp_path_factory.mktemp("check"), history) as server:
         yield server
 
@@ -54,8 +82,94 @@ def test_one_bad_query_fails_it_and_the_others_are_still_tried(check, prometheus
 
 
 def test_a_metric_that_is_younger_than_the_delay_is_found(check, prometheus):
-    result = check(prometheus.url, {"young": {"query": "orders", "delay": "2h"}})
+    result = check(prometheus.url, {"young": {"query": "orders", "delay": "8h"}})
     assert "ok: KPI young: 2 series" in result.out and "0 warnings" in result.out
+
+
+def warnings(result):
+    assert result.code == 0, result.err
+    return dict(
+        line.split(": ", 2)[1:] for line in result.out.splitlines() if line.startswith("warning: KPI")
+    )
+
+
+def test_counters_are_told_from_gauges_by_their_values(check, prometheus):
+    raw = {name: name for name in ("node_vmstat_pgfault", "jvm_thread_count", "disk_used")}
+    rates = {"sound": "rate(node_vmstat_pgfault[5m])", "unsound": "rate(disk_used[5m])"}
+    found = warnings(check(prometheus.url, raw | rates))
+    assert found.keys() == {"KPI node_vmstat_pgfault", "KPI unsound"}
+    assert "values have only grown; use rate(node_vmstat_pgfault[5m])" in found["KPI node_vmstat_pgfault"]
+    assert "like a gauge" in found["KPI unsound"]
+
+
+def test_counters_that_stand_still_are_told_from_gauges_by_metadata(check, start, tmp_path):
+    text = b"# TYPE pool_total gauge\npool_total 8\n# TYPE evictions counter\nevictions 3\n"
+    target = start(ScriptedServer(lambda _: Reply(body=text, headers={"Content-Type": "text/plain"})))
+    server = start(Prometheus(tmp_path, [], [scrape_job("app", target.url.removeprefix("http://"))]))
+    wait_for(lambda: server.query("evictions offset 2s"))
+    found = warnings(check(server.url, {"gauge": "pool_total", "counter": "evictions"}))
+    assert list(found) == ["KPI counter"] and "by the server's metadata" in found["KPI counter"]
+
+
+def test_a_label_that_the_query_needs_and_the_metric_lacks_is_named(check, prometheus):
+    rate = "sum(rate(http_requests_total{{job='b'{}}}[5m]))".format
+    kpis = {
+        "one_job": {"preset": "http_errors"},
+        "sound": {"preset": "http_errors", "selector": 'job="a"'},
+        "words": {"preset": "spring_http_errors"},
+        "own": rate(",status=~'5..'") + " or 0 * " + rate(""),
+        "grouped": "sum by (regions) (orders)",
+        "optional": 'orders{env!="dev", zone=~"a|", tier=~".*"}',
+    }
+    found = warnings(check(prometheus.url, kpis))
+    assert found.keys() == {"KPI one_job", "KPI words", "KPI own", "KPI grouped"}
+    assert (
+        "label code or status or status_code in the job b, so no error can be counted" in found["KPI one_job"]
+    )
+    assert "has no HTTP status in a label status" in found["KPI words"]
+    assert "did you mean http_status?" in found["KPI own"] and "did you mean region?" in found["KPI grouped"]
+
+
+def test_labels_that_churn_are_named_with_the_cure(check, prometheus):
+    result = check(prometheus.url, {name: name for name in ("by_pod", "by_session", "rolled")})
+    assert list(warnings(result)) == ["KPI by_session"] and "KPI rolled: its" not in result.out
+    assert (
+        "before they can be scored; aggregate the label that changes away, as in sum without (session)"
+        in result.out
+    )
+    assert "as pod changes. New ones start from their siblings" in result.out
+
+
+def test_it_says_what_the_calendar_comes_to_and_doubts_a_unit(check):
+    saturday = {"weekdays": "saturday", "times": {"start_time": "02:00", "end_time": "04:00"}}
+    kpis = {
+        "sound": {"query": "a", "holidays": "DE", "maintenance": saturday, "unit": "orders"},
+        "past": {"query": "a", "holidays": "2001-01-01"},
+        "always": {"query": "a", "maintenance": {"weekdays": "sunday:saturday"}},
+        "typo": {"query": "a", "unit": "percent_unit"},
+    }
+    result = check("http://a", kpis, "--offline")
+    assert re.search(r"ok: KPI sound: maintenance: next on Sat \S+ 02:00 UTC, for 2h\n", result.out)
+    assert "ok: KPI sound: holidays: next on " in result.out
+    assert {kpi: text.split(";")[0] for kpi, text in warnings(result).items()} == {
+        "KPI past": "holidays: none falls in the next year",
+        "KPI always": "maintenance: 100% of the next year is covered",
+        "KPI typo": "unit: 'percent_unit' is no id, and is written as it is",
+    }
+
+
+def test_incident_labels_that_no_series_has_are_warned_of(check, prometheus):
+    def output(group_by):
+        return check(
+            prometheus.url,
+            {"a": {"query": "orders", "labels": {"team": "x"}}},
+            incidents={"group_by": group_by},
+        ).out
+
+    assert "0 warnings" in output(["host", ["region", "team"]])
+    assert "each KPI is its own group; name some of their labels: region, team" in output(
+        [["region", "host"]]
+    )
 
 
 def test_a_server_that_is_down_is_asked_once(check):
@@ -118,6 +232,7 @@ def test_unusable_annotations_are_listed_and_a_faulty_grafana_fails_it(check, pr
         ("rate(errors_total[5m]) / requests_total", ["requests_total"]),
         ("histogram_quantile(0.9, sum by (le) (latency_bucket))", ["latency_bucket"]),
         ("avg_over_time(latency_sum[5m])", ["latency_sum"]),
+        ("jvm_thread_count / latency_seconds_count offset 1h", ["latency_seconds_count"]),
         ("increase(sum(a_total)[5m:]) # b_total", []),
         ('count by (cpu_count) (a_total{b_total="c_total"})', []),
         ("a * on (x_total) group_left (y_count) job:a_total:rate5m", []),

@@ -223,7 +223,8 @@ def test_the_manuals_defaults_are_the_real_ones(write_config):
         section |= dict.fromkeys(path[-1:], value)
         return load(write_config(data | {"kpis": [data["kpis"]]})).model_dump()
 
-    stated = re.findall(r"^\| `([\w.]+)` \| `([^`]+)` \|", (DOCS / "configuration.md").read_text(), re.M)
+    keys = (DOCS / "configuration.md").read_text().partition("## Presets")[0]
+    stated = re.findall(r"^\| `([\w.]+)` \| `([^`]+)` \|", keys, re.M)
     assert len(stated) > 20
     for key, value in stated:
         path = key.split(".")

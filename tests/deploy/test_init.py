@@ -1,10 +1,12 @@
+import re
 import stat
 import time
 
+import numpy as np
 import pytest
 
+from sidecar import _discovery as discover
 from sidecar._config import load
-from sidecar._presets import discover
 from tests.support.servers import FAULTS, Prometheus, Reply, ScriptedServer, free_port
 
 NOW = int(time.time())
@@ -45,7 +47,8 @@ def test_it_writes_the_presets_that_fit_and_they_pass_check(cli, prometheus, fil
     assert result.code == 0, result.err
     assert names(file) == {"node_cpu", "http_requests", "http_errors"}
     assert "node_cpu: 2 series" in result.out
-    assert "kpi-sidecar run --config kpi-sidecar.yml" in result.out
+    assert "kpi-sidecar run\n" in result.out
+    assert ("instance",) in load(file).incidents.group_by and load(file).kpi("node_cpu").unit == "percentunit"
     checked = cli("check", "--config", file)
     assert checked.code == 0, checked.out + checked.err
 
@@ -69,21 +72,63 @@ def test_another_counter_is_a_comment_that_works_when_uncommented(cli, prometheu
     cli("init", "--prometheus", prometheus.url)
     text = file.read_text()
     assert "prometheus_http" not in text
-    file.write_text(text.replace("  # - name", "  - name").replace("  #   query", "    query"))
+    file.write_text(re.sub(r"(?m)^  # (- |  )", r"  \1", text))
     assert load(file).kpi("shop_orders").query == "sum by (job) (rate(shop_orders_total[3m]))"
 
 
-def test_with_no_preset_the_counters_are_used(cli, prometheus, file, monkeypatch):
-    monkeypatch.setattr(discover, "preset_names", lambda: ["k8s_cpu"])
-    cli("init", "--prometheus", prometheus.url)
-    assert names(file) == {"http_requests", "shop_orders"}
+def test_an_applications_own_metrics_give_rates_quantiles_and_error_ratios(cli, file, start, tmp_path):
+    per_second = {
+        'shop_orders_total{outcome="ok"}': 9,
+        'shop_orders_total{outcome="declined"}': 1,
+        "shop_mails_total": 4,
+        "shop_mails_failed_total": 1,
+        'shop_api_seconds_bucket{le="0.1"}': 9,
+        'shop_api_seconds_bucket{le="0.3"}': 10,
+        'shop_api_seconds_bucket{le="+Inf"}': 10,
+        'shop_api_seconds_count{statusCode="200"}': 10,
+        "shop_api_seconds_sum": 1,
+        "shop_upload_bytes_sum": 600,
+        "shop_upload_bytes_count": 2,
+        'http_requests_total{http_status="200"}': 4,
+        'http_requests_total{http_status="503"}': 1,
+        "shop_basket_size": 0,
+        "process_cpu_seconds_total": 1,
+        "up": 0,
+    }
+    history = [(name, NOW - 600, 60, np.arange(70) * 60 * rate) for name, rate in per_second.items()]
+    server = start(Prometheus(tmp_path, history=history))
+    result = cli("init", "--prometheus", server.url)
+    assert "http_errors: commented out, http_requests_total has no HTTP status in a label" in result.out
+    found = {
+        kpi.name: (round(float(server.query(kpi.query)[0]["value"][1]), 3), kpi.unit)
+        for kpi in load(file).kpis
+    }
+    assert found == {
+        "targets_up": (0, "short"),
+        "http_requests": (5, "reqps"),
+        "http_requests_error_ratio": (0.2, "percentunit"),
+        "shop_orders": (10, "ops"),
+        "shop_orders_error_ratio": (0.1, "percentunit"),
+        "shop_mails": (4, "ops"),
+        "shop_mails_error_ratio": (0.25, "percentunit"),
+        "shop_api_seconds_p95": (0.2, "s"),
+        "shop_api_rate": (10, "ops"),
+        "shop_api_error_ratio": (0, "percentunit"),
+        "shop_upload_bytes_mean": (300, "bytes"),
+        "shop_upload_bytes_rate": (2, "ops"),
+    }
+
+
+def test_gauges_are_offered_if_there_is_nothing_else(cli, file, start, tmp_path):
+    server = start(Prometheus(tmp_path, history=[reporting("queue_depth"), reporting("shop_build_info")]))
+    assert cli("init", "--prometheus", server.url).code == 0 and names(file) == {"queue_depth"}
 
 
 def test_a_preset_with_too_many_series_is_commented_out(cli, prometheus, file, monkeypatch):
     monkeypatch.setattr(discover, "_MAX_SERIES", 1)
     result = cli("init", "--prometheus", prometheus.url)
     assert "node_cpu: commented out, 2 series: give it a `selector`" in result.out
-    assert names(file) == {"http_requests", "http_errors"}
+    assert names(file) == {"http_requests", "http_errors", "shop_orders"}
 
 
 def test_a_preset_whose_query_fails_does_not_stop_the_others(cli, prometheus, file, monkeypatch):
@@ -91,11 +136,11 @@ def test_a_preset_whose_query_fails_does_not_stop_the_others(cli, prometheus, fi
     monkeypatch.setattr(
         discover,
         "expand_preset",
-        lambda entry: {"query": "sum("} if entry["preset"] == "node_cpu" else expand(entry),
+        lambda entry: {"query": "sum("} if entry.get("preset") == "node_cpu" else expand(entry),
     )
     result = cli("init", "--prometheus", prometheus.url)
     assert "node_cpu: commented out, its query failed (bad_query)" in result.out
-    assert names(file) == {"http_requests", "http_errors"}
+    assert names(file) == {"http_requests", "http_errors", "shop_orders"}
 
 
 def test_it_replaces_a_file_only_when_forced_and_successful(cli, prometheus, file):

@@ -1,3 +1,4 @@
+import hashlib
 import time
 
 import numpy as np
@@ -43,6 +44,11 @@ METRICS = {
     **http_server("http_requests_total", "http_request_duration_seconds_bucket", "code"),
     'http_requests_total{job="express",status="200"}': counter(1),
     'http_requests_total{job="express",status="500"}': counter(1),
+    'http_requests_total{job="nest",status_code="200"}': counter(3),
+    'http_requests_total{job="nest",status_code="502"}': counter(1),
+    'http_requests_total{job="unlabelled"}': counter(7),  # these three must not read as free of errors
+    'http_server_request_duration_seconds_count{job="unlabelled"}': counter(7),
+    'http_server_requests_seconds_count{job="words",status="FAILED"}': counter(7),
     **http_server(
         "http_server_request_duration_seconds_count",
         "http_server_request_duration_seconds_bucket",
@@ -62,13 +68,13 @@ METRICS = {
 }
 # The values of each preset's series, in ascending order.
 EXPECTED = {
-    "http_requests": [2, 5, 10],
-    "http_errors": [0, 0.1, 0.5],
+    "http_requests": [2, 4, 5, 7, 10],
+    "http_errors": [0, 0.1, 0.25, 0.5],
     "http_latency_p95": [0.2],
-    "otel_http_requests": [5, 10],
+    "otel_http_requests": [5, 7, 10],
     "otel_http_errors": [0, 0.1],
     "otel_http_latency_p95": [0.2],
-    "spring_http_requests": [5, 10],
+    "spring_http_requests": [5, 7, 10],
     "spring_http_errors": [0, 0.1],
     "spring_http_latency_p95": [0.2],
     "k8s_cpu": [0.75],
@@ -133,11 +139,18 @@ def test_a_preset_works_on_node_exporter(name, live):
 def test_the_files_are_kpi_files_equal_to_the_short_form(write_config):
     def kpis(**keys):
         config = load(write_config({"prometheus": {"url": "http://127.0.0.1:9090"}, **keys}))
-        return [kpi.model_copy(update={"query": kpi.query.replace("{}", "")}) for kpi in config.kpis]
+        return [{**dict(kpi), "query": kpi.query.replace("{}", "")} for kpi in config.kpis]
 
     short = kpis(kpis=[{"preset": name} for name in preset_names()])
     assert len(short) == len(preset_names())
     assert kpis(kpi_files=[str(ROOT / "rules/presets/*.yml")]) == short
+
+
+def test_presets_keep_the_histories_that_the_first_release_stored(write_config):
+    kpis = [{"preset": name, "selector": 'env="a"'} for name in preset_names()]
+    config = load(write_config({"prometheus": {"url": "http://127.0.0.1:9090"}, "kpis": kpis}))
+    ids = "".join(sorted(kpi.history_id(config.prometheus) for kpi in config.kpis))
+    assert hashlib.sha256(ids.encode()).hexdigest()[:16] == "9747425a02f7344f"
 
 
 def test_own_keys_beat_the_preset_which_beats_the_defaults(write_config):
@@ -183,5 +196,5 @@ def test_a_bad_short_form_is_refused(entry, key, message):
 
 
 def test_the_docs_list_every_preset():
-    page = (ROOT / "docs/alerts.md").read_text()
+    page = (ROOT / "docs/configuration.md").read_text()
     assert [name for name in preset_names() if f"`{name}`" not in page] == []

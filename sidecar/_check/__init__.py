@@ -1,30 +1,41 @@
 """Tries a configuration, and changes nothing."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
+from datetime import datetime
+from difflib import get_close_matches
 from typing import Literal, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from sidecar._config import Config, KpiConfig
-from sidecar._config.lint import doubts
+from sidecar._check.churn import churn
+from sidecar._check.counters import doubts
+from sidecar._check.missing import missing_labels
+from sidecar._config import Config, KpiConfig, PrometheusConfig
 from sidecar._config.secrets import SecretError, read_secret, secret_files, shown_path
-from sidecar._config.values import format_duration, quoted
+from sidecar._engine.scheduled import scheduled_spans
 from sidecar._labels.grafana import GrafanaClient
 from sidecar._labels.label import Label, LabelError, Problem
 from sidecar._labels.mirror import read_annotations
 from sidecar._labels.resolve import LabelIndex
 from sidecar._labels.store import LabelStore
+from sidecar._settings import DAY
+from sidecar._siblings import CURE
 from sidecar._sources.base import Batch, Source, SourceError
 from sidecar._sources.prometheus import PrometheusSource
 from sidecar._sources.series import series_labels
 from sidecar._state.files import StateError
 from sidecar._state.folder import StateFolder, is_stamped
+from sidecar._text import printable, quoted
+from sidecar._units import UNITS, format_duration
 
 Level = Literal["ok", "warning", "error"]
 
 _TRIED_POINTS = 10
+_YEAR = 366 * DAY
+_MOST_SCHEDULED = 0.8  # of the time; nights and weekends are three quarters
 _TOLERATED_SKEW = 10  # seconds; the default delay has this much to spare
 
 
@@ -40,12 +51,47 @@ def findings(config: Config, offline: bool) -> Iterator[Finding]:
         )
     yield from _secrets(config, "warning" if offline else "error")
     for kpi in config.kpis:
-        yield from (Finding("warning", f"KPI {kpi.name}: {doubt}") for doubt in doubts(kpi.query))
+        yield from _of_kpi(kpi, "warning", [*_unit(kpi), *(doubts(kpi.query) if offline else ())])
+    yield from _calendars(config.kpis)
     if not offline:
         keys_of: dict[str, list[str]] = {}
         with closing(PrometheusSource(config.prometheus)) as source:
             yield from _queries(config, source, keys_of)
+        yield from _incidents(config, keys_of)
         yield from _labels(config, keys_of)
+
+
+def _of_kpi(kpi: KpiConfig, level: Level, messages: Iterable[str]) -> Iterator[Finding]:
+    return (Finding(level, f"KPI {kpi.name}: {message}") for message in messages)
+
+
+def _unit(kpi: KpiConfig) -> Iterator[str]:
+    if kpi.unit not in UNITS and (near := get_close_matches(kpi.unit, UNITS, 1, 0.85)):
+        yield f"unit: {quoted(kpi.unit)} is no id, and is written as it is; did you mean {near[0]}?"
+
+
+def _calendars(kpis: Iterable[KpiConfig]) -> Iterator[Finding]:
+    """What each calendar comes to in the next year: once, however many KPIs share it."""
+    now = int(time.time())
+    for kpi in {(kpi.holidays, kpi.maintenance, kpi.timezone): kpi for kpi in kpis}.values():
+        spans = scheduled_spans(kpi.settings(), now, now + _YEAR)
+        for kind, key in (("holiday", "holidays"), ("maintenance", "maintenance")):
+            coming = [span for span in spans if span.kind == kind]
+            share = sum(span.end - max(span.start, now) for span in coming) / _YEAR
+            if coming and share < _MOST_SCHEDULED:
+                start = datetime.fromtimestamp(coming[0].start, ZoneInfo(kpi.timezone))
+                when = f"{start:%a %Y-%m-%d %H:%M} {kpi.timezone}"
+                lasting = format_duration(coming[0].end + 1 - coming[0].start)
+                yield from _of_kpi(kpi, "ok", [f"{key}: next on {when}, for {lasting}"])
+            elif getattr(kpi, key):
+                fact = (
+                    f"{min(share, 1):.0%} of the next year is covered"
+                    if coming
+                    else "none falls in the next year"
+                )
+                yield from _of_kpi(
+                    kpi, "warning", [f"{key}: {fact}; check the dates, or bring them up to date"]
+                )
 
 
 def _secrets(config: Config, level: Level) -> Iterator[Finding]:
@@ -79,6 +125,8 @@ def _queries(config: Config, source: Source, keys_of: dict[str, list[str]]) -> I
         if kpi is not probe:
             keys_of[kpi.name] = batch.keys
             yield from _result(kpi, batch)
+            yield from _of_kpi(kpi, "warning", query_warnings(config.prometheus, kpi))
+            yield from _churn(kpi, source)
     if abs(offset := source.clock_offset() or 0) > _TOLERATED_SKEW:
         side = "ahead of" if offset > 0 else "behind"
         amount = format_duration(round(abs(offset)))
@@ -107,7 +155,52 @@ def _result(kpi: KpiConfig, batch: Batch) -> Iterator[Finding]:
             warnings.append(f"no series has the label {quoted(name)}; correct fleet.group_by")
     if count:
         yield Finding("ok", f"KPI {kpi.name}: {count} series")
-    yield from (Finding("warning", f"KPI {kpi.name}: {warning}") for warning in warnings)
+    yield from _of_kpi(kpi, "warning", warnings)
+
+
+def query_warnings(server: PrometheusConfig, kpi: KpiConfig) -> list[str]:
+    """What is probably not meant, by the metrics' types and labels. It never raises."""
+    warnings = []
+    headers = {name.lower(): value for name, value in (*server.headers.items(), *kpi.headers.items())}
+    with (
+        suppress(SourceError),
+        closing(PrometheusSource(server.model_copy(update={"headers": headers}))) as source,
+    ):
+        warnings += doubts(kpi.query, source)
+        warnings += missing_labels(kpi.query, source)
+    return warnings
+
+
+def _churn(kpi: KpiConfig, source: Source) -> Iterator[Finding]:
+    try:
+        found = churn(kpi, source)
+    except SourceError:  # the query itself has been tried, on a shorter span
+        return
+    if found:
+        labels = printable(", ".join(found.labels)) or "LABEL"
+        fact = f"its series last only about {format_duration(found.lifetime)}, as {labels} changes"
+        cure = CURE.replace("LABEL", labels)
+        if found.has_siblings:
+            yield from _of_kpi(
+                kpi, "ok", [f"{fact}. New ones start from their siblings; for one long history, {cure}"]
+            )
+        else:
+            yield from _of_kpi(
+                kpi, "warning", [f"{fact}, and are replaced before they can be scored; {cure}"]
+            )
+
+
+def _incidents(config: Config, keys_of: dict[str, list[str]]) -> Iterator[Finding]:
+    group_by = config.incidents.group_by
+    names = {
+        frozenset((*series_labels(key), *kpi.labels))
+        for kpi in config.kpis
+        for key in keys_of.get(kpi.name, ())
+    }
+    if names and group_by and not any(each.issuperset(item) for each in names for item in group_by):
+        theirs = printable(", ".join(sorted(set().union(*names) - {"__name__"})))
+        cure = f"name some of their labels: {theirs or 'they have none'}"
+        yield Finding("warning", f"incidents.group_by fits no series, so each KPI is its own group; {cure}")
 
 
 def _labels(config: Config, keys_of: dict[str, list[str]]) -> Iterator[Finding]:
@@ -122,7 +215,7 @@ def _labels(config: Config, keys_of: dict[str, list[str]]) -> Iterator[Finding]:
     if config.grafana:
         try:
             with GrafanaClient(config.grafana) as grafana:
-                found, unreadable = read_annotations(grafana.meant_as_labels())
+                found, unreadable = read_annotations(grafana.meant_as_labels(kpi.name for kpi in config.kpis))
             labels = [*found, *(label for label in labels if label.origin != "grafana")]
             yield Finding("ok", f"Grafana: {len(found) + len(unreadable)} annotations")
         except LabelError as error:

@@ -1,0 +1,95 @@
+"""Counters that a query reads as gauges, and the reverse."""
+
+import re
+from contextlib import suppress
+from typing import Literal
+
+from sidecar._check.promql import LABEL_NAME, Selector, matcher, selectors
+from sidecar._sources.base import SourceError
+from sidecar._sources.prometheus import PrometheusSource
+
+_Type = Literal["counter", "gauge"]
+
+_OWN_METRIC = re.compile(r"kpi_((anomaly|fleet|incident|sidecar)_\w+|value|expected(_lower|_upper)?)")
+# A count of seconds or bytes is a histogram's. Any other `_count` is as often a gauge.
+_NAMED_LIKE_A_COUNTER = re.compile(r".+_(total|sum|bucket|(seconds|bytes|duration|latency)_count)")
+_SUFFIX = re.compile(r"_(total|sum|count|bucket)$")
+_RATE = re.compile(r"i?rate|increase")
+# These take a counter's change, or do not read its value at all.
+_FIT_FOR_COUNTERS = re.compile(
+    r"i?rate|increase\w*|i?delta\w*|deriv\w*|rollup\w*|resets|changes|predict_linear"
+    r"|absent\w*|present_over_time|count|count_over_time|group|timestamp"
+)
+_SAMPLED_SERIES = 5
+_ENOUGH_CHANGES = 5
+_RESTARTS = 0.1  # the most of a counter's changes that are falls; and how low it then goes, beside its top
+
+
+def doubts(query: str, source: PrometheusSource | None = None) -> list[str]:
+    """With no `source`, only the metrics' names can tell."""
+    found = []
+    for selector in dict.fromkeys(selectors(query)):
+        metric = selector.metric
+        if _OWN_METRIC.fullmatch(metric):
+            found.append(f"{metric} is the sidecar's own output, so it would score itself; query the source")
+        elif not any(map(_FIT_FOR_COUNTERS.fullmatch, selector.functions)):
+            if evidence := _why_a_counter(selector, source):
+                found.append(f"{metric} {evidence}; use rate({metric}[5m])")
+        elif source and _RATE.fullmatch(selector.functions[-1]) and _falls_like_a_gauge(selector, source):
+            cure = "use it as it is, or take deriv() of it"
+            found.append(
+                f"{metric} rises and falls like a gauge, and rate() takes each fall for a restart; {cure}"
+            )
+    return list(dict.fromkeys(found))
+
+
+def _why_a_counter(selector: Selector, source: PrometheusSource | None) -> str:
+    declared = source and _declared(selector.metric, source)
+    if declared == "gauge" or (observed := source and _observed(selector, source)) == "gauge":
+        return ""
+    if declared:
+        return "is a counter by the server's metadata, so it only grows"
+    if observed:
+        return "looks like a counter, as its values have only grown"
+    return "looks like a counter, which only grows" * bool(_NAMED_LIKE_A_COUNTER.fullmatch(selector.metric))
+
+
+def _falls_like_a_gauge(selector: Selector, source: PrometheusSource) -> bool:
+    """A counter that often restarts also falls often, so anything that speaks for one is believed."""
+    declared = _declared(selector.metric, source)
+    if declared == "counter" or (not declared and _SUFFIX.search(selector.metric)):
+        return False
+    return _observed(selector, source) == "gauge"
+
+
+def _declared(metric: str, source: PrometheusSource) -> _Type | None:
+    """A summary's own name is that of its quantiles, which are gauges."""
+    if own := source.metric_types(metric).get(metric):
+        return "counter" if own == "counter" else "gauge"
+    family = _SUFFIX.sub("", metric)
+    return (
+        "counter"
+        if family != metric and source.metric_types(family).get(family, "gauge") != "gauge"
+        else None
+    )
+
+
+def _observed(selector: Selector, source: PrometheusSource) -> _Type | None:
+    """By a day of a few series. None if they have hardly changed."""
+    changes = falls = 0.0
+    with suppress(SourceError):
+        for labels, _ in source.instant(f"topk({_SAMPLED_SERIES}, {selector})"):
+            names = filter(LABEL_NAME.fullmatch, labels.keys() - {"__name__"})
+            day = (
+                f"{Selector(selector.metric, tuple(matcher(name, '=', labels[name]) for name in names))}[1d]"
+            )
+            changed, fell, low, high = (
+                sum(value for _, value in source.instant(f"{function}({day})"))
+                for function in ("changes", "resets", "min_over_time", "max_over_time")
+            )
+            if low < 0 or (fell and low > _RESTARTS * high):
+                return "gauge"
+            changes, falls = changes + changed, falls + fell
+    if changes < _ENOUGH_CHANGES:
+        return None
+    return "gauge" if falls > _RESTARTS * changes else "counter"
