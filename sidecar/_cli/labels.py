@@ -12,7 +12,7 @@ import typer
 
 from sidecar._cli.options import ConfigFile, StateDir, load_config
 from sidecar._errors import SidecarError
-from sidecar._text import printable
+from sidecar._text import counted, printable
 
 if TYPE_CHECKING:
     from sidecar._labels.book import LabelBook
@@ -47,10 +47,6 @@ def _current(book: "LabelBook", kpi: str | None) -> list["Label"]:
     book.sync()
     book.problems()  # logs those that have not been
     return book.labels(name)
-
-
-def _count(number: int) -> str:
-    return f"{number} label{'s' * (number != 1)}"
 
 
 @app.command("list")
@@ -119,7 +115,7 @@ def add(
         with _book(config, state_dir) as book:
             book.sync()
             again = {label.id for label in book.resend_lost()}
-            typer.echo(f"Added {_count(len(again))} again.")
+            typer.echo(f"Added {counted(len(again), 'label')} again.")
             if again:
                 _print([label for label in book.labels() if label.id in again])
             _tell_of_pending(book)
@@ -156,7 +152,7 @@ def remove(
         known = [book.get(each) for each in dict.fromkeys(ids or ())]  # one wrong id removes nothing
         for label in known:
             book.remove(label.id)
-        typer.echo(f"Removed {_count(book.forget_lost() if lost else len(known))}.")
+        typer.echo(f"Removed {counted(book.forget_lost() if lost else len(known), 'label')}.")
 
 
 @app.command("import")
@@ -180,7 +176,7 @@ def import_labels(
         added = book.add_all(labels)
         _current(book, None)
         _warn_of_unmatched(book, added)
-        typer.echo(f"Imported {_count(len(added))}; {len(labels) - len(added)} existed already.")
+        typer.echo(f"Imported {counted(len(added), 'label')}; {len(labels) - len(added)} existed already.")
         _tell_of_pending(book)
 
 
@@ -202,18 +198,20 @@ def export_labels(
     with _explained("write", file):
         # Without the mark, Excel assumes a code page.
         file.write_text(write_csv(labels), encoding="utf-8-sig")
-    typer.echo(f"Wrote {_count(len(labels))} to {file}.")
+    typer.echo(f"Wrote {counted(len(labels), 'label')} to {file}.")
 
 
 def _tell_of_pending(book: "LabelBook") -> None:
     if waiting := sum(label.origin == "pending" for label in book.labels()):
-        typer.echo(f"Grafana has yet to take {_count(waiting)}, which the sidecar uses meanwhile.")
+        typer.echo(f"Grafana has yet to take {counted(waiting, 'label')}, which the sidecar uses meanwhile.")
 
 
 def _tell_of_deleted(book: "LabelBook") -> None:
     if deleted := sum(not label.in_use for label in book.vanished()):
         cure = "see `labels list --lost`, and bring them back with `labels add --lost`"
-        typer.echo(f"Not in use, as if deleted in Grafana on purpose: {_count(deleted)}; {cure}.", err=True)
+        typer.echo(
+            f"Not in use, as if deleted in Grafana on purpose: {counted(deleted, 'label')}; {cure}.", err=True
+        )
 
 
 def _warn_of_unmatched(book: "LabelBook", labels: list["Label"]) -> None:
