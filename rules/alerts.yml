@@ -22,28 +22,39 @@ groups:
           )
 
       # No `for`: the flag has already passed the KPI's `min_duration`. The `unless` lets a live 0
-      # overrule the last 1 of a replica that is gone.
+      # overrule the last 1 of a replica that is gone. `paged_as` tells the route not to send it.
       - alert: KpiAnomaly
         expr: |
-          max without (job, instance) (last_over_time(kpi_anomaly_flag[5m])) > 0
-          unless
+          (
+            label_replace(
+              max without (job, instance) (last_over_time(kpi_anomaly_flag[5m])) > 0
+              and on (kpi) (max by (kpi) (kpi_grouped) or max by (kpi) (last_over_time(kpi_grouped[5m]))) > 0,
+              "paged_as", "KpiIncident", "", ""
+            )
+            or ignoring (paged_as)
+            max without (job, instance) (last_over_time(kpi_anomaly_flag[5m])) > 0
+          )
+          unless ignoring (paged_as)
           max without (job, instance) (kpi_anomaly_flag) == 0
         labels:
           severity: &own_severity '{{ or $labels.severity "warning" }}'
         annotations:
           summary: "{{ $labels.kpi }} is anomalous"
           description: >-
-            {{ define "figure" }}{{ if and (lt . 1.0) (gt . -1.0) }}{{ printf "%.4g" . }}{{ else }}{{ humanize . }}{{ end }}{{ end }}
-            {{- $series := "" }}
-            {{- range $name, $text := $labels }}{{ $series = printf "%s%s=%q," $series $name $text }}{{ end -}}
-            A series of {{ $labels.kpi }} is flagged.
-            {{- with printf "kpi_value{%s}" $series | query }} Value: {{ template "figure" first . | value }}.{{ end }}
-            {{- with printf "kpi_expected{%s}" $series | query }} Expected: {{ template "figure" first . | value }}.{{ end }}
+            {{ $series := "" }}
+            {{- range $name, $text := $labels }}{{ if ne $name "paged_as" }}{{ $series = printf "%s%s=%q," $series $name $text }}{{ end }}{{ end }}
+            {{- with printf "topk(1, last_over_time(kpi_anomaly_info{%s}[5m]))" $series | query }}{{ first . | label "kpi_finding" }}
+            {{- else }}A series of {{ $labels.kpi }} is flagged.{{ end }}
           review_url: &series_link >-
             {{ with printf "kpi:review_page:info{kpi=%q}" $labels.kpi | query | sortByLabel "url" -}}
             {{ first . | label "url" }}/?kpi={{ urlquery $labels.kpi }}&time={{ query "time()" | first | value | printf "%.0f" }}
-            {{- range $name, $text := $labels }}{{ if ne $name "kpi" }}&series={{ printf "%s=%s" $name $text | urlquery }}{{ end }}{{ end }}
+            {{- range $name, $text := $labels }}{{ if and (ne $name "kpi") (ne $name "paged_as") }}&series={{ printf "%s=%s" $name $text | urlquery }}{{ end }}{{ end }}
             {{- end }}
+          runbook_url: &runbook >-
+            {{ with printf "last_over_time(kpi_annotation_info{kpi=%q, name='runbook_url'}[5m])" $labels.kpi | query }}{{ first . | label "text" }}{{ end }}
+          notes: &notes >-
+            {{ range printf "group by (name, text) (last_over_time(kpi_annotation_info{kpi=%q, name!='runbook_url'}[5m]))" $labels.kpi | query | sortByLabel "name" -}}
+            {{ .Labels.name }}: {{ .Labels.text | println }}{{ end }}
 
       # The fleet flag marks an event's onset, and series stay flagged for longer. The second half
       # keeps the alert, and so its inhibition, until most of them have recovered.
@@ -69,13 +80,113 @@ groups:
           summary: "Many series of {{ $labels.kpi }} changed together"
           description: The review page lists the series that drive the event.
           review_url: *series_link
+          runbook_url: *runbook
+          notes: *notes
+
+      # The groups that have an incident: by one shard's flag, or by the evidence of several together,
+      # which adds up as odds. Half of what raises it keeps it up.
+      - record: kpi:incident:open
+        expr: |
+          group without (kpi_shard) (
+            max without (job, instance) (last_over_time(kpi_incident_flag[5m])) > 0
+            unless
+            max without (job, instance) (kpi_incident_flag) == 0
+          )
+          or
+          group without () (
+            (
+              sum without (kpi_shard) (max without (job, instance) (1 / (1 - kpi_incident_score{kpi_shard!=""}) - 1))
+              * (2 * kpi:incident:open or group without (job, instance, kpi_shard) (kpi_incident_score{kpi_shard!=""}))
+            ) > 0.995
+          )
+
+      # The highest severity that an incident has had, on any shard. Were it to fall, that would page again.
+      - record: kpi:incident:severity
+        expr: |
+          topk without (severity) (1,
+            max without (job, instance, kpi_shard) (kpi_incident_severity)
+            or
+            (kpi:incident:severity and on (incident_group) ALERTS{alertname="KpiIncident"})
+          )
+
+      # The `unless` leaves a fleet event to its own alert, or it would page once for each of its hosts.
+      - alert: KpiIncident
+        expr: |
+          (
+            (kpi:incident:severity and ignoring (severity) kpi:incident:open)
+            or ignoring (severity) kpi:incident:open
+          )
+          unless on (incident_group) (
+            (last_over_time(kpi_incident_member_info[5m]) and on (kpi) ALERTS{alertname="KpiFleetAnomaly"})
+            unless on (incident_group)
+            (kpi_incident_member_info{flagged="true"} unless on (kpi) ALERTS{alertname="KpiFleetAnomaly"})
+            unless on (incident_group)
+            ALERTS{alertname="KpiIncident"}
+          )
+        labels:
+          severity: *own_severity
+        annotations:
+          summary: >-
+            Incident in {{ $labels.incident_group }}
+            {{- range $number, $each := printf "sort(min by (kpi) (kpi_incident_member_info{incident_group=%q}))" $labels.incident_group | query }}
+            {{- if $number }},{{ else }}:{{ end }} {{ $each.Labels.kpi }}{{ end }}
+          description: >-
+            {{ $members := printf "kpi_incident_member_info{incident_group=%q}" $labels.incident_group }}
+            {{- range printf "sort(bottomk by (kpi, series_id) (1, %s or on () last_over_time(%[1]s[5m])))" $members | query }}
+            {{- .Labels.kpi_finding | println }}{{ end }}
+          review_url: >-
+            {{ $group := printf "{incident_group=%q}" $labels.incident_group }}
+            {{- $members := printf "last_over_time(kpi_incident_member_info%s[5m])" $group }}
+            {{- with printf "kpi:review_page:info and on (kpi) (%s and on (job, instance) kpi_incident_flag%s > 0 or on () %[1]s)" $members $group | query | sortByLabel "url" -}}
+            {{ first . | label "url" }}/?view=incidents&time={{ query "time()" | first | value | printf "%.0f" }}&group={{ printf "incident_group=%s" $labels.incident_group | urlquery }}
+            {{- end }}
+          runbook_url: >-
+            {{ with printf "last_over_time(kpi_annotation_info{name='runbook_url'}[5m]) * on (kpi) group_left () min by (kpi) (last_over_time(kpi_incident_member_info{incident_group=%q}[5m]))" $labels.incident_group | printf "sort(%s)" | query -}}
+            {{ first . | label "text" }}{{ end }}
+          notes: >-
+            {{ range printf "group by (kpi, name, text) (last_over_time(kpi_annotation_info[5m]) and on (kpi) last_over_time(kpi_incident_member_info{incident_group=%q}[5m]))" $labels.incident_group | query | sortByLabel "name" | sortByLabel "kpi" -}}
+            {{ .Labels.kpi }} {{ .Labels.name }}: {{ .Labels.text | println }}{{ end }}
 
   # A fault is remembered for 5m here, so `for: 10m` means that it lasted over 5m, or keeps returning.
   - name: kpi-sidecar.kpis
     rules:
-      - alert: KpiNoData
+      - record: kpi:no_data:recent
         expr: max without (job, instance, reason) (max_over_time(kpi_sidecar_not_scoring{reason="no_data"}[5m])) > 0
-        for: 10m
+
+      - record: kpi:down_target:paged
+        expr: |
+          group by (exported_job, exported_instance) (
+            label_replace(label_replace(up == 0, "exported_job", "$1", "job", "(.+)"), "exported_instance", "$1", "instance", "(.+)")
+          )
+          and on (exported_job) ALERTS{alertname="KpiIncident"}
+
+      # Silent KPIs that an incident has paged for: they are in it, or read a target that is down and in it.
+      - record: kpi:no_data:paged
+        expr: |
+          group by (kpi) (
+            kpi_incident_member_info
+            or
+            kpi_anomaly_flag offset 10m and on (exported_job) kpi:down_target:paged
+            or
+            kpi_anomaly_flag offset 10m and on (exported_instance) kpi:down_target:paged
+            or
+            kpi:no_data:paged and on () kpi:down_target:paged
+          )
+          and on (kpi) kpi:no_data:recent
+          and on () ALERTS{alertname="KpiIncident"}
+
+      # One exporter's KPIs fall silent minutes apart, as their ranges empty. Those that do so within 4m
+      # of the first are pending from the same moment, so that they fire together, in one notification.
+      - alert: KpiNoData
+        expr: |
+          (
+            kpi:no_data:recent and kpi:no_data:recent offset 4m
+            or
+            kpi:no_data:recent and on ()
+            (kpi:no_data:recent and kpi:no_data:recent offset 4m unless on (kpi) ALERTS{alertname="KpiNoData", alertstate="firing"})
+          )
+          unless on (kpi) kpi:no_data:paged
+        for: 6m
         labels:
           severity: *own_severity
         annotations:
@@ -85,6 +196,8 @@ groups:
             {{ with printf "kpi:review_page:info{kpi=%q}" $labels.kpi | query | sortByLabel "url" -}}
             {{ first . | label "url" }}/?kpi={{ urlquery $labels.kpi }}
             {{- end }}
+          runbook_url: *runbook
+          notes: *notes
 
       - alert: KpiQueryFailing
         expr: max without (job, instance, reason) (max_over_time(kpi_sidecar_not_scoring{reason="query_failed"}[5m])) > 0
@@ -165,6 +278,16 @@ groups:
         annotations:
           summary: "Some series of {{ $labels.kpi }} are not scored"
           description: "{{ $value }} series are beyond its max_series."
+          review_url: *kpi_link
+
+      - alert: KpiSeriesChurning
+        expr: max without (job, instance) (max_over_time(kpi_sidecar_series_churning[5m])) > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The series of {{ $labels.kpi }} are replaced before they can be scored"
+          description: "Aggregate the label that keeps changing away: sum without (LABEL) (...)."
           review_url: *kpi_link
 
       - alert: KpiTrainingFailing

@@ -3,15 +3,16 @@ rule_files: [../alerts.yml]
 evaluation_interval: 1m
 
 tests:
-  - name: a flag fires at once with its value and link, its neighbour stays quiet, and it resolves at once
+  - name: a flag fires at once with its finding and links, its neighbour stays quiet, and it resolves at once
     interval: 1m
     input_series:
       - series: kpi_anomaly_flag{job="kpi-sidecar", instance="a:9877", kpi="orders", exported_instance="db:9100", team="pay & go"}
         values: 0x2 1x2 0x2
-      - series: kpi_value{job="kpi-sidecar", instance="a:9877", kpi="orders", exported_instance="db:9100", team="pay & go"}
-        values: 1500x2 12x2 1500x2
-      - series: kpi_expected{job="kpi-sidecar", instance="a:9877", kpi="orders", exported_instance="db:9100", team="pay & go"}
-        values: 1500x8
+      - series: kpi_anomaly_info{job="kpi-sidecar", instance="a:9877", kpi="orders", exported_instance="db:9100", team="pay & go", kpi_finding="It was 12."}
+        values: _ _ _ 180x2 stale
+      - {series: 'kpi_annotation_info{kpi="orders", name="runbook_url", text="https://wiki.example/orders"}', values: 1x8}
+      - {series: 'kpi_annotation_info{kpi="orders", name="owner", text="Ana"}', values: 1x8}
+      - {series: 'kpi_grouped{kpi="orders"}', values: 0x8}
       - series: kpi_anomaly_flag{job="kpi-sidecar", instance="a:9877", kpi="orders", exported_instance="db2:9100", team="pay & go"}
         values: 0x8
       - series: kpi_sidecar_step_seconds{job="kpi-sidecar", instance="a:9877", kpi="orders", team="pay & go"}
@@ -26,7 +27,9 @@ tests:
           - exp_labels: {kpi: orders, exported_instance: "db:9100", team: pay & go, severity: warning}
             exp_annotations:
               summary: orders is anomalous
-              description: "A series of orders is flagged. Value: 12. Expected: 1.5k."
+              description: It was 12.
+              runbook_url: https://wiki.example/orders
+              notes: "owner: Ana\n"
               review_url: https://example.org/kpis/?kpi=orders&time=180&series=exported_instance%3Ddb%3A9100&series=team%3Dpay+%26+go
       - {eval_time: 6m, alertname: KpiAnomaly}
 
@@ -35,8 +38,8 @@ tests:
     input_series:
       - series: kpi_anomaly_flag{job="kpi-sidecar", instance="a:9877", kpi="orders", severity="critical", path="\"} or {{x}}"}
         values: "1"
-      - series: kpi_value{job="kpi-sidecar", instance="a:9877", kpi="orders", severity="critical", path="\"} or {{x}}"}
-        values: "0.25"
+      - series: kpi_anomaly_info{job="kpi-sidecar", instance="a:9877", kpi="orders", severity="critical", path="\"} or {{x}}", kpi_finding="{{x}} was 0.25."}
+        values: "0"
       - series: kpi_sidecar_step_seconds{job="kpi-sidecar", instance="a:9877", kpi="orders", severity="critical"}
         values: "60"
     alert_rule_test:
@@ -46,7 +49,9 @@ tests:
           - exp_labels: {kpi: orders, severity: critical, path: '"} or {{x}}'}
             exp_annotations:
               summary: orders is anomalous
-              description: "A series of orders is flagged. Value: 0.25."
+              description: "{{x}} was 0.25."
+              runbook_url: ""
+              notes: ""
               review_url: http://a:9877/?kpi=orders&time=0&series=path%3D%22%7D+or+%7B%7Bx%7D%7D&series=severity%3Dcritical
 
   # ALERTS_FOR_STATE holds the time at which the alert began: it would move if the alert came anew.
@@ -112,6 +117,8 @@ tests:
             exp_annotations:
               summary: Many series of cpu changed together
               description: The review page lists the series that drive the event.
+              runbook_url: ""
+              notes: ""
               review_url: http://a:9877/?kpi=cpu&time=900&series=zone%3Deu
       - {eval_time: 16m, alertname: KpiFleetAnomaly}
       # Flagged series keep a fleet alert up; they never raise one.

@@ -22,6 +22,8 @@ tests:
               summary: empty has no data
               description: Its query succeeds and returns nothing. What it measures may be down.
               review_url: http://a/?kpi=empty
+              runbook_url: ""
+              notes: ""
       - {eval_time: 26m, alertname: KpiNoData}
       - eval_time: 10m
         alertname: KpiQueryFailing
@@ -46,6 +48,50 @@ tests:
       - {series: 'kpi_sidecar_build_info{job="s", instance="a"}', values: 1x34}
     promql_expr_test:
       - {expr: 'count_over_time(ALERTS{alertstate="firing"}[1h])', eval_time: 30m, exp_samples: []}
+
+  - name: the KPIs of one dead exporter fire at one moment, and a later blip of another does not join them
+    interval: 1m
+    input_series:
+      - {series: 'kpi_sidecar_not_scoring{job="s", instance="a", kpi="load", reason="no_data"}', values: 1x40}
+      - {series: 'kpi_sidecar_not_scoring{job="s", instance="a", kpi="cpu", reason="no_data"}', values: _ _ _ 1x37}
+      - {series: 'kpi_sidecar_not_scoring{job="s", instance="a", kpi="blip", reason="no_data"}', values: _x20 1x3 stale}
+    promql_expr_test:
+      - expr: count_over_time(ALERTS{alertname="KpiNoData", alertstate="firing"}[1h])
+        eval_time: 39m
+        exp_samples:
+          - {labels: '{alertname="KpiNoData", alertstate="firing", kpi="load", severity="warning"}', value: 30}
+          - {labels: '{alertname="KpiNoData", alertstate="firing", kpi="cpu", severity="warning"}', value: 30}
+
+  - name: a dead exporter that an incident has paged for pages no more, until that incident ends
+    interval: 1m
+    input_series:
+      - {series: 'up{job="node", instance="db:9100"}', values: 1x9 0x60}
+      - {series: 'kpi_incident_flag{job="s", instance="a", incident_group="job=node", exported_job="node"}', values: 0x11 1x38 0x20}
+      - {series: 'kpi_anomaly_flag{job="s", instance="a", kpi="load", exported_instance="db:9100"}', values: 0x14 stale}
+      - {series: 'kpi_anomaly_flag{job="s", instance="a", kpi="orders", exported_instance="shop:80"}', values: 0x14 stale}
+      - {series: 'kpi_sidecar_not_scoring{job="s", instance="a", kpi="load", reason="no_data"}', values: _x13 1x57}
+      - {series: 'kpi_sidecar_not_scoring{job="s", instance="a", kpi="orders", reason="no_data"}', values: _x13 1x57}
+    promql_expr_test:
+      - expr: group by (kpi) (count_over_time(ALERTS{alertname="KpiNoData"}[1h]))
+        eval_time: 50m
+        exp_samples: [{labels: '{kpi="orders"}', value: 1}]
+      - expr: count(ALERTS{alertname="KpiNoData", alertstate="firing"})
+        eval_time: 60m
+        exp_samples: [{labels: "{}", value: 2}]
+
+  - name: series that never live long enough to be scored
+    interval: 1m
+    input_series:
+      - {series: 'kpi_sidecar_series_churning{job="s", instance="a", kpi="k"}', values: 1x20}
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: KpiSeriesChurning
+        exp_alerts:
+          - exp_labels: {kpi: k, severity: warning}
+            exp_annotations:
+              summary: The series of k are replaced before they can be scored
+              description: "Aggregate the label that keeps changing away: sum without (LABEL) (...)."
+              review_url: ""
 
   - name: queries that keep failing now and then
     interval: 1m

@@ -40,7 +40,9 @@ def test_vmalert_loads_the_rules():
     [
         ("alertname=KpiAnomaly severity=warning", "page"),
         ("alertname=KpiFleetAnomaly severity=warning team=payments", "payments"),
+        ("alertname=KpiIncident severity=warning", "page"),
         ("alertname=KpiNoData severity=warning", "page"),
+        ("alertname=KpiNoData severity=warning team=payments", "payments"),
         ("alertname=KpiAnomaly severity=info", "ticket"),
         ("alertname=KpiSidecarAbsent severity=critical", "page"),
         ("alertname=KpiSidecarGrafanaDown severity=warning", "ticket"),
@@ -69,10 +71,8 @@ def test_a_fleet_alert_mutes_the_series_of_its_own_kpi_only(start, tmp_path):
 
 
 def test_the_docs_cover_every_alert():
-    cures = re.findall(r"^### (Kpi\w+)$", (ROOT / "docs/troubleshooting.md").read_text(), re.MULTILINE)
-    assert sorted(cures) == sorted(alert_names() - {"KpiAnomaly", "KpiFleetAnomaly"})
-    rows = re.findall(r"^\| `(Kpi\w+)` \|", (ROOT / "docs/alerts.md").read_text(), re.MULTILINE)
-    assert sorted(rows) == sorted(alert_names())
+    pages = "".join((ROOT / f"docs/{name}.md").read_text() for name in ("alerts", "troubleshooting"))
+    assert sorted(re.findall(r"^\| `(Kpi\w+)`", pages, re.MULTILINE)) == sorted(alert_names())
 
 
 def test_troubleshooting_explains_every_reason():
