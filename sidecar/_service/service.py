@@ -26,10 +26,10 @@ from sidecar._service.cycle.background import TaskQueue
 from sidecar._service.cycle.gaps import ScrapeWatches
 from sidecar._service.cycle.loop import Shared
 from sidecar._service.cycle.runner import KpiRunner
-from sidecar._service.cycle.warm import warm_kernels
 from sidecar._service.export.exposition import Samples, assemble
 from sidecar._service.export.health import Health
 from sidecar._service.incidents.tracker import Incidents
+from sidecar._service.kernels import Compilation, score_samples
 from sidecar._service.schedule import Schedule
 from sidecar._service.sharding import Shard, shard_of
 from sidecar._service.status import KpiAlert, KpiStatus, NotFound
@@ -78,7 +78,7 @@ class Service:
         self._given_source = source
         self._source = source or PrometheusSource(self.config.prometheus)
         self._runners: dict[str, KpiRunner] = {}
-        self._schedule = Schedule()
+        self._schedule, self._compilation = Schedule(), Compilation()
         self._grouping, self._grouped_at = TaskQueue("incidents"), 0.0
         self._changing = threading.RLock()  # held by a reload or the shutdown
         self._started_at, self._ticked_at = self.now(), float("inf")
@@ -106,7 +106,7 @@ class Service:
 
     def start(self) -> None:
         methods = {runner.kpi.method for runner in self._runners.values()}
-        threading.Thread(target=warm_kernels, args=[methods], name="kernels", daemon=True).start()
+        self._compilation.start(lambda: score_samples(methods))
         self._ticked_at = time.monotonic()
         self._schedule.every(_TICK, "cycles", self._start_cycles)
         self._schedule.every(1, "training", self._train)
@@ -122,6 +122,7 @@ class Service:
                 return
             self._stopped = True
             self._schedule.stop()
+            self._compilation.stop()
             deadline = time.monotonic() + _SAVING_TIME
             with self._resources:
                 self._grouping.wait()
@@ -173,7 +174,10 @@ class Service:
         waiting_since = max(
             self._shared.moved_at, min((each.running_since or now for each in loops), default=now)
         )
-        silent = now - waiting_since > _SILENT_AFTER + 3 * self.config.prometheus.timeout
+        silent = (
+            not self._compilation.describe()
+            and now - waiting_since > _SILENT_AFTER + 3 * self.config.prometheus.timeout
+        )
         broken = any(each.fault for each in loops) and all(
             each.fault or each.board.posting.status.reason in _NOTHING_TO_SCORE for each in loops
         )
@@ -282,6 +286,8 @@ class Service:
         posting = runner.posting(now := self.now())
         fresh = posting.is_fresh(now)
         status = replace(posting.status, fresh=fresh, training=self._trainer.status(runner.kpi.name))
+        if status.reason == "backfilling" and (compiling := self._compilation.describe()):
+            status = replace(status, detail=compiling)
         return status, posting.samples if fresh else {}
 
     def _apply(self, config: Config) -> None:

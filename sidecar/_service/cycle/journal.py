@@ -3,6 +3,7 @@
 import logging
 from itertools import compress
 
+from sidecar._config.values import format_duration
 from sidecar._service.status import KpiStatus
 from sidecar._sources.series import series_labels
 from sidecar._text import printable
@@ -18,7 +19,8 @@ def note_cycle(before: KpiStatus, after: KpiStatus) -> None:
     if after.reason == "no_data" != before.reason:
         log.warning("%s: the query returns nothing; try it in Prometheus", name)
     elif after.reason is None and before.reason in ("backfilling", "no_data"):
-        log.info("%s: scoring %d series", name, len(after.series))
+        depth = format_duration(after.history_seconds)
+        log.info("%s: scoring %d series on %s of history", name, len(after.series), depth)
     elif after.reason != "no_data" and before.reason == "backfilling":
         log.info("%s: not scoring yet. %s", name, after.detail)
 

@@ -47,7 +47,7 @@ _FAILURES: dict[str, Reason] = {"native_histograms": "native_histograms", "too_l
 
 def newest_hours(step: int) -> int:
     """Seconds of history that are quick to read, and enough to score from."""
-    return min(max(3 * HOUR // step, 90), 900) * step
+    return min(max(3 * HOUR // step, 90), 360) * step
 
 
 @dataclass
@@ -189,12 +189,12 @@ class KpiLoop:
         self._done, self._behind_from, self.failing_since, self.fault = self._due, None, None, ""
         self.started, self.far_behind = True, False
         self._reader.caught_up()
+        note_cycle(self._noted, status := self.board.posting.status)
+        self._noted = status
         self._shared.note_progress()
 
     def _after_publishing(self, scorer: Scorer) -> None:
-        shared, status = self._shared, self.board.posting.status
-        note_cycle(self._noted, status)
-        self._noted = status
+        shared = self._shared
         shared.feed.caught_up(self.kpi.name, self.state)
         if scorer.newest is not None:
             self._late.look_back(self._reader, self._due, scorer.slots.row_of)
@@ -306,7 +306,7 @@ class KpiLoop:
         self._shared.note_progress()
         self._shared.writer.submit(self.keeper.save)
         self.failing_since = None
-        if time.monotonic() - self._logged_at >= _PROGRESS_EVERY:
+        if time.monotonic() - self._logged_at >= _PROGRESS_EVERY and not scorer.provisional:
             self._logged_at = time.monotonic()
             log.info("%s: %.0f%% of its history is read", self.kpi.name, 100 * progress)
 
@@ -315,14 +315,15 @@ class KpiLoop:
         return math.inf if scorer.next_time is None else self._reader.due() + self.kpi.step - scorer.next_time
 
     def _cut(self, scorer: Scorer, batch: Batch) -> Iterator[Batch]:
-        """A flag depends on how long its anomaly has lasted, so that much is scored at the least."""
-        kpi, end = self.kpi, scorer.replay_until or self._due
-        scored = kpi.adapt_after + kpi.min_duration + HOUR
-        if scorer.replay_until is None:
-            affordable = _SCORED_POINTS * kpi.step / max(1, len(batch.keys))
-            scored = max(scored, min(2 * WEEK, max(2 * DAY, affordable)))
-        self._scored_from = end - scored
+        end = scorer.replay_until or self._due
+        self._scored_from = end - self._scored_seconds(scorer, len(batch.keys))
         return scorer.cut(batch, self._scored_from, end)
+
+    def _scored_seconds(self, scorer: Scorer, width: int) -> float:
+        """A flag depends on how long its anomaly has lasted, so that much is scored at the least."""
+        least = self.kpi.adapt_after + self.kpi.min_duration + HOUR
+        affordable = min(2 * WEEK, max(2 * DAY, _SCORED_POINTS * self.kpi.step / max(1, width)))
+        return least if scorer.replay_until else max(least, affordable)
 
     def _retiring(self, scorer: Scorer, verdicts: Verdicts) -> Mask:
         """The points that are low only because their series has ended."""

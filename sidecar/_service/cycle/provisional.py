@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from sidecar._compiled import F32, Mask
+from sidecar._compiled import F32, Mask, impatience
 from sidecar._config import KpiConfig
 from sidecar._service.cycle.loop import KpiLoop, Shared, newest_hours
 from sidecar._service.cycle.scorer import Scorer
@@ -21,6 +21,7 @@ _AROUND = 1800  # seconds either side of the same time on those days
 _VALID = 900  # seconds for which one reading of them serves
 _MARGIN = 0.25  # of how far those days strayed from their mean
 _QUIET = 0.25  # of the threshold: the most that a point scores without their support
+_FEW_POINTS = 2000  # that are quicker to score as Python than to compile for
 _CARRIED = 1800  # seconds for which a flag from before a restart waits for the full engine
 
 
@@ -55,7 +56,10 @@ class ProvisionalLoop(KpiLoop):
         self.state.history.stage(batch.start, batch.keys, batch.values, ahead=True)
 
     def _score(self, scorer: Scorer, batch: Batch) -> None:
-        verdicts = scorer.score(batch)
+        with impatience(len(scorer.slots.keys) * newest_hours(self.kpi.step) <= _FEW_POINTS * self.kpi.step):
+            verdicts = scorer.score(batch, scored := batch.start >= self._scored_from)
+        if not scored:
+            return
         time = batch.start + (batch.values.shape[1] - 1) * self.kpi.step
         doubted = np.ones(verdicts.flag.shape, bool)
         quiet = verdicts.threshold[:, None] * np.float32(_QUIET)
@@ -70,6 +74,9 @@ class ProvisionalLoop(KpiLoop):
             flag[:, :-1] = False
             verdicts = replace(verdicts, fleet=replace(fleet, flag=flag))
         scorer.accept(verdicts, doubted | self._retiring(scorer, verdicts), self._due, self._due)
+
+    def _scored_seconds(self, scorer: Scorer, width: int) -> float:
+        return self.kpi.min_duration + self._reader.short
 
     def _after_publishing(self, scorer: Scorer) -> None:
         self._shared.writer.submit(self._save)
