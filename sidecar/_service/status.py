@@ -55,8 +55,9 @@ class SeriesTable:
 
     @classmethod
     def empty(cls) -> "SeriesTable":
-        nothing: Any = np.zeros(0, bool)
-        return cls([], *[nothing] * (len(fields(cls)) - 1))
+        kinds = {F32: np.float32, I64: np.int64, Mask: np.bool_}
+        columns: list[Any] = [np.zeros(0, kinds.get(each.type, np.uint8)) for each in fields(cls)[1:]]
+        return cls([], *columns)
 
     def __len__(self) -> int:
         return len(self.keys)

@@ -14,7 +14,6 @@ import numpy as np
 
 from sidecar._compiled import Mask
 from sidecar._config import KpiConfig
-from sidecar._config.values import format_duration
 from sidecar._retraining.feed import ModelFeed, ScoringInputs
 from sidecar._service.clock import Clock
 from sidecar._service.cycle import windows
@@ -32,6 +31,7 @@ from sidecar._settings import DAY, HISTORY, HOUR, WEEK
 from sidecar._sources.base import Batch, Source, SourceError
 from sidecar._state.folder import KpiState
 from sidecar._text import printable
+from sidecar._units import format_duration
 from sidecar._verdicts import Verdicts
 
 log = logging.getLogger(__name__)

@@ -2,13 +2,12 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from datetime import datetime, timedelta
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from sidecar._compiled import F32, Mask, impatience
 from sidecar._config import KpiConfig
+from sidecar._service.cycle.earlier_days import AROUND, EarlierDays
 from sidecar._service.cycle.loop import KpiLoop, Shared, newest_hours
 from sidecar._service.cycle.scorer import Scorer
 from sidecar._sources.base import Batch, Source, SourceError
@@ -16,10 +15,6 @@ from sidecar._state.blocks import lay, rows_in
 from sidecar._state.folder import KpiState
 from sidecar._verdicts import Verdicts
 
-_DAYS = 7
-_AROUND = 1800  # seconds either side of the same time on those days
-_VALID = 900  # seconds for which one reading of them serves
-_MARGIN = 0.25  # of how far those days strayed from their mean
 _QUIET = 0.25  # of the threshold: the most that a point scores without their support
 _FEW_POINTS = 2000  # that are quicker to score as Python than to compile for
 _CARRIED = 1800  # seconds for which a flag from before a restart waits for the full engine
@@ -28,14 +23,13 @@ _CARRIED = 1800  # seconds for which a flag from before a restart waits for the 
 class ProvisionalLoop(KpiLoop):
     """Its engine is thrown away when the other has caught up, so it leaves no trace in that one's state.
 
-    A few hours cannot tell an incident from a nightly job. So a point may raise a flag only if it also
-    lies beyond all that its series did around this time on each of the last seven days.
+    A few hours cannot tell an incident from a nightly job. So a point may raise a flag only if it is also
+    unlike what its series did around this time on the last seven days.
     """
 
     def __init__(self, kpi: KpiConfig, state: KpiState, source: Source, shared: Shared) -> None:
         super().__init__(kpi, state, source, shared)
-        self._usual: dict[str, tuple[float, float]] = {}
-        self._usual_at: int | None = None
+        self._days: EarlierDays | None = None
 
     def _new_scorer(self, _earlier: Scorer | None) -> Scorer:
         self._reader.probe()
@@ -82,39 +76,21 @@ class ProvisionalLoop(KpiLoop):
         self._shared.writer.submit(self._save)
 
     def _supported(self, keys: list[str], verdicts: Verdicts, time: int) -> Mask:
-        """A series that has no earlier days is supported, as the full history would know no more."""
+        """While the earlier days cannot be read, only the KPI's own rules raise a flag."""
         value, settings = verdicts.value[:, -1], self.kpi.settings()
         least = -np.inf if settings.lower_bound is None else settings.lower_bound
         most = np.inf if settings.upper_bound is None else settings.upper_bound
         forced = (value < least) | (value > most) | (np.isnan(value) & (self.kpi.missing == "alert"))
-        if self._usual_at is None or not 0 <= time - self._usual_at <= _VALID:
+        if self._days is None or not self._days.covers(time):
+            self._days = None
             with suppress(SourceError):
-                self._usual, self._usual_at = self._read_earlier_days(keys, time), time
-        if self._usual_at is None or not 0 <= time - self._usual_at <= _VALID:
+                self._days = EarlierDays(self.kpi, keys, time, self._read)
+        if self._days is None:
             return forced
-        low, high = np.array([self._usual.get(key, (np.inf, -np.inf)) for key in keys]).reshape(-1, 2).T
+        today = self.state.history.read(keys, time - AROUND, time).values
+        today[:, -1] = value
         reach = np.nan_to_num(verdicts.upper[:, -1] - verdicts.lower[:, -1]) / 2
-        return np.asarray(forced | (value < low - reach) | (value > high + reach))
-
-    def _read_earlier_days(self, keys: list[str], time: int) -> dict[str, tuple[float, float]]:
-        step, local = self.kpi.step, datetime.fromtimestamp(time, ZoneInfo(self.kpi.timezone))
-        around = max(1, _AROUND // step) * step
-        low, high, total, count = np.full((4, len(keys)), [[np.inf], [-np.inf], [0], [0]])
-        for day in range(1, _DAYS + 1):
-            then = int((local - timedelta(day)).timestamp()) // step * step
-            values = self._read(keys, then - around, min(time - step, then + around + _VALID // step * step))
-            present = np.isfinite(values)
-            if self.kpi.missing == "zero":
-                values = np.where(present, values, 0)
-                present[:] = present.any(axis=1, keepdims=True)
-            low = np.minimum(low, values.min(axis=1, where=present, initial=np.inf))
-            high = np.maximum(high, values.max(axis=1, where=present, initial=-np.inf))
-            total += values.sum(axis=1, where=present, dtype=np.float64)
-            count += present.sum(axis=1)
-        rows = np.flatnonzero(count)
-        low, high, mean = low[rows], high[rows], total[rows] / count[rows]
-        edges = zip(low - _MARGIN * (mean - low), high + _MARGIN * (high - mean), strict=True)
-        return dict(zip((keys[row] for row in rows), edges, strict=True))
+        return forced | self._days.are_unlike(keys, today, reach)
 
     def _read(self, keys: list[str], start: int, end: int) -> F32:
         history, step = self.state.history, self.kpi.step

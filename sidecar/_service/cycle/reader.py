@@ -11,7 +11,6 @@ import numpy as np
 
 from sidecar._compiled import Mask
 from sidecar._config import KpiConfig
-from sidecar._config.values import format_duration
 from sidecar._runs import runs
 from sidecar._service.clock import Clock
 from sidecar._service.cycle.gaps import Gap, ScrapeWatches, distorted
@@ -20,6 +19,7 @@ from sidecar._settings import DAY
 from sidecar._sources.base import Batch, Source, SourceError, pieces
 from sidecar._state.history import History
 from sidecar._text import printable
+from sidecar._units import format_duration
 
 log = logging.getLogger(__name__)
 

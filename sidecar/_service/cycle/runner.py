@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 from sidecar._config import KpiConfig
-from sidecar._config.values import format_duration
 from sidecar._service.cycle.background import release_memory
 from sidecar._service.cycle.board import Posting
 from sidecar._service.cycle.loop import KpiLoop, Shared
 from sidecar._service.cycle.provisional import ProvisionalLoop
 from sidecar._sources.base import Source
 from sidecar._state.folder import KpiState
+from sidecar._units import format_duration
 
 
 class KpiRunner:
@@ -48,7 +48,7 @@ class KpiRunner:
         depth = format_duration(early.status.history_seconds)
         detail = (
             f"Scores rest on {depth} of history until the rest is read. "
-            f"Only a value beyond those of this time on the last seven days can flag. {own.status.detail}"
+            f"Only what is unlike this time of the last seven days can flag. {own.status.detail}"
         )
         status = replace(
             early.status,

@@ -1,0 +1,69 @@
+"""What each series did around one time of day on the last seven days."""
+
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from sidecar._compiled import F32, Mask
+from sidecar._config import KpiConfig
+from sidecar._state.blocks import rows_in
+
+AROUND = 1800  # seconds by which a daily pattern may be early or late
+_DAYS = 7
+_SERVES = 900  # seconds
+_MARGIN = 0.15  # of a day's own range
+_LEAP_STEPS, _LARGER = 5, 1.5
+
+
+class EarlierDays:
+    """Its arrays are [S, days], and NaN where a series had no point."""
+
+    def __init__(
+        self, kpi: KpiConfig, keys: list[str], time: int, read: Callable[[list[str], int, int], F32]
+    ) -> None:
+        self._keys, self._time = keys, time
+        step, local = kpi.step, datetime.fromtimestamp(time, ZoneInfo(kpi.timezone))
+        around, serves = max(1, AROUND // step), _SERVES // step
+        days = []
+        for day in range(1, _DAYS + 1):
+            then = int((local - timedelta(day)).timestamp()) // step * step
+            values = read(keys, then - around * step, min(time - step, then + (serves + around) * step))
+            values[np.isinf(values)] = np.nan
+            if kpi.missing == "zero":
+                values[np.isnan(values) & ~np.isnan(values).all(axis=1, keepdims=True)] = 0
+            near = values[:, around : around + serves + 1]
+            days.append(
+                [-_highest(-values), _highest(values), -_highest(-near), _highest(near), _leap(values)]
+            )
+        self._figures = np.transpose(days, (1, 2, 0))
+
+    def covers(self, time: int) -> bool:
+        return 0 <= time - self._time <= _SERVES
+
+    def are_unlike(self, keys: list[str], today: F32, reach: F32) -> Mask:
+        """Whether `today` ends beyond all the days, or off most of them after a leap that none made.
+
+        A series with no earlier days is unlike them: the full history would know no more.
+        """
+        rows = rows_in(self._keys, keys)[:, None]
+        low, high, near_low, near_high, leaps = np.where(rows < 0, np.nan, self._figures[:, rows[:, 0]])
+        value, noise = today[:, -1:], reach[:, None]
+        margin = _MARGIN * (high - low) + noise
+        seen = (low - margin <= value) & (value <= high + margin)
+        usual = (near_low - noise / 2 <= value) & (value <= near_high + noise / 2)
+        leapt = _leap(today) > _LARGER * _highest(leaps)
+        return np.asarray(
+            ~seen.any(axis=1) | (leapt & (2 * usual.sum(axis=1) < np.isfinite(low).sum(axis=1)))
+        )
+
+
+def _highest(values: F32) -> F32:
+    return np.asarray(np.fmax.reduce(values, axis=1, initial=np.nan))
+
+
+def _leap(values: F32) -> F32:
+    """The largest change within a few steps."""
+    lags = range(1, _LEAP_STEPS + 1)
+    return _highest(np.column_stack([_highest(np.abs(values[:, lag:] - values[:, :-lag])) for lag in lags]))
