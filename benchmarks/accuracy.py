@@ -18,7 +18,7 @@ from benchmarks.data import Labelled, Measured
 from sidecar._backtest.files import in_fleets
 from sidecar._backtest.grid import Grid
 from sidecar._backtest.run import learn, replay_all
-from sidecar._backtest.series import Material, Series
+from sidecar._backtest.series import Dataset, InputSeries
 from sidecar._engine.classifier import Classifier
 from sidecar._executor import Run, executor
 from sidecar._settings import WEEK, Preference, Settings
@@ -85,12 +85,12 @@ def by_starter(
     return [(load_starter(held_out / f"{group[0].name}.npz"), group) for group in groups.values()]
 
 
-def _series(labelled: Labelled, first: int) -> Series:
+def _series(labelled: Labelled, first: int) -> InputSeries:
     """Every step is a row, so that results line up with the grid."""
     track = labelled.track
     grid = Grid([track], np.arange(len(track.values)), track.times)
     times, values = track.times.astype(np.float64), track.values.astype(np.float64)
-    return Series(track.key, track.key, times, values, data.unlabelled(labelled).labels, grid, first)
+    return InputSeries(track.key, track.key, times, values, data.unlabelled(labelled).labels, grid, first)
 
 
 def _periods(group: Sequence[Labelled], fraction: float, weekly: bool) -> Iterator[list[slice]]:
@@ -113,10 +113,10 @@ def backtest(
         pairs = list(zip(group, period, strict=True))
         series = [_series(each.head(points.stop), points.start) for each, points in pairs]
         spans = [span for each, points in pairs for span in row.labels(each.head(points.start)).spans()]
-        material = Material(series, spans)
-        outcome = learn(material, row.settings, starter, run, model)
+        dataset = Dataset(series, spans)
+        outcome = learn(dataset, row.settings, starter, run, model)
         model = outcome.model
-        for result in replay_all(material, row.settings, outcome, starter, run):
+        for result in replay_all(dataset, row.settings, outcome, starter, run):
             points = slice(result.series.first, len(result.series.times))
             scores[result.series.key][points], flags[result.series.key][points] = result.scores, result.flags
     return [data.measure(each, scores[each.name], flags[each.name], fraction) for each in group]

@@ -68,7 +68,7 @@ def _lend(model: Model, key: str, method: Method, scale: Scale) -> Classifier | 
     if method == "ads":
         return lent(model, key, scale)
     proved = method == "auto" and model.memory.get("auto", {}).get("helped", 0) >= _LEAST_HELPED
-    return model.default if proved else None
+    return model.lent if proved else None
 
 
 def unlabelled_centroids(

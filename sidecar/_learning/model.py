@@ -1,14 +1,15 @@
 """What training gives back for one KPI, and its form as plain arrays."""
 
 import json
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, is_dataclass, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._engine.classifier import Classifier
+from sidecar._engine.classifier import Classifier, Correction, Exemption, Ramp, Regions, expit
 from sidecar._engine.forest import Forest
 
 
@@ -51,20 +52,22 @@ class Model:
     def classifiers(self) -> list[Classifier]:
         return [each for each in (self.default, *self.by_series.values()) if each]
 
+    @cached_property
+    def lent(self) -> Classifier | None:
+        """The default classifier, for series of another KPI: without this one's budget."""
+        if self.default is None or self.default.exemption is None:
+            return self.default
+        return replace(self.default, threshold=float(expit(self.default.exemption.level)), exemption=None)
+
     def classifier_for(self, key: str, starter: Classifier) -> Classifier:
         return self.by_series.get(key) or self.default or starter
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """Forests that several classifiers share are stored once."""
         numbers: dict[Forest, int] = {}
-
-        def describe(classifier: Classifier) -> dict[str, Any]:
-            forests = [numbers.setdefault(forest, len(numbers)) for forest in classifier.forests]
-            return {**vars(classifier), "forests": forests}
-
         outline = {
-            "default": self.default and describe(self.default),
-            "by_series": {key: describe(classifier) for key, classifier in self.by_series.items()},
+            "default": self.default and _describe(self.default, numbers),
+            "by_series": {key: _describe(classifier, numbers) for key, classifier in self.by_series.items()},
             "estimate": asdict(self.estimate),
             "memory": self.memory,
             "rates": self.rates and asdict(self.rates),
@@ -86,18 +89,49 @@ class Model:
                 parts[int(number)][part] = arrays[name]
         forests = [Forest.from_arrays(part) for part in parts]
 
-        def build(entry: dict[str, Any]) -> Classifier:
-            return Classifier(**{**entry, "forests": tuple(forests[number] for number in entry["forests"])})
-
         if rates := outline.get("rates"):
             rates["options"] = tuple(BudgetOption(**option) for option in rates["options"])
         return cls(
-            outline["default"] and build(outline["default"]),
-            {key: build(entry) for key, entry in outline["by_series"].items()},
+            outline["default"] and _build(outline["default"], forests),
+            {key: _build(entry, forests) for key, entry in outline["by_series"].items()},
             Estimate(**outline["estimate"]),
             outline["memory"],
             AlertRates(**rates) if rates else None,
         )
+
+
+def _describe(classifier: Classifier, numbers: dict[Forest, int]) -> dict[str, Any]:
+    """As JSON. Each forest is given by its number in `numbers`, where it is entered if it is new."""
+
+    def plain(part: Any) -> Any:
+        if isinstance(part, Forest):
+            return numbers.setdefault(part, len(numbers))
+        if isinstance(part, tuple):
+            return list(map(plain, part))
+        if is_dataclass(part):
+            return {name: plain(value) for name, value in vars(part).items() if value is not None}
+        return part.tolist() if isinstance(part, np.ndarray) else part
+
+    return dict(plain(classifier))
+
+
+def _build(entry: dict[str, Any], forests: Sequence[Forest]) -> Classifier:
+    def with_forests(part: dict[str, Any]) -> dict[str, Any]:
+        return part | {"forests": tuple(forests[number] for number in part["forests"])}
+
+    def regions(part: dict[str, Any]) -> Regions:
+        low, high = (
+            np.array(part[end], np.float64).reshape(-1, len(part["names"])) for end in ("low", "high")
+        )
+        return Regions(tuple(part["names"]), low, high)
+
+    entry = with_forests(entry)
+    if part := entry.get("correction"):
+        own = {"ramps": tuple(Ramp(*ramp) for ramp in part["ramps"]), "harmless": regions(part["harmless"])}
+        entry["correction"] = Correction(**with_forests(part) | own)
+    if part := entry.get("exemption"):
+        entry["exemption"] = Exemption(part["level"], regions(part["regions"]))
+    return Classifier(**entry)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
-"""Labels taken at face value, point by point."""
+"""What labels say at face value."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,19 @@ from sidecar._track import Span, Track
 
 # Where spans overlap, the later kind wins.
 _MEANING = {"reviewed": NORMAL, "normal": NORMAL, "anomaly": ANOMALY, "maintenance": UNKNOWN}
+
+
+def teaches(span: Span) -> bool:
+    return span.kind in ("anomaly", "normal", "reviewed")
+
+
+def narrowed(spans: Iterable[Span], affected: Mapping[str, list[str]]) -> list[Span]:
+    """The spans, with each anomaly that training has placed given once for each series that it was in."""
+    marks = []
+    for span in spans:
+        found = [key for key in affected.get(span.id, ()) if span.kind == "anomaly" and span.covers(key)]
+        marks += [replace(span, keys=frozenset([key])) for key in found] or [span]
+    return marks
 
 
 def points_of(track: Track, span: Span) -> slice:

@@ -1,71 +1,117 @@
 """Replays a bounded choice of series, for the questions to ask and for what a budget would give."""
 
 import threading
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
 
 from sidecar._config import Config, KpiConfig
+from sidecar._engine.replay import replay
+from sidecar._learning.auto.budget import alert_rates
 from sidecar._learning.model import AlertRates
-from sidecar._learning.suggest import Suggestion, ask
-from sidecar._retraining.clusters import Classifiers, ClusterIndex
+from sidecar._learning.suggest import Suggestion, ask, eventful_day
+from sidecar._retraining.clusters import ClusterIndex
 from sidecar._retraining.jobs import group_series
 from sidecar._retraining.kpi_model import KpiModel
-from sidecar._retraining.material import sample, stored_spans
-from sidecar._settings import WEEK
+from sidecar._retraining.material import recent_sample, sample, stored_spans
+from sidecar._settings import HISTORY, WEEK
 from sidecar._starter import load_starter
 from sidecar._state.folder import StateFolder
 from sidecar._track import Track
 
 _POINTS = 500_000  # replayed for one answer, over all its KPIs: a few seconds
+_POINTS_A_KPI = 40_000
 _KEPT_SECONDS = 900
 _QUESTIONS = 10  # for each KPI
-_LOOKBACK = 3 * WEEK
+_BEFORE_REVIEWS = 3  # questions: they take a key press each, and a review takes minutes
 
-
-@dataclass(frozen=True)
-class _Advice:
-    basis: object
-    until: int
-    suggestions: list[Suggestion]
-    rates: AlertRates | None
+_Answer = TypeVar("_Answer")
 
 
 class Adviser:
+    """Works in the caller's thread, and keeps each answer until the KPI's labels or model change."""
+
     def __init__(self, clusters: ClusterIndex, points: int = _POINTS, questions: int = _QUESTIONS) -> None:
         self._clusters, self._points, self._questions = clusters, points, questions
         self._lock = threading.Lock()
-        self._kept: dict[str, _Advice] = {}
+        self._kept: dict[tuple[object, ...], tuple[object, int, Any]] = {}
 
-    def suggestions(
-        self, kpis: Sequence[KpiModel], classifiers: Mapping[str, Classifiers]
-    ) -> list[Suggestion]:
-        advice = (self._advice(kpi, classifiers[kpi.config.name], len(kpis)) for kpi in kpis)
-        return sorted((each for own in advice for each in own.suggestions), key=lambda each: -each.worth)
+    def suggestions(self, kpis: Sequence[KpiModel]) -> list[Suggestion]:
+        """The KPIs take turns. Where they are too many, those with the most alerts are asked about."""
+        most = self._points // _POINTS_A_KPI
+        if len(kpis) > most:
+            kpis = sorted(kpis, key=lambda kpi: -len(_flagged(kpi)))[:most]
+        ranked = []
+        for kpi in kpis:
+            points = self._points // len(kpis)
+            own = self._cached(self._questions_of, kpi, points)
+            reviews = self._cached(self._reviews, kpi, self._centroids(kpi))
+            ranked += enumerate(own[:_BEFORE_REVIEWS] + reviews + own[_BEFORE_REVIEWS:])
+        return [each for _, each in sorted(ranked, key=lambda pair: (pair[0], -pair[1].worth))]
 
-    def alert_rates(self, kpi: KpiModel, classifiers: Classifiers) -> AlertRates | None:
-        return self._advice(kpi, classifiers, 1).rates
+    def alert_rates(self, kpi: KpiModel) -> AlertRates | None:
+        return self._cached(self._rates, kpi, self._points)
 
-    def _advice(self, kpi: KpiModel, classifiers: Classifiers, among: int) -> _Advice:
-        name, end = kpi.config.name, kpi.state.history.end or 0
+    def _cached(self, work: Callable[[KpiModel, Any], _Answer], kpi: KpiModel, argument: object) -> _Answer:
+        name, basis, end = (
+            (work, kpi.config.name),
+            (kpi.inputs, kpi.model, argument),
+            kpi.state.history.end or 0,
+        )
         with self._lock:
-            basis, kept = (kpi.inputs, classifiers), self._kept.get(name)
-            if kept is None or kept.basis != basis or abs(end - kept.until) > _KEPT_SECONDS:
-                tracks = list(self._tracks(kpi, self._points // among))
-                found = ask(tracks, kpi.marks, kpi.subject.settings, kpi.starter, kpi.model, self._questions)
-                suggestions = [
-                    Suggestion(name, q.key, q.start, q.end, "judge", q.reason, q.worth) for q in found
-                ]
-                kept = self._kept[name] = _Advice(basis, end, suggestions, None)
-            return kept
+            made_from, made_at, answer = self._kept.get(name, (None, 0, None))
+            if made_from != basis or abs(end - made_at) > _KEPT_SECONDS:
+                answer = work(kpi, argument)
+                self._kept[name] = basis, end, answer
+        return answer  # type: ignore[no-any-return]
 
-    def _tracks(self, kpi: KpiModel, points: int) -> Iterator[Track]:
-        history = kpi.state.history
-        series, end = history.series(), history.end or 0
-        flagged = [alert.key for alert in kpi.state.alerts.between(end - WEEK, limit=200) if not alert.fleet]
-        for key in dict.fromkeys([*flagged, *sample(series)]):
-            if points > 0 and (track := history.track(key, end - _LOOKBACK)):
-                points -= len(track.values)
-                yield track
+    def _questions_of(self, kpi: KpiModel, points: int) -> list[Suggestion]:
+        tracks = list(_tracks(kpi, points))
+        found = ask(tracks, kpi.marks, kpi.subject.settings, kpi.starter, kpi.model, self._questions)
+        return [Suggestion(kpi.config.name, q.key, q.start, q.end, "judge", q.reason, q.worth) for q in found]
+
+    def _centroids(self, kpi: KpiModel) -> list[tuple[int, str]]:
+        """Of the largest clusters that have no label, with their sizes."""
+        found = [
+            (size, key) for (name, key), size in self._clusters.stands_for.items() if name == kpi.config.name
+        ]
+        return sorted(found, reverse=True)[:_BEFORE_REVIEWS]
+
+    def _reviews(self, kpi: KpiModel, centroids: list[tuple[int, str]]) -> list[Suggestion]:
+        history, found = kpi.state.history, []
+        for size, key in centroids:
+            if track := history.track(key, (history.end or 0) - 2 * WEEK):
+                classifier = kpi.model.classifier_for(key, kpi.starter)
+                scores = replace(
+                    track, values=replay(track, kpi.subject.settings, classifier, kpi.marks).score[0]
+                )
+                if day := eventful_day(scores.between(track.end - WEEK, track.end), kpi.spans):
+                    reason = f"The most typical of {size} series of one shape, none of which has a label."
+                    found.append(Suggestion(kpi.config.name, key, *day, "review", reason, size))
+        return found
+
+    def _rates(self, kpi: KpiModel, points: int) -> AlertRates | None:
+        if kpi.config.method != "auto":
+            return None
+        return alert_rates(
+            recent_sample(kpi.state, points), kpi.marks, kpi.subject.settings, kpi.model, kpi.starter
+        )
+
+
+def _flagged(kpi: KpiModel) -> list[str]:
+    alerts = kpi.state.alerts.between((kpi.state.history.end or 0) - WEEK, limit=200)
+    return [alert.key for alert in alerts if not alert.fleet]
+
+
+def _tracks(kpi: KpiModel, points: int) -> Iterator[Track]:
+    """First the series that flagged lately, then a sample of the rest."""
+    history = kpi.state.history
+    for key in dict.fromkeys([*_flagged(kpi), *sample(history.series())]):
+        if points <= 0:
+            return
+        if track := history.track(key, (history.end or 0) - HISTORY):
+            points -= len(track.values)
+            yield track
 
 
 def stored_suggestions(config: Config, kpis: list[KpiConfig], limit: int, points: int) -> list[Suggestion]:
@@ -83,5 +129,6 @@ def stored_suggestions(config: Config, kpis: list[KpiConfig], limit: int, points
     for _ in {kpi.step for kpi in config.kpis}:
         if job := clusters.due(models, now, config.training.interval):
             clusters.accept(job.step, group_series(job))
+    clusters.refresh(models)
     chosen = [models[kpi.name] for kpi in kpis]
-    return Adviser(clusters, points, limit).suggestions(chosen, clusters.refresh(models))[:limit]
+    return Adviser(clusters, points, limit).suggestions(chosen)[:limit]

@@ -5,9 +5,10 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from sidecar._learning.locate import search_window, shortlist
+from sidecar._learning.truth import teaches
 from sidecar._settings import DAY, HOUR, WEEK
 from sidecar._state.archive import Excerpt
-from sidecar._state.catalogue import Series
+from sidecar._state.catalogue import StoredSeries
 from sidecar._state.files import StateUnwritable
 from sidecar._state.folder import KpiState
 from sidecar._state.history import History
@@ -27,10 +28,6 @@ _SETTLING_STEPS = 10  # after a label's end, before it is trained on again
 class Archived:
     excerpts: list[Excerpt]  # all, also those that could not be saved
     again_at: int | None  # the time that the history must reach for there to be more to keep
-
-
-def teaches(span: Span) -> bool:
-    return span.kind in ("anomaly", "normal", "reviewed")
 
 
 def archive_labels(state: KpiState, spans: Sequence[Span]) -> Archived:
@@ -81,7 +78,7 @@ def excerpts_of(span: Span, excerpts: Sequence[Excerpt]) -> tuple[list[Excerpt],
 
 
 def _missing(
-    state: KpiState, series: Mapping[str, Series], span: Span, own: Mapping[str, Excerpt], end: int
+    state: KpiState, series: Mapping[str, StoredSeries], span: Span, own: Mapping[str, Excerpt], end: int
 ) -> list[Excerpt]:
     """Excerpts that the span lacks, and longer ones for those that were taken before their end."""
     history, step = state.history, state.history.step

@@ -13,10 +13,13 @@ from sidecar._learning.model import Model, Outcome
 from sidecar._learning.papers.rocka import LOOKBACK, Clusters, cluster
 from sidecar._learning.train import train
 from sidecar._retraining.archiving import archive_labels, prune_archive
-from sidecar._retraining.material import gather
+from sidecar._retraining.material import gather, recent_sample
 from sidecar._settings import Settings
 from sidecar._state.folder import KpiState
 from sidecar._track import Span, Track
+
+_BUDGET_POINTS = 10_000_000  # about a minute's work
+_HURRIED_SERIES = 5
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class TrainingJob:
         None  # labels that may come back into use; None keeps the whole archive
     )
     archive_only: bool = False
+    hurried: bool = False  # a wide KPI then keeps its budget's threshold, until a second job
     workers: int = 1
     dask_scheduler: str | None = None
 
@@ -60,9 +64,12 @@ def learn(job: TrainingJob) -> Learned:
     if job.archive_only:
         return Learned(None, archived.again_at)
     material = gather(state, archived.excerpts, job.spans, settings)
+    recent, again_at = recent_sample(state, _BUDGET_POINTS), archived.again_at
+    if job.hurried and recent.series > _HURRIED_SERIES:
+        recent, again_at = replace(recent, tracks=()), 0
     with executor(job.workers, job.dask_scheduler) as run:
-        outcome = train(material.tracks, job.spans, settings, job.starter, job.incumbent, run)
-    return Learned(replace(outcome, unused={**outcome.unused, **material.left_out}), archived.again_at)
+        outcome = train(material.tracks, job.spans, settings, job.starter, job.incumbent, run, recent)
+    return Learned(replace(outcome, unused={**outcome.unused, **material.left_out}), again_at)
 
 
 @dataclass(frozen=True, eq=False)

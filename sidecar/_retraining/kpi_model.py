@@ -11,7 +11,7 @@ from sidecar._engine.engine import can_score
 from sidecar._labels.label import Label
 from sidecar._labels.resolve import on_grid
 from sidecar._learning.model import AlertRates, Estimate, Model
-from sidecar._retraining.archiving import teaches
+from sidecar._learning.truth import narrowed, teaches
 from sidecar._retraining.inputs import ModelInputs, label_texts
 from sidecar._retraining.jobs import Learned, Subject
 from sidecar._retraining.versions import ModelStore, ModelVersions, Report
@@ -85,7 +85,7 @@ class KpiModel:
         self.inputs = inputs
         if self.versions.rolled_back and self.versions.report.inputs is None:
             self._hold()
-        self._place_marks()
+        self.marks = narrowed(self.spans, self.versions.report.affected)
         return before != self.spans
 
     def labelled(self) -> set[str]:
@@ -178,7 +178,7 @@ class KpiModel:
         """The one way in for a model, be it trained, read from the disk or rolled back to."""
         self._scorable = is_scorable(versions.current.model)
         self.versions, self.model = versions, versions.current.model if self._scorable else Model()
-        self._place_marks()
+        self.marks = narrowed(self.spans, self.versions.report.affected)
 
     def _load(self) -> None:
         self._file_version, self._unsaved = self._store.version(), False
@@ -190,13 +190,6 @@ class KpiModel:
 
     def _inputs(self, labels: tuple[str, ...]) -> ModelInputs:
         return ModelInputs.of(labels, self.state.identity, self.subject.settings, self.starter)
-
-    def _place_marks(self) -> None:
-        affected, marks = self.versions.report.affected, []
-        for span in self.spans:
-            found = [key for key in affected.get(span.id, ()) if span.covers(key)]
-            marks += [replace(span, keys=frozenset([key])) for key in found] or [span]
-        self.marks = marks
 
     def _has_work(self) -> bool:
         """Labels to learn from, a budget to keep, or an earlier training to undo."""

@@ -12,8 +12,10 @@ from sidecar._compiled import F32
 from sidecar._config import Config, KpiConfig
 from sidecar._labels.book import LabelBook
 from sidecar._labels.store import LabelStore
-from sidecar._retraining.archiving import MOST_SERIES, excerpts_of, teaches
-from sidecar._settings import HISTORY, WEEK, Settings
+from sidecar._learning.auto.budget import LOOKBACK, Recent
+from sidecar._learning.truth import teaches
+from sidecar._retraining.archiving import MOST_SERIES, excerpts_of
+from sidecar._settings import DAY, HISTORY, WEEK, Settings
 from sidecar._state.archive import Excerpt
 from sidecar._state.blocks import Blocks
 from sidecar._state.files import StateError
@@ -94,6 +96,17 @@ def gather(
 def sample(keys: Iterable[str]) -> list[str]:
     """In an order that looks random, and that holds as other series come and go."""
     return sorted(keys, key=lambda key: (zlib.crc32(key.encode(errors="replace")), key))
+
+
+def recent_sample(state: KpiState, points: int) -> Recent:
+    """Of the series that report now, as many as fit in about `points`. They are read as they are used."""
+    history = state.history
+    end = history.end or 0
+    start = max(history.start or end, end - LOOKBACK)
+    keys = sample(key for key, each in history.series().items() if each.last >= end - DAY)
+    return Recent(
+        history.tracks(keys[: 1 + points * history.step // max(end - start, 1)], start, end), len(keys)
+    )
 
 
 def labelled_history(config: Config, kpi: KpiConfig) -> tuple[list[Track], list[Span]]:

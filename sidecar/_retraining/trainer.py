@@ -54,7 +54,7 @@ class Trainer:
         timeout: float = TIMEOUT,
         starter: Classifier | None = None,
     ) -> None:
-        self.process = self.worker = JobProcess(timeout)
+        self.process = JobProcess(timeout)
         self._folder, self._debounce, self._starter = folder, debounce, starter or load_starter()
         self._config = TrainingConfig()
         self._kpis: dict[str, KpiModel] = {}
@@ -151,12 +151,12 @@ class Trainer:
         """The best first. Worked out in the caller's thread, in seconds, and kept until something changes."""
         self._clusters_asked_for = True
         kpis = [kpi for each, kpi in self._kpis.items() if name in (None, each) and kpi.inputs]
-        return self._adviser.suggestions(kpis, self._classifiers)
+        return self._adviser.suggestions(kpis)
 
     def alert_rates(self, name: str) -> AlertRates | None:
         """Also for a KPI with no budget: then it is worked out as the suggestions are."""
         kpi = self._kpis[name]
-        return kpi.model.rates or (kpi.inputs and self._adviser.alert_rates(kpi, self._classifiers[name]))
+        return kpi.model.rates or (self._adviser.alert_rates(kpi) if kpi.inputs else None)
 
     def _publish(self) -> set[str]:
         """Give the engines the classifiers that the models and clusters now make. Returns whose are new."""
@@ -195,7 +195,10 @@ class Trainer:
         # Labels that were in a damaged file may yet be restored, and would then need their points.
         dormant = None if self._folder.damaged() else kpi.dormant
         where = self._config.workers, self._config.dask_scheduler
-        job = TrainingJob(kpi.subject, kpi.spans, self._starter, kpi.model, dormant, kpi.held, *where)
+        hurried = kpi.has_new_labels() and kpi.model.rates is not None
+        job = TrainingJob(
+            kpi.subject, kpi.spans, self._starter, kpi.model, dormant, kpi.held, hurried, *where
+        )
         return _Running(self.process.submit(learn, job), job, kpi, Report(now, kpi.inputs), urgent)
 
     def _clustering_due(self, now: float) -> ClusteringJob | None:

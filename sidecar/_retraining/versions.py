@@ -64,7 +64,9 @@ class ModelVersions:
             affected=outcome.affected,
         )
         if outcome.adopted and (outcome.model.classifiers or self.current.model.classifiers):
-            return ModelVersions(ModelVersion(outcome.model, report.at, outcome.reason), self.current, report)
+            # A rollback should undo the last change of the inputs, and not only the last routine training.
+            previous = self.previous if self.previous and now and now == before else self.current
+            return ModelVersions(ModelVersion(outcome.model, report.at, outcome.reason), previous, report)
         return ModelVersions(replace(self.current, model=outcome.model), self.previous, report)
 
 

@@ -9,11 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
+from sidecar._runs import runs
 from sidecar._state.blocks import Blocks
 from sidecar._state.files import ArrayFile, Arrays, array_json, json_array
 from sidecar._state.formats import Patch, extents
 from sidecar._state.locks import holding
-from sidecar._state.rows import KNOWN, rows_behind, runs
+from sidecar._state.rows import KNOWN, rows_behind
 
 
 @dataclass(frozen=True)
@@ -118,5 +119,5 @@ def _patches(excerpts: Iterable[Excerpt], source: Blocks, block: int) -> Iterato
         values = source.read(keys, block, end)
         known = ~np.isnan(values[keys.index(KNOWN)])
         rows = extents(~np.isnan(values))[0]  # an empty row would erase what was kept of a forgotten series
-        for begin, stop in runs(known):
+        for begin, stop in np.column_stack(runs(known)).tolist():
             yield Patch(block + begin * source.step, [keys[row] for row in rows], values[rows, begin:stop])

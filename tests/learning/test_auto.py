@@ -7,12 +7,13 @@ import pytest
 
 from sidecar._engine.replay import replay
 from sidecar._learning.auto.labelled import read_marks
-from sidecar._learning.auto.study import Request, study
+from sidecar._learning.auto.study import study_all
 from sidecar._learning.locate import shortlist
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN
 from sidecar._learning.model import Model
+from sidecar._learning.suggest import ask
 from sidecar._learning.train import train
-from sidecar._settings import DAY, HOUR, Preference, Settings
+from sidecar._settings import DAY, HOUR, Preference, Settings, TimeInterval
 from sidecar._starter import load_starter
 from sidecar._track import Span, Track
 from tests.support.stories import BURSTS, NOW, START, STEP, SUBTLE
@@ -40,12 +41,51 @@ def test_normal_marks_quieten_a_burst_but_not_an_outage(taught):
     assert flags_in(BURSTS, taught.model, *events) == [False, False, True]
 
 
-@pytest.mark.parametrize(("minutes", "size"), [(6, 250), (6, -45), (90, 42)])
-def test_normal_marks_do_not_excuse_what_is_larger_longer_or_on_the_other_side(taught, minutes, size):
-    event = NOW + 40 * HOUR, NOW + 40 * HOUR + minutes * STEP
-    values = BURSTS.values.copy()
-    values[BURSTS.track().columns(*event)] += size
-    assert flags_in(replace(BURSTS, values=values), taught.model, event) == [True]
+@pytest.mark.parametrize("seed", range(10))
+def test_normal_marks_silence_nothing_that_is_clearly_larger_longer_or_on_the_other_side(seed):
+    random = np.random.default_rng(seed)
+    step, side = int(random.choice([60, 300])), random.choice([1, -1])
+    size, length, count = random.uniform(10, 40), random.integers(1, 15), random.choice([1, 3, 6, 25])
+    calm = (
+        500
+        + random.uniform(0, 60) * np.sin(np.arange(12_000) * step * 2 * np.pi / DAY)
+        + random.normal(size=12_000)
+    )
+    marks = []
+    for start in random.choice(np.arange(2500, 11_000, 100), count, replace=False).tolist():
+        calm[start : start + length] += side * size * random.uniform(0.85, 1.15)
+        marks.append(Span("normal", START + start * step, START + (start + length - 1) * step, id=str(start)))
+    past = Track("a", START, step, calm[:11_200].astype(np.float32))
+    learnt = train([past], marks, Settings(step), load_starter()).model.classifier_for("a", load_starter())
+
+    for larger, longer in (random.uniform(2, 5), 1), (1, 3 * length + 8), (-1, 1):
+        values, event = calm.astype(np.float32), slice(11_600, 11_600 + max(length, longer))
+        values[event] += side * size * larger
+        track = replace(past, values=values)
+        before, after = (
+            replay(track, Settings(step), each).flag[0, event] for each in (load_starter(), learnt)
+        )
+        assert after.any() or not before.any(), (larger, longer)
+
+
+def test_the_first_verdict_counts_and_a_wrong_one_does_little_harm():
+    def peak(model):
+        track = BURSTS.track()
+        scores = replay(track, Settings(), model.classifier_for(track.key, load_starter())).score[0]
+        return scores[track.columns(*BURSTS.after_marks)].max()
+
+    assert peak(learn(BURSTS, BURSTS.spans()[:1]).model) < peak(Model())
+    verdicts = [replace(span, kind="anomaly") for span in BURSTS.spans()[:2]] + BURSTS.spans()[2:]
+    assert flags_in(BURSTS, learn(BURSTS, verdicts).model, BURSTS.after_marks, BURSTS.outage) == [True, True]
+
+
+def test_it_says_what_the_marks_changed_and_what_removing_them_did(taught):
+    assert taught.effect == (
+        "bursts like the 3 marked normal no longer flag; 2 of last week's 2 alerts would not have fired"
+    )
+    assert "now flag; 2 more alerts would have fired last week" in learn(SUBTLE).effect
+    undone = learn(BURSTS, [], taught.model)
+    assert undone.adopted and undone.model.default is None and "undone" in undone.effect
 
 
 def test_anomaly_marks_teach_a_subtle_fault_and_nothing_else():
@@ -58,22 +98,15 @@ def test_marks_on_nothing_change_nothing():
     spans = [
         Span("anomaly", NOW - hours * HOUR, NOW - hours * HOUR + 900, id=str(hours)) for hours in (7, 77, 150)
     ]
-    outcome = learn(SUBTLE, spans)
-    assert not outcome.adopted
-    assert outcome.model.default is None
+    assert flags_in(SUBTLE, learn(SUBTLE, spans).model, (START + 3 * DAY, NOW), SUBTLE.outage) == [
+        False,
+        True,
+    ]
 
 
-def test_one_mark_is_too_few_and_the_reason_says_so():
-    outcome = learn(BURSTS, BURSTS.spans()[:1])
-    assert not outcome.adopted
-    assert "mark more" in outcome.reason
-
-
-@pytest.mark.parametrize("left", [0, 1])
-def test_deleting_the_marks_undoes_them(taught, left):
-    outcome = learn(BURSTS, BURSTS.spans()[:left], taught.model)
-    assert outcome.adopted
-    assert outcome.model.default is None
+def test_a_model_does_not_depend_on_the_one_before(taught):
+    fresh, later = (learn(BURSTS, BURSTS.spans()[:1], before).model for before in (None, taught.model))
+    np.testing.assert_equal(fresh.to_arrays(), later.to_arrays())
 
 
 def test_a_stored_model_scores_as_before(taught):
@@ -99,22 +132,19 @@ def at(column):
     return START + STEP * column
 
 
-def read(tracks, *spans):
-    starter = load_starter()
-    return read_marks(
-        [study(Request(each, spans, Settings(), starter, 1000)) for each in tracks], spans, starter
-    )
+def read(tracks, *spans, **settings):
+    return read_marks(study_all(tracks, spans, Settings(**settings), load_starter()), spans)
 
 
 @pytest.mark.parametrize(
     "ends", [(5990, 6020), (6004, 6004), (5992, 5992)], ids=["loose", "point", "early point"]
 )
 def test_a_mark_finds_its_incident_and_the_rest_stays_unknown(ends):
-    [lesson] = read([noise("a", 0, drop=slice(6000, 6010))], Span("anomaly", *map(at, ends))).lessons
-    found = np.flatnonzero(lesson.labels == ANOMALY)
+    [series] = read([noise("a", 0, drop=slice(6000, 6010))], Span("anomaly", *map(at, ends))).series
+    found = np.flatnonzero(series.labels == ANOMALY)
     assert found[0] == 6000
     assert found[-1] >= 6009
-    assert set(lesson.labels.tolist()) == {ANOMALY, UNKNOWN}
+    assert set(series.labels.tolist()) == {ANOMALY, UNKNOWN}
 
 
 def test_a_mark_on_many_series_finds_those_affected():
@@ -126,24 +156,21 @@ def test_a_mark_on_many_series_finds_those_affected():
     assert set(shortlist(np.array([each.values for each in tracks]), START, STEP, span, 2)) == {1, 3}
 
 
-def test_a_long_outage_weighs_no_more_than_a_short_one():
-    track = noise("a", 0, drop=slice(7000, 7400))
-    track.values[5000:5008] -= 30
-    [lesson] = read([track], Span("anomaly", at(5000), at(5007)), Span("anomaly", at(7000), at(7399))).lessons
-    assert lesson.weight[7000:7400].sum() == pytest.approx(lesson.weight[5000:5008].sum())
+def test_reviewed_time_is_normal_but_maintenance_and_holidays_teach_nothing():
+    track = noise("a", 0)
+    for column in (3500, 4050, 5000, 7000):
+        track.values[column : column + 5] += 30
+    marks = Span("reviewed", at(3000), at(8000)), Span("maintenance", at(4000), at(4100))
+    window = TimeInterval(times=((at(4990) % DAY, at(5020) % DAY),))
+    [series] = read([track], *marks, holidays=((at(6900), at(7100)),), maintenance=(window,)).series
+    flagged = series.study.excess[series.events.start] >= 0
+    assert series.events.start[flagged].tolist() == [3500] and series.events.verdict[flagged] == [NORMAL]
 
 
-def test_reviewed_time_is_normal_and_maintenance_teaches_nothing():
-    marks = Span("reviewed", at(3000), at(5000)), Span("maintenance", at(4000), at(4100))
-    [lesson] = read([noise("a", 0)], *marks).lessons
-    assert (lesson.labels[3000:4000] == NORMAL).all()
-    assert (lesson.labels[4000:4101] == UNKNOWN).all()
-    assert not lesson.weight[4000:4101].any()
-
-
-def test_the_preference_steers_the_threshold_and_is_reported():
-    """Bumps of every size, of which the larger are the likelier to be marked."""
-    random, track = np.random.default_rng(3), replace(noise("a", 3, days=36), step=900)
+@pytest.fixture(scope="module")
+def bumps():
+    """Of every size. The larger are the likelier to be marked."""
+    random, track = np.random.default_rng(3), replace(noise("a", 3, days=20), step=900)
     spans = [Span("reviewed", track.start, track.end)]
     for column in range(1500, len(track.values) - 10, 330):
         size = random.uniform(4, 16)
@@ -152,13 +179,22 @@ def test_the_preference_steers_the_threshold_and_is_reported():
             spans.append(
                 Span("anomaly", *[track.start + 900 * column + end for end in (0, 1)], id=str(column))
             )
+    return track, spans
+
+
+def test_the_preference_is_reached_where_a_threshold_reaches_it(bumps):
     careful, eager = (
-        train([track], spans, Settings(preference=wanted), load_starter()).model.estimate
-        for wanted in (Preference(0.95, 0.3), Preference(0.3, 0.95))
+        train([bumps[0]], bumps[1], Settings(preference=wanted), load_starter()).model.estimate
+        for wanted in (Preference(0.95, 0.1), Preference(0.1, 0.97))
     )
-    assert careful.precision > eager.precision
-    assert eager.recall > careful.recall
-    assert {careful.preference, eager.preference} <= {"met", "unmet"}
+    assert careful.precision >= 0.95 > eager.precision and eager.recall >= 0.97 > careful.recall
+    assert careful.preference == eager.preference == "met"
+
+
+def test_a_preference_that_no_threshold_meets_gets_the_higher_demand_and_says_what_can_be_had(bumps):
+    outcome = train([bumps[0]], bumps[1], Settings(preference=Preference(0.95, 0.97)), load_starter())
+    assert outcome.model.estimate.recall >= 0.97 and outcome.model.estimate.preference == "unmet"
+    assert "no threshold gives precision 0.95 and recall 0.97: a recall of" in outcome.reason
 
 
 def test_accuracy_is_unknown_until_something_is_judged():
@@ -186,7 +222,10 @@ def test_any_marks_on_any_series_train_a_model_that_scores(seed):
         ends = START + step * first, START + step * (first + random.choice([0, 2, 2, 40, length]))
         spans.append(Span(kind, *map(int, ends), random.choice([None, frozenset("a")]), str(len(spans))))
     spans = spans[: len(spikes) + random.integers(4)]
-    outcome = train(tracks, spans, Settings(step), load_starter())
+    settings = Settings(step, preference=Preference(alerts_per_week=random.choice([None, 1])))
+    outcome = train(tracks, spans, settings, load_starter())
+    for question in ask(tracks, spans, settings, load_starter(), outcome.model, 5):
+        assert START <= question.start <= question.end <= tracks[0].end
     scores = replay(tracks[0], Settings(step), outcome.model.classifier_for("a", load_starter())).score
     assert not ((scores < 0) | (scores > 1)).any()
     assert np.isfinite(scores[0, np.isfinite(tracks[0].values)][60:]).all()

@@ -172,6 +172,27 @@ def test_with_no_labels_no_process_is_started_until_the_clusters_are_asked_for(f
     assert trainer.process.pid is None and trainer.membership("orders", keys_of(1)[0]).size == 6
 
 
+def test_a_budget_needs_no_label_outlives_a_verdict_and_ends_with_its_key(folder, trainer_for):
+    values = daily(8)
+    for row, column in np.ndindex(8, 4):
+        values[row, 1000 + 600 * column + 50 * row] += 14 + row + column
+    limited = kpi(step=STEP, accuracy={"alerts_per_week": 3})
+    folder.kpi(limited, PROMETHEUS).history.write(T0, keys_of(8), values)
+    trainer = trainer_for(folder, limited)
+    teach(trainer, [])
+    rates = trainer.status("orders").rates
+    assert rates.per_week < rates.unbudgeted / 2
+    assert trainer.classifier_of("orders")("new").threshold > load_starter().threshold
+    teach(trainer, [span("normal", 3150, 3151, keys_of(8)[7:])])
+    assert trainer.status("orders").rates != rates and trainer.status("orders").effect
+    assert ModelStore(folder.kpi(limited, PROMETHEUS).path).load().previous.model.rates == rates
+
+    trainer.configure(*configuration(ORDERS))
+    teach(trainer, [])
+    assert trainer.classifier_of("orders")("new") is load_starter() and not trainer.status("orders").rates
+    assert trainer.alert_rates("orders").per_week == rates.unbudgeted
+
+
 def test_a_rollback_is_noticed_and_sticks_until_the_labels_change(folder, state, trainer_for):
     trainer = trainer_for(folder, ORDERS)
     teach(trainer)
@@ -263,9 +284,7 @@ def test_a_like_series_of_another_kpi_inherits_and_a_newcomer_is_assigned(folder
     assert trainer.settle(NOW) == {"others"}
     for each in (trainer, trainer_for(folder, ORDERS, others)):
         assert each.membership("others", keys[8]).size == 12
-        assert (
-            each.classifier_of("others")(keys[8]) is each.classifier_of("orders")("a") is not load_starter()
-        )
+        assert each.classifier_of("others")(keys[8]) is each.model("orders").default
     teach(trainer, [])
     assert trainer.classifier_of("others")(keys[8]) is load_starter()
 

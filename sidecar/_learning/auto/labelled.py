@@ -1,37 +1,36 @@
-"""Reads the marks on a KPI's series as what each point teaches, and as a test for any model."""
+"""Reads the marks on a KPI's series: what is known of each point, and the verdict on each event."""
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.special import expit, logit
 
-from sidecar._compiled import F64, I64, Mask
-from sidecar._engine.classifier import Classifier
+from sidecar._compiled import F32, F64, I64, Mask
 from sidecar._learning import metrics
 from sidecar._learning.auto.study import Study
 from sidecar._learning.locate import incident, search_window
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Labels
+from sidecar._runs import runs
 from sidecar._track import Span
 
-INCIDENT_WEIGHT = 12.0  # of a whole incident, however long it lasts
-HEAVIEST_POINT = 4.0
-FALSE_ALARM_WEIGHT = 30.0  # of a whole span that is marked `normal`
-_SUSPECT_WEIGHT = 0.02  # of an unmarked point that flags: it may be what the `normal` marks are about
-_SUSPECT = 1.3
-_FAINT, _FAINT_POINT = 0.5, 0.5  # the weight of a reviewed incident's less clear points, and of each at most
-_ONSET = 20  # points at an incident's start, which get half its weight
+_FAINTEST = -6.0  # log-odds from the starter model's threshold: nothing below this is an event
+_CORE = 2.4  # an event reaches this far below its peak or the threshold, as an alert does
 _AFTERMATH = 3  # points after an incident that teach nothing
+_LOOSE_DELAY = 30  # points in which an incident must be flagged, where nobody placed its start with care
+_SUSPECT = 1.3
 _ALSO_AFFECTED = 0.6  # of the suspicion of the series that a mark on several most likely meant
 
 
 @dataclass(frozen=True)
-class Mistake:
-    """A marked incident that the starter model misses, or a marked false alarm that it raises."""
+class Events:
+    """A series' marked incidents, and what would be its alerts at some threshold. Indexes are of its rows."""
 
-    anomaly: bool
-    rows: slice
+    start: I64
+    stop: I64
+    deadline: I64  # an incident is caught by a flag before this
+    verdict: Labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,68 +38,89 @@ class LabelledSeries:
     """Arrays have an entry for each of the study's N points."""
 
     study: Study
-    labels: Labels  # to measure by
+    labels: Labels
     reviewed: Mask
-    target: F64  # the score to learn
-    weight: F64  # for a kept row; 0 if it teaches nothing
-    events: list[tuple[int, int]] = field(default_factory=list)  # times of incidents and false alarms
-    mistakes: list[Mistake] = field(default_factory=list)
+    clear: Mask  # the points of incidents that stand out
+    ignored: Mask  # maintenance, holidays, and the loose edges of marks
 
     @property
     def key(self) -> str:
         return self.study.track.key
 
+    @cached_property
+    def events(self) -> Events:
+        study = self.study
+        incidents = np.column_stack(runs(self.labels == ANOMALY))
+        taken = self.ignored | (self.labels == ANOMALY)
+        others = [
+            core + start
+            for start, stop in zip(*metrics.alerts(study.excess > _FAINTEST), strict=True)
+            for core in np.column_stack(_cores(study.excess[start:stop]))
+            if not taken[start + core[0] : start + core[1]].any()
+        ]
+        start, stop = np.vstack([incidents, *others]).T
+        holds = np.less(*np.searchsorted(study.kept, [start, stop]))
+        start, stop = start[holds], stop[holds]
+        verdict = metrics.judge(self.labels, start, stop)
+        loose = (verdict == ANOMALY) & ~self.reviewed[np.maximum(start - 1, 0)]
+        deadline = np.minimum(stop, start + 1 + np.where(loose, _LOOSE_DELAY, metrics.DELAY))
+        return Events(start, stop, deadline, verdict)
+
+    @cached_property
+    def event_rows(self) -> list[slice]:
+        """Each event's rows among those that are kept."""
+        edges = np.searchsorted(self.study.kept, [self.events.start, self.events.stop])
+        return list(map(slice, *edges.tolist()))
+
+    def peaks(self, margin: F64 | F32) -> I64:
+        """The kept row at which each event is highest, for a value on each kept row."""
+        return np.array([rows.start + np.argmax(margin[rows]) for rows in self.event_rows], np.int64)
+
 
 @dataclass(frozen=True)
 class Reading:
-    lessons: list[LabelledSeries]
+    series: list[LabelledSeries]
     affected: dict[str, list[str]]  # by the id of each anomaly span
     unused: dict[str, str]
 
 
-def read_marks(studies: Sequence[Study], spans: Sequence[Span], starter: Classifier) -> Reading:
-    lessons = [_background(each, spans, starter) for each in studies]
-    maintenance = [span for span in spans if span.kind == "maintenance"]
+def _cores(margin: F64) -> tuple[I64, I64]:
+    return metrics.alerts(margin >= min(margin.max(), 0) - _CORE)
+
+
+def read_marks(studies: Sequence[Study], spans: Sequence[Span]) -> Reading:
+    everything = [_reviewed(study, spans) for study in studies]
     marks = sorted(
         (span for span in spans if span.kind in ("normal", "anomaly")), key=lambda s: s.kind == "anomaly"
     )
     by_key = defaultdict(list)
-    for lesson in lessons:
-        by_key[lesson.key].append(lesson)
+    for series in everything:
+        by_key[series.key].append(series)
     affected, unused = {}, {}
     for span in marks:
-        covered = (
-            lessons if span.keys is None else [each for key in sorted(span.keys) for each in by_key[key]]
-        )
+        covered = everything if span.keys is None else [s for key in sorted(span.keys) for s in by_key[key]]
         found = [(each, rows) for each in covered if len(rows := _find(each.study, span))]
         if not found:
             unused[span.id] = "no points are stored for that time; check its time and tags"
         elif span.kind == "normal":
-            for lesson, rows in found:
-                _teach_normal(lesson, span, rows, starter)
+            for series, rows in found:
+                series.labels[_extent(series.study, span, rows)] = NORMAL
         else:
-            affected[span.id] = _teach_anomaly(found, span, starter)
-    for lesson in lessons:
-        for span in maintenance:
-            if span.covers(lesson.key):
-                _forget(lesson, lesson.study.within(span.start, span.end))
-        lesson.weight[~lesson.study.rows.warm] = 0
-        _note_false_alarms(lesson, starter)
-    return Reading(lessons, affected, unused)
+            affected[span.id] = _place_anomaly(found, span)
+    for series in everything:
+        for span in series.study.excused:
+            _ignore(series, series.study.within(span.start, span.end))
+    return Reading(everything, affected, unused)
 
 
-def _background(study: Study, spans: Sequence[Span], starter: Classifier) -> LabelledSeries:
-    """Reviewed time is normal. All other time teaches only the starter model's own opinion."""
-    reviewed = np.zeros(len(study.margin), bool)
+def _reviewed(study: Study, spans: Sequence[Span]) -> LabelledSeries:
+    reviewed, clear, ignored = np.zeros((3, len(study.margin)), np.bool_)
     for span in spans:
         if span.kind == "reviewed" and span.covers(study.track.key):
             reviewed[study.within(span.start, span.end)] = True
-    weight = np.zeros(len(reviewed))
-    weight[study.kept] = study.stands_for
-    suspect = study.margin >= logit(starter.threshold)
-    weight[suspect & ~reviewed] *= _SUSPECT_WEIGHT
-    labels = np.where(reviewed, NORMAL, UNKNOWN).astype(np.int8)
-    return LabelledSeries(study, labels, reviewed, np.where(reviewed, 0, expit(study.margin)), weight)
+    return LabelledSeries(
+        study, np.where(reviewed, NORMAL, UNKNOWN).astype(np.int8), reviewed, clear, ignored
+    )
 
 
 def _find(study: Study, span: Span) -> I64:
@@ -117,64 +137,23 @@ def _extent(study: Study, span: Span, rows: I64) -> slice:
     return slice(min(marked.start, int(rows[0])), max(marked.stop, int(rows[-1]) + 1))
 
 
-def _teach_normal(lesson: LabelledSeries, span: Span, rows: I64, starter: Classifier) -> None:
-    """Most of the weight goes to the points that scored highest, which are what was complained of."""
-    extent, margin = _extent(lesson.study, span, rows), lesson.study.margin
-    if margin[extent].max() >= logit(starter.threshold):
-        lesson.mistakes.append(Mistake(False, extent))
-        # The mark is meant for the whole alert, which outlasts its cause.
-        tail = margin[extent.stop : extent.stop + metrics.MERGE] >= logit(starter.hold)
-        extent = slice(extent.start, extent.stop + int(np.flatnonzero(tail).max(initial=-1)) + 1)
-    lesson.labels[extent], lesson.target[extent] = NORMAL, 0
-    scores = expit(lesson.study.margin[extent])
-    lesson.weight[extent] += FALSE_ALARM_WEIGHT * scores / max(scores.sum(), 1)
-
-
-def _teach_anomaly(found: list[tuple[LabelledSeries, I64]], span: Span, starter: Classifier) -> list[str]:
-    """Teach it on the series that it was in, and give their keys. Of the others nothing is known."""
-    peaks = [float(lesson.study.suspicion[rows].max()) for lesson, rows in found]
+def _place_anomaly(found: list[tuple[LabelledSeries, I64]], span: Span) -> list[str]:
+    """Mark it on the series that it was in, and give their keys. Of the others nothing is known."""
+    peaks = [float(series.study.suspicion[rows].max()) for series, rows in found]
     affected = set()
-    for (lesson, rows), peak in zip(found, peaks, strict=True):
-        extent = _extent(lesson.study, span, rows)
-        _forget(lesson, extent)
-        flagged = lesson.study.margin[rows].max() >= logit(starter.threshold)
+    for (series, rows), peak in zip(found, peaks, strict=True):
+        extent = _extent(series.study, span, rows)
+        _ignore(series, extent)
+        flagged = series.study.excess[rows].max() >= 0
         if flagged or peak >= min(max(peaks), max(_ALSO_AFFECTED * max(peaks), _SUSPECT)):
-            affected.add(lesson.key)
-            _teach_incident(lesson, extent, rows)
-            if not flagged:
-                lesson.mistakes.append(Mistake(True, extent))
+            affected.add(series.key)
+            # Whoever reviews a stretch is taken to have placed the edges in it with care.
+            careful = series.reviewed[max(0, extent.start - 1) : extent.stop].all()
+            inside = extent if careful else slice(rows[0], rows[-1] + 1)
+            series.labels[inside], series.ignored[inside], series.clear[rows] = ANOMALY, False, True
+            series.ignored[extent.stop : extent.stop + _AFTERMATH] = True
     return sorted(affected)
 
 
-def _teach_incident(lesson: LabelledSeries, extent: slice, rows: I64) -> None:
-    # Whoever reviews a stretch is taken to have placed the edges in it with care.
-    careful = lesson.reviewed[extent].all()
-    lesson.labels[extent if careful else slice(rows[0], rows[-1] + 1)] = ANOMALY
-    around = slice(max(0, extent.start - _AFTERMATH), extent.stop + _AFTERMATH)
-    lesson.weight[around] *= lesson.labels[around] == ANOMALY
-    kept = lesson.study.kept
-    taught = rows[kept[np.minimum(np.searchsorted(kept, rows), len(kept) - 1)] == rows]
-    parts = [part for part in np.split(taught, [_ONSET]) if len(part)]
-    for part in parts:
-        lesson.target[part] = 1
-        lesson.weight[part] = min(HEAVIEST_POINT, INCIDENT_WEIGHT / len(parts) / len(part))
-    if careful:
-        rest = np.setdiff1d(kept[slice(*np.searchsorted(kept, [rows[0], extent.stop]))], taught)
-        lesson.target[rest], lesson.weight[rest] = (
-            1,
-            min(_FAINT_POINT, _FAINT * INCIDENT_WEIGHT / max(len(rest), 1)),
-        )
-    start, step = lesson.study.track.start, lesson.study.track.step
-    first, last = start + step * lesson.study.rows.at[[extent.start, extent.stop - 1]]
-    lesson.events.append((int(first), int(last)))
-
-
-def _forget(lesson: LabelledSeries, rows: slice) -> None:
-    lesson.labels[rows], lesson.weight[rows] = UNKNOWN, 0
-
-
-def _note_false_alarms(lesson: LabelledSeries, starter: Classifier) -> None:
-    study = lesson.study
-    starts, ends = metrics.alerts((study.margin >= logit(starter.hold)) & (lesson.labels == NORMAL))
-    times = study.times
-    lesson.events.extend(zip(times[starts].tolist(), times[ends - 1].tolist(), strict=True))
+def _ignore(series: LabelledSeries, rows: slice) -> None:
+    series.labels[rows], series.ignored[rows], series.clear[rows] = UNKNOWN, True, False

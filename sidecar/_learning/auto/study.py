@@ -1,21 +1,27 @@
 """One pass of the engine over a track, keeping what training needs of it."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sidecar._compiled import F32, F64, I64, Mask
-from sidecar._engine.classifier import Classifier
-from sidecar._engine.decision import Decider
+from sidecar._engine.classifier import Classifier, logit
+from sidecar._engine.decision import Decider, barred
 from sidecar._engine.pipeline import Rows
 from sidecar._engine.replay import join, row_pieces
+from sidecar._engine.scheduled import scheduled_spans
+from sidecar._executor import Run
 from sidecar._learning.locate import search_window
 from sidecar._learning.sampling import chance, suspicion
-from sidecar._settings import Settings
+from sidecar._settings import HOUR, Settings
 from sidecar._track import Span, Track
 
 _PER_SPAN = 120  # rows kept from the start of a marked span, and as many again from its rest
+_ROWS = 200_000  # suspect rows kept in memory, over all tracks
+_MOST_SUSPECT = 0.05  # of a track's points
+_SPARSE_FROM = 500_000  # points: fewer are sampled more densely
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,51 +29,108 @@ class Study:
     """`rows` has all N points, but features only for the M in `kept`.
 
     Those are the marked ones, a random sample, and the most suspect ones: all the others are so
-    ordinary that the starter model's word is taken for them.
+    ordinary that no correction would make them flag.
     """
 
     track: Track
     rows: Rows
     margin: F64  # [N] the starter model's log-odds
+    excess: F64  # [N] the same, from its threshold; -inf where nothing may flag
+    hold: float  # the excess at which a flag stays up
     suspicion: F32  # [N]
     kept: I64  # [M]
     stands_for: F64  # [M] how many points a sampled row represents; 0 outside the sample
+    excused: Sequence[Span]
     decider: Decider
 
     @property
     def times(self) -> I64:
         return self.track.start + self.track.step * self.rows.at
 
+    def feature(self, name: str) -> F32:
+        return np.asarray(self.rows.columns[self.rows.names.index(name)])
+
     def within(self, start: float, end: float) -> slice:
         """The rows from `start` to `end`, both included."""
         columns = self.track.columns(start, end)
         return slice(*np.searchsorted(self.rows.at, [columns.start, columns.stop]).tolist())
 
+    def flags(self, excess: F64 | None = None, hold: float | None = None) -> Mask:
+        """[N], if the kept rows were so far from the threshold. By default, the starter model's."""
+        everywhere = np.full(len(self.margin), -np.inf, np.float32)
+        everywhere[self.kept] = self.excess[self.kept] if excess is None else excess
+        return self.decider.flags(everywhere, 0, self.hold if hold is None else hold)[self.rows.at]
+
+    def flags_by(self, classifier: Classifier) -> Mask:
+        return self.flags(self.excess_by(classifier), logit(classifier.hold) - logit(classifier.threshold))
+
+    def excess_by(self, classifier: Classifier) -> F64:
+        """[M]"""
+        margin = classifier.margin(self.rows.columns, self.rows.names) - logit(classifier.threshold)
+        return np.where(np.isfinite(self.excess[self.kept]), margin, -np.inf)
+
 
 @dataclass(frozen=True)
-class Request:
+class _StudyJob:
     track: Track
     spans: Sequence[Span]
     settings: Settings
     starter: Classifier
-    budget: int  # suspect rows to keep
-    density: float = 1.0  # how many times larger than usual the random sample is
+    suspects: int  # rows to keep
+    density: float  # how many times larger than usual the random sample is
 
 
-def study(request: Request) -> Study:
-    track, settings = request.track, replace(request.settings, step=request.track.step)
-    marked = _marked(track, request.spans)
+def study_all(
+    tracks: Sequence[Track], spans: Sequence[Span], settings: Settings, starter: Classifier, run: Run = map
+) -> list[Study]:
+    usable = [track for track in tracks if np.isfinite(track.values).any()]
+    own = _spans_by_key(spans, {track.key for track in usable})
+    points = max(sum(len(track.values) for track in usable), 1)
+    share, density = min(_MOST_SUSPECT, _ROWS / points), float(np.clip(_SPARSE_FROM / points, 1, 12))
+    jobs = [
+        _StudyJob(
+            track, own[track.key], settings, starter, max(1000, int(share * len(track.values))), density
+        )
+        for track in usable
+    ]
+    return list(run(_study, jobs))
+
+
+def _spans_by_key(spans: Sequence[Span], keys: set[str]) -> dict[str, list[Span]]:
+    """The only series of a KPI is named in all its spans, so that the engine knows whose an anomaly is."""
+    if len(keys) == 1:
+        spans = [replace(span, keys=span.keys or frozenset(keys)) for span in spans]
+    general = [span for span in spans if span.keys is None]
+    own: dict[str, list[Span]] = defaultdict(general.copy)
+    for span in spans:
+        for key in keys & (span.keys or set()):
+            own[key].append(span)
+    return own
+
+
+def excused_spans(track: Track, spans: Sequence[Span], settings: Settings) -> list[Span]:
+    """Maintenance, holidays and the first hours after a change: they say nothing of ordinary days."""
+    return [
+        *(span for span in spans if span.kind == "maintenance"),
+        *(
+            replace(span, end=max(span.end, span.start + 2 * HOUR))
+            for span in spans
+            if span.kind == "changed"
+        ),
+        *scheduled_spans(settings, track.start, track.end),
+    ]
+
+
+def _study(job: _StudyJob) -> Study:
+    track, settings = job.track, replace(job.settings, step=job.track.step)
+    marked = _marked(track, job.spans)
     random = np.random.default_rng(0)
     pieces: list[Rows] = []
     margins, suspicions, weights, interests = [], [], [], []
     kept, cutoff, seen = [], -np.inf, 0
-    for rows in row_pieces(track, settings, request.spans):
-        margin, suspect, odds = (
-            request.starter.margin(rows.columns, rows.names),
-            suspicion(rows),
-            chance(rows),
-        )
-        odds = np.minimum(request.density * np.maximum(odds, np.exp(np.minimum(margin + 2, 0))), 1)
+    for rows in row_pieces(track, settings, job.spans):
+        margin, suspect = job.starter.margin(rows.columns, rows.names), suspicion(rows)
+        odds = np.minimum(job.density * np.maximum(chance(rows), np.exp(np.minimum(margin + 2, 0))), 1)
         weight = (random.random(len(odds)) < odds) / odds
         interest = np.where(marked[rows.at] | (weight > 0), np.inf, margin + 2 * np.minimum(suspect, 2))
         margins.append(margin)
@@ -75,28 +138,35 @@ def study(request: Request) -> Study:
         weights.append(weight)
         interests.append(interest)
         if len(pieces) % 8 == 7:  # the cutoff only rises, so what is dropped now would be dropped at the end
-            cutoff = _cutoff(np.concatenate(interests), request.budget)
+            cutoff = _cutoff(np.concatenate(interests), job.suspects)
         chosen = np.flatnonzero(interest >= cutoff)
         pieces.append(replace(rows, columns=rows.columns[:, chosen]))
         kept.append(seen + chosen)
         seen += len(margin)
     rows, interest, candidates = join(pieces), np.concatenate(interests), np.concatenate(kept)
-    final = interest[candidates] >= _cutoff(interest, request.budget)
+    final = interest[candidates] >= _cutoff(interest, job.suspects)
     rows = replace(rows, columns=np.ascontiguousarray(rows.columns[:, final]))
+    margin, level = np.concatenate(margins), logit(job.starter.threshold)
+    silent = ~rows.warm | barred(
+        np.nan_to_num(track.values[rows.at]) - rows.expected, rows.expected, settings
+    )
     return Study(
         track,
         rows,
-        np.concatenate(margins),
+        margin,
+        np.where(silent, -np.inf, margin - level),
+        logit(job.starter.hold) - level,
         np.concatenate(suspicions),
         candidates[final],
         np.concatenate(weights)[candidates[final]],
+        excused_spans(track, job.spans, settings),
         Decider(rows, track, settings),
     )
 
 
-def _cutoff(interest: F64, budget: int) -> float:
+def _cutoff(interest: F64, count: int) -> float:
     optional = interest[np.isfinite(interest)]
-    return float(np.partition(optional, -budget)[-budget]) if len(optional) > budget else -np.inf
+    return float(np.partition(optional, -count)[-count]) if len(optional) > count else -np.inf
 
 
 def _marked(track: Track, spans: Sequence[Span]) -> Mask:

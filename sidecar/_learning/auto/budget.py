@@ -1,0 +1,159 @@
+"""Raises a KPI's threshold until its recent history would have given about `alerts_per_week` alerts."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sidecar._compiled import F64
+from sidecar._engine.classifier import Classifier, Exemption, expit, logit
+from sidecar._engine.decision import Decider
+from sidecar._engine.replay import join, row_pieces
+from sidecar._executor import Run
+from sidecar._learning import metrics
+from sidecar._learning.auto.labelled import LabelledSeries
+from sidecar._learning.auto.regions import Coverage
+from sidecar._learning.auto.study import excused_spans
+from sidecar._learning.metrics import ANOMALY
+from sidecar._learning.model import AlertRates, BudgetOption, Model
+from sidecar._settings import DAY, WEEK, Settings
+from sidecar._track import Span, Track
+
+_WARM_UP = 3 * DAY  # a series that has just been met flags more than it will
+LOOKBACK = 4 * WEEK + _WARM_UP
+_LEAST_HISTORY = DAY  # after the warm-up
+_RAISES = np.arange(0, 12, 0.05)  # of the threshold, in log-odds
+_HIGHEST = 14.0  # log-odds: a score near 1 has few digits left
+_OPTIONS = (1, 2, 5, 10, 20, 50)
+
+
+@dataclass(frozen=True)
+class Recent:
+    """A fair sample of a KPI's `series`, which is read once."""
+
+    tracks: Iterable[Track]
+    series: int
+
+
+@dataclass(frozen=True)
+class _CountingJob:
+    track: Track
+    spans: Sequence[Span]
+    settings: Settings
+    classifier: Classifier
+
+
+def within_budget(
+    model: Model,
+    labelled: Sequence[LabelledSeries],
+    recent: Recent,
+    spans: Sequence[Span],
+    settings: Settings,
+    starter: Classifier,
+    incumbent: Model,
+    run: Run,
+) -> tuple[Model, str]:
+    """With a remark for the operator. If `recent` is too little to go by, the incumbent's raise stays."""
+    budget, incidents = settings.preference.alerts_per_week or 0.0, Coverage(labelled, ANOMALY)
+
+    def exempting(key: str | None) -> Classifier:
+        classifier = model.classifier_for(key or "", starter)
+        return replace(classifier, exemption=Exemption(logit(classifier.threshold), incidents.of(key)))
+
+    default = exempting(None)
+    own = {
+        key: exempting(key) for key in {*model.by_series, *(s.key for s in labelled if s.key in incidents)}
+    }
+    curve = _curve(recent, spans, settings, lambda key: own.get(key, default), run)
+    if curve is not None:
+        lift, rates = float(_RAISES[_nearest(curve, budget)]), _rates(curve, budget, default)
+    elif incumbent.rates:
+        lift, rates = incumbent.memory["budget"], incumbent.rates
+    else:
+        return model, f"the budget waits for {(_WARM_UP + _LEAST_HISTORY) // DAY} days of history"
+    model = replace(model, rates=rates, memory={**model.memory, "budget": lift})
+    if not lift and rates.per_week <= budget:
+        return model, f"its {rates.per_week:.1f} alerts a week are within the budget of {budget:g}"
+    by_series = {key: _raised(own[key], lift) for key in sorted(own)}
+    remark = (
+        f"the budget of {budget:g} takes it from {rates.unbudgeted:.1f} to {rates.per_week:.1f} alerts a week"
+    )
+    if rates.per_week > 1.5 * budget:
+        remark += ", as gross departures, the like of incidents and broken bounds always flag"
+    return replace(model, default=_raised(default, lift), by_series=by_series), remark
+
+
+def alert_rates(
+    recent: Recent, spans: Sequence[Span], settings: Settings, model: Model, starter: Classifier
+) -> AlertRates | None:
+    """What budgets would give a KPI that has none."""
+    unlimited = replace(settings, preference=replace(settings.preference, alerts_per_week=np.inf))
+    return within_budget(model, [], recent, spans, unlimited, starter, Model(), map)[0].rates
+
+
+def _raised(classifier: Classifier, lift: float) -> Classifier:
+    """The hold level stays, so that an alert that still fires lasts as long as it did."""
+    return replace(classifier, threshold=float(expit(min(logit(classifier.threshold) + lift, _HIGHEST))))
+
+
+def _nearest(curve: F64, budget: float) -> int:
+    return 0 if curve[0] <= budget else int(np.argmin(np.abs(curve - budget)))
+
+
+def _rates(curve: F64, budget: float, classifier: Classifier) -> AlertRates:
+    options = []
+    for option in sorted({*_OPTIONS, budget} - {np.inf}):
+        at = _nearest(curve, option)
+        options.append(BudgetOption(option, float(curve[at]), _raised(classifier, _RAISES[at]).threshold))
+    return AlertRates(float(curve[_nearest(curve, budget)]), float(curve[0]), tuple(options))
+
+
+def _curve(
+    recent: Recent,
+    spans: Sequence[Span],
+    settings: Settings,
+    classifier_of: Callable[[str], Classifier],
+    run: Run,
+) -> F64 | None:
+    """The whole KPI's alerts a week at each of the raises."""
+    jobs = (
+        _CountingJob(
+            track.between(track.end - LOOKBACK, track.end),
+            [span for span in spans if span.covers(track.key)],
+            replace(settings, step=track.step),
+            classifier_of(track.key),
+        )
+        for track in recent.tracks
+        if track.end - track.start >= _WARM_UP + _LEAST_HISTORY
+    )
+    counts = list(run(_count, jobs))
+    weeks = sum(seconds for _, seconds in counts) / WEEK
+    return np.sum([alerts for alerts, _ in counts], axis=0) * recent.series / weeks if weeks else None
+
+
+def _count(job: _CountingJob) -> tuple[F64, int]:
+    """One series' alerts at each of the raises, and the seconds in which they were counted."""
+    track, exemption = job.track, job.classifier.exemption
+    unexempt = replace(job.classifier, exemption=None)
+    level, hold = logit(unexempt.threshold), logit(unexempt.hold)
+    pieces, margins = [], []
+    for rows in row_pieces(track, job.settings, job.spans):
+        margin = unexempt.margin(rows.columns, rows.names)
+        if exemption:
+            margin[exemption.holds(margin, rows.columns, rows.names)] = np.inf
+        margins.append(margin)
+        pieces.append(replace(rows, columns=rows.columns[:, :0].copy()))
+    rows, margin = join(pieces), np.concatenate(margins)
+    counted = np.ones(len(track.values), np.bool_)
+    since = track.start + int(rows.at[0]) * track.step + _WARM_UP if len(rows.at) else track.end
+    counted[track.columns(track.start, since)] = False
+    for span in excused_spans(track, job.spans, job.settings):
+        counted[track.columns(span.start, span.end)] &= span.kind == "holiday"
+    decider, alerts = Decider(rows, track, job.settings), np.zeros(len(_RAISES))
+    levels = np.minimum(level + _RAISES, _HIGHEST)
+    # Two levels with no point between them give the same alerts.
+    below = np.searchsorted(np.sort(margin[margin >= level]), levels)
+    for first in np.flatnonzero(np.diff(below, prepend=-1)):
+        flags = decider.flags(margin, levels[first], hold)
+        alerts[first:] = np.count_nonzero(counted[metrics.alerts(flags)[0]])
+    return alerts, max(0, track.end - since)

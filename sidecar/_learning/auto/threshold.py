@@ -1,0 +1,128 @@
+"""Counts what each threshold would have given, after the KPI's real decision, and chooses one.
+
+Judged events count by their verdicts, and all the others by the probability that they were incidents.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sidecar._compiled import F64, Mask
+from sidecar._learning import metrics
+from sidecar._learning.auto.labelled import LabelledSeries
+from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Counts
+from sidecar._learning.model import Estimate
+from sidecar._settings import Preference
+
+LEVELS = np.r_[
+    np.arange(-9, -3, 0.5), np.arange(-3, 5.1, 0.25)
+]  # log-odds from the starter model's threshold
+_SMOOTHING = np.array([1, 2, 3, 2, 1]) / 9  # neighbouring thresholds vouch for each other
+_STIFFNESS = 0.2  # the cost of a squared level, in misjudged events
+_RESTING = 0.0
+_PRIOR = 2  # incidents, caught and true, that every count starts from
+_LEAST_BELIEF = 0.1  # less likely events are too many, and their probabilities too rough, to add up
+_LEAST_JUDGED = 3  # for an estimate
+_LEAST_TO_INSIST = 10  # verdicts, before a preference counts for more than the F-score
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One series' log-odds on its kept rows, measured from the starter model's threshold."""
+
+    series: LabelledSeries
+    margin: F64
+    guarded: Mask  # the rows that flag at least as they do under the starter model
+    belief: F64  # for each event
+
+    def flags(self, level: float) -> Mask:
+        study = self.series.study
+        excess = self.margin - level
+        return study.flags(np.maximum(excess, study.excess[study.kept], out=excess, where=self.guarded))
+
+    def curve(self, per: str) -> F64:
+        """[LEVELS, 4]: true alerts, alerts, caught incidents, incidents; or the same on points."""
+        labels, events = self.series.labels, self.series.events
+        belief = np.where(self.belief < _LEAST_BELIEF, 0, self.belief)
+        truth = np.select([events.verdict == ANOMALY, events.verdict == NORMAL], [1.0, 0.0], belief)
+        points = np.zeros(len(labels) + 1)
+        for start, stop, share in zip(events.start, events.stop, truth, strict=True):
+            points[start:stop] = share
+        rows = []
+        for level in LEVELS:
+            flags = self.flags(level) & ~self.series.ignored
+            if per == "point":
+                true = points[:-1][flags].sum()
+                rows.append((true, flags.sum(), true, points.sum()))
+                continue
+            starts, ends = metrics.alerts(flags)
+            verdicts = metrics.judge(labels, starts, ends)
+            believed = np.maximum.reduceat(points, np.column_stack([starts, ends]).ravel())[::2]
+            true = np.where(verdicts == UNKNOWN, believed, verdicts).sum()
+            caught = metrics.caught(flags, events.start, events.deadline, len(flags)) @ truth
+            rows.append((true, len(starts), caught, truth.sum()))
+        return np.array(rows)
+
+
+@dataclass(frozen=True)
+class Choice:
+    level: float
+    merit: float  # an F-score, less the cost of moving the threshold
+    limit: str = ""  # what can be had, if the preference cannot
+
+
+def choose(curve: F64, judged: int, wanted: Preference) -> Choice:
+    """The best F-score, leaning as the preference does, among the levels that meet it.
+
+    Where none meets both demands, the higher one comes first.
+    """
+    true, alerts, caught, incidents = curve.T
+    precision, recall = (true + _PRIOR) / (alerts + _PRIOR), (caught + _PRIOR) / (incidents + _PRIOR)
+    lean = (1.05 - wanted.precision) / (1.05 - wanted.recall)
+    f_score = (1 + lean) / (1 / precision + lean / recall)
+    smooth = np.convolve(np.pad(f_score, len(_SMOOTHING) // 2, "edge"), _SMOOTHING, "valid")
+    merit = smooth - _STIFFNESS * (LEVELS - _RESTING) ** 2 / (judged + 10)
+    allowed, limit = np.ones(len(LEVELS), np.bool_), ""
+    if judged >= _LEAST_TO_INSIST and incidents[0] >= _LEAST_JUDGED:
+        allowed, limit = _meeting(curve, wanted)
+    best = int(np.argmax(np.where(allowed, merit, -np.inf)))
+    return Choice(float(LEVELS[best]), float(merit[best]), limit)
+
+
+def _meeting(curve: F64, wanted: Preference) -> tuple[Mask, str]:
+    """The levels that meet the preference, with a standard error to spare if any does; and a remark."""
+    demands, counts = np.array([wanted.precision, wanted.recall]), np.maximum(curve[:, 1::2], 1)
+    found = curve[:, ::2] / counts  # [levels, 2]
+    met, safely = found >= demands, found >= demands + np.sqrt(demands * (1 - demands) / counts)
+    first = int(np.argmax(demands))
+    names = ("precision", "recall")[:: 1 - 2 * first]
+    if met.all(axis=1).any():
+        limit = ""
+    else:
+        nearest = met[:, first] if met[:, first].any() else found[:, first] == found[:, first].max()
+        had = found[np.argmax(np.where(nearest, found[:, 1 - first], -1))]
+        limit = (
+            f"no threshold gives precision {wanted.precision:g} and recall {wanted.recall:g}: "
+            f"a {names[0]} of {had[first]:.2f} can be had, with a {names[1]} of {had[1 - first]:.2f}"
+        )
+    if wanted.precision == wanted.recall:
+        choices = [met.all(axis=1)]
+    else:
+        choices = [safely[:, first] & met.all(axis=1), safely[:, first], met[:, first]]
+    return next((each for each in choices if each.any()), np.ones(len(LEVELS), np.bool_)), limit
+
+
+def estimate(flagged: Iterable[tuple[LabelledSeries, Mask]], preference: Preference) -> Estimate:
+    """Precision is counted on judged alerts, and recall in reviewed spans."""
+    judged = reviewed = Counts()
+    for series, flags in flagged:
+        judged += metrics.count(series.labels, flags)
+        reviewed += metrics.count(np.where(series.reviewed, series.labels, UNKNOWN).astype(np.int8), flags)
+    enough = judged.true_alerts + judged.false_alerts >= _LEAST_JUDGED
+    precision = judged.precision(preference.per) if enough else None
+    recall = reviewed.recall(preference.per) if reviewed.incidents >= _LEAST_JUDGED else None
+    pairs = (precision, preference.precision), (recall, preference.recall)
+    if any(found is not None and found < wanted for found, wanted in pairs):
+        return Estimate(precision, recall, "unmet")
+    return Estimate(precision, recall, "unknown" if precision is None or recall is None else "met")

@@ -1,0 +1,144 @@
+"""Small trees, boosted from the log-odds that they correct, for when there are labels enough."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from sidecar._compiled import F32, F64, I64
+from sidecar._engine.classifier import expit
+from sidecar._engine.forest import Forest
+from sidecar._learning.auto.labelled import LabelledSeries
+from sidecar._learning.metrics import ANOMALY, UNKNOWN
+from sidecar._settings import HOUR
+
+FOLDS = 4
+_TREES = 50
+# Features in a series' own unit, and those that say when a mark was made and not what it was about.
+_UNFIT = re.compile(r"^raw\.|\.record$|^age$|^days$|\.days$")
+_INCIDENT_WEIGHT = 12.0  # of a whole incident, however long it lasts
+_HEAVIEST_POINT = 4.0
+_ONSET = 20  # points at an incident's start, which get half its weight
+_FAINT, _FAINT_POINT = 0.5, 0.5  # the weight of an incident's less clear points, and of each at most
+_UNJUDGED_ALERT = 0.02  # the weight of a point that flags and that nobody marked
+_LONGEST_STEP = 3.0  # in log-odds: a score that is sure and wrong has almost no curvature of its own
+_LEAST_CURVATURE = 0.005  # without it, ordinary points would not resist a change, and no tree would split
+_PARAMETERS = {
+    "learning_rate": 0.13,
+    "max_depth": 4,
+    "num_leaves": 12,
+    "feature_fraction": 0.2,
+    "extra_trees": True,
+    "lambda_l2": 3.0,
+    "min_sum_hessian_in_leaf": 0.3,
+    "min_data_in_leaf": 1,
+    "feature_pre_filter": False,
+    "max_bin": 63,
+    "bin_construct_sample_cnt": 20_000,
+    # In LightGBM 4.7, a subset of rows with bundled sparse features gives wrong trees or corrupts the heap.
+    "enable_bundle": False,
+    "force_col_wise": True,
+    "deterministic": True,
+    "num_threads": 1,
+    "verbose": -1,
+}
+
+
+@dataclass(frozen=True)
+class BoostingTask:
+    """All that fitting needs, without the tracks: it may be sent to another machine."""
+
+    names: tuple[str, ...]
+    columns: F32  # [features, rows]
+    margin: F64
+    target: F64
+    weight: F64
+    fold: I64
+
+
+def folds_of(series: Sequence[LabelledSeries]) -> list[I64]:
+    """For each kept row. Folds take the incidents in turn, those close in time as one.
+
+    All series share them, so that an outage is never learnt on one series and tested on another.
+    """
+    spans = []
+    for each in series:
+        events, times = each.events, each.study.times
+        marked = events.verdict == ANOMALY
+        spans += zip(times[events.start[marked]], times[events.stop[marked] - 1], strict=True)
+    incidents = np.array(sorted(spans), np.int64).reshape(-1, 2)
+    ends, starts = np.maximum.accumulate(incidents[:-1, 1]), incidents[1:, 0]
+    apart = min(HOUR, 30 * max(each.study.track.step for each in series))
+    edges = ((ends + starts) // 2)[starts - ends > apart]
+    return [np.searchsorted(edges, each.study.times[each.study.kept]) % FOLDS for each in series]
+
+
+def boosting_task(
+    series: Sequence[LabelledSeries], margins: Sequence[F64], folds: Sequence[I64]
+) -> BoostingTask:
+    names = series[0].study.rows.names
+    usable = [row for row, name in enumerate(names) if not _UNFIT.search(name)]
+    parts = []
+    for each, margin, fold in zip(series, margins, folds, strict=True):
+        target, weight = _targets(each, margin)
+        rows = weight > 0
+        columns = each.study.rows.columns[np.ix_(usable, rows)]
+        parts.append((columns, margin[rows], target[rows], weight[rows], fold[rows]))
+    joined = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+    return BoostingTask(tuple(names[row] for row in usable), *joined)
+
+
+def _targets(series: LabelledSeries, margin: F64) -> tuple[F64, F64]:
+    """The score to learn on each kept row, and its weight. Unmarked time only teaches to change nothing."""
+    study, kept = series.study, series.study.kept
+    labels, clear = series.labels[kept], series.clear[kept]
+    target = np.where(labels == UNKNOWN, expit(margin), labels)
+    weight = np.where(labels == ANOMALY, 0, study.stands_for)
+    weight[(labels == UNKNOWN) & (study.excess[kept] >= 0)] *= _UNJUDGED_ALERT
+    for rows, verdict in zip(series.event_rows, series.events.verdict, strict=True):
+        if verdict == ANOMALY:
+            own = weight[rows]
+            own[:] = min(_FAINT_POINT, _FAINT * _INCIDENT_WEIGHT / len(own))
+            parts = [part for part in np.split(np.flatnonzero(clear[rows]), [_ONSET]) if len(part)]
+            for part in parts:
+                own[part] = min(_HEAVIEST_POINT, _INCIDENT_WEIGHT / len(parts) / len(part))
+    weight[series.ignored[kept] | np.isinf(study.excess[kept])] = 0
+    return target, weight
+
+
+def boost(task: BoostingTask) -> list[Forest]:
+    """A forest for each fold, trained on the others."""
+    import lightgbm  # slow to import, and only this needs it
+
+    data = lightgbm.Dataset(task.columns.T, params=_PARAMETERS).construct()
+    forests = []
+    for fold in range(FOLDS):
+        rest = np.flatnonzero(task.fold != fold)
+        objective = partial(_log_loss, task.margin[rest], task.target[rest], task.weight[rest])
+        booster = lightgbm.train(
+            {**_PARAMETERS, "objective": objective, "seed": fold}, data.subset(rest.tolist()), _TREES
+        )
+        forests.append(Forest.from_lightgbm(booster, task.names))
+    return forests
+
+
+def _log_loss(margin: F64, target: F64, weight: F64, change: F64, _: object) -> tuple[F64, F64]:
+    """Its gradient and curvature."""
+    score = expit(margin + change)
+    error = score - target
+    curvature = np.maximum(score * (1 - score), np.abs(error) / _LONGEST_STEP)
+    return weight * error, weight * np.maximum(curvature, _LEAST_CURVATURE)
+
+
+def held_out(forests: Sequence[Forest], series: LabelledSeries, folds: I64) -> F64:
+    """The change to each kept row, by the forest that never saw it."""
+    rows, change = series.study.rows, np.zeros(len(folds))
+    for fold, forest in enumerate(forests):
+        change[folds == fold] = forest.predict(rows.columns[:, folds == fold], rows.names)
+    return change
+
+
+def averaged(forests: Sequence[Forest]) -> tuple[Forest, ...]:
+    return tuple(replace(forest, value=forest.value / np.float32(len(forests))) for forest in forests)
