@@ -104,8 +104,8 @@ def sweep(results: Sequence[Result]) -> list[Counts]:
     """The counts if every point at or above a threshold were flagged, from the highest threshold down."""
     labelled = [result for result in results if (result.labels != UNKNOWN).any()]
     parts = [_thinned(result.labels, result.scores, _THRESHOLDS[-1]) for result in labelled]
-    apart = np.full(metrics.MERGE, UNKNOWN, np.int8), np.zeros(metrics.MERGE)
-    labels, scores = (np.concatenate([x for part in parts for x in (part[i], apart[i])]) for i in (0, 1))
+    labels = np.concatenate([np.pad(each, (0, metrics.MERGE), constant_values=UNKNOWN) for each, _ in parts])
+    scores = np.concatenate([np.pad(each, (0, metrics.MERGE)) for _, each in parts])
     counts = []
     for threshold in _THRESHOLDS[::-1]:
         labels, scores = _thinned(labels, scores, threshold)

@@ -79,7 +79,8 @@ def _events(calendars: list[Any]) -> Iterator[tuple[Any, Any]]:
     So a fault can be put down to its event, and events that wrongly share a UID all count.
     """
     for calendar in calendars:
-        events, changes = [], defaultdict(list)
+        events: list[Any] = []
+        changes: dict[str, list[Any]] = defaultdict(list)
         for event in calendar.walk("VEVENT"):
             (changes[str(event.get("UID"))] if "RECURRENCE-ID" in event else events).append(event)
         series = [[event, *changes.pop(str(event.get("UID")), ())] for event in events]
@@ -114,6 +115,8 @@ def _refuse_unsound(event: Any) -> None:
 
 def _occasion(start: date, end: date) -> Occasion:
     """Outlook may write whole days as midnight to midnight in its own zone. Those stay whole days."""
+    if end.toordinal() - start.toordinal() > 366:
+        raise ValueError("it lasts more than a year")
     if isinstance(start, datetime) and isinstance(end, datetime) and not start.time() == end.time() == time():
         return (
             (start.astimezone(UTC), end.astimezone(UTC))

@@ -1,7 +1,7 @@
 """Tries a configuration, and changes nothing."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, suppress
 from datetime import datetime
 from difflib import get_close_matches
@@ -51,8 +51,10 @@ def findings(config: Config, offline: bool) -> Iterator[Finding]:
         )
     yield from _secrets(config, "warning" if offline else "error")
     for kpi in config.kpis:
-        yield from _of_kpi(kpi, "warning", [*_unit(kpi), *(doubts(kpi.query) if offline else ())])
-    yield from _calendars(config.kpis)
+        yield from _unit(kpi)
+        yield from (_about(kpi, doubt) for doubt in doubts(kpi.query) if offline)
+    for kpi in {(kpi.holidays, kpi.maintenance, kpi.timezone): kpi for kpi in config.kpis}.values():
+        yield from _calendar(kpi)  # once, however many KPIs share it
     if not offline:
         keys_of: dict[str, list[str]] = {}
         with closing(PrometheusSource(config.prometheus)) as source:
@@ -61,37 +63,31 @@ def findings(config: Config, offline: bool) -> Iterator[Finding]:
         yield from _labels(config, keys_of)
 
 
-def _of_kpi(kpi: KpiConfig, level: Level, messages: Iterable[str]) -> Iterator[Finding]:
-    return (Finding(level, f"KPI {kpi.name}: {message}") for message in messages)
+def _about(kpi: KpiConfig, message: str, level: Level = "warning") -> Finding:
+    return Finding(level, f"KPI {kpi.name}: {message}")
 
 
-def _unit(kpi: KpiConfig) -> Iterator[str]:
+def _unit(kpi: KpiConfig) -> Iterator[Finding]:
     if kpi.unit not in UNITS and (near := get_close_matches(kpi.unit, UNITS, 1, 0.85)):
-        yield f"unit: {quoted(kpi.unit)} is no id, and is written as it is; did you mean {near[0]}?"
+        cure = f"did you mean {near[0]}?"
+        yield _about(kpi, f"unit: {quoted(kpi.unit)} is no id, and is written as it is; {cure}")
 
 
-def _calendars(kpis: Iterable[KpiConfig]) -> Iterator[Finding]:
-    """What each calendar comes to in the next year: once, however many KPIs share it."""
+def _calendar(kpi: KpiConfig) -> Iterator[Finding]:
+    """What it comes to in the next year."""
     now = int(time.time())
-    for kpi in {(kpi.holidays, kpi.maintenance, kpi.timezone): kpi for kpi in kpis}.values():
-        spans = scheduled_spans(kpi.settings(), now, now + _YEAR)
-        for kind, key in (("holiday", "holidays"), ("maintenance", "maintenance")):
-            coming = [span for span in spans if span.kind == kind]
-            share = sum(span.end - max(span.start, now) for span in coming) / _YEAR
-            if coming and share < _MOST_SCHEDULED:
-                start = datetime.fromtimestamp(coming[0].start, ZoneInfo(kpi.timezone))
-                when = f"{start:%a %Y-%m-%d %H:%M} {kpi.timezone}"
-                lasting = format_duration(coming[0].end + 1 - coming[0].start)
-                yield from _of_kpi(kpi, "ok", [f"{key}: next on {when}, for {lasting}"])
-            elif getattr(kpi, key):
-                fact = (
-                    f"{min(share, 1):.0%} of the next year is covered"
-                    if coming
-                    else "none falls in the next year"
-                )
-                yield from _of_kpi(
-                    kpi, "warning", [f"{key}: {fact}; check the dates, or bring them up to date"]
-                )
+    spans = scheduled_spans(kpi.settings(), now, now + _YEAR)
+    for kind, key in (("holiday", "holidays"), ("maintenance", "maintenance")):
+        coming = [span for span in spans if span.kind == kind]
+        share = min(1, sum(span.end - max(span.start, now) for span in coming) / _YEAR)
+        if share > _MOST_SCHEDULED:
+            yield _about(kpi, f"{key}: {share:.0%} of the next year is covered; check the dates")
+        elif coming:
+            start = datetime.fromtimestamp(coming[0].start, ZoneInfo(kpi.timezone))
+            lasting = format_duration(coming[0].end + 1 - coming[0].start)
+            yield _about(kpi, f"{key}: next on {start:%a %Y-%m-%d %H:%M} {kpi.timezone}, for {lasting}", "ok")
+        elif getattr(kpi, key):
+            yield _about(kpi, f"{key}: none falls in the next year; bring the dates up to date")
 
 
 def _secrets(config: Config, level: Level) -> Iterator[Finding]:
@@ -125,7 +121,7 @@ def _queries(config: Config, source: Source, keys_of: dict[str, list[str]]) -> I
         if kpi is not probe:
             keys_of[kpi.name] = batch.keys
             yield from _result(kpi, batch)
-            yield from _of_kpi(kpi, "warning", query_warnings(config.prometheus, kpi))
+            yield from (_about(kpi, warning) for warning in query_warnings(config.prometheus, kpi))
             yield from _churn(kpi, source)
     if abs(offset := source.clock_offset() or 0) > _TOLERATED_SKEW:
         side = "ahead of" if offset > 0 else "behind"
@@ -154,8 +150,8 @@ def _result(kpi: KpiConfig, batch: Batch) -> Iterator[Finding]:
         if count and not any(name in series_labels(key) for key in batch.keys):
             warnings.append(f"no series has the label {quoted(name)}; correct fleet.group_by")
     if count:
-        yield Finding("ok", f"KPI {kpi.name}: {count} series")
-    yield from _of_kpi(kpi, "warning", warnings)
+        yield _about(kpi, f"{count} series", "ok")
+    yield from (_about(kpi, warning) for warning in warnings)
 
 
 def query_warnings(server: PrometheusConfig, kpi: KpiConfig) -> list[str]:
@@ -181,13 +177,9 @@ def _churn(kpi: KpiConfig, source: Source) -> Iterator[Finding]:
         fact = f"its series last only about {format_duration(found.lifetime)}, as {labels} changes"
         cure = CURE.replace("LABEL", labels)
         if found.has_siblings:
-            yield from _of_kpi(
-                kpi, "ok", [f"{fact}. New ones start from their siblings; for one long history, {cure}"]
-            )
+            yield _about(kpi, f"{fact}. New ones start from their siblings; for a long history, {cure}", "ok")
         else:
-            yield from _of_kpi(
-                kpi, "warning", [f"{fact}, and are replaced before they can be scored; {cure}"]
-            )
+            yield _about(kpi, f"{fact}, and are replaced before they can be scored; {cure}")
 
 
 def _incidents(config: Config, keys_of: dict[str, list[str]]) -> Iterator[Finding]:

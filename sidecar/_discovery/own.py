@@ -35,40 +35,45 @@ def own_kpis(source: PrometheusSource, known: set[str], taken: set[str]) -> list
     `taken` are the metrics that presets read.
     """
     own = {name for name in known if METRIC_NAME.fullmatch(name) and not _NOT_OWN.fullmatch(name)}
-    names = sorted(own - taken, key=lambda name: (not _WORK.search(name), name))
     types = source.metric_types()
-    timed = {
-        name.removesuffix("_sum")
-        for name in own
-        if f"{name.removesuffix('_sum')}_count" in own and name.endswith("_sum")
-    }
-    timed |= {name.removesuffix("_bucket") for name in own if name.endswith("_bucket")}
-
-    def family(name: str) -> str:
-        return re.sub(r"_(sum|count|bucket)$", "", name)
-
-    def offers(name: str) -> Iterator[Offer]:
-        if name.endswith("_bucket"):
-            yield _quantile(name)
-        elif name.endswith("_sum") and family(name) in timed:
-            yield _mean(family(name))
-        elif name in counters:
-            yield from _of_counter(source, name, known)
-        else:
-            yield _offer(name, f"avg by (job) ({name})", "a gauge", unit=_unit(name), min_deviation="10%")
-
-    counters = {name for name in names if types.get(name, "counter" * name.endswith("_total")) == "counter"}
-    counters |= {f"{name}_count" for name in timed}
-    timers = {f"{name}_bucket" if f"{name}_bucket" in own else f"{name}_sum" for name in timed}
-    for wanted in (counters | timers, {name for name in names if family(name) not in timed}):
-        tried = islice((name for name in names if name in wanted), _MOST_TRIED)
-        found: list[Offer] = []
+    names = sorted(own - taken, key=lambda name: (not _WORK.search(name), name))
+    kinds = {name: _kind(name, own, types) for name in names}
+    found: list[Offer] = []
+    for wanted in (("counter", "histogram", "summary"), ("gauge",)):
+        tried = islice((name for name in names if kinds[name] in wanted), _MOST_TRIED)
         for name in islice((name for name in tried if series_count(source, name)), _MOST_METRICS):
             with suppress(SourceError):
-                found += offers(name)
+                found += (
+                    _of_counter(source, name, own)
+                    if kinds[name] == "counter"
+                    else [_level(name, kinds[name])]
+                )
         if found:
             break
     return found
+
+
+def _kind(name: str, own: set[str], types: dict[str, str]) -> str:
+    """A histogram goes by its buckets and a summary by its sum. The count of either is a counter."""
+    family, _, suffix = name.rpartition("_")
+    if suffix == "bucket":
+        return "histogram"
+    if suffix == "count" and {f"{family}_sum", f"{family}_bucket"} & own:
+        return "counter"
+    if suffix == "sum" and f"{family}_count" in own:
+        return "" if f"{family}_bucket" in own else "summary"
+    return "counter" if types.get(name, "counter" * (suffix == "total")) == "counter" else "gauge"
+
+
+def _level(name: str, kind: str) -> Offer:
+    family = name.rpartition("_")[0]
+    if kind == "histogram":
+        query = f"histogram_quantile(0.95, {_rate(name, 'job, le')})"
+        return _offer(f"{family}_p95", query, "the 95th percentile", unit=_unit(family), **_SLOWER)
+    if kind == "summary":
+        query = f"{_rate(name)} / {_rate(f'{family}_count')}"
+        return _offer(f"{family}_mean", query, "the mean of a summary", unit=_unit(family), **_SLOWER)
+    return _offer(name, f"avg by (job) ({name})", "a gauge", unit=_unit(name), min_deviation="10%")
 
 
 def error_ratio_by_status(source: PrometheusSource, counter: str, other_than: str = "") -> Offer | None:
@@ -121,16 +126,6 @@ def _error_ratio(stem: str, errors: Selector, every: Selector, remark: str) -> O
     return _offer(
         f"{stem}_error_ratio", query, remark, unit="percentunit", direction="up", min_deviation="0.005"
     )
-
-
-def _quantile(buckets: str) -> Offer:
-    family, query = buckets.removesuffix("_bucket"), f"histogram_quantile(0.95, {_rate(buckets, 'job, le')})"
-    return _offer(f"{family}_p95", query, "the 95th percentile of a histogram", unit=_unit(family), **_SLOWER)
-
-
-def _mean(family: str) -> Offer:
-    query = f"{_rate(f'{family}_sum')} / {_rate(f'{family}_count')}"
-    return _offer(f"{family}_mean", query, "the mean of a summary", unit=_unit(family), **_SLOWER)
 
 
 def _rate(counter: str | Selector, by: str = "job") -> str:

@@ -149,6 +149,7 @@ def test_recurring_events_keep_their_exceptions(config):
         ("ours.ics", PLAIN[:-20], "as if it was cut off"),
         ("ours.ics", calendar(event()), "the event 'Büro zu' cannot be used (it has no DTSTART)"),
         ("ours.ics", calendar(event("DTSTART;VALUE=DATE:20271345")), "'Büro zu' cannot be used (DTSTART"),
+        ("ours.ics", calendar(event(MARCH_8, "DURATION:P999D")), "it lasts more than a year"),
         ("ours.ics", calendar(event(MARCH_8, "RRULE:FREQ=SECONDLY")), "by the day, week, month or year"),
         ("ours.ics", calendar(event(MARCH_8, "RRULE:FREQ=DAILY;INTERVAL=0")), "INTERVAL below 1"),
         ("ours.ics", calendar(event(MARCH_8, "RRULE:FREQ=DAILY;COUNT=11")), "occur more than 10 times"),
