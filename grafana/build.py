@@ -1,5 +1,6 @@
 """Builds grafana/dashboards/*.json. After a change here, run `make dashboards`."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,12 @@ from grafana_foundation_sdk.models.dashboard import (
     DashboardCursorSync,
     DashboardLinkType,
     DynamicConfigValue,
+    VariableHide,
     VariableRefresh,
     VariableSort,
 )
 
-from grafana.panels import PROMETHEUS, colour, graph, listing, note, number, style
+from grafana.panels import PROMETHEUS, colour, graph, in_kpi_unit, listing, note, number, style
 
 FOLDER = Path(__file__).parent / "dashboards"
 GRAFANA = DataSourceRef(type_val="grafana", uid="-- Grafana --")
@@ -25,6 +27,7 @@ KIND_COLOURS = {
     "maintenance": "yellow",
     "changed": "purple",
 }
+ALERT_TAGS = ["kpi-sidecar", "flagged"]  # of what `grafana.write_alerts` writes
 HOW_TO_LABEL = """
     Hold **Ctrl** (**Cmd** on a Mac) and drag over a graph.
     Type a description, the tag **`kpi:$kpi`** and one of:
@@ -48,6 +51,13 @@ def once(expression: str) -> str:
 
 def by_kpi(expression: str) -> str:
     return f"max by (kpi) ({expression})"
+
+
+def _overlay(name: str, tags: list[str], shade: str) -> dashboard.AnnotationQuery:
+    """The built-in query shows only a dashboard's own annotations, whatever tags it is given."""
+    tagged = dashboard.AnnotationTarget().type("tags").tags(tags).match_any(False).limit(500)
+    overlay = dashboard.AnnotationQuery().name(name).datasource(GRAFANA).enable(True).icon_color(shade)
+    return overlay.target(tagged)
 
 
 def _board(name: str, title: str, panels: list[Any]) -> dashboard.Dashboard:
@@ -83,19 +93,24 @@ def overview() -> dashboard.Dashboard:
         "Recall": by_kpi("kpi_sidecar_estimated_recall"),
     }
     preference = {"Now": "max by (kpi, state) (kpi_sidecar_preference) > 0"}
+    incident_flag = "max by (incident_group) (kpi_incident_flag)"
+    incidents = {"Score": f"max by (incident_group) (kpi_incident_score) and {incident_flag} > 0"}
+    incidents_then = "max by (incident_group) (max_over_time(kpi_incident_flag[$__interval])) > 0"
     panels = [
         number("KPIs", f"count({by_kpi('kpi_sidecar_step_seconds')})"),
         number("Series", f"sum({by_kpi('kpi_sidecar_series')})"),
+        number("Incidents", f"sum({incident_flag})", bad_from=1),
         number("Flagged now", f"sum({flag})", bad_from=1),
         number("Fleet events", f"sum({once('kpi_fleet_anomaly_flag')})", bad_from=1),
         number("KPIs not scored", f"sum({by_kpi('kpi_sidecar_not_scoring')}) or vector(0)", bad_from=1),
-        number("Labels in use", f"sum({once('kpi_sidecar_labels')})"),
+        listing("Incidents now", incidents, width=8).description("Only with `incidents.group_by`."),
+        graph("Incidents", {"{{incident_group}}": incidents_then}, width=16).min(0).decimals(0),
         listing("Flagged now", flagged, width=24),
         graph("Flagged series", {"{{kpi}}": f"count by (kpi) ({flagged_then})"}, width=24),
         listing("KPIs", per_kpi, width=16),
         listing("Accuracy preference", preference, width=8),
     ]
-    return _board("overview", "Overview", panels)
+    return _board("overview", "Overview", panels).annotation(_overlay("alerts", ALERT_TAGS, "orange"))
 
 
 def _own(metric: str, *, peak: bool = False) -> str:
@@ -158,11 +173,11 @@ def kpi() -> dashboard.Dashboard:
         "flag": f"max({_own('kpi_fleet_anomaly_flag', peak=True)})",
     }
     panels = [
-        _band(),
+        in_kpi_unit(_band()),
         _score(),
         note("To label", HOW_TO_LABEL),
         listing("Highest scores in the time range", {"Score": f"sort_desc({_highest(10)})"}),
-        graph("Those series", {"__auto": f"{_own('kpi_value')} and {_highest(10)}"}),
+        in_kpi_unit(graph("Those series", {"__auto": f"{_own('kpi_value')} and {_highest(10)}"})),
         graph("Fleet", fleet)
         .description("Only for a KPI with enough series.")
         .override_by_name(
@@ -179,20 +194,22 @@ def kpi() -> dashboard.Dashboard:
         .sort(VariableSort.ALPHABETICAL_ASC)
     )
     board.with_variable(dashboard.AdHocVariable("series").label("Series").datasource(PROMETHEUS))
+    board.with_variable(
+        dashboard.QueryVariable("unit")
+        .datasource(PROMETHEUS)
+        .query('label_values(kpi_sidecar_kpi_info{kpi="$kpi"}, unit)')
+        .refresh(VariableRefresh.ON_TIME_RANGE_CHANGED)
+        .hide(VariableHide.HIDE_VARIABLE)
+    )
     for kind, shade in KIND_COLOURS.items():
-        tagged = (
-            dashboard.AnnotationTarget().type("tags").tags([kind, "kpi:$kpi"]).match_any(False).limit(500)
-        )
-        overlay = dashboard.AnnotationQuery().name(kind).datasource(GRAFANA).enable(True).icon_color(shade)
-        board.annotation(overlay.target(tagged))
-    return board
+        board.annotation(_overlay(kind, [kind, "kpi:$kpi"], shade))
+    return board.annotation(_overlay("alerts", [*ALERT_TAGS, "kpi:$kpi"], "orange"))
 
 
 def health() -> dashboard.Dashboard:
     errors = "max by (kpi, reason) (increase(kpi_sidecar_query_errors_total[10m]))"
-    firing = (
-        'count by (alertname, kpi) (ALERTS{alertstate="firing", alertname=~"Kpi.+", alertname!~".+Anomaly"})'
-    )
+    of_health = 'alertname=~"Kpi.+", alertname!~".+Anomaly|KpiIncident"'
+    firing = f'count by (alertname, kpi) (ALERTS{{alertstate="firing", {of_health}}})'
     panels = [
         number("Sidecars", "count(kpi_sidecar_build_info)"),
         number("Refused reloads", "sum(1 - kpi_sidecar_config_last_reload_successful)", bad_from=1),
@@ -246,12 +263,17 @@ def health() -> dashboard.Dashboard:
     return _board("health", "Health", panels)
 
 
+def _text(board: dashboard.Dashboard) -> str:
+    """The SDK puts every link and toggle in a menu that only the newest Grafanas have."""
+    content = json.loads(JSONEncoder().encode(board.build()))
+    for control in (*content["links"], *content["annotations"]["list"]):
+        del control["placement"]
+    return json.dumps(content, indent=2, sort_keys=True) + "\n"
+
+
 def dashboards() -> dict[str, str]:
     """The text of each file."""
-    encoder = JSONEncoder(indent=2, sort_keys=True)
-    return {
-        f"{board.__name__}.json": encoder.encode(board().build()) + "\n" for board in (overview, kpi, health)
-    }
+    return {f"{board.__name__}.json": _text(board()) for board in (overview, kpi, health)}
 
 
 if __name__ == "__main__":

@@ -71,6 +71,19 @@ def graph(title: str, lines: dict[str, str], *, unit: str = "short", width: int 
     )
 
 
+def in_kpi_unit(panel: timeseries.Panel) -> timeseries.Panel:
+    """A panel's unit takes no variable, but can come from a query: one that Series cannot filter."""
+    query = _query('label_replace(vector(1), "unit", "$unit", "", "")', 0).ref_id("unit")
+    options = {
+        "configRefId": "unit",
+        "applyTo": {"id": "byType", "options": "number"},
+        "mappings": [{"fieldName": "unit", "handlerKey": "unit"}],
+    }
+    return panel.with_target(query.format(PromQueryFormat.TABLE).instant()).with_transformation(
+        DataTransformerConfig(id_val="configFromData", options=options)
+    )
+
+
 def listing(title: str, columns: dict[str, str], *, width: int = 12) -> table.Panel:
     """A row for each label set, with a column for each heading and expression."""
     targets = [

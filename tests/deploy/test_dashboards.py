@@ -9,14 +9,15 @@ import pytest
 import yaml
 
 from grafana import build
+from sidecar._labels.label import KINDS
+from sidecar._labels.tags import alert_tags
 from sidecar._service.status import Reason
-from sidecar._track import Kind
 from tests.support.grafana import Grafana
 from tests.support.running import Sidecar, noise
 from tests.support.servers import Prometheus, free_port, scrape_job, wait_for
 from tests.support.shipped import ALERTS, DASHBOARDS, dashboards, declared_metrics, rules
 
-VARIABLES = {"$kpi": "cpu", "$__interval": "1m", "$__range": "3600s"}
+VARIABLES = {"$kpi": "cpu", "$unit": "percent", "$__interval": "1m", "$__range": "3600s"}
 TARGETS = {
     f"{file} {panel['title']} {target['refId']}": target
     for file, board in dashboards().items()
@@ -35,6 +36,7 @@ def test_the_committed_json_is_current():
 def test_rules_and_dashboards_read_only_what_is_exported():
     text = ALERTS.read_text() + " ".join(target["expr"] for target in TARGETS.values())
     used = set(re.findall(r"(?<![&*])\bkpi_\w+", text))  # not YAML's anchors
+    used -= {"kpi_finding", "kpi_shard"}  # labels
     assert {"kpi_anomaly_flag", "kpi_sidecar_shards"} <= used <= declared_metrics()
 
     reasons = re.findall(r'reason[=!~]+"([^"]+)"', text)
@@ -58,10 +60,17 @@ def test_the_kpi_dashboard_can_be_annotated_and_shows_each_kind():
     built_in, *overlays = board["annotations"]["list"]
     assert (built_in["builtIn"], built_in["enable"]) == (1, True)
     assert [overlay["target"]["tags"] for overlay in overlays] == [
-        [kind, "kpi:$kpi"] for kind in get_args(Kind)
+        *([kind, "kpi:$kpi"] for kind in KINDS),
+        alert_tags("$kpi", ()),
     ]
     (note,) = [panel["options"]["content"] for panel in board["panels"] if panel["type"] == "text"]
-    assert re.findall(r"^\| `(\w+)`", note, re.MULTILINE) == list(get_args(Kind))
+    assert re.findall(r"^\| `(\w+)`", note, re.MULTILINE) == list(KINDS)
+
+
+def test_the_overview_shows_written_alerts_and_no_control_needs_a_new_grafana():
+    _, overlay = dashboards()["overview.json"]["annotations"]["list"]
+    assert [*overlay["target"]["tags"], "kpi:a"] == alert_tags("a", ())
+    assert "inControlsMenu" not in str(dashboards())
 
 
 @pytest.fixture(scope="module")
@@ -87,8 +96,15 @@ def prometheus(tmp_path_factory):
         config = {
             "prometheus": {"url": server.url},
             "grafana": {"url": grafana.url},
+            "incidents": {"group_by": ["instance"]},
             "kpis": [
-                {"name": "cpu", "query": cpu, "bounds": {"max": 100}, "labels": {"team": "sre"}},
+                {
+                    "name": "cpu",
+                    "query": cpu,
+                    "unit": "percent",
+                    "bounds": {"max": 100},
+                    "labels": {"team": "sre"},
+                },
                 {"name": "capped", "query": cpu, "max_series": 2},
                 {"name": "broken", "query": "sum(cpu"},
             ],
@@ -121,11 +137,19 @@ def test_a_panels_query_gives_what_its_legend_names(name, prometheus):
 
 
 def test_the_band_is_that_of_the_worst_series(prometheus):
-    lines = [target for name, target in TARGETS.items() if "Value and expected band" in name]
+    lines = [target for name, target in TARGETS.items() if re.search("Value and expected band [A-Z]", name)]
     assert len(lines) == 5
     for line in lines:
         (row,) = wait_for(lambda line=line: ask(prometheus, line))
         assert row["metric"] == {"kpi": "cpu", "team": "sre", "exported_instance": "n0"}
+
+
+def test_the_unit_variable_finds_the_kpis_unit(prometheus):
+    (variable,) = [each for each in dashboards()["kpi.json"]["templating"]["list"] if each["name"] == "unit"]
+    selector, label = re.fullmatch(r"label_values\((.+), (\w+)\)", variable["query"]).groups()
+    assert [row["metric"][label] for row in ask(prometheus, {"expr": selector, "instant": True})] == [
+        "percent"
+    ]
 
 
 def test_every_rule_evaluates_on_the_real_metrics(prometheus):
@@ -137,9 +161,7 @@ def test_every_rule_evaluates_on_the_real_metrics(prometheus):
         return [a["annotations"] for a in alerts if a["labels"].get("exported_instance") == "n0"]
 
     (annotations,) = wait_for(described, "the alert")
-    assert re.fullmatch(
-        r"A series of cpu is flagged\. Value: 1\d\d\S*\. Expected: \S+\.", annotations["description"]
-    )
+    assert re.match(r'cpu\{instance="n0"\} was 1\d\d\S*% at ', annotations["description"])
     assert annotations["review_url"].endswith("&series=exported_instance%3Dn0&series=team%3Dsre")
 
     def pending():

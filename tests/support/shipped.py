@@ -7,6 +7,7 @@ from pathlib import Path
 import yaml
 
 from sidecar._service.export import exposition, health
+from sidecar._service.incidents import metrics as incident_metrics
 from tests.support.servers import _Process, require
 
 ROOT = Path(__file__).parents[2]
@@ -48,7 +49,7 @@ def alert_names():
 
 def declared_metrics():
     """Also those that appear only in some states."""
-    return {*exposition._HELP, *(health.PREFIX + name for name in health.HELP)}
+    return {*exposition._HELP, *incident_metrics.HELP, *(health.PREFIX + name for name in health.HELP)}
 
 
 def dashboards():
