@@ -16,13 +16,15 @@ RUN apt-get update \
     && install --directory --owner kpi-sidecar --group kpi-sidecar /var/lib/kpi-sidecar
 COPY --from=build /opt/kpi-sidecar /opt/kpi-sidecar
 
-# Kernels are compiled for the CPU that runs them, so their cache belongs on the volume, not in the image.
+# The kernels are compiled here, for any CPU of this architecture, so that no start waits for them.
 ENV PATH=/opt/kpi-sidecar/bin:$PATH \
-    NUMBA_CACHE_DIR=/var/lib/kpi-sidecar/kernels \
+    NUMBA_CACHE_DIR=/opt/kpi-sidecar/kernels \
+    NUMBA_CPU_NAME=generic \
     PYTHONUNBUFFERED=1
+RUN python -m sidecar._service.kernels && chmod -R a+rX "$NUMBA_CACHE_DIR"
 USER 10001:10001
 WORKDIR /var/lib/kpi-sidecar
 VOLUME /var/lib/kpi-sidecar
 EXPOSE 9877
 ENTRYPOINT ["kpi-sidecar"]
-CMD ["run", "--config", "/etc/kpi-sidecar/kpi-sidecar.yml", "--listen", "0.0.0.0:9877", "--state-dir", "/var/lib/kpi-sidecar/state"]
+CMD ["run", "--config", "/etc/kpi-sidecar/kpi-sidecar.yml", "--listen", ":9877", "--state-dir", "/var/lib/kpi-sidecar/state"]

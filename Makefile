@@ -15,16 +15,17 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo install servers test test-cluster lint dashboards
 .NOTPARALLEL:
 
-demo: install
+demo: .venv/.installed
 	$(BIN)/kpi-sidecar demo $(ARGS)
 
 install: .venv/.installed
+	$(BIN)/python -m sidecar._service.kernels
 
 servers:
 	.ci/debian-packages $(TEST_PACKAGES)
 
 test: .venv/.installed-dev servers
-	$(ONE_THREAD) $(BIN)/python -m tests.support.warm
+	$(ONE_THREAD) $(BIN)/python -m sidecar._service.kernels
 	$(ONE_THREAD) $(BIN)/pytest -n $(JOBS) --dist loadfile $(ARGS)
 
 # The chart, with the real helm and a real control plane. With CI set, a missing program fails a test.

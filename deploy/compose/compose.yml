@@ -12,6 +12,7 @@ services:
     volumes:
       - ./kpi-sidecar:/etc/kpi-sidecar:ro
       - kpi-sidecar:/var/lib/kpi-sidecar
+    stop_grace_period: 60s  # for its last save
     restart: unless-stopped
 
   prometheus:

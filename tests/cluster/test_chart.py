@@ -107,7 +107,7 @@ def test_the_pod_is_locked_down_and_writes_only_to_its_volume(write_config):
     (volume,) = [mount["mountPath"] for mount in container["volumeMounts"] if mount["name"] == "state"]
     config = load(write_config(configurations(documents)[0]))
     assert config.state_dir.is_relative_to(volume)
-    assert {env["name"]: env["value"] for env in container["env"]}["NUMBA_CACHE_DIR"].startswith(volume)
+    assert container["env"] == []  # a NUMBA_CACHE_DIR would hide the image's kernels
     assert config.listen == f":{container['ports'][0]['containerPort']}"
 
 

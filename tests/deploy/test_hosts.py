@@ -1,5 +1,6 @@
 """The Dockerfile, the Compose stack and the systemd unit, as far as they can be checked without running."""
 
+import importlib.util
 import json
 import re
 import shlex
@@ -56,6 +57,17 @@ def test_compose_mounts_files_that_exist_and_publishes_on_loopback():
     assert {port.split(":")[0] for service in SERVICES.values() for port in service.get("ports", [])} == {
         "127.0.0.1"
     }
+
+
+def test_compose_waits_for_the_last_save_as_long_as_kubernetes_does():
+    pod = (ROOT / "helm/kpi-sidecar/templates/statefulset.yaml").read_text()
+    seconds = re.search(r"terminationGracePeriodSeconds: (\d+)", pod)[1]
+    assert SERVICES["kpi-sidecar"]["stop_grace_period"] == f"{seconds}s"
+
+
+def test_the_module_that_the_image_runs_exists():
+    (module,) = re.findall(r"python -m (sidecar\S+)", DOCKERFILE)
+    assert importlib.util.find_spec(module)
 
 
 def test_the_compose_configurations_load_and_name_its_services(tmp_path):

@@ -7,6 +7,8 @@ web:
   # Marking on the review page needs a token here, because the container listens beyond loopback.
   # Put one in a file beside this one, and name it:
   # token_file: web-token
+incidents:
+  group_by: [instance]
 kpis:
   - preset: node_cpu
   - preset: node_memory

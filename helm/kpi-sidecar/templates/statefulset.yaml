@@ -55,13 +55,7 @@ spec:
             - --config=/etc/kpi-sidecar/config/kpi-sidecar.yml
             - --shard={{ $shard }}
             - --shards={{ int $.Values.shards }}
-          env:
-            # For kernels that the image's cache lacks, as on another kind of CPU.
-            - name: NUMBA_CACHE_DIR
-              value: /var/lib/kpi-sidecar/kernels
-            {{- with $.Values.env }}
-            {{- toYaml . | nindent 12 }}
-            {{- end }}
+          env: {{- toYaml $.Values.env | nindent 12 }}
           ports:
             - name: http
               containerPort: 9877
