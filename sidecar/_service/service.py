@@ -43,8 +43,7 @@ from sidecar._track import Span, Track
 
 log = logging.getLogger(__name__)
 
-_TICK = 0.25  # seconds
-_GROUP_EVERY = 3.0  # also while no KPI publishes
+_GATHERING = 0.25  # seconds in which KPIs that publish are grouped together
 _STUCK_AFTER = 120.0
 _SILENT_AFTER = 300.0  # with cycles under way and none moving, beyond what their queries may take
 _GIVEN_UP_AFTER = 300.0  # for which a KPI that keeps failing holds the readiness of the others back
@@ -79,7 +78,7 @@ class Service:
         self._source = source or PrometheusSource(self.config.prometheus)
         self._runners: dict[str, KpiRunner] = {}
         self._schedule, self._compilation = Schedule(), Compilation()
-        self._grouping, self._grouped_at = TaskQueue("incidents"), 0.0
+        self._grouping = TaskQueue("incidents")
         self._changing = threading.RLock()  # held by a reload or the shutdown
         self._started_at, self._ticked_at = self.now(), float("inf")
         self._was_ready = self._stopped = False
@@ -93,7 +92,14 @@ class Service:
             self._trainer = Trainer(self._folder, debounce=debounce)
             self._feed = resources.enter_context(closing(ModelFeed(self.labels, self._trainer)))
             self.incidents = Incidents(self._folder, shard, self.values, self.spans)
-            self._shared = Shared(self.now, self._feed, self._annotate, self.incidents.remember)
+            self._shared = Shared(
+                self.now,
+                self._feed,
+                on_published=self._group_soon,
+                on_saved=self._annotate,
+                on_replayed=self.incidents.remember,
+                on_far_behind=lambda: self._schedule.hurry("cycles"),
+            )
             self._apply(self.config)
             self._check_disk()
             self._resources = resources.pop_all()
@@ -108,8 +114,6 @@ class Service:
         methods = {runner.kpi.method for runner in self._runners.values()}
         self._compilation.start(lambda: score_samples(methods))
         self._ticked_at = time.monotonic()
-        self._schedule.every(_TICK, "cycles", self._start_cycles)
-        self._schedule.every(1, "training", self._train)
         self._schedule.every(5, "disk", self._check_disk)
         self._schedule.every(3600, "prune", self._prune)
         if self._file:
@@ -144,6 +148,7 @@ class Service:
         self._shared.chores.wait()
         if train:
             self._feed.step(self.now(), wait=True)
+        self._disk.look_for_damage()
         self._check_disk()
 
     def reload(self) -> None:
@@ -314,17 +319,23 @@ class Service:
         self.config, self._runners = config, new
         if old_source is not self._source:
             old_source.close()
-        self._schedule.every(
-            config.grafana.poll_interval if config.grafana else 3600, "grafana", self.labels.sync
+        every, grafana = self._schedule.every, config.grafana
+        every(
+            min(1, max(0.25, min((kpi.step for kpi in kpis), default=60) / 60)), "cycles", self._start_cycles
         )
+        every(min(5, max(1, len(kpis) / 50)), "training", self._train)  # it looks at each KPI's files
+        every(5 if config.incidents.group_by else 30, "incidents", self._group_soon)
+        every(grafana.poll_interval if grafana else 3600, "grafana", self.labels.sync)
 
     def _start_cycles(self) -> None:
+        now = self.now()
         for runner in self._runners.values():
-            runner.start_if_due()
-        self._ticked_at = now = time.monotonic()
-        if self._shared.moved_at >= self._grouped_at or now - self._grouped_at > _GROUP_EVERY:
-            self._grouped_at = now
-            self._grouping.submit(self._group)
+            runner.start_if_due(now)
+        self._ticked_at = time.monotonic()
+
+    def _group_soon(self) -> None:
+        if self._ticked_at < math.inf:  # otherwise `run_once` does it
+            self._grouping.submit(self._group, after=_GATHERING)
 
     def _group(self) -> None:
         if not self._stopped:

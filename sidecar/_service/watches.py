@@ -1,6 +1,7 @@
 """What the service looks at every few seconds: its configuration files and its disk."""
 
 import logging
+import time
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -8,6 +9,8 @@ from sidecar._config import Config, fingerprint, load
 from sidecar._state.folder import StateFolder
 
 log = logging.getLogger(__name__)
+
+_WALKING_SHARE = 0.001  # of the time, for looking through every KPI's folders
 
 
 class ConfigFile:
@@ -30,6 +33,12 @@ class DiskWatch:
         self._folder = folder
         self.error = ""
         self.damaged: list[Path] = []
+        self._walk_at = 0.0
+
+    def look_for_damage(self) -> None:
+        began = time.thread_time()
+        self.damaged = self._folder.damaged()
+        self._walk_at = time.monotonic() + min(60, (time.thread_time() - began) / _WALKING_SHARE)
 
     def check(self, write_errors: Iterable[str]) -> None:
         """A small probe may fit on a disk that is too full for the history, so real writes count too."""
@@ -40,4 +49,6 @@ class DiskWatch:
             log.error("%s. Scoring goes on from memory", error)
         elif self.error and not error:
             log.info("the state folder can be written again")
-        self.error, self.damaged = error, self._folder.damaged()
+        self.error = error
+        if time.monotonic() >= self._walk_at:
+            self.look_for_damage()

@@ -23,9 +23,6 @@ class StoredSeries:
     last: int
 
 
-Series = StoredSeries
-
-
 class Catalogue:
     """Changes are made under `lock`. `save` takes it itself, and does not hold it while it writes."""
 

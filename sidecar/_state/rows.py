@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from sidecar._compiled import F32, Mask
+from sidecar._compiled import F32
 from sidecar._settings import Missing
 from sidecar._track import Track
 from sidecar._verdicts import FLEET_CONTEXT
@@ -52,9 +52,3 @@ def read_tracks(
         fleets[group] = None if np.isnan(context).all() else np.ascontiguousarray(context.T)
     for (key, group), row in zip(groups.items(), points, strict=True):
         yield Track(key, start, step, row.copy(), fleets[group])
-
-
-def runs(mask: Mask) -> list[tuple[int, int]]:
-    """The first index of each run of True, and the index after its last."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))

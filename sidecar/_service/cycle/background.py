@@ -4,6 +4,7 @@ import ctypes
 import logging
 import queue
 import threading
+import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
 from typing import TypeVar
@@ -21,13 +22,13 @@ class TaskQueue:
 
     def __init__(self, name: str) -> None:
         self._name = name
-        self._tasks: dict[Callable[[], None], None] = {}
+        self._tasks: dict[Callable[[], None], float] = {}  # with when each may run
         self._lock = threading.Lock()
         self._thread: threading.Thread | None = None
 
-    def submit(self, task: Callable[[], None]) -> None:
+    def submit(self, task: Callable[[], None], after: float = 0) -> None:
         with self._lock:
-            self._tasks[task] = None
+            self._tasks.setdefault(task, time.monotonic() + after)
             if self._thread is None:
                 thread = threading.Thread(target=self._work, name=self._name, daemon=True)
                 thread.start()
@@ -43,7 +44,10 @@ class TaskQueue:
                 if not self._tasks:
                     self._thread = None
                     return
-                del self._tasks[task := next(iter(self._tasks))]
+                task, when = next(iter(self._tasks.items()))
+            time.sleep(max(0, when - time.monotonic()))
+            with self._lock:
+                del self._tasks[task]
             try:
                 task()
             except Exception:

@@ -56,6 +56,8 @@ class Shared:
 
     clock: Clock
     feed: ModelFeed
+    on_published: Callable[[], None]
+    on_far_behind: Callable[[], None]
     on_saved: Callable[[KpiStatus, KpiState], None]  # is called on the writer's thread
     on_replayed: Callable[[KpiConfig, list[str], Verdicts], None]
     scrapes: ScrapeWatches | None = None
@@ -108,9 +110,11 @@ class KpiLoop:
         self._behind_from: int | None = None  # where a replay or a backfill began
         self._paused_until = self._logged_at = self._began = self._scored_from = 0.0
 
-    def start_if_due(self) -> None:
+    def start_if_due(self, now: float) -> None:
+        if self._done is not None and 0 <= now - self.kpi.delay - self._done < self.kpi.step:
+            return
         waiting = time.monotonic() < max(self._paused_until, self._reader.retry_at)
-        if not (waiting or self._retired or self.running_since or self._reader.due() == self._done):
+        if not (waiting or self._retired or self.running_since):
             self.running_since = time.monotonic()
             try:
                 threading.Thread(target=self.cycle, name=f"kpi {self.kpi.name}", daemon=True).start()
@@ -191,7 +195,7 @@ class KpiLoop:
         self._reader.caught_up()
         note_cycle(self._noted, status := self.board.posting.status)
         self._noted = status
-        self._shared.note_progress()
+        self._shared.on_published()
 
     def _after_publishing(self, scorer: Scorer) -> None:
         shared = self._shared
@@ -286,7 +290,9 @@ class KpiLoop:
     @contextmanager
     def _catching_up(self, seconds: float) -> Iterator[Callable[[Scorer], None]]:
         """Few KPIs go a long way at a time, which bounds the load and how many have two engines."""
-        self.far_behind |= seconds > 3 * newest_hours(self.kpi.step)
+        if seconds > 3 * newest_hours(self.kpi.step) and not self.far_behind:
+            self.far_behind = True
+            self._shared.on_far_behind()
         self._logged_at = time.monotonic()
         with (self._shared.backfills if self.far_behind else Gate(1, 0)).turn() as renew:
 

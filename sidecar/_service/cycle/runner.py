@@ -23,13 +23,13 @@ class KpiRunner:
         )
         self._provisional: ProvisionalLoop | None = None
 
-    def start_if_due(self) -> None:
-        self.loop.start_if_due()
+    def start_if_due(self, now: float) -> None:
+        self.loop.start_if_due(now)
         if self.loop.far_behind:
             self._provisional = self._provisional or ProvisionalLoop(
                 self.kpi, self.state, self.source, self._shared
             )
-            self._provisional.start_if_due()
+            self._provisional.start_if_due(now)
         elif self._provisional:
             self._drop_provisional()
 

@@ -65,6 +65,7 @@ class Renderer:
 
     def __init__(self, kpi: KpiConfig) -> None:
         self._kpi = kpi
+        self._last: dict[str, tuple[object, Piece]] = {}  # each with what it was made from
         self._series, self._groups = LabelTexts(kpi), LabelTexts(kpi)
 
     def render(self, table: SeriesTable, fleets: Sequence[FleetStatus]) -> Samples:
@@ -78,20 +79,31 @@ class Renderer:
             "expected_upper": ("kpi_expected_upper", table.upper),
         }
         labels = self._series.of(table.keys)
-        lines = {
-            name: _lines(name, labels, values, table.exported)
+        samples = {
+            name: self._piece(name, labels, values, table.exported)
             for name, values in map(gauges.__getitem__, self._kpi.export)
         }
-        lines["kpi_anomaly_info"] = anomaly_info(self._kpi, table, labels)
-        return {name: Piece.of(text) for name, text in (lines | self._fleet_lines(fleets)).items() if text}
+        if fleets:
+            samples |= self._fleet_pieces(fleets)
+        if table.flag.any():
+            samples["kpi_anomaly_info"] = Piece.of(anomaly_info(self._kpi, table, labels))
+        return {name: piece for name, piece in samples.items() if piece.text}
 
-    def _fleet_lines(self, fleets: Sequence[FleetStatus]) -> dict[str, bytes]:
+    def _piece(self, name: str, labels: list[bytes], values: F32 | Mask, wanted: Mask) -> Piece:
+        """Flags and thresholds are mostly what they were a step ago."""
+        source = labels, values.tobytes(), wanted.tobytes()
+        if name not in self._last or self._last[name][0] != source:
+            self._last[name] = source, Piece.of(_lines(name, labels, values, wanted))
+        return self._last[name][1]
+
+    def _fleet_pieces(self, fleets: Sequence[FleetStatus]) -> dict[str, Piece]:
         labels = self._groups.of([series_key(fleet.labels) for fleet in fleets])
         surprise = np.array([fleet.surprise for fleet in fleets], np.float32)
         flag = np.array([fleet.flag for fleet in fleets], bool)
         gauges: dict[str, F32 | Mask] = {"kpi_fleet_surprise": surprise, "kpi_fleet_anomaly_flag": flag}
         return {
-            name: _lines(name, labels, values, flag | ~np.isnan(surprise)) for name, values in gauges.items()
+            name: self._piece(name, labels, values, flag | ~np.isnan(surprise))
+            for name, values in gauges.items()
         }
 
 
