@@ -5,10 +5,12 @@ import socket
 import time
 
 import numpy as np
+import pytest
 
 from sidecar._service import logs
 from sidecar._service.sharding import shard_of
 from sidecar._settings import HOUR
+from sidecar._web.serve import _bind
 from tests.support.running import Sidecar, World, noise, traffic
 from tests.support.servers import Reply, ScriptedServer, free_port, scrape_job, wait_for
 
@@ -122,6 +124,16 @@ def test_signals_and_the_reload_route(start, tmp_path, write_config):
     wait_for(lambda: len(prometheus.requests) > asked)
     assert sidecar.end(signal.SIGTERM) == 0
     assert "Traceback" not in sidecar.log()
+
+
+@pytest.mark.parametrize("listen", [":0", "[::]:0"])
+@pytest.mark.parametrize("has_ipv6", {False, socket.has_dualstack_ipv6()})
+def test_every_address_means_both_families_where_there_are_two(listen, has_ipv6, monkeypatch):
+    monkeypatch.setattr(socket, "has_dualstack_ipv6", lambda: has_ipv6)
+    with _bind(listen) as listener:
+        assert (listener.family == socket.AF_INET6) == has_ipv6
+        for host in ["127.0.0.1", "::1"][: 1 + has_ipv6]:
+            socket.create_connection((host, listener.getsockname()[1])).close()
 
 
 def test_what_cannot_start_says_why(cli, write_config, monkeypatch):

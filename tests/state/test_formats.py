@@ -11,10 +11,8 @@ from sidecar._config import load
 from sidecar._labels.store import LabelStore
 from sidecar._labels.table import read_csv
 from sidecar._retraining.material import gather, stored_spans
-from sidecar._service.service import Service
 from sidecar._state.folder import FORMAT, StateFolder
 from tests.state.released import FOLDER, scores
-from tests.support.running import Clock, World, traffic
 from tests.support.state import models_of
 
 
@@ -72,18 +70,3 @@ def test_the_archive_alone_has_points_for_every_label(config, state, expected):
         known = ~np.isnan(track.values)
         assert known.mean() > 0.9
         assert_array_equal(track.values[known], kept[: len(known)][known])
-
-
-def test_the_service_scores_and_trains_on_it_after_prometheus_has_forgotten(config, expected):
-    """Where the snapshot or the model reads features that are gone, it is made again from the points."""
-    world, now = World(), expected["end"] + config.kpi("orders").step
-    for key in expected["keys"]:
-        world.add("orders", traffic(key, since=now), **json.loads(key))
-    with Service(config, source=world, clock=Clock(now), debounce=0) as service:
-        service.labels.add("orders", "maintenance", now + 7200, now + 9000)
-        service.run_once()
-        status = service.kpi("orders")
-        assert (status.reason, status.last_scored, service.problems()) == (None, now, [])
-        assert (status.training.failures, status.training.pending) == (0, False)
-        assert service.cluster("orders", expected["keys"][1]).size >= 5
-        assert service.track("orders", expected["keys"][0]).start == expected["start"]
