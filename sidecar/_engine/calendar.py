@@ -19,6 +19,7 @@ class Calendar:
 
     times: I64  # [T] Unix seconds
     day_seconds: I64  # [T] since local midnight
+    weekdays: I64  # [T] Monday is 0
     lags: I64  # [T, days] steps back to the same local time 1, 2, ... days earlier
     changing: Mask  # [T] within an hour of a clock change
 
@@ -40,7 +41,8 @@ def calendar(zone: str, start: int, step: int, count: int, days: int) -> Calenda
         seconds = back - now[:, None] + offset(guess + now[:, None] - offset(guess))
     lags = np.empty((count, days), np.int64)
     lags[:] = np.rint(seconds / step)
-    return Calendar(times, (times + now) % DAY, lags, offset(times - HOUR) != offset(times + HOUR))
+    day, day_seconds = np.divmod(times + now, DAY)
+    return Calendar(times, day_seconds, (day + 3) % 7, lags, offset(times - HOUR) != offset(times + HOUR))
 
 
 @lru_cache(maxsize=1024)

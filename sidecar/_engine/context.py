@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, F64, I64, kernel
+from sidecar._compiled import F32, F64, I64, Mask, kernel
 from sidecar._engine.records import Records, declare
 
 _TRAIL = 32
 _LIMIT = 1000.0
+_AFTERMATH = 64  # points for which the shorter windows still hold what is over
+_AFTER_LEAP = 8
 
 # The scale-free features that are read.
 READS = declare(
@@ -19,6 +21,7 @@ READS = declare(
     "median10.daily",
     "seasonal60.typical",
     "median60.daily",
+    "at_hour.daily",
 )
 
 CONTEXT = declare(
@@ -34,6 +37,8 @@ CONTEXT = declare(
     "run.length",  # points for which the series has been outside its band on this side
     "run.onset",  # the sharpest departure in that run
     "run.peak",
+    "hour_run.length",  # the same by this hour's own noise
+    "hour_run.least",  # the least departure of that run's last three points
     "bursts.hours",  # the share of points far from their recent level
     "bursts.days",
     "repeats.now",  # the share of points equal to the one before
@@ -41,6 +46,7 @@ CONTEXT = declare(
     "gap.steps",
     "gap.since",
     "age",
+    "step_seconds",
     "days",
     "echo",
     "near_echo",
@@ -51,7 +57,10 @@ CONTEXT = declare(
     "seasonal60.swing",
     "seasonal.spread",  # of the spread of earlier days
     "zero",
-    "raw.departure",  # these two are in the series' unit, so no model that is shared may read them
+    "creeping",  # 1 while the level creeps away from its trend
+    "overdue",  # 1 while a regular job is overdue
+    "excused",  # 1 if it is as expected, in or just after a return, a holiday, maintenance or a foreseen leap
+    "raw.departure",  # features named so are in the series' unit: no model that is shared may read them
     "raw.expected",
 )
 
@@ -61,6 +70,10 @@ MEMO = np.dtype(
         ("last", "i8"),
         ("since_gap", "i8"),
         ("run", "i8"),  # negative below the band
+        ("hour_run", "i8"),
+        ("excusable", "i8"),  # for so many more points
+        ("hour_trail", "f8", 2),
+        ("expected", "f8"),
         ("onset", "f8"),
         ("peak", "f8"),
         ("bursts", "f8", 2),
@@ -80,11 +93,15 @@ def advance(
     seen: I64,
     offsets: I64,
     times: I64,
-    step: int,
     values: F64,
+    step: int,
     residuals: Records,
     baseline: Records,
+    expectation: Records,
+    stalls: Records,
+    scheduled: Mask,
     floor: F64,
+    band: F64,
     scaled: Records,
     out: Records,
 ) -> None:
@@ -92,67 +109,74 @@ def advance(
     for s in range(len(memos)):
         memo = memos[s]
         for n in range(offsets[s], offsets[s + 1]):
-            number, time = seen[s] + n - offsets[s], times[n]
+            number, time, row, own = seen[s] + n - offsets[s], times[n], out[n], residuals[n]
             if number == 0:
                 memo.born, memo.last = time, time - step
-            seasonal, sudden = scaled[n]["seasonal.daily"], scaled[n]["seasonal60.quiet"]
-            side = (
-                1.0
-                if seasonal + sudden + scaled[n]["median10.daily"] + scaled[n]["median60.daily"] >= 0
-                else -1.0
-            )
-            out[n]["side"] = side
+            _follow_departure(memo, number, scaled[n], row)
 
-            slot = number % _TRAIL
-            memo.trail[0, slot], memo.trail[1, slot], memo.trail[2, slot] = (
-                sudden,
-                scaled[n]["step.quiet"],
-                seasonal,
-            )
-            o = out[n]
-            o["seasonal60.max3"], o["seasonal60.min3"] = _extremes(memo, 0, number, 3, side)
-            o["seasonal60.max8"], o["seasonal60.min8"] = _extremes(memo, 0, number, 8, side)
-            o["seasonal60.max30"] = _extremes(memo, 0, number, 30, side)[0]
-            o["step.max3"] = _extremes(memo, 1, number, 3, side)[0]
-            o["step.max8"], o["step.min8"] = _extremes(memo, 1, number, 8, side)
-            o["step.max30"] = _extremes(memo, 1, number, 30, side)[0]
-            o["seasonal.max3"] = _extremes(memo, 2, number, 3, side)[0]
-            o["seasonal.max8"], o["seasonal.min8"] = _extremes(memo, 2, number, 8, side)
-            o["seasonal.max30"] = _extremes(memo, 2, number, 30, side)[0]
-            out[n]["seasonal60.before1"] = side * memo.trail[0, (number - 1) % _TRAIL]
-            out[n]["seasonal60.before2"] = side * memo.trail[0, (number - 2) % _TRAIL]
-
-            _follow_run(memo, seasonal, sudden)
-            out[n]["run.length"], out[n]["run.onset"], out[n]["run.peak"] = (
-                min(abs(memo.run), 500),
-                memo.onset,
-                memo.peak,
-            )
-
-            out[n]["bursts.hours"], out[n]["bursts.days"] = memo.bursts[0], memo.bursts[1]
-            burst, repeat = abs(scaled[n]["seasonal60.typical"]) > 6, residuals[n]["step"] == 0 and number > 0
+            row["bursts.hours"], row["bursts.days"] = memo.bursts[0], memo.bursts[1]
+            burst, repeat = abs(scaled[n]["seasonal60.typical"]) > 6, own.step == 0 and number > 0
             memo.bursts[0] += (burst - memo.bursts[0]) / min(number + 1, 120)
             memo.bursts[1] += (burst - memo.bursts[1]) / min(number + 1, 4000)
             memo.repeats[0] += (repeat - memo.repeats[0]) / min(number + 1, 8)
             memo.repeats[1] += (repeat - memo.repeats[1]) / min(number + 1, 4000)
-            out[n]["repeats.now"], out[n]["repeats.days"] = memo.repeats[0], memo.repeats[1]
+            row["repeats.now"], row["repeats.days"] = memo.repeats[0], memo.repeats[1]
 
             gap = (time - memo.last) // step - 1
             memo.since_gap = 0 if gap >= 5 else memo.since_gap + 1
             memo.last = time
-            out[n]["gap.steps"], out[n]["gap.since"] = min(gap, 100), min(memo.since_gap, 60)
-            out[n]["age"] = min((time - memo.born) / 86400, 8)
-            o["days"], o["echo"] = baseline[n]["days"], baseline[n]["echo"]
-            o["near_echo"], o["week_echo"] = baseline[n]["near_echo"], baseline[n]["week_echo"]
+            row["gap.steps"], row["gap.since"] = min(gap, 100), min(memo.since_gap, 60)
+            base, side = baseline[n], row.side
+            row.age, row.step_seconds, row.days = min((time - memo.born) / 86400, 8), step, base.days
+            row.echo, row.near_echo, row.week_echo = base.echo, base.near_echo, base.week_echo
 
-            x, far, near = values[n], residuals[n]["seasonal"], residuals[n]["seasonal60"]
-            out[n]["seasonal.share"] = _ratio(side * far, abs(x - far), floor[n])
-            out[n]["seasonal60.share"] = _ratio(side * near, abs(x - near), floor[n])
-            out[n]["seasonal.swing"] = _ratio(side * far, baseline[n]["swing"], floor[n])
-            out[n]["seasonal60.swing"] = _ratio(side * near, baseline[n]["swing"], floor[n])
-            out[n]["seasonal.spread"] = _ratio(side * far, baseline[n]["spread"], floor[n])
-            out[n]["zero"] = x == 0
-            o["raw.departure"], o["raw.expected"] = far, x - far
+            x, far, near = values[n], own.seasonal, own.seasonal60
+            row["seasonal.share"] = _ratio(side * far, abs(x - far), floor[n])
+            row["seasonal60.share"] = _ratio(side * near, abs(x - near), floor[n])
+            row["seasonal.swing"] = _ratio(side * far, base.swing, floor[n])
+            row["seasonal60.swing"] = _ratio(side * near, base.swing, floor[n])
+            row["seasonal.spread"] = _ratio(side * far, base.spread, floor[n])
+            row.zero = x == 0
+
+            moved, overdue = expectation[n], stalls[n]["raw.overdue"]
+            width = band[0 if far > 0 else 1, n]
+            leapt = abs(moved.expected - memo.expected) > 4 * width and number > 0
+            if scheduled[n] or moved.leeway > 1.5 * width:
+                memo.excusable = _AFTERMATH
+            memo.excusable, memo.expected = max(memo.excusable - 1, _AFTER_LEAP * leapt), moved.expected
+            close = abs(far) <= max(1.3 * width, min(moved.leeway / 3, abs(moved.expected) / 4))
+            row.excused = memo.excusable > 0 and close and not (overdue or stalls[n].frozen)
+            row.creeping, row.overdue = moved.creep != 0, overdue != 0
+            expected = moved.expected - moved.creep + overdue
+            row["raw.departure"], row["raw.expected"] = x - expected, expected
+
+
+@kernel
+def _follow_departure(memo: Any, number: int, scaled: Any, row: Any) -> None:
+    seasonal, sudden = scaled["seasonal.daily"], scaled["seasonal60.quiet"]
+    side = 1.0 if seasonal + sudden + scaled["median10.daily"] + scaled["median60.daily"] >= 0 else -1.0
+    slot, row.side = number % _TRAIL, side
+    memo.trail[0, slot], memo.trail[1, slot], memo.trail[2, slot] = sudden, scaled["step.quiet"], seasonal
+    row["seasonal60.max3"], row["seasonal60.min3"] = _extremes(memo, 0, number, 3, side)
+    row["seasonal60.max8"], row["seasonal60.min8"] = _extremes(memo, 0, number, 8, side)
+    row["seasonal60.max30"] = _extremes(memo, 0, number, 30, side)[0]
+    row["step.max3"] = _extremes(memo, 1, number, 3, side)[0]
+    row["step.max8"], row["step.min8"] = _extremes(memo, 1, number, 8, side)
+    row["step.max30"] = _extremes(memo, 1, number, 30, side)[0]
+    row["seasonal.max3"] = _extremes(memo, 2, number, 3, side)[0]
+    row["seasonal.max8"], row["seasonal.min8"] = _extremes(memo, 2, number, 8, side)
+    row["seasonal.max30"] = _extremes(memo, 2, number, 30, side)[0]
+    row["seasonal60.before1"] = side * memo.trail[0, (number - 1) % _TRAIL]
+    row["seasonal60.before2"] = side * memo.trail[0, (number - 2) % _TRAIL]
+
+    _follow_run(memo, seasonal, sudden)
+    row["run.length"], row["run.onset"], row["run.peak"] = min(abs(memo.run), 500), memo.onset, memo.peak
+    at_hour = scaled["at_hour.daily"]
+    lasts = memo.hour_run * at_hour > 0 and abs(at_hour) >= 0.5
+    memo.hour_run = (memo.hour_run if lasts else 0) + int(np.sign(at_hour)) * (lasts or abs(at_hour) >= 1)
+    row["hour_run.length"] = min(abs(memo.hour_run), 500)
+    row["hour_run.least"] = min(side * at_hour, side * memo.hour_trail[0], side * memo.hour_trail[1])
+    memo.hour_trail[0], memo.hour_trail[1] = at_hour, memo.hour_trail[0]
 
 
 @kernel

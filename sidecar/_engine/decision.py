@@ -1,5 +1,6 @@
 """Turns scores into flags: threshold and hold level, the KPI's own rules, and the duration filter."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,9 @@ from numpy.typing import NDArray
 
 from sidecar._compiled import F32, F64, I64, Mask, kernel
 from sidecar._engine.pipeline import Rows
+from sidecar._engine.records import Records
 from sidecar._settings import Settings
-from sidecar._track import Track
+from sidecar._track import Span, Track
 
 U8 = NDArray[np.uint8]
 
@@ -18,24 +20,28 @@ _CATCH_UP = (
     3 * 3600
 )  # the least time that the expected value gets to take in a change: it moves by whole hours
 _REBOUND = 10  # points
+_WORSE = 1.35  # times its peak, at which an alert that a verdict has ended flags again
+_FLAPPING = 900  # seconds for which that verdict outlasts the alert
 _FAR = 2.0  # in band widths: a series this far out keeps its flag up, whatever its score
 _AWAY = 0.5  # and one this far out has not yet come back
 _SETTLING, _MAINTENANCE = 1, 2  # as in marks.py
 
-# What a point says, apart from its score.
 _BARRED, _BACK, _OUT, _FAR_OUT, _FORCED, _ABSENT = range(6)
-_BELOW = 8  # added to those if it is below the expected value
 
 MEMO = np.dtype(
     [(name, "i8") for name in ("began", "last_point", "raised_until", "below", "barred_at", "barred_below")]
+    + [("dismissed_from", "i8"), ("dismissed_until", "i8")]  # when a verdict has ended the alert
+    + [("peak", "f8"), ("peak_share", "f8")]  # of the running or the dismissed alert; the first is signed
 )
+# What a point says, apart from its score: one of the kinds above, and its distance from the expected value.
+EVIDENCE = np.dtype([("kind", "u1"), ("off", "f4"), ("share", "f4")], align=True)
 
 
 def new_state(count: int) -> dict[str, NDArray[Any]]:
     return {"decision": np.zeros(count, MEMO)}
 
 
-def evidence(rows: Rows, values: F32, settings: Settings, far_holds: bool | Mask) -> U8:
+def evidence(rows: Rows, values: F32, settings: Settings, far_holds: bool | Mask) -> Records:
     """What each row's point, whose value is in `values`, says for or against a flag."""
     off = values - rows.expected
     size = np.abs(off)
@@ -44,8 +50,10 @@ def evidence(rows: Rows, values: F32, settings: Settings, far_holds: bool | Mask
     kind += size >= _AWAY * reach
     kind += (size >= _FAR * reach) & far_holds
     kind[~rows.warm | barred(off, rows.expected, settings)] = _BARRED
-    kind[off < 0] += _BELOW
-    return kind
+    found = np.empty(len(off), EVIDENCE)
+    with np.errstate(all="ignore"):
+        found["kind"], found["off"], found["share"] = kind, off, size / np.abs(rows.expected)
+    return found
 
 
 def barred(off: F32 | F64, expected: F32 | F64, settings: Settings) -> Mask:
@@ -66,22 +74,44 @@ def forced(values: F32, absent: Mask, settings: Settings) -> Mask:
     return found
 
 
-def on_grid(kinds: U8, series: I64, at: I64, force: Mask) -> U8:
+def on_grid(found: Records, series: I64, at: I64, force: Mask) -> Records:
     """Rows' evidence as [S, T], with the gaps put back."""
-    grid = np.full(force.shape, _ABSENT, np.uint8)
-    grid[series, at] = kinds
-    grid[force] = _FORCED
+    grid = np.zeros(force.shape, EVIDENCE)
+    grid["kind"] = _ABSENT
+    grid[series, at] = found
+    grid["kind"][force] = _FORCED
     return grid
 
 
 def decide(
-    memos: Any, start: int, scores: F32, kinds: U8, marks: U8, threshold: F32, hold: F32, settings: Settings
-) -> Mask:
-    """Advance `memos` over [S, T] scores, evidence and marks, and give the flags."""
-    flags = np.zeros(scores.shape, np.bool_)
+    memos: Any,
+    start: int,
+    scores: F32,
+    found: Records,
+    marks: U8,
+    threshold: F32,
+    hold: F32,
+    settings: Settings,
+) -> tuple[Mask, Mask]:
+    """Advance `memos` over [S, T] scores, evidence and marks. Gives the flags, and the muted points."""
+    flags, muted = np.zeros((2, *scores.shape), np.bool_)
     timing = float(settings.min_duration), float(settings.adapt_after)
-    _decide(memos, start, settings.step, scores, kinds, marks, threshold, hold, *timing, flags)
-    return flags
+    _decide(memos, start, settings.step, scores, found, marks, threshold, hold, *timing, flags, muted)
+    return flags, muted
+
+
+def dismiss(memos: Any, keys: Sequence[str], verdicts: Sequence[Span], now: int) -> None:
+    """End each running alert that one of the `verdicts` touches, and bring back one whose verdict is gone."""
+    dismissed = memos["dismissed_until"] > now
+    for row in np.flatnonzero((memos["began"] > 0) | dismissed):
+        memo = memos[row]
+        since = memo["dismissed_from" if dismissed[row] else "began"]
+        if not any(
+            s.end >= since and s.start <= memo["last_point"] and s.covers(keys[row]) for s in verdicts
+        ):
+            memo["dismissed_until"] = 0
+        elif not dismissed[row]:
+            memo["dismissed_from"], memo["dismissed_until"], memo["raised_until"] = since, now + _FLAPPING, 0
 
 
 class Decider:
@@ -91,7 +121,7 @@ class Decider:
         values = track.values[None]
         absent = np.isnan(values) & np.maximum.accumulate(np.isfinite(values), axis=1)
         points = np.nan_to_num(track.values[rows.at])
-        self._kinds = on_grid(
+        self._evidence = on_grid(
             evidence(rows, points, settings, far_holds),
             np.zeros_like(rows.at),
             rows.at,
@@ -100,11 +130,13 @@ class Decider:
         self._at, self._start, self._settings = rows.at, track.start, settings
 
     def flags(self, scores: F32 | F64, threshold: float, hold: float) -> Mask:
-        grid = np.zeros(self._kinds.shape, np.float32)
+        grid = np.zeros(self._evidence.shape, np.float32)
         grid[0, self._at] = scores
         levels = np.array([threshold], np.float32), np.array([hold], np.float32)
-        marks = np.zeros_like(self._kinds)
-        return decide(np.zeros(1, MEMO), self._start, grid, self._kinds, marks, *levels, self._settings)[0]
+        marks = np.zeros(grid.shape, np.uint8)
+        return decide(np.zeros(1, MEMO), self._start, grid, self._evidence, marks, *levels, self._settings)[
+            0
+        ][0]
 
 
 @kernel
@@ -113,24 +145,26 @@ def _decide(
     start: int,
     step: int,
     scores: F32,
-    kinds: U8,
+    found: Records,
     marks: U8,
     threshold: F32,
     hold: F32,
     min_duration: float,
     adapt_after: float,
     flags: Mask,
+    muted: Mask,
 ) -> None:
     patience = max(_GAP, 2 * step)
     for s in range(len(memos)):
         memo = memos[s]
         for t in range(scores.shape[1]):
             time, score = start + t * step, scores[s, t]
-            kind, below = kinds[s, t] % _BELOW, kinds[s, t] // _BELOW
+            point = found[s, t]
+            kind, below, dismissed = point.kind, int(point.off < 0), time < memo.dismissed_until
             if time - memo.last_point > patience + step:
                 memo.began = 0
             if marks[s, t] & _MAINTENANCE or (marks[s, t] & _SETTLING and kind != _FORCED):
-                memo.began, memo.raised_until = 0, 0
+                memo.began, memo.raised_until, muted[s, t] = 0, 0, True
                 continue
             if kind != _ABSENT:
                 waiting = memo.last_point - memo.began < min_duration
@@ -149,11 +183,20 @@ def _decide(
                 if adapting:
                     pass  # the same change must not page again while the expected value catches up with it
                 elif kind == _FORCED or (kind != _BARRED and score >= threshold[s]):
+                    if dismissed and _is_worse(memo, point):
+                        memo.began, memo.dismissed_until, dismissed = 0, 0, False
+                    if not memo.began and not dismissed:
+                        memo.peak = memo.peak_share = 0
                     memo.began = memo.began or time
                 elif kind != _FAR_OUT and (kind == _BARRED or score < hold[s] or (waiting and kind == _BACK)):
                     memo.began = 0
-                lasted = time - memo.began
-                if (
+                lasted, muted[s, t] = time - memo.began, adapting or dismissed or kind == _BARRED
+                if memo.began and not dismissed:
+                    memo.peak = point.off if abs(point.off) > abs(memo.peak) else memo.peak
+                    memo.peak_share = max(memo.peak_share, point.share)
+                if memo.began and dismissed:
+                    memo.dismissed_until = time + max(_FLAPPING, 3 * step)
+                elif (
                     memo.began
                     and lasted >= min_duration
                     and (kind == _FORCED or lasted < min_duration + adapt_after)
@@ -162,3 +205,12 @@ def _decide(
             elif memo.began and time - memo.last_point <= patience and memo.raised_until >= time:
                 memo.raised_until = max(memo.raised_until, time + step)
             flags[s, t] = time < memo.raised_until
+
+
+@kernel
+def _is_worse(memo: Any, point: Any) -> bool:
+    """In size and in share too: one of them grows with the time of day alone."""
+    larger = abs(point.off) > _WORSE * abs(memo.peak) and not point.share < _WORSE * min(
+        memo.peak_share, 10.0
+    )
+    return larger or point.off * memo.peak < 0

@@ -16,11 +16,12 @@ from sidecar._engine.fleet import Fleet
 from sidecar._engine.marks import Marks, lay_out
 from sidecar._engine.pages import Pages, State
 from sidecar._engine.pipeline import Extract, Pipeline
+from sidecar._engine.reasons import reason_codes
 from sidecar._settings import Method, Settings
 from sidecar._track import Span
-from sidecar._verdicts import REASON, Verdicts
+from sidecar._verdicts import Verdicts
 
-_LAYOUT = 1  # raise it when state keeps its shape but changes its meaning
+_LAYOUT = 2  # raise it when state keeps its shape but changes its meaning
 _CHUNK = 2000  # points in one pass through the kernels: their features stay in the processor's cache
 _INPUTS: dict[Method, Inputs] = {
     "auto": "features",
@@ -64,6 +65,7 @@ class Engine:
         self._pages = Pages(lambda count: self._pipeline.new_state(count) | decision.new_state(count))
         self._fleet = Fleet(settings)
         self._spans: Sequence[Span] = ()
+        self._dismissals: Sequence[Span] = ()
         self._starter = starter
         self._classifier_of: Callable[[str], Classifier] = lambda _: starter
         self._classifiers: list[Classifier] = []
@@ -85,6 +87,11 @@ class Engine:
     def start_from(self, key: str, sibling: str) -> None:
         """Give a young series a copy of all that is remembered of another, apart from its flag."""
         self._pages.copy_row(self._pages, self.keys.index(sibling), self.keys.index(key), but="decision")
+
+    def replace(self, other: "Engine") -> None:
+        """Take what an engine of the same settings and time remembers of its series. Flags stay."""
+        for row, key in enumerate(other.keys):
+            self._pages.copy_row(other._pages, row, self.keys.index(key), but="decision")
 
     def remove(self, keys: Iterable[str]) -> None:
         """Forget series. The last rows move into their places."""
@@ -108,8 +115,9 @@ class Engine:
         self._classifiers = [self._classifier(key) for key in self.keys]
 
     def mark(self, spans: Iterable[Span]) -> None:
-        """Replace the labels. Points are remembered as they came, so this can be undone."""
+        """Replace the labels. The expected value follows at once, and the scales from here on."""
         self._spans = tuple(spans)
+        self._dismissals = [span for span in self._spans if span.kind in ("normal", "maintenance")]
         for page in self._pages.pages:
             page["seasonal"]["aligned_hour"] = 0
 
@@ -130,8 +138,10 @@ class Engine:
         value, scores, expected, lower, upper = np.full((5, *values.shape), np.nan, np.float32)
         threshold = np.array([each.threshold for each in self._classifiers], np.float32)
         hold = np.array([each.hold for each in self._classifiers], np.float32)
-        flag, reason = np.zeros(values.shape, bool), np.zeros(values.shape, np.uint8)
-        verdicts = Verdicts(start, value, scores, expected, lower, upper, flag, threshold, fleet, reason)
+        (flag, muted), reason = np.zeros((2, *values.shape), bool), np.zeros(values.shape, np.uint8)
+        verdicts = Verdicts(
+            start, value, scores, expected, lower, upper, flag, threshold, fleet, reason, muted
+        )
         for chunk in self.chunks(start, values, fleet_features):
             value[chunk.series, chunk.steps] = np.where(np.isfinite(chunk.values), chunk.values, np.nan)
             if score:
@@ -147,7 +157,7 @@ class Engine:
             dates = calendar(
                 self.settings.timezone, start + first * step, step, steps.stop - first, pipeline.days
             )
-            all_marks = lay_out(self._spans, self.keys, dates.times, pipeline.hours_back)
+            all_marks = lay_out(self._spans, self.settings, self.keys, dates.times, pipeline.hours_back)
             for series, state in self._pages.slices(_CHUNK // len(dates.times)):
                 points = np.ascontiguousarray(values[series, steps])
                 absent = np.zeros(points.shape, bool)
@@ -220,22 +230,28 @@ class Engine:
         scores = np.full(chunk.values.shape, np.nan, np.float32)
         scores[series, rows.at] = np.where(rows.warm, _score(chunk.extract, classifiers, series), np.nan)
         far_holds = np.array([each.inputs == "features" for each in classifiers])[series]
-        kinds = decision.evidence(rows, chunk.values[series, rows.at], self.settings, far_holds)
+        found = decision.evidence(rows, chunk.values[series, rows.at], self.settings, far_holds)
+        if chunk.steps.start == 0:
+            decision.dismiss(
+                chunk.state["decision"], self.keys[chunk.series], self._dismissals, verdicts.start
+            )
         forced = decision.forced(chunk.values, chunk.absent, self.settings)
         scores[forced] = 1
         verdicts.score[chunk.series, chunk.steps] = scores
-        verdicts.flag[chunk.series, chunk.steps] = decision.decide(
+        flags, muted = decision.decide(
             chunk.state["decision"],
             verdicts.start + chunk.steps.start * self.settings.step,
             scores,
-            decision.on_grid(kinds, series, rows.at, forced),
+            decision.on_grid(found, series, rows.at, forced),
             chunk.marks.points[chunk.marks.row],
             verdicts.threshold[chunk.series],
             hold[chunk.series],
             self.settings,
         )
-        why = np.where(chunk.absent, REASON["absent"], np.where(forced, REASON["bound"], REASON["unusual"]))
-        verdicts.reason[chunk.series, chunk.steps] = why * verdicts.flag[chunk.series, chunk.steps]
+        cells = chunk.series, chunk.steps
+        verdicts.flag[cells], verdicts.muted[cells] = flags, muted
+        if flags.any():
+            verdicts.reason[cells] = reason_codes(rows, series, flags, forced, chunk.absent)
         points = series + chunk.series.start, rows.at + chunk.steps.start
         expected = np.where(rows.warm, rows.expected, np.nan)
         with np.errstate(over="ignore"):

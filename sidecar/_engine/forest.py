@@ -1,7 +1,7 @@
 """Tree ensembles as plain arrays: a compiled walk scores them, and they are stored without pickle."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +22,8 @@ class Forest:
     A row goes from a node to `left` if its feature is at most `split`, else to `left + 1`. A leaf
     leads to itself. `value` is a leaf's output, or the mean output below an inner node. Features are
     known by name, so a forest outlives a change in their order. They must not be NaN.
+
+    Most rows are plainly ordinary: one that is below `cutoff` after `screen` trees skips the rest.
     """
 
     names: tuple[str, ...]
@@ -31,22 +33,38 @@ class Forest:
     split: F32
     left: U32
     value: F32
+    screen: int = 0
+    cutoff: float = -np.inf
 
     def predict(self, columns: F32, names: tuple[str, ...]) -> F64:
         """The summed output for each row of `columns`, which is [features, rows]."""
-        out = np.zeros(columns.shape[1])
-        feature = self._positions(names)
-        _walk(
+        out, rows = np.zeros(columns.shape[1]), np.arange(columns.shape[1], dtype=np.uint32)
+        columns, nodes = (
             np.ascontiguousarray(columns),
-            self.roots,
-            self.depths,
-            feature,
-            self.split,
-            self.left,
-            self.value,
-            out,
+            (self._positions(names), self.split, self.left, self.value),
         )
+        if self.screen:
+            _walk(columns, rows, self.roots[: self.screen], self.depths[: self.screen], *nodes, out)
+            rows = rows[out >= self.cutoff]
+        _walk(columns, rows, self.roots[self.screen :], self.depths[self.screen :], *nodes, out)
         return out
+
+    def then(self, other: "Forest") -> "Forest":
+        """Both forests' trees, these first. It names only the features that they split on."""
+        pairs = [(self, 0), (other, len(self.left))]
+        read = np.concatenate([np.array(each.names)[each.feature] for each, _ in pairs])
+        roots, left = (
+            np.concatenate([getattr(each, part) + by for each, by in pairs]) for part in ("roots", "left")
+        )
+        depths, split, value = (
+            np.concatenate([getattr(self, part), getattr(other, part)])
+            for part in ("depths", "split", "value")
+        )
+        names, feature = np.unique(np.where(np.isfinite(split), read, read[0]), return_inverse=True)
+        return Forest(tuple(names.tolist()), roots, depths, feature.astype(np.uint32), split, left, value)
+
+    def screening(self, other: "Forest", cutoff: float) -> "Forest":
+        return replace(self.then(other), screen=len(self.roots), cutoff=cutoff)
 
     def contributions(self, row: F32, names: tuple[str, ...]) -> F64:
         """How far each feature moved one row's output from the mean, along the row's own paths."""
@@ -70,12 +88,14 @@ class Forest:
         return self._bound[names]
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
-        return {"names": np.array(self.names), **{name: getattr(self, name) for name in _ARRAYS}}
+        return {name: np.asarray(getattr(self, name)) for name in ("names", *_ARRAYS, "screen", "cutoff")}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> "Forest":
         """Raises KeyError or ValueError if the arrays are no forest: the walk checks no bounds."""
         forest = cls(tuple(arrays["names"].tolist()), *(arrays[name] for name in _ARRAYS))
+        if "screen" in arrays:
+            forest = replace(forest, screen=arrays["screen"].item(), cutoff=arrays["cutoff"].item())
         size = len(forest.left)
         furthest = forest.left.astype(np.int64) + np.isfinite(forest.split)
         if not (
@@ -87,6 +107,15 @@ class Forest:
         ):
             raise ValueError("the trees point outside their arrays")
         return forest
+
+    @classmethod
+    def from_rules(cls, weights: Mapping[str, float]) -> "Forest":
+        """A tree for each feature of 0 or 1, which adds its weight where the feature is 1."""
+        left, right, split = np.array([1, -1, -1]), np.array([2, -1, -1]), np.full(3, 0.5)
+        values = (np.array([0, 0, weight]) for weight in weights.values())
+        return _assemble(
+            [(left, right, np.full(3, k), split, each) for k, each in enumerate(values)], list(weights)
+        )
 
     @classmethod
     def from_lightgbm(cls, booster: Any, names: Sequence[str]) -> "Forest":
@@ -156,20 +185,29 @@ def _assemble(trees: Sequence[_Tree], names: Sequence[str]) -> Forest:
 
 @kernel
 def _walk(
-    columns: F32, roots: U32, depths: U32, feature: U32, split: F32, left: U32, value: F32, out: F64
+    columns: F32,
+    rows: U32,
+    roots: U32,
+    depths: U32,
+    feature: U32,
+    split: F32,
+    left: U32,
+    value: F32,
+    out: F64,
 ) -> None:
     nodes = np.empty(_LANES, np.uint32)
-    for first in range(0, columns.shape[1], _LANES):
-        lanes = min(_LANES, columns.shape[1] - first)
+    for first in range(0, len(rows), _LANES):
+        lanes, here = min(_LANES, len(rows) - first), rows[first:]
         for tree in range(len(roots)):
-            nodes[:] = roots[tree]
+            for lane in range(_LANES):
+                nodes[lane] = roots[tree]
             for _ in range(depths[tree]):
                 moved = np.uint32(0)
                 for lane in range(lanes):
                     node = nodes[lane]
-                    nodes[lane] = left[node] + (columns[feature[node], np.uint64(first + lane)] > split[node])
+                    nodes[lane] = left[node] + (columns[feature[node], here[lane]] > split[node])
                     moved |= nodes[lane] ^ node
                 if not moved:
                     break
             for lane in range(lanes):
-                out[np.uint64(first + lane)] += value[nodes[lane]]
+                out[here[lane]] += value[nodes[lane]]

@@ -1,4 +1,4 @@
-"""Turns points into rows of features: baseline, residuals and detectors, scales, context."""
+"""Turns points into rows of features: the expected value, residuals and detectors, scales, context."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +10,22 @@ from sidecar._compiled import F32, F64, I64, Mask
 from sidecar._detectors import DETECTORS
 from sidecar._detectors.base import Block, Detector
 from sidecar._detectors.muninn import Muninn
-from sidecar._engine import context, residuals, scales, seasonal
+from sidecar._engine import (
+    context,
+    expectation,
+    hourly_noise,
+    rarity,
+    residuals,
+    ring,
+    scales,
+    seasonal,
+    stalls,
+)
 from sidecar._engine.calendar import Calendar
 from sidecar._engine.classifier import Inputs
 from sidecar._engine.fleet import FLEET_FEATURES
-from sidecar._engine.marks import MAINTENANCE, Marks
-from sidecar._engine.records import Records, as_rows, from_rows, names_of
+from sidecar._engine.marks import HOLIDAY, INCIDENT, MAINTENANCE, U8, Marks
+from sidecar._engine.records import Records, from_rows, names_of, write_rows
 from sidecar._settings import HOUR, Settings
 
 State = dict[str, NDArray[Any]]
@@ -28,6 +38,10 @@ DEFAULT_CONFIGURATIONS: dict[str, list[tuple[Any, ...]]] = {
     "wavelet": [(3, "mid"), (3, "high")],
 }
 _WARM_POINTS = 60
+_STAGES = (
+    *(expectation.EXPECTATION, residuals.RESIDUALS, rarity.RARITY),
+    *(stalls.STALLS, hourly_noise.AT_HOUR, context.CONTEXT),
+)
 
 
 @dataclass(frozen=True)
@@ -69,25 +83,30 @@ class Pipeline:
         self._detectors = {f"default.{d.family}": d for d in self._default}
         self._detectors |= {f"published.{d.family}": d for d in self._published}
         self._vector_days = max(d.days for d in self._detectors.values())
-        self.days = max(seasonal.DAYS, self._vector_days)
+        self.days = max(ring.DAYS, self._vector_days)
         self.hours_back = seasonal.hours_kept(self.days, settings.adapt_after)
 
-        sources = [*names_of(residuals.RESIDUALS), *(name for d in self._default for name in d.names)]
-        unitless = {*residuals.UNITLESS, *(n for d in self._default if not d.in_series_unit for n in d.names)}
+        own, at_hour = names_of(residuals.RESIDUALS), names_of(hourly_noise.AT_HOUR)
+        sources = [*own, *at_hour, *(name for d in self._default for name in d.names)]
+        unitless = {*residuals.UNITLESS, *at_hour}
+        unitless.update(name for d in self._default if not d.in_series_unit for name in d.names)
+        self._banded = np.array([sources.index("seasonal"), sources.index("at_hour")])
         self._unitless = np.array([name in unitless for name in sources])
         scaled = [f"{source}.{scale}" for source in sources for scale in scales.NAMES]
         self._unsigned = [row for row, name in enumerate(scaled) if name.startswith(("jitter", "ma_of_diff"))]
         self._reads = np.array([scaled.index(name) for name in names_of(context.READS)])
-        self.names = (*scaled, *names_of(context.CONTEXT), *FLEET_FEATURES)
+        unscaled = (
+            name for each in (context.CONTEXT, rarity.RARITY, stalls.STALLS) for name in names_of(each)
+        )
+        self.names = (*scaled, *unscaled, *FLEET_FEATURES)
         self.published_names = tuple(name for d in self._published for name in d.names)
 
     def new_state(self, count: int) -> State:
-        state = seasonal.new_state(count, self._settings.step, self.days, self._settings.adapt_after)
-        state |= (
-            residuals.new_state(count)
-            | scales.new_state(count, len(self._unitless))
-            | context.new_state(count)
-        )
+        state = ring.new_state(count, self._settings.step, self._vector_days)
+        state |= seasonal.new_state(count, self._settings.adapt_after)
+        state |= scales.new_state(count, len(self._unitless))
+        for stage in (expectation, residuals, rarity, stalls, hourly_noise, context):
+            state |= stage.new_state(count)
         for name, detector in self._detectors.items():
             state |= {f"{name}.{part}": array for part, array in enumerate(detector.new_state(count))}
         return state
@@ -99,16 +118,7 @@ class Pipeline:
         earlier = np.empty((self._vector_days, count), np.float32)
         block = Block(offsets, packed, recent, state["seen"], dates.times[at], dates.day_seconds[at], earlier)
         baseline = self._baseline(state, block, at, dates, marks)
-
-        sources = np.empty((len(self._unitless), count), np.float32)
-        expected, floor, own = np.empty(count), np.empty(count), np.empty(count, residuals.RESIDUALS)
-        residuals.advance(
-            state["ranked"], state["trails"], block.seen, offsets, recent, baseline, expected, floor, own
-        )
-        sources[: len(own.dtype)] = as_rows(own)
-        self._detect("default", self._default, state, block, sources[len(own.dtype) :])
-        ignored = marks.points[marks.row[series], at] & MAINTENANCE > 0
-        columns, band = self._scale_free(state, block, sources, own, baseline, floor, ignored)
+        columns, expected, band = self._features(state, block, baseline, marks.points[marks.row[series], at])
         columns[-len(FLEET_FEATURES) :] = 0 if fleet is None else fleet[:, series, at]
 
         age = block.times - state["context"]["born"][series] + self._settings.step
@@ -124,11 +134,15 @@ class Pipeline:
 
     def _baseline(self, state: State, block: Block, at: I64, dates: Calendar, marks: Marks) -> Records:
         step, window = self._settings.step, seasonal.window_hours(self._settings.adapt_after)
-        baseline = np.empty(len(at), seasonal.BASELINE)
-        given = state["ring"], state["hourly"], state["seasonal"], block.offsets, at, block.values
-        first, marked = int(dates.times[0]) // step, (marks.hours, marks.row, marks.first_hour)
-        days = dates.lags, dates.changing
-        seasonal.advance(*(*given, first, step, window, *days, *marked), block.earlier, baseline)
+        earlier, baseline = np.empty(len(at), ring.EARLIER), np.empty(len(at), seasonal.BASELINE)
+        marked = marks.hours, marks.row, marks.first_hour
+        memory = (state[f"ring.{part}"] for part in ("coarse", "fine", "frames", "open", "memo"))
+        grid = int(dates.times[0]) // step, step, dates.lags, dates.changing
+        ring.advance(*memory, block.offsets, at, block.values, *grid, *marked, block.earlier, earlier)
+        points, days = (block.offsets, at, block.times, block.values), (dates.lags, dates.weekdays)
+        seasonal.advance(
+            state["hourly"], state["seasonal"], *points, step, window, *days, *marked, earlier, baseline
+        )
         return baseline
 
     def _detect(self, path: str, detectors: list[Detector], state: State, block: Block, out: F32) -> None:
@@ -140,26 +154,63 @@ class Pipeline:
             detector.run(block, tuple(memory), out[row : row + len(detector.configurations)])
             row += len(detector.configurations)
 
-    def _scale_free(
-        self,
-        state: State,
-        block: Block,
-        sources: F32,
-        own: Records,
-        baseline: Records,
-        floor: F64,
-        ignored: Mask,
-    ) -> tuple[F32, F64]:
-        step, count = self._settings.step, len(floor)
-        columns, band = np.empty((len(self.names), count), np.float32), np.empty((2, count))
-        scaled, surroundings = np.split(columns, [len(sources) * len(scales.NAMES)])
-        given = state["tallies"], state["scales"], state["spells"], block.offsets, block.times, sources
-        spell, banded = scales.spell_length(step), names_of(own.dtype).index("seasonal")
-        scales.advance(*given, self._unitless, floor, ignored, spell, banded, scaled, band)
-        series = state["context"], block.seen, block.offsets, block.times, step, block.values
-        around = np.empty(count, context.CONTEXT)
-        context.advance(*series, own, baseline, floor, from_rows(context.READS, scaled[self._reads]), around)
-        surroundings[: len(around.dtype)] = as_rows(around)
+    def _features(self, state: State, block: Block, baseline: Records, marks: U8) -> tuple[F32, F64, F64]:
+        """The columns, but for the fleet's; the expected values; and their band."""
+        step, count, seen, offsets, times = (
+            self._settings.step,
+            len(marks),
+            block.seen,
+            block.offsets,
+            block.times,
+        )
+        points = offsets, times, block.values, step
+        maintenance, holiday, labelled = (marks & bit > 0 for bit in (MAINTENANCE, HOLIDAY, INCIDENT))
+        scheduled = maintenance | holiday
+        ignored, floor, reach = scheduled | labelled, np.empty(count), np.empty((2, count))
+        moved, own, rare, stalled, at_hour, around = (np.zeros(count, each) for each in _STAGES)
+
+        expectation.advance(state["expectation"], *points, holiday, baseline, moved)
+        windows = state["ranked"], state["offs"], state["trails"]
+        residuals.advance(*windows, seen, offsets, block.recent, baseline, moved, maintenance, floor, own)
+        events = state["rarity.memo"], state["rarity.events"], state["rarity.labelled"]
+        rarity.advance(*events, offsets, times, own, floor, labelled, ignored, rare)
+        stalls.advance(state["stalls"], *points, float(self._settings.adapt_after), own, scheduled, stalled)
+        hourly_noise.advance(
+            state["hourly_noise"], seen, offsets, times, step, own, floor, ignored, at_hour, reach
+        )
+
+        sources = np.empty((len(self._unitless), count), np.float32)
+        self._detect("default", self._default, state, block, write_rows(sources, own, at_hour))
+        columns, bands = np.empty((len(self.names), count), np.float32), np.empty((2, 2, count))
+        scaled, unscaled = (
+            columns[: len(sources) * len(scales.NAMES)],
+            columns[len(sources) * len(scales.NAMES) :],
+        )
+        tallies = state["tallies"], state["past"], state["scales"], state["spells"]
+        sizes = self._unitless, floor, ignored, scales.spell_length(step), self._banded
+        scales.advance(*tallies, offsets, times, sources, *sizes, scaled, bands)
+        band = np.maximum(np.fmin(bands[0], np.maximum(bands[1], 1) * reach), floor)
+
+        found = (
+            own,
+            baseline,
+            moved,
+            stalled,
+            scheduled,
+            floor,
+            band,
+            from_rows(context.READS, scaled[self._reads]),
+        )
+        context.advance(state["context"], seen, *points, *found, around)
+        write_rows(unscaled, around, rare, stalled)
         context.orient(scaled, around["side"].copy())
         scaled[self._unsigned] = np.abs(scaled[self._unsigned])
-        return columns, band
+        return columns, *_as_shown(moved, stalled, band)
+
+
+def _as_shown(moved: Records, stalled: Records, band: F64) -> tuple[F64, F64]:
+    """An expected value and a band that agree with a creep or an overdue job. A frozen value has no band."""
+    shift = stalled["raw.overdue"] - moved["creep"]
+    np.minimum(band, np.abs(shift) / 2, out=band, where=shift != 0)
+    band[:, stalled["frozen"] > 0] = np.nan
+    return moved["expected"] + shift, band

@@ -21,9 +21,13 @@ def names_of(declared: np.dtype[Any]) -> tuple[str, ...]:
     return declared.names or ()
 
 
-def as_rows(records: Records) -> F32:
-    """A view of [fields, N]."""
-    return records.view(records.dtype[0]).reshape(len(records), len(records.dtype)).T
+def write_rows(rows: F32, *parts: Records) -> F32:
+    """Fill the first of `rows` ([features, N]) with each part's fields in turn, and give the rest."""
+    for records in parts:
+        width = len(records.dtype)
+        rows[:width] = records.view(np.float32).reshape(len(records), width).T
+        rows = rows[width:]
+    return rows
 
 
 def from_rows(declared: np.dtype[Any], rows: F32) -> Records:

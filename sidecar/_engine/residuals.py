@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, F64, I64, kernel
+from sidecar._compiled import F32, F64, I64, Mask, kernel
 from sidecar._engine.records import Records, declare
 
 _RECENT = 64  # as in the detectors' Block
-_SHORT, _LONG = 10, 60
+_SHORT, _LONG, _TRAIL = 10, 60, 32
 _RESOLUTION = 2e-6  # smaller shares of a value are lost in float32
 
 RESIDUALS = declare(
@@ -42,7 +42,8 @@ def new_state(count: int) -> dict[str, NDArray[Any]]:
         "recent": np.zeros((count, _RECENT), np.float32),
         "seen": np.zeros(count, np.int64),
         "ranked": np.zeros((count, 2, _SHORT + _LONG), np.float32),
-        "trails": np.zeros((count, 6, _RECENT), np.float32),
+        "offs": np.zeros((count, _RECENT), np.float32),
+        "trails": np.zeros((count, 5, _TRAIL), np.float32),
     }
 
 
@@ -72,64 +73,55 @@ def pack(values: F32, tails: F32, seen: I64) -> tuple[I64, I64, F64, F64]:
 @kernel
 def advance(
     ranked: F32,
+    offs: F32,
     trails: F32,
     seen: I64,
     offsets: I64,
     recent: F64,
     baseline: Records,
-    expected: F64,
+    expectation: Records,
+    maintenance: Mask,
     floor: F64,
     out: Records,
 ) -> None:
-    """Fill `expected`, `floor` (the least size that is not rounding) and `out`, of RESIDUALS."""
+    """Fill `floor` (the least size that is not rounding) and `out`, of RESIDUALS."""
     scratch = np.empty(_LONG + 1, np.float32)
     for s in range(len(seen)):
         short, long = ranked[s, 0, :_SHORT], ranked[s, 0, _SHORT:]
         short_off, long_off, trail = ranked[s, 1, :_SHORT], ranked[s, 1, _SHORT:], trails[s]
         for n in range(offsets[s], offsets[s + 1]):
             here, number = n + (s + 1) * _RECENT, seen[s] + n - offsets[s]
-            x, aligned, plain = recent[here], baseline[n]["aligned"], baseline[n]["plain"]
+            x, base, expected, row = recent[here], baseline[n], expectation[n].expected, out[n]
             if number == 0:
-                ranked[s, 0, :] = x
-            # A return to the old level, after a change had been taken in, is no departure.
-            expected[n] = plain if 3 * abs(x - plain) < abs(x - aligned) else aligned
-            floor[n] = _RESOLUTION * max(abs(x), abs(expected[n])) + 1e-36
-            off = np.float32(x - aligned)
-            out[n]["step"] = x - recent[here - 1]
-            out[n]["median10"] = x - _median(short)
-            out[n]["median60"] = x - _median(long)
-            out[n]["shift"] = x - baseline[n]["shift_level"]
-            out[n]["level"] = x - baseline[n]["day_level"]
-            out[n]["seasonal"] = x - expected[n]
-            out[n]["seasonal10"] = off - _median(short_off)
-            out[n]["seasonal60"] = off - _median(long_off)
-            out[n]["plain"] = x - plain
-            out[n]["beyond"] = baseline[n]["beyond"]
-            out[n]["past_hour"] = x - min(max(x, long[0]), long[_LONG - 1])
-            jitter = baseline[n]["usual_jitter"]
-            out[n]["for_hour"] = (
-                min(max(out[n]["seasonal60"] / (jitter + floor[n]), -1e4), 1e4) if jitter == jitter else 0
-            )
+                for j in range(_SHORT + _LONG):
+                    ranked[s, 0, j] = x
+            floor[n] = _RESOLUTION * max(abs(x), abs(expected)) + 1e-36
+            off, usual_off = np.float32(x - base.aligned), _median(long_off)
+            row.step = x - recent[here - 1]
+            row.median10, row.median60 = x - _median(short), x - _median(long)
+            row.shift, row.level = x - base.shift_level, x - base.day_level
+            row.seasonal, row.plain, row.beyond = x - expected, x - base.plain, base.beyond
+            row.seasonal10, row.seasonal60 = off - _median(short_off), off - usual_off
+            row.past_hour = x - min(max(x, long[0]), long[_LONG - 1])
+            for_hour = row.seasonal60 / (base.usual_jitter + floor[n])
+            row.for_hour = min(max(for_hour, -1e4), 1e4) if for_hour == for_hour else 0
 
+            if maintenance[n]:  # so that what is still wrong afterwards comes as a fresh jump
+                off = np.float32(usual_off)
             _slide(short, np.float32(recent[here - _SHORT]), np.float32(x), scratch)
             _slide(long, np.float32(recent[here - _LONG]), np.float32(x), scratch)
-            _slide(short_off, trail[0, (number - _SHORT) % _RECENT], off, scratch)
-            _slide(long_off, trail[0, (number - _LONG) % _RECENT], off, scratch)
-            slot = number % _RECENT
-            trail[0, slot], trail[1, slot], trail[2, slot] = off, out[n]["seasonal60"], out[n]["median60"]
-            trail[3, slot], trail[4, slot], trail[5, slot] = (
-                out[n]["seasonal"],
-                out[n]["plain"],
-                abs(out[n]["step"]),
+            _slide(short_off, offs[s, (number - _SHORT) % _RECENT], off, scratch)
+            _slide(long_off, offs[s, (number - _LONG) % _RECENT], off, scratch)
+            offs[s, number % _RECENT], slot = off, number % _TRAIL
+            trail[0, slot], trail[1, slot], trail[2, slot] = row.seasonal60, row.median60, row.seasonal
+            trail[3, slot], trail[4, slot] = row.plain, abs(row.step)
+            row.seasonal60_mean3, row.seasonal60_mean8 = (
+                _mean(trail, 0, number, 3),
+                _mean(trail, 0, number, 8),
             )
-            out[n]["seasonal60_mean3"] = _mean(trail, 1, number, 3)
-            out[n]["seasonal60_mean8"] = _mean(trail, 1, number, 8)
-            out[n]["median60_mean3"] = _mean(trail, 2, number, 3)
-            out[n]["seasonal_mean8"] = _mean(trail, 3, number, 8)
-            out[n]["seasonal_mean30"] = _mean(trail, 3, number, 30)
-            out[n]["plain_mean30"] = _mean(trail, 4, number, 30)
-            out[n]["jitter8"] = _mean(trail, 5, number, 8)
-            out[n]["jitter30"] = _mean(trail, 5, number, 30)
+            row.median60_mean3, row.plain_mean30 = _mean(trail, 1, number, 3), _mean(trail, 3, number, 30)
+            row.seasonal_mean8, row.seasonal_mean30 = _mean(trail, 2, number, 8), _mean(trail, 2, number, 30)
+            row.jitter8, row.jitter30 = _mean(trail, 4, number, 8), _mean(trail, 4, number, 30)
 
 
 @kernel
@@ -156,5 +148,5 @@ def _slide(ranked: F32, old: Any, new: Any, scratch: F32) -> None:
 def _mean(trail: F32, row: int, number: int, count: int) -> float:
     total = 0.0
     for back in range(count):
-        total += trail[row, np.uint64((number - back) & (_RECENT - 1))]
+        total += trail[row, np.uint64((number - back) & (_TRAIL - 1))]
     return total / count

@@ -3,7 +3,7 @@
 Sizes are kept per day, upward and downward apart, for two weeks. Medians over the days do not move
 for an outage, so its repeat looks as large as it did. The record does move, and so tells the model
 what the series has done before. A fault that comes daily moves the median day's extreme too, but
-not its third greatest spell.
+not its third greatest spell. Maintenance, holidays, and labelled incidents and their like are left out.
 """
 
 from typing import Any
@@ -22,10 +22,11 @@ NAMES = (
 )
 LIMIT = 1000.0
 _DAYS = 14
+_PER_OCTAVE, _OCTAVES = 250, 132  # a past day is kept as a logarithm in two bytes, good to 0.2%
 
 # Rows of a tally, and the tallies of a series. A spell is about half an hour.
 _SUM, _UP, _DOWN, _THIRD = 0, 1, 2, 3  # the last has its downward twin in the next row
-_SPELL, _LAST_SPELL, _TODAY, _PAST = 0, 1, 2, 3
+_SPELL, _LAST_SPELL, _TODAY = 0, 1, 2
 _SECOND = _LAST_SPELL  # this tally's unused _THIRD rows hold today's second greatest spell
 # Rows of a series' scales. Each of the last three has its downward twin in the next row.
 TYPICAL, LATELY, DAILY, QUIET, RECORD = 0, 1, 2, 4, 6
@@ -35,7 +36,8 @@ MEMO = np.dtype([(name, "i8") for name in ("in_spell", "spells", "today", "day_b
 
 def new_state(count: int, residuals: int) -> dict[str, NDArray[Any]]:
     return {
-        "tallies": np.zeros((count, _PAST + _DAYS, 5, residuals), np.float32),
+        "tallies": np.zeros((count, 3, 5, residuals), np.float32),
+        "past": np.zeros((count, 5, residuals, _DAYS), np.uint16),
         "scales": np.zeros((count, 8, residuals), np.float32),
         "spells": np.zeros(count, MEMO),
     }
@@ -48,6 +50,7 @@ def spell_length(step: int) -> int:
 @kernel
 def advance(
     tallies: F32,
+    past: Any,
     scales: F32,
     memos: Any,
     offsets: I64,
@@ -57,11 +60,11 @@ def advance(
     floor: F64,
     ignored: Mask,
     spell: int,
-    banded: int,
+    banded: I64,
     out: F32,
     band: F64,
 ) -> None:
-    """Fill `out` ([residuals * NAMES, N]), and `band` with the usual reach of the residual `banded`."""
+    """Fill `out` ([residuals * NAMES, N]), and `band` ([banded, 2, N]) with their `daily` scales."""
     for s in range(len(memos)):
         memo, tally, scale = memos[s], tallies[s], scales[s]
         first = offsets[s]
@@ -76,11 +79,12 @@ def advance(
                         tally[_SPELL, _UP, k] = max(tally[_SPELL, _UP, k], value)
                         tally[_SPELL, _DOWN, k] = max(tally[_SPELL, _DOWN, k], -value)
             for n in range(first, last):
-                for side in range(2):
-                    band[side, n] = max(scale[DAILY + side, banded], floor[n]) if memo.spells else np.nan
-            memo.in_spell += last - first
+                for j in range(len(banded)):
+                    for side in range(2):
+                        band[j, side, n] = scale[DAILY + side, banded[j]] if memo.spells else np.nan
+                memo.in_spell += not ignored[n]
             if memo.in_spell == spell:
-                _close_spell(memo, tally, scale, spell, times[last - 1])
+                _close_spell(memo, tally, past[s], scale, spell, times[last - 1])
             first = last
 
 
@@ -111,7 +115,7 @@ def _divide(
 
 
 @kernel
-def _close_spell(memo: Any, tally: F32, scale: F32, spell: int, time: int) -> None:
+def _close_spell(memo: Any, tally: F32, past: Any, scale: F32, spell: int, time: int) -> None:
     """A spell joins the day's tally one spell late, so that an incident is not measured by itself."""
     if memo.spells == 0:
         memo.day_began = time
@@ -129,7 +133,7 @@ def _close_spell(memo: Any, tally: F32, scale: F32, spell: int, time: int) -> No
     memo.spells += 1
     memo.today += spell
     if time - memo.day_began >= 86400:
-        _close_day(memo, tally, scale)
+        _close_day(memo, tally, past, scale)
         memo.day_began = time
     for k in range(scale.shape[1]):
         if memo.days == 0:
@@ -144,28 +148,36 @@ def _close_spell(memo: Any, tally: F32, scale: F32, spell: int, time: int) -> No
 
 
 @kernel
-def _close_day(memo: Any, tally: F32, scale: F32) -> None:
-    slot = _PAST + memo.days % _DAYS
+def _close_day(memo: Any, tally: F32, past: Any, scale: F32) -> None:
+    slot = memo.days % _DAYS
     memo.days += 1
     count = min(memo.days, _DAYS)
-    ranked = np.empty(count, np.float32)
+    ranked = np.empty(count, np.uint16)
     for k in range(scale.shape[1]):
         for row in range(5):
-            tally[slot, row, k] = tally[_TODAY, row, k] / (memo.today if row == _SUM else 1)
+            size = min(max(tally[_TODAY, row, k] / (memo.today if row == _SUM else 1), 1e-39), 3e38)
+            past[row, k, slot] = (np.log2(size) + _OCTAVES) * _PER_OCTAVE + 0.5
             tally[_TODAY, row, k] = 0
             for day in range(count):
-                value, j = tally[_PAST + day, row, k], day
+                value, j = past[row, k, day], day
                 while j and ranked[j - 1] > value:
                     ranked[j] = ranked[j - 1]
                     j -= 1
                 ranked[j] = value
+            median = _size(ranked[(count - 1) // 2])
             if row == _SUM:
-                scale[TYPICAL, k] = ranked[(count - 1) // 2]
+                scale[TYPICAL, k] = median
             elif row >= _THIRD:
                 tally[_SECOND, row, k] = 0
-                scale[QUIET + row - _THIRD, k] = max(ranked[(count - 1) // 2], 2 * scale[TYPICAL, k])
+                scale[QUIET + row - _THIRD, k] = max(median, 2 * scale[TYPICAL, k])
             else:
                 least, side = 2 * scale[TYPICAL, k], row - _UP
-                scale[DAILY + side, k] = max(ranked[(count - 1) // 2], least)
-                scale[RECORD + side, k] = max(ranked[count - 1], least)
+                scale[DAILY + side, k] = max(median, least)
+                scale[RECORD + side, k] = max(_size(ranked[count - 1]), least)
     memo.today = 0
+
+
+@kernel
+def _size(code: int) -> float:
+    size = 2.0 ** (code / _PER_OCTAVE - _OCTAVES)
+    return size if size > 1e-38 else 0.0

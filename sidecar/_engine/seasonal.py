@@ -12,18 +12,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, F64, I64, Mask, kernel
+from sidecar._compiled import F32, F64, I64, kernel
 from sidecar._engine.records import Records, declare
 
-DAYS = 14  # the furthest day that makes an offer
-_OFFERS = 8
-_REACH = 600  # seconds either side of the same time in which a recurring blip is looked for
+DAYS, _OFFERS = 14, 8  # as in ring.py
 _HOUR = 3600
-_KEPT_OUT, _CHANGED = 1, 2  # as in marks.py
+_KEPT_OUT, _CHANGED = 2**60 - 1, 2**60  # as in marks.py
+_SKIPPED = 72  # hours that may be stepped over in the search for today's level, as after a holiday
 
 BASELINE = declare(
     "aligned",  # the prediction at today's level
     "plain",  # the prediction at the earlier days' own level
+    "fortnight",  # the offer of two weeks ago, at its own level
+    "weekend",  # of last Saturday's and Sunday's offers, the one further from the prediction
+    "day_median",  # median hourly mean of the last day
     "day_level",  # median hourly mean of the adaptation window
     "shift_level",  # of the last six hours
     "swing",  # the usual range of the hourly means over a day
@@ -31,7 +33,7 @@ BASELINE = declare(
     "beyond",  # signed distance past everything seen around this time on earlier days
     "days",  # how many days made an offer
     "echo",  # the share of days that had at least half this departure at this time
-    "near_echo",  # the same, within _REACH of this time
+    "near_echo",  # the same, within ten minutes of this time
     "week_echo",  # the same, for this weekday alone
     "spread",  # how far the days' offers lie apart
     kind="f8",
@@ -39,23 +41,22 @@ BASELINE = declare(
 
 MEMO = np.dtype(
     [
-        ("last", "i8"),  # the step number of the last point, 0 before the first
+        ("begun", "?"),
         ("previous", "f8"),
         ("hour", "i8"),
         ("count", "f8"),
         ("total", "f8"),
         ("jitter", "f8"),
         ("aligned_hour", "i8"),
-        ("bounded_tick", "i8"),
+        ("day_median", "f8"),
         ("day_level", "f8"),
         ("shift_level", "f8"),
         ("swing", "f8"),
         ("usual_jitter", "f8"),
         ("gain", "f8", _OFFERS),
         ("shift", "f8", _OFFERS),
-        ("low", "f8", _OFFERS),
-        ("high", "f8", _OFFERS),
-    ]
+    ],
+    align=True,
 )
 
 
@@ -64,12 +65,11 @@ def window_hours(adapt_after: float) -> int:
 
 
 def hours_kept(days: int, adapt_after: float) -> int:
-    return days * 24 + max(window_hours(adapt_after), 24) + 4
+    return days * 24 + max(window_hours(adapt_after), 24) + _SKIPPED + 4
 
 
-def new_state(count: int, step: int, days: int, adapt_after: float) -> dict[str, NDArray[Any]]:
+def new_state(count: int, adapt_after: float) -> dict[str, NDArray[Any]]:
     return {
-        "ring": np.full((count, (days * 24 + 4) * _HOUR // step), np.nan, np.float32),
         "hourly": np.full((count, 2, hours_kept(DAYS, adapt_after)), np.nan, np.float32),
         "seasonal": np.zeros(count, MEMO),
     }
@@ -77,135 +77,70 @@ def new_state(count: int, step: int, days: int, adapt_after: float) -> dict[str,
 
 @kernel
 def advance(
-    ring: F32,
     hourly: F32,
     memos: Any,
     offsets: I64,
     at: I64,
+    times: I64,
     values: F64,
-    first: int,
     step: int,
     window: int,
     lags: I64,
-    changing: Mask,
-    marks: Any,
+    weekdays: I64,
+    marks: I64,
     mark_rows: I64,
     first_hour: int,
-    earlier: F32,
+    earlier: Records,
     out: Records,
 ) -> None:
-    """Remember each point, and fill `earlier` (Muninn's vector) and `out`, of BASELINE."""
-    size = ring.shape[1]
-    reach = max(1, _REACH // step)
-    tick_steps = max(1, reach // 2)
-    offers, plain, work = np.empty(_OFFERS), np.empty(_OFFERS), np.empty((4, max(window, 24)))
+    """Fill `out`, of BASELINE, from the ring's EARLIER."""
+    offers, plain, work = np.empty(_OFFERS), np.empty(_OFFERS), np.empty((3, max(window, 24)))
     ranked = np.empty(_OFFERS)
     for s in range(len(memos)):
-        memo, points, marked = memos[s], ring[s], marks[mark_rows[s]]
+        memo, marked = memos[s], marks[mark_rows[s]]
         for n in range(offsets[s], offsets[s + 1]):
-            t, x = at[n], values[n]
-            index = first + t
-            here, hour = index % size, index * step // _HOUR
-            if memo.last == 0:
-                memo.previous, memo.hour = x, hour
-            else:
-                for gone in range(max(memo.last + 1, index - size), index):
-                    points[gone % size] = np.nan
-            points[here] = x
+            x, hour, then, row = values[n], times[n] // _HOUR, earlier[n], out[n]
+            if not memo.begun:
+                memo.begun, memo.previous, memo.hour = True, x, hour
             if hour != memo.hour:
                 _close_hour(memo, hourly[s], hour)
-            if hour != memo.aligned_hour:
-                _align(memo, hourly[s], hour, window, lags[t], step, marked, first_hour, work)
-            slip = _slip(points, here, lags[t], _HOUR // step, ranked) if changing[t] else 0
-            if index // tick_steps != memo.bounded_tick or slip:
-                memo.bounded_tick = 0 if slip else index // tick_steps
-                _bound(memo, points, here - slip, lags[t], reach, tick_steps - 1 - index % tick_steps)
+            if hour != memo.aligned_hour or not memo.count:
+                _align(memo, hourly[s], hour, window, lags[at[n]], step, marked, first_hour, work)
 
-            for day in range(earlier.shape[0]):
-                lag = lags[t, day] + slip
-                kept_out = marked[(index - lag) * step // _HOUR - first_hour] & _KEPT_OUT
-                earlier[day, n] = np.nan if kept_out else points[_wrap(here - lag, size)]
             days = 0
             for k in range(_OFFERS):
-                lag = lags[t, _day(k)] + slip
-                then = _middle(
-                    points[_wrap(here - lag - 1, size)],
-                    points[_wrap(here - lag, size)],
-                    points[_wrap(here - lag + 1, size)],
-                    step,
-                )
-                plain[k] = np.nan if marked[(index - lag) * step // _HOUR - first_hour] & _KEPT_OUT else then
+                plain[k] = then.value[k]
                 offers[k] = plain[k] * memo.gain[k] + memo.shift[k]
                 days += offers[k] == offers[k]
-
             this_hour = memo.total / memo.count if memo.count else memo.previous
             level = memo.day_level if memo.day_level == memo.day_level else this_hour
-            out[n]["plain"] = _predict(plain, ranked, level, x)[0]
-            expected, spread = _predict(offers, ranked, level, x)
+            row.plain, row.fortnight = _predict(plain, ranked, level, x)[0], plain[7]
+            expected, row.spread = _predict(offers, ranked, level, x)
+
             side = 1.0 if x >= expected else -1.0
             half = (x + expected) / 2
             echo, near_echo, week_echo, extreme = 0, 0, 0, side * expected
             for k in range(_OFFERS):
                 if offers[k] == offers[k]:
-                    edge = (memo.high[k] if side > 0 else memo.low[k]) * memo.gain[k] + memo.shift[k]
+                    edge = (then.high[k] if side > 0 else then.low[k]) * memo.gain[k] + memo.shift[k]
                     echo += side * (offers[k] - half) >= 0
                     near_echo += side * (edge - half) >= 0
                     week_echo += k >= 6 and side * (edge - half) >= 0
                     extreme = max(extreme, side * edge)
-            out[n]["aligned"] = expected
-            out[n]["day_level"] = level
-            out[n]["shift_level"] = memo.shift_level if memo.shift_level == memo.shift_level else level
-            out[n]["swing"] = memo.swing
-            out[n]["usual_jitter"] = memo.usual_jitter
-            out[n]["beyond"] = side * max(0.0, side * x - extreme)
-            out[n]["days"] = days
-            out[n]["echo"] = echo / max(days, 1)
-            out[n]["near_echo"] = near_echo / max(days, 1)
-            out[n]["week_echo"] = week_echo
-            out[n]["spread"] = spread
+            saturday, sunday = offers[(weekdays[at[n]] + 1) % 7], offers[weekdays[at[n]]]
+            further = abs(saturday - expected) > abs(sunday - expected) or sunday != sunday
+            row.aligned, row.weekend = expected, saturday if further else sunday
+            row.day_level, row.day_median = level, memo.day_median
+            row.shift_level = memo.shift_level if memo.shift_level == memo.shift_level else level
+            row.swing, row.usual_jitter = memo.swing, memo.usual_jitter
+            row.beyond = side * max(0.0, side * x - extreme)
+            row.days, row.week_echo = days, week_echo
+            row.echo, row.near_echo = echo / max(days, 1), near_echo / max(days, 1)
 
             memo.count += 1
             memo.total += x
             memo.jitter += abs(x - memo.previous)
-            memo.last, memo.previous = index, x
-
-
-@kernel
-def _day(offer: int) -> int:
-    return offer if offer < 7 else DAYS - 1
-
-
-@kernel
-def _wrap(position: int, size: int) -> Any:
-    return np.uint64(position + size if position < 0 else position)
-
-
-@kernel
-def _slip(points: F32, here: int, lags: I64, hour: int, scratch: F64) -> int:
-    """Steps to add to the lags: an hour either way if that explains the point far better, else none.
-
-    A job that is due in the hour that a clock change skips or repeats may run late, once or twice.
-    """
-    best, least = 0, np.inf
-    for slip in (0, hour, -hour):
-        count = 0
-        for day in range(7):
-            scratch[count] = points[_wrap(here - lags[day] - slip, len(points))]
-            count += scratch[count] == scratch[count]
-        distance = abs(points[here] - _median(scratch, count)) * (5 if slip else 1)
-        if distance < least:
-            best, least = slip, distance
-    return best
-
-
-@kernel
-def _middle(before: float, then: float, after: float, step: int) -> float:
-    """A median of three keeps sharp edges and drops noise. At long steps one point is a whole job."""
-    if then != then:
-        return before if before == before else after
-    if before != before or after != after or step > 120:
-        return then
-    return max(min(before, then), min(max(before, then), after))
+            memo.previous = x
 
 
 @kernel
@@ -285,29 +220,36 @@ def _align(
 ) -> None:
     """Work out, for this hour, the recent levels and what moves each earlier day to today's level."""
     memo.aligned_hour = hour
-    means, now, then, scratch = hourly[0], work[0], work[1], work[2]
-    for back in range(2, window + 1):
+    means, now, then, scratch, furthest = hourly[0], work[0], work[1], work[2], window + _SKIPPED
+    for back in range(2, furthest + 1):
         if marked[hour - back - first_hour] & _CHANGED:
-            window = back - 1
+            window, furthest = min(window, back - 1), back - 1
             break
     memo.day_level = _median(scratch, _gather(means, hour, window, 1, marked, first_hour, scratch))
     memo.shift_level = _median(scratch, _gather(means, hour, min(window, 6), 1, marked, first_hour, scratch))
     count = _gather(means, hour, 24, 1, marked, first_hour, scratch)
-    _median(scratch, count)
+    median = _median(scratch, count)
+    memo.day_median = median if count >= 12 else np.nan
     memo.swing = scratch[count - 1 - count // 8] - scratch[count // 8] if count else 0.0
     all_day = _median(scratch, _gather(hourly[1], hour, 24, 1, marked, first_hour, scratch))
     this_hour = _median(scratch, _gather(hourly[1], hour, 7, 24, marked, first_hour, scratch))
     memo.usual_jitter = 0.8 * this_hour + 0.2 * all_day if this_hour == this_hour else all_day
 
     for k in range(_OFFERS):
-        lag = (lags[_day(k)] * step + _HOUR // 2) // _HOUR
-        count, one_sign = 0, True
-        for h in range(hour - window, hour):
-            now[count], then[count] = means[h % len(means)], means[(h - lag) % len(means)]
-            kept_out = (marked[h - first_hour] | marked[h - lag - first_hour]) & _KEPT_OUT
-            if not kept_out and np.isfinite(now[count] + then[count]):
-                one_sign &= now[count] * then[count] > 0
-                count += 1
+        lag = (lags[k if k < 7 else DAYS - 1] * step + _HOUR // 2) // _HOUR
+        count, one_sign, looked = 0, True, 0
+        for h in range(hour - 1, hour - furthest - 1, -1):
+            if looked == window:
+                break
+            if not (marked[h - first_hour] | marked[h - lag - first_hour]) & _KEPT_OUT:
+                now[count], then[count], looked = (
+                    means[h % len(means)],
+                    means[(h - lag) % len(means)],
+                    looked + 1,
+                )
+                if np.isfinite(now[count] + then[count]):
+                    one_sign &= now[count] * then[count] > 0
+                    count += 1
         memo.gain[k], memo.shift[k] = 1.0, 0.0
         if 2 * count >= window:
             memo.gain[k], memo.shift[k] = _match(now, then, count, one_sign, scratch)
@@ -329,15 +271,3 @@ def _match(now: F64, then: F64, count: int, one_sign: bool, scratch: F64) -> tup
         by_gain += abs(now[j] - gain * then[j])
         by_shift += abs(now[j] - shift - then[j])
     return (gain, 0.0) if by_gain < 0.9 * by_shift else (1.0, shift)
-
-
-@kernel
-def _bound(memo: Any, points: F32, here: int, lags: I64, reach: int, ahead: int) -> None:
-    """The least and greatest value of each earlier day around the next `ahead` steps."""
-    for k in range(_OFFERS):
-        low, high, centre = np.inf, -np.inf, here - lags[_day(k)]
-        for position in range(centre - reach, centre + reach + ahead + 1):
-            value = points[_wrap(position, len(points))]
-            low = value if value < low else low
-            high = value if value > high else high
-        memo.low[k], memo.high[k] = low, high

@@ -1,0 +1,164 @@
+"""Whether the series has departed this far, and for this long, before.
+
+An event is a stretch away from the expected value. The largest of the last four weeks are kept for each
+side and each class of length. Labelled incidents are kept apart: neither they nor their like ever count
+as something that the series does.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sidecar._compiled import F64, I64, Mask, kernel
+from sidecar._engine.records import Records, declare
+
+_HOUR, _DAY = 3600, 86400
+_LIFE = 28 * _DAY
+_APART = 3 * _HOUR  # events closer than this may be one incident, and count once
+_CLASSES, _EACH, _LABELLED = 5, 6, 4
+_GATE = 4.5  # usual distances from the expected value at which an event begins
+_GROSS = 4.0  # gates: a fainter incident has no like that could be told from noise
+_LARGER, _LONGER = 1.35, 1.5  # how far an event may pass another and still be the same thing
+_LIMIT = 100.0
+
+RARITY = declare(
+    "event.length",  # in points; all of these are 0 outside an event
+    "event.size",  # its peak so far, in gates
+    "rarity.precedents",  # earlier events that were about as large and as long, or more
+    "rarity.alike",  # those of them that were not much larger
+    "rarity.record",  # its peak, against the largest of those that were long enough
+    "rarity.several",  # and against the third largest
+    "rarity.spread",  # the second largest against the fifth: near 1 for a job
+    "rarity.length",  # the length of the third longest of those that were large enough
+    "rarity.since",  # days since the last precedent
+    "rarity.labelled",  # 1 if it is like a labelled incident
+)
+_EVENT = [("began", "u4"), ("peak", "f4"), ("length", "f4")]
+_MEMO = np.dtype(
+    [(name, "i8") for name in ("count", "began", "length", "side", "pause", "in_label", "labels")]
+    + [(name, "f8") for name in ("usual", "peak", "label_peak")]
+)
+
+
+def new_state(count: int) -> dict[str, NDArray[Any]]:
+    return {
+        "rarity.memo": np.zeros(count, _MEMO),
+        "rarity.events": np.zeros((count, 2, _CLASSES * _EACH), _EVENT),
+        "rarity.labelled": np.zeros((count, _LABELLED), _EVENT),  # their peaks are signed
+    }
+
+
+@kernel
+def advance(
+    memos: Any,
+    events: Any,
+    incidents: Any,
+    offsets: I64,
+    times: I64,
+    residuals: Records,
+    floor: F64,
+    labelled: Mask,
+    ignored: Mask,
+    out: Records,
+) -> None:
+    """Fill `out`, of RARITY, which is zeroed. Points that are like a labelled incident become `ignored`."""
+    peaks, lengths = np.empty(5), np.empty(3)
+    for s in range(len(memos)):
+        memo = memos[s]
+        for n in range(offsets[s], offsets[s + 1]):
+            off, time = np.float64(residuals[n].seasonal), times[n]
+            if not np.isfinite(off):
+                continue
+            gate = max(_GATE * memo.usual, floor[n])
+            if memo.length:
+                size = memo.side * off
+                memo.pause = 0 if size > max(0.6 * gate, 0.35 * memo.peak) else memo.pause + 1
+                if memo.pause > 1 or size < -gate or (size > 2.5 * memo.peak and memo.length > 5):
+                    _remember(memo, events[s], incidents[s], gate)
+                    memo.length = 0
+            if not memo.length and not labelled[n]:
+                memo.label_peak = 0
+            if not memo.length and abs(off) > gate and memo.count >= 20 and (labelled[n] or not ignored[n]):
+                memo.began, memo.side, memo.peak, memo.in_label = time, 1 if off > 0 else -1, 0.0, 0
+                memo.pause, memo.length = 0, 1
+            elif memo.length and not memo.pause:
+                memo.length += 1
+            if memo.length:
+                memo.peak = max(memo.peak, memo.side * off)
+                memo.in_label |= labelled[n]
+                row = out[n]
+                row["event.length"], row["event.size"] = min(memo.length, 500), min(memo.peak / gate, _LIMIT)
+                like = _is_like(memo, incidents[s])
+                row["rarity.labelled"] = like
+                ignored[n] |= like
+                _compare(memo, events[s, (1 - memo.side) // 2], 0 if like else time, peaks, lengths, row)
+            if not ignored[n]:
+                memo.count += 1
+                bounded = min(abs(off), gate) if memo.count > 20 and gate > floor[n] else abs(off)
+                memo.usual += (bounded - memo.usual) / min(memo.count, 1000)
+
+
+@kernel
+def _is_like(memo: Any, incidents: Any) -> bool:
+    found = False
+    for k in range(len(incidents)):
+        found |= 0.7 < memo.side * memo.peak / incidents[k].peak < 1.6
+    return found
+
+
+@kernel
+def _compare(memo: Any, events: Any, time: int, peaks: F64, lengths: F64, row: Any) -> None:
+    for k in range(len(peaks)):
+        peaks[k] = lengths[min(k, 2)] = 0
+    latest = time - _LIFE
+    for k in range(len(events)):
+        began, peak, length = (
+            np.int64(events[k].began),
+            np.float64(events[k].peak),
+            np.float64(events[k].length),
+        )
+        if not time - _LIFE < began < min(time, memo.began - _APART):
+            continue
+        large, long = _LARGER * peak >= memo.peak, _LONGER * length + 1 >= memo.length
+        if large and long:
+            row["rarity.precedents"] += 1
+            row["rarity.alike"] += peak < 1.5 * memo.peak
+            latest = max(latest, began)
+        for j in range(len(peaks) if long else 0):
+            peaks[j], peak = max(peaks[j], peak), min(peaks[j], peak)
+        for j in range(len(lengths) if large else 0):
+            lengths[j], length = max(lengths[j], length), min(lengths[j], length)
+    row["rarity.record"] = min(memo.peak / peaks[0], _LIMIT)
+    row["rarity.several"] = min(memo.peak / peaks[2], _LIMIT)
+    row["rarity.spread"] = min(peaks[1] / peaks[4], _LIMIT) if peaks[4] else _LIMIT
+    row["rarity.length"], row["rarity.since"] = min(lengths[2], 500.0), (time - latest) / _DAY
+
+
+@kernel
+def _remember(memo: Any, both_sides: Any, incidents: Any, gate: float) -> None:
+    events = both_sides[(1 - memo.side) // 2]
+    if memo.in_label:
+        # A loose label may cover ordinary events too, so only its largest is the incident.
+        if memo.peak > max(_GROSS * gate, memo.label_peak):
+            memo.labels += memo.label_peak == 0 and not _is_like(memo, incidents)
+            if memo.label_peak or not _is_like(memo, incidents):
+                incidents[memo.labels % _LABELLED].peak = memo.side * memo.peak
+            memo.label_peak = memo.peak
+        return
+    if _is_like(memo, incidents):
+        return
+    kind = (memo.length > 2) + (memo.length > 6) + (memo.length > 16) + (memo.length > 48)
+    slot, least = 0, np.inf
+    for k in range(len(events)):
+        age = memo.began - np.int64(events[k].began)
+        if age < _APART:  # the same incident, perhaps: keep what is not outdone
+            if events[k].peak >= memo.peak and (events[k].length >= memo.length or k // _EACH == kind):
+                return
+            if events[k].peak <= memo.peak and (events[k].length <= memo.length or k // _EACH == kind):
+                events[k].peak = events[k].began = 0
+        worth = events[k].peak * (1 - 0.5 * age / _LIFE) if age < _LIFE else 0.0
+        if k // _EACH == kind and worth < least:
+            slot, least = k, worth
+    if memo.peak > least:
+        events[slot].began, events[slot].peak, events[slot].length = memo.began, memo.peak, memo.length

@@ -1,0 +1,35 @@
+"""The one reason, out of a fixed few, that goes out with a flag."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sidecar._compiled import F32, I64, Mask
+from sidecar._engine.pipeline import Rows
+from sidecar._verdicts import REASON
+
+
+def reason_codes(rows: Rows, series: I64, flags: Mask, forced: Mask, absent: Mask) -> NDArray[np.uint8]:
+    """For [S, T] flags."""
+    codes = np.full(flags.shape, REASON["unusual"], np.uint8)
+    flagged = np.flatnonzero(flags[series, rows.at])
+    codes[series[flagged], rows.at[flagged]] = classify(rows.columns[:, flagged], rows.names)
+    codes[forced], codes[forced & absent] = REASON["bound"], REASON["absent"]
+    return codes * flags
+
+
+def classify(columns: F32, names: tuple[str, ...]) -> I64:
+    """The first that holds, for each row."""
+    feature = dict(zip(names, columns, strict=True))
+    far, habit = feature["seasonal.daily"], feature["rarity.spread"] < 2
+    holds = {
+        "frozen": feature["frozen"] > 0,
+        "overdue": feature["overdue"] > 0,
+        "drift": feature["creeping"] > 0,
+        "labelled": feature["rarity.labelled"] > 0,
+        "for_hour": (far < 1) & (feature["at_hour.daily"] > 1),
+        "worse": habit
+        & (feature["event.size"] > 4 * feature["rarity.several"])
+        & (feature["event.size"] > 0),
+        "sudden": (far < 1) & (feature["seasonal60.daily"] > far),
+    }
+    return np.select(list(holds.values()), [REASON[name] for name in holds], REASON["unusual"])
