@@ -8,6 +8,7 @@ import numpy as np
 from sidecar._compiled import F32
 
 CURE = "aggregate the label that changes away, as in sum without (LABEL) (...)"
+RECENT = 9  # points that give a series' level and noise
 
 _POD = re.compile(r"(.*_)?pod(_name)?")
 _REPLICA = re.compile(

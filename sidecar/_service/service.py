@@ -28,6 +28,7 @@ from sidecar._service.cycle.loop import Shared
 from sidecar._service.cycle.runner import KpiRunner
 from sidecar._service.export.exposition import Samples, assemble
 from sidecar._service.export.health import Health
+from sidecar._service.forebears import with_forebears
 from sidecar._service.incidents.tracker import Incidents
 from sidecar._service.kernels import Compilation, score_samples
 from sidecar._service.schedule import Schedule
@@ -242,6 +243,14 @@ class Service:
         if track is None:
             raise NotFound(f"{name} has no points of {printable(key)} at that time")
         return track
+
+    def remembered_track(self, name: str, key: str) -> Track:
+        """For a replay. That of a young series which started from a sibling begins with that one's points."""
+        track, runner = self.track(name, key), self._runner(name)
+        table = runner.posting(self.now()).status.series
+        if key in table.keys and not table.inherited[table.row(key)]:
+            return track
+        return with_forebears(track, runner.state.history, runner.kpi.query)
 
     def values(self, name: str, keys: Sequence[str], start: float, end: float) -> F32:
         """[len(keys), steps] in one read, NaN where there is no point."""

@@ -46,6 +46,7 @@ class SeriesTable:
     flag: Mask
     last_seen: I64
     exported: Mask
+    inherited: Mask  # it started from a sibling
     muted: Mask  # the point could not have flagged, whatever it scored
     reason: NDArray[np.uint8]  # as in Verdicts
     raised_at: I64  # the point at which the flag last rose, with the next three

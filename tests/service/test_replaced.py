@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from sidecar._engine.replay import replay
 from sidecar._service.cycle.windows import without_sums
 from sidecar._settings import DAY, HOUR
 from sidecar._siblings import role_of
@@ -72,6 +73,11 @@ def test_pods_that_live_an_hour_are_scored_and_a_bad_rollout_flags(
     advance(service, 5)
     metrics = scrape(service)
     assert (len(metrics.find(SCORE)), len(flagged(service)), metrics.get(CHURNING)) == (3, flags, 0)
+    track = service.remembered_track("cpu", key := '{"pod":"web-30f7-0"}')
+    alone = replay(track, service.kpi("cpu").config.settings(), service.classifier("cpu", key))
+    assert (
+        track.start < NOW - 20 * HOUR and np.isfinite(alone.score[0, -1]) and alone.flag[0, -1] == bool(flags)
+    )
 
 
 def test_pods_with_levels_of_their_own_do_not_flag_for_being_new(world, open_service, advance):

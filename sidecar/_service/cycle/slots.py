@@ -14,19 +14,19 @@ from sidecar._engine.decision import LINGER
 from sidecar._engine.scheduled import scheduled_spans
 from sidecar._service.status import SeriesTable
 from sidecar._settings import DAY, HISTORY, HOUR
+from sidecar._siblings import RECENT
 from sidecar._sources.series import rank
 from sidecar._verdicts import Verdicts
 
 _EXPORTED_FOR = 300  # seconds after its last point for which a series' flag is still exported
 _GONE_AFTER = 900  # seconds of silence after which a series counts as gone
-_RECENT = 9  # points that give a series' level and noise
 _YOUNG = 2 * HOUR  # a series that ends sooner was unscored for most of its life
 _GAUGES = ("value", "score", "expected", "lower", "upper")
 _FLOATS = (*_GAUGES, "threshold", "raised_value", "raised_expected")
 _ROW = np.dtype(
     [(name, "i8") for name in ("first", "last", "points", "flagged_at", "held_until", "raised_at")]
     + [(name, "f4") for name in _FLOATS]
-    + [("recent", "f4", _RECENT), ("reason", "u1"), ("raised_reason", "u1"), ("flag", "?"), ("muted", "?")]
+    + [("recent", "f4", RECENT), ("reason", "u1"), ("raised_reason", "u1"), ("flag", "?"), ("muted", "?")]
     + [("unresolved", "?")]  # it was flagged at its last point
     + [("waiting", "?"), ("inherited", "?")]  # to start from a sibling, and has done so
 )
@@ -102,9 +102,9 @@ class SeriesSlots:
         np.maximum(rows["last"], last, out=rows["last"], where=counts > 0)
         rows["points"] += counts
         both = np.concatenate([rows["recent"], values], axis=1)
-        rows["recent"] = both[:, -_RECENT:]
-        if len(gappy := np.flatnonzero(~present[:, -_RECENT:].all(axis=1))):
-            order = np.argsort(~np.isnan(both[gappy]), axis=1, kind="stable")[:, -_RECENT:]
+        rows["recent"] = both[:, -RECENT:]
+        if len(gappy := np.flatnonzero(~present[:, -RECENT:].all(axis=1))):
+            order = np.argsort(~np.isnan(both[gappy]), axis=1, kind="stable")[:, -RECENT:]
             rows["recent"][gappy] = np.take_along_axis(both[gappy], order, axis=1)
 
     def without_doubted(self, verdicts: Verdicts, doubted: Mask) -> Verdicts:
@@ -183,7 +183,10 @@ class SeriesSlots:
         # A flag that falls is exported as 0 for a while, which resolves its alert at once.
         active = np.maximum(np.maximum(rows["last"], rows["flagged_at"]), rows["held_until"])
         exported = (time - active <= max(_EXPORTED_FOR, 2 * self.kpi.step)) | ~np.isnan(rows["value"])
-        columns = {name: rows[name] for name in (*_FLOATS, "reason", "raised_reason", "raised_at", "muted")}
+        columns = {
+            name: rows[name]
+            for name in (*_FLOATS, "reason", "raised_reason", "raised_at", "muted", "inherited")
+        }
         return SeriesTable(self.keys, flag=flag, last_seen=rows["last"], exported=exported, **columns)
 
     def history_seconds(self, time: int) -> int:
@@ -201,7 +204,7 @@ class SeriesSlots:
         )
         young &= rows["points"] * self.kpi.step > 0.9 * (rows["last"] - rows["first"])
         half = max(1, np.count_nonzero(~gone) / 2)
-        ended = gone & (rows["points"] >= _RECENT)
+        ended = gone & (rows["points"] >= RECENT)
         return bool(np.count_nonzero(young & ~gone) >= half and np.count_nonzero(young & ended) >= half)
 
     def lives_on_inheritance(self, key: str) -> bool:

@@ -1,0 +1,44 @@
+"""What a series that started from a sibling remembers, so that it can be replayed about as it was scored."""
+
+import numpy as np
+
+from sidecar._service.cycle.windows import without_sums
+from sidecar._settings import DAY, HOUR
+from sidecar._siblings import RECENT, choose_sibling, role_of
+from sidecar._sources.series import series_labels
+from sidecar._state.history import History
+from sidecar._track import Track
+
+_REMEMBERED = 2 * DAY
+_GENERATIONS = 30
+
+
+def with_forebears(track: Track, history: History, query: str) -> Track:
+    """The track after the points of the sibling that it starts from, of that one's, and so on."""
+    series, role, step = history.series(), role_of(series_labels(track.key)), track.step
+    if role is None or track.start < (history.end or 0) - _REMEMBERED:
+        return track
+    roles = {key: role_of(series_labels(key)) or ("", "") for key in series}
+    relatives = [series[key] for key, each in roles.items() if each[0] == role[0]]
+    relatives = [each for each in relatives if roles[each.key] == role and each.key != track.key] or relatives
+    ramp = -int(-without_sums(query)[0] // step)
+    start, values = track.start, track.values
+    for _ in range(_GENERATIONS):
+        elders = [each.key for each in relatives if each.first < start and each.last >= start - HOUR]
+        before = history.read(elders, start - HOUR - RECENT * step, start - step).values
+        points = [row[np.isfinite(row)][-RECENT:] for row in before]
+        usable = [row for row, each in enumerate(points) if len(each) == RECENT]
+        if not usable or not len(own := values[ramp:][np.isfinite(values[ramp:])]):
+            break
+        chosen = choose_sibling(np.array([points[row] for row in usable]), float(own[0]), presumed_alike=True)
+        if chosen is None:
+            break
+        key = elders[usable[chosen]]
+        earlier = history.read([key], max(series[key].first, track.start - _REMEMBERED), start - step)
+        start, values = earlier.start, np.concatenate([earlier.values[0], values])
+        values[earlier.values.shape[1] :][:ramp] = np.nan
+        if start <= track.start - _REMEMBERED + step:
+            break
+    added = len(values) - len(track.values)
+    fleet = None if track.fleet is None else np.pad(track.fleet, [(added, 0), (0, 0)], constant_values=np.nan)
+    return Track(track.key, start, step, values, fleet)
