@@ -20,6 +20,7 @@ from sidecar._track import Kind
 from sidecar._web import describe
 from sidecar._web.fleet import fleet_of
 from sidecar._web.guard import Policy
+from sidecar._web.incidents import describe_incident, firing_incidents, list_incidents, verdict_labels
 from sidecar._web.past import Past
 from sidecar._web.points import points_of
 from sidecar._web.review_queue import Suggester, review_queue
@@ -49,6 +50,13 @@ class NewLabel(Stretch):
     text: str = ""
 
 
+class IncidentVerdict(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    incident: str
+    kind: Kind
+
+
 def reads(service: Service, policy: Callable[[], Policy]) -> APIRouter:
     router = APIRouter(prefix=_PREFIX)
     past, suggester = Past(service), Suggester(service)
@@ -74,6 +82,7 @@ def reads(service: Service, policy: Callable[[], Policy]) -> APIRouter:
                 "writes": policy().writes(request.headers),
                 "label_store": "grafana" if service.config.grafana else "local",
                 "problems": service.problems(),
+                "incidents": firing_incidents(service),
                 "kpis": [describe.kpi(each) for each in statuses],
             }
         )
@@ -121,8 +130,20 @@ def reads(service: Service, policy: Callable[[], Policy]) -> APIRouter:
 
     @router.get("/queue")
     def queue(kpi: str | None = None, limit: Limit = 100) -> Response:
-        suggested, suggesting = suggester.latest()
+        suggested, suggesting = suggester.latest(kpi and service.kpi(kpi).name)
         return _reply(review_queue(service, suggested, kpi, limit) | {"suggesting": suggesting})
+
+    @router.get("/budgets")
+    def budgets(kpi: str) -> Response:
+        return _reply({"rates": service.alert_rates(kpi)})
+
+    @router.get("/incidents")
+    def incidents(match: Pairs, time: Time | None = None, limit: Limit = 100) -> Response:
+        return _reply(list_incidents(service, match, time, limit))
+
+    @router.get("/incident")
+    def incident(name: Annotated[str, Query(alias="id")]) -> Response:
+        return _reply(describe_incident(service, name))
 
     @router.get("/labels")
     def labels(kpi: str, series: str | None = None) -> Response:
@@ -148,6 +169,11 @@ def writes(service: Service) -> APIRouter:
         label = service.labels.add(new.kpi, new.kind, int(new.start), int(new.end), new.match, new.text)
         # Undoing a repeat must not take away the label that was there before.
         return done(Change([], [])) if label.id in known else done(Change([], [label]), 201)
+
+    @router.post("/verdicts")
+    def judge(verdict: IncidentVerdict) -> Response:
+        added = service.labels.add_all(verdict_labels(service, verdict.incident, verdict.kind))
+        return done(Change([], added), 201 if added else 200)
 
     @router.delete("/labels/{label_id:path}")
     def remove(label_id: str) -> Response:

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from sidecar._compiled import I64
 from sidecar._config import KpiConfig
 from sidecar._labels.label import Label
+from sidecar._retraining.kpi_model import TrainingStatus
 from sidecar._service.service import Service
-from sidecar._service.status import FleetStatus, KpiStatus, SeriesTable, TrainingStatus
+from sidecar._service.status import FleetStatus, KpiStatus, SeriesTable
 from sidecar._sources.naming import exported_labels
 from sidecar._sources.series import series_key, series_labels
 from sidecar._units import unit_of
@@ -72,7 +73,10 @@ def kpi(status: KpiStatus) -> Json:
         "annotations": config.annotations,
         "unit": {"id": config.unit} | unit_of(config.unit)._asdict() if config.unit else None,
         "not_scoring": status.reason and {"reason": status.reason, "detail": status.detail},
+        "note": status.detail,
+        "churning": status.churning,
         "backfill_progress": status.progress,
+        "history": {"seconds": status.history_seconds, "provisional": status.provisional},
         "last_scored": status.last_scored,
         "fresh": status.fresh,
         "series": len(table),
@@ -82,13 +86,15 @@ def kpi(status: KpiStatus) -> Json:
         "fleet_events": [_fleet(config, fleet) for fleet in events[:_MOST_SHOWN]],
         "accuracy": {
             "preference": estimate.preference,
-            "wanted": {"precision": wanted.precision, "recall": wanted.recall, "per": wanted.per},
+            "wanted": wanted,
             "estimated": {"precision": estimate.precision, "recall": estimate.recall},
+            "rates": training.rates,
         },
         "training": {
             "state": _training_state(training),
             "trained_at": training.trained_at,
             "message": training.message,
+            "effect": training.effect,
         },
     }
 

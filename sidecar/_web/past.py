@@ -15,9 +15,10 @@ from sidecar._service.service import Service
 from sidecar._service.status import NotFound
 from sidecar._settings import Settings
 from sidecar._track import Span, Track
+from sidecar._verdicts import REASONS
 from sidecar._web.describe import Json, numbers
 
-_COLUMNS = ("value", "score", "expected", "lower", "upper", "flag")
+_COLUMNS = ("value", "score", "expected", "lower", "upper", "flag", "reason")
 _POINTS_KEPT = 1_500_000  # about 40 MB, or 30 series of five weeks at one minute
 _SERIES_KEPT = 32
 _EXPLANATIONS_KEPT = 64
@@ -118,7 +119,8 @@ class Past:
             replay.reasons[when] = [{"text": each.text, "weight": round(each.weight, 3)} for each in found]
         point = {column: numbers(replay.columns[column][at]) for column in _COLUMNS}
         verdict = {"time": when, "flag": bool(point["flag"]), "threshold": numbers(replay.threshold)}
-        return point | verdict | {"reasons": replay.reasons[when]}
+        words = {"reason": REASONS[int(point["reason"])] or None, "reasons": replay.reasons[when]}
+        return point | verdict | words
 
     def _make_room(self, points: int) -> None:
         while self._replays and (

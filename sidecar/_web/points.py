@@ -80,11 +80,11 @@ def _recorded(service: Service, name: str, key: str, start: float, end: float) -
     """The series' alerts and its group's fleet events, oldest first."""
 
     def alerts(subject: str, fleet: bool) -> list[Json]:
-        found = reversed(service.alerts(name, int(start), _MOST_ALERTS, key=subject))
+        found = reversed(service.alerts(name, int(start), _MOST_ALERTS, key=subject, until=end))
         return [
             {"start": each.start, "end": each.end, "time": each.start if fleet else each.peak_time}
             for each in found
-            if each.fleet == fleet and each.start <= end
+            if each.fleet == fleet
         ]
 
     config = service.kpi(name).config

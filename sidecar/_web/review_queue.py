@@ -23,23 +23,24 @@ class Suggester:
     def __init__(self, service: Service) -> None:
         self._service = service
         self._lock = threading.Lock()
-        self._thread: threading.Thread | None = None
-        self._latest: list[Suggestion] = []
+        self._threads: dict[str | None, threading.Thread] = {}
+        self._latest: dict[str | None, list[Suggestion]] = {}
 
-    def latest(self) -> tuple[list[Suggestion], bool]:
-        """The last that were worked out, and whether newer ones are on their way."""
+    def latest(self, kpi: str | None) -> tuple[list[Suggestion], bool]:
+        """The last that were worked out for one KPI or for all, and whether newer ones are on their way."""
         with self._lock:
-            if self._thread is None or not self._thread.is_alive():
-                self._thread = threading.Thread(target=self._refresh, name="suggestions", daemon=True)
-                self._thread.start()
-            thread = self._thread
+            thread = self._threads.get(kpi)
+            if thread is None or not thread.is_alive():
+                thread = threading.Thread(target=self._refresh, args=[kpi], name="suggestions", daemon=True)
+                self._threads[kpi] = thread
+                thread.start()
         thread.join(_PATIENCE)
         working = thread.is_alive()
-        return self._latest, working
+        return self._latest.get(kpi, []), working
 
-    def _refresh(self) -> None:
+    def _refresh(self, kpi: str | None) -> None:
         try:
-            self._latest = self._service.suggestions(_SUGGESTIONS)
+            self._latest[kpi] = self._service.suggestions(_SUGGESTIONS, kpi)
         except Exception:
             log.exception("no suggestions could be worked out; the queue still has its alerts")
 
@@ -49,7 +50,9 @@ def review_queue(service: Service, suggested: list[Suggestion], name: str | None
     statuses = service.kpis() if name is None else [service.kpi(name)]
     items: list[Json] = []
     for status in statuses:
-        items += _unjudged(service, status, _merged(_alerts(service, status), _questions(suggested, status)))
+        items += _unjudged(
+            service, status, _merged(fired_alerts(service, status), _questions(suggested, status))
+        )
     asked = [item for item in items if "rank" in item]
     alerts = sorted((item for item in items if "rank" not in item), key=lambda item: -item["start"])
     asked.sort(key=lambda item: item.pop("rank"))
@@ -81,12 +84,16 @@ def _questions(suggested: list[Suggestion], status: KpiStatus) -> Iterator[Json]
             yield item | {"reason": each.reason, "rank": rank}
 
 
-def _alerts(service: Service, status: KpiStatus) -> list[Json]:
+def fired_alerts(
+    service: Service, status: KpiStatus, since: float = 0, until: float | None = None
+) -> list[Json]:
     """A fleet event stands for the alerts of single series that begin during it, as it does in paging."""
-    found, items = service.alerts(status.name, limit=_ALERTS_READ), []
+    found, items = service.alerts(status.name, since, _ALERTS_READ, until=until), []
     if len(found) == _ALERTS_READ:  # a large event's own series may have crowded it out
         for fleet in status.fleets:
-            found += service.alerts(status.name, key=group_key(status.config, fleet.labels))
+            found += service.alerts(
+                status.name, since, key=group_key(status.config, fleet.labels), until=until
+            )
     for alert in dict.fromkeys(found):
         item = _item("fleet" if alert.fleet else "alert", status, alert.key, alert.start, alert.end)
         items.append(item if alert.fleet else item | {"time": alert.peak_time})

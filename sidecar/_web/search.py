@@ -32,16 +32,21 @@ def find_series(
     return {"total": len(rows), "series": shown}
 
 
-def matching(status: KpiStatus, rows: Iterable[int], pairs: Sequence[str]) -> list[int]:
-    """An alert's labels have their exported names, and some that Prometheus added, which are ignored."""
-    if not pairs:
-        return list(rows)
+def wanted_labels(pairs: Sequence[str]) -> dict[str, set[str]]:
     wanted: dict[str, set[str]] = defaultdict(set)
     for pair in pairs:
         name, equals, value = pair.partition("=")
         if not equals:
             raise SidecarError(f"match: {pair!r} is not of the form LABEL=VALUE")
         wanted[name].add(value)
+    return wanted
+
+
+def matching(status: KpiStatus, rows: Iterable[int], pairs: Sequence[str]) -> list[int]:
+    """An alert's labels have their exported names, and some that Prometheus added, which are ignored."""
+    if not pairs:
+        return list(rows)
+    wanted = wanted_labels(pairs)
     labels = {row: exported_labels(status.config, status.series.keys[row]) for row in rows}
     known = wanted.keys() & set().union(*labels.values())
     found = [row for row in labels if all(labels[row].get(name, "") in wanted[name] for name in known)]

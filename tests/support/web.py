@@ -23,6 +23,7 @@ MARKUP = '<img src=x onerror="document.title=1"> & "quoted"'
 EU = {"instance": "eu:9100", "job": "shop"}
 US = {"instance": "us:9100", "job": MARKUP}
 DROPS = (NOW - 30 * HOUR, NOW - 9 * HOUR, NOW - 5 * MINUTE)  # in EU's orders; the last is still going on
+LAG = 2 * MINUTE  # after which EU's latency follows the last two
 SPIKE = NOW - 20 * DAY
 ROLLOUTS = (NOW - 5 * HOUR, NOW - 2 * MINUTE)
 ROLLED_OUT = {f"web-{pod}" for pod in range(0, 30, 5)}
@@ -31,6 +32,11 @@ ROLLED_OUT = {f"web-{pod}" for pod in range(0, 30, 5)}
 def _orders(at: Moments, place: int):
     dropped = sum(at.during(start - NOW, 10 * MINUTE) for start in DROPS) * (place == 0)
     return 100 * at.traffic() * (1 - 0.7 * dropped) * (1 + 0.01 * at.noise())
+
+
+def _latency(at: Moments, _: int):
+    slow = sum(at.during(start - NOW + LAG, 10 * MINUTE - LAG) for start in DROPS[1:])
+    return 0.2 + 0.004 * at.noise() + 0.6 * slow
 
 
 def _errors(at: Moments, _: int):
@@ -56,6 +62,7 @@ _CALENDAR = {
     "maintenance": [{"weekdays": ["sunday"], "times": [{"start_time": "02:00", "end_time": "04:00"}]}],
 }
 ERRORS = Metric(_kpi("errors", unit="suffix:errors a minute", **_CALENDAR), 35 * DAY, [{}], _errors)
+LATENCY = Metric(_kpi("latency", unit="s"), 2 * DAY, [EU], _latency)
 CPU = Metric(_kpi("cpu"), 12 * HOUR, [{"pod": f"web-{pod}"} for pod in range(30)], _cpu)
 EU_ID, US_ID = series_key(EU), series_key(US)
 

@@ -1,13 +1,19 @@
 import httpx
 import pytest
 
-from tests.support.web import CPU, ERRORS, ORDERS, served, shop_service
+from tests.support.servers import wait_for
+from tests.support.web import CPU, ERRORS, LATENCY, ORDERS, served, shop_service
 
 
 @pytest.fixture(scope="package")
 def scored(tmp_path_factory):
-    with shop_service(tmp_path_factory.mktemp("shop"), [ORDERS, ERRORS, CPU]) as service:
+    folder, metrics = tmp_path_factory.mktemp("shop"), [ORDERS, LATENCY, ERRORS, CPU]
+    with shop_service(folder, metrics, incidents={"group_by": ["instance"]}) as service:
         service.run_once()
+        # The incidents of the past are worked out a group at a time, between cycles.
+        wait_for(
+            lambda: service.run_once() or sum("eu" in each.group for each in service.incidents.recent()) > 1
+        )
         yield service
 
 

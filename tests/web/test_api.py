@@ -230,10 +230,10 @@ def test_questions_come_first_and_one_about_an_alert_is_asked_as_that_alert(shop
 
 
 def test_the_queue_does_not_wait_for_suggestions_and_then_has_them(api, shop, monkeypatch):
-    wait_for(lambda: not read(api, "queue")["suggesting"], "earlier suggestions")
+    wait_for(lambda: not read(api, "queue", kpi="orders")["suggesting"], "earlier suggestions")
     release = threading.Event()
     doubt = Suggestion("errors", "{}", NOW - HOUR, NOW - HOUR, "judge", "Nearly flagged.", 1)
-    monkeypatch.setattr(shop, "suggestions", lambda _: [doubt] * release.wait(60))
+    monkeypatch.setattr(shop, "suggestions", lambda *_: [doubt] * release.wait(60))
     early = read(api, "queue", kpi="orders")
     release.set()
     assert early["suggesting"] and early["items"]
@@ -336,4 +336,4 @@ def test_the_reference_lists_just_the_routes_that_exist(shop):
     served = [*routes.reads(shop, lambda: None).routes, *routes.writes(shop).routes]
     existing = {(method, re.sub(r"{.*}", "ID", route.path)) for route in served for method in route.methods}
     reference = (Path(__file__).parents[2] / "docs/api.md").read_text(encoding="utf-8")
-    assert set(re.findall(r"^### `(\w+) (/api/\S+)`", reference, re.MULTILINE)) == existing
+    assert set(re.findall(r"^\| `(\w+) (/api/\S+)`", reference, re.MULTILINE)) == existing

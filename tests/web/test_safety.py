@@ -4,7 +4,7 @@ import pytest
 from starlette.testclient import TestClient
 
 from sidecar._service.service import Service
-from sidecar._web import create_app
+from sidecar._web import api, create_app
 from sidecar._web.guard import MAX_BODY
 
 LABEL = {"kpi": "orders", "kind": "normal", "start": 1_790_000_000, "end": 1_790_000_600}
@@ -14,6 +14,7 @@ WRITES = [
     ("POST", "/api/v1/labels"),
     ("DELETE", "/api/v1/labels/1"),
     ("POST", "/api/v1/unmark"),
+    ("POST", "/api/v1/verdicts"),
     ("DELETE", "/api/v1/changes/1"),
     ("POST", "/-/reload"),
 ]
@@ -92,8 +93,8 @@ def test_writes_need_the_token_which_can_be_rotated(client_for, write_config):
 
 def test_protected_reads_leave_probes_and_the_empty_page_open(client_for):
     client = client_for("0.0.0.0:9877", token_file="token", protect_reads=True)
-    for route in ("status", "series", "points", "explanation", "queue", "labels"):
-        assert client.get(f"/api/v1/{route}?kpi=orders").status_code == 401, route
+    for route in api.reads(None, None).routes:
+        assert client.get(f"{route.path}?kpi=orders").status_code == 401, route.path
     assert label_count(client, **TOKEN) == 0
     assert [client.get(path).status_code for path in ("/", *PROBES)] == [200, 200, 200, 503]
 
