@@ -2,11 +2,13 @@
 
 import json
 import re
+from dataclasses import replace
 from urllib.parse import urlencode
 
 import pytest
 from playwright.sync_api import expect
 
+from sidecar._labels.events import Event
 from sidecar._settings import HOUR
 from tests.support.servers import wait_for
 from tests.support.web import (
@@ -67,7 +69,8 @@ def visit(browser, url, shop):
 def unasked(shop, api, monkeypatch):
     """The queue holds only alerts, newest first."""
     monkeypatch.setattr(shop, "suggestions", lambda *_: [])
-    wait_for(lambda: not any(item["reason"] for item in api.get("/queue").json()["items"]), "no questions")
+    for path in ("/queue", "/queue?kpi=orders"):
+        wait_for(lambda path=path: not any(item["reason"] for item in api.get(path).json()["items"]))
 
 
 def explained(page):
@@ -91,10 +94,10 @@ def stored(shop, count):
 
 def test_from_the_overview_to_the_reason_to_a_verdict_and_a_new_model(visit, shop):
     page = visit("/")
-    expect(page.locator("h1")).to_have_text("2 KPIs are flagged")
-    fleet = page.locator(".incident", has_text="Fleet event")
+    expect(page.locator("h1")).to_contain_text("firing")
+    fleet = page.locator(".flagged", has_text="Fleet event")
     assert {name.removeprefix("pod=") for name in fleet.locator(".name").all_inner_texts()} <= ROLLED_OUT
-    page.locator(".incident", has_text="orders").get_by_role("link").click()
+    page.locator(".flagged", has_text="orders").get_by_role("link").click()
     expect(explained(page)).to_contain_text(re.compile(r"\d\d% below"))
 
     page.keyboard.press("a")
@@ -103,8 +106,8 @@ def test_from_the_overview_to_the_reason_to_a_verdict_and_a_new_model(visit, sho
     expect(page.get_by_role("button", name="Real anomaly")).to_have_attribute("aria-pressed", "true")
     shop.run_once()
     expect(page.locator(".model")).to_contain_text(shop.kpi("orders").training.message, ignore_case=True)
-    expect(page.locator(".toast")).to_contain_text("Training finished")
-    page.keyboard.press("u")
+    expect(page.locator(".toast.lasting")).to_contain_text("orders: ")
+    page.get_by_role("button", name="Undo the last verdict").click()
     stored(shop, 0)
     shop.run_once()
 
@@ -245,6 +248,51 @@ def test_long_labels_of_the_y_axis_fit_a_phone(visit):
     assert len(lefts) == 1
 
 
+def test_a_notifications_link_opens_its_incident_and_one_key_judges_it(visit, shop, monkeypatch):
+    deploy = Event(DROPS[1] - 300, DROPS[1] - 300, MARKUP, ("deploy",))
+    monkeypatch.setattr(shop.labels, "events", lambda *_: [deploy])
+    labels = ["incident_group=instance=eu:9100", "severity=warning"]
+    page = visit("/?" + urlencode({"view": "incidents", "time": DROPS[1], "group": labels}, doseq=True))
+    expect(page.locator(".review-head")).to_contain_text("21 Sept, 05:20")
+    lanes = page.locator(".members .row")
+    expect(lanes).to_contain_text(
+        [re.compile(r"orders.*req/s, usually"), re.compile(r"\+2 min.*latency.* ms")]
+    )
+    boxes = [lane.locator("canvas").bounding_box() for lane in lanes.all()]
+    assert len({(box["x"], box["width"]) for box in boxes}) == 1
+    expect(page.locator(".coincident")).to_contain_text("Coincidence")
+    expect(page.locator(".coincident .row")).to_contain_text(MARKUP)
+    assert shop.labels.labels() == []
+
+    page.keyboard.press("n")
+    assert {(*label.kpis, label.kind) for label in stored(shop, 2)} == {
+        ("orders", "normal"),
+        ("latency", "normal"),
+    }
+    expect(page.get_by_role("button", name="False alarm")).to_have_attribute("aria-pressed", "true")
+    page.keyboard.press("u")
+    stored(shop, 0)
+
+
+def test_the_page_says_what_budgets_would_give(visit, shop):
+    page = visit(EU_LINK)
+    page.get_by_role("button", name="What would a budget give?").click()
+    rates = shop.alert_rates("orders")
+    expect(page.locator(".budget tr")).to_have_count(1 + len(rates.options))
+    assert float(page.locator(".budget b").inner_text()) == pytest.approx(rates.per_week, rel=0.05)
+
+
+def test_the_page_tells_of_scores_on_little_history_and_of_short_lived_series(visit, shop, monkeypatch):
+    early = replace(shop.kpi("errors"), provisional=True, progress=0.25, history_seconds=4 * HOUR)
+    churning = replace(shop.kpi("cpu"), churning=True, detail="Aggregate pod away.")
+    monkeypatch.setattr(shop, "kpis", lambda: [early, churning])
+    monkeypatch.setattr(shop, "kpi", lambda _: early)
+    page = visit("/")
+    expect(page.locator(".kpi", has_text="cpu").locator(".note.warn")).to_have_text("Aggregate pod away.")
+    page.locator(".kpi", has_text="Scoring, history 25% read").click()
+    expect(page.locator(".model")).to_contain_text("4 h of history")
+
+
 def test_label_values_and_annotation_text_stay_text(visit, shop):
     shop.labels.add("orders", "normal", NOW - HOUR, NOW - HOUR, text=MARKUP, author="<b>ana</b>")
     page = visit("/?" + urlencode({"kpi": "orders", "series": f"exported_job={MARKUP}"}))
@@ -260,7 +308,7 @@ def test_a_phone_fits_every_view_and_a_tap_judges(visit, shop, unasked):
     assert page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(16, 19, 24)"
     page.get_by_role("button", name="Switch between light and dark").tap()
     assert page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(245, 246, 248)"
-    for link in (".incident:has-text('orders') a", "#to-queue"):
+    for link in (".flagged:has-text('orders') a", "#to-queue"):
         page.locator(link).wait_for()
         assert page.evaluate("document.documentElement.scrollWidth") == 390
         page.locator(link).tap()
@@ -269,6 +317,9 @@ def test_a_phone_fits_every_view_and_a_tap_judges(visit, shop, unasked):
     expect(page.locator("#keys-button")).to_be_hidden()
     page.get_by_role("button", name="False alarm").tap()
     assert stored(shop, 1)[0].kind == "normal"
+    page.locator("#to-incidents").tap()
+    expect(page.locator(".members canvas").first).to_be_visible()
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
 
 
 def test_the_token_is_asked_for_once_and_then_reads_and_writes(visit, tmp_path, start):

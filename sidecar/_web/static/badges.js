@@ -6,7 +6,7 @@ import { reviewLink } from "./links.js";
 
 const HARMLESS = new Set(["backfilling", "warming_up", "usual_gap"]);
 
-export const isFaulty = (kpi) => Boolean(kpi.not_scoring) && !HARMLESS.has(kpi.not_scoring.reason);
+export const isFaulty = (kpi) => kpi.churning || (Boolean(kpi.not_scoring) && !HARMLESS.has(kpi.not_scoring.reason));
 export const isFlagged = (kpi) => kpi.fresh && (kpi.flagged > 0 || kpi.fleet_events.length > 0);
 const badge = (tone, text, title) => el(`span.badge.${tone}`, { title }, text);
 
@@ -23,15 +23,25 @@ export function seriesBadges(kpi, flagged) {
 
 function scoringBadge(kpi) {
   const reason = kpi.not_scoring?.reason;
+  if (kpi.churning) return badge("warn", "Series too short-lived");
+  if (kpi.history.provisional && !reason) return badge("busy", `Scoring, history ${percent(kpi.backfill_progress)} read`, kpi.note);
   if (reason === "backfilling") return badge("busy", `Reading history ${percent(kpi.backfill_progress)}`);
   if (reason) return badge(isFaulty(kpi) ? "warn" : "busy", sentence(reason.replaceAll("_", " ")), kpi.not_scoring.detail);
   return kpi.fresh ? badge("good", "Normal now") : badge("warn", "Scores are old");
 }
 
-export const silencedTag = () => el("span.tag.good", { title: "It fired, but the model in use would not flag it" }, "No longer flags");
+export const note = (kpi) => kpi.note && el(`p.note.small.${isFaulty(kpi) || kpi.dropped ? "warn" : "muted"}`, kpi.note);
+
+export const incidentBadge = ({ firing, severity }) => badge(firing ? "bad" : "muted", `${firing ? "Firing" : "Ended"}, ${severity}`);
+
+export const verdictDots = (kinds) => kinds.map((kind) => el(`i.dot.${kind}`, { title: `Marked ${kind}` }, el("span.unseen", `marked ${kind}`)));
+
+export const silencedTag = () => el("span.tag.good", { title: "It was flagged at the time, but the model in use would not flag it" }, "No longer flags");
+
+export const isLearning = ({ training }) => ["waiting", "running"].includes(training.state);
 
 export function trainingBadge({ training }) {
-  if (["waiting", "running"].includes(training.state)) return badge("busy", "Learning from labels…");
+  if (isLearning({ training })) return badge("busy", "Learning from labels…");
   return training.state === "failed" && badge("warn", "Training failed", training.message);
 }
 

@@ -45,13 +45,14 @@ export function meter(share, tone = "") {
 
 export const outsideLink = (text, href) => el("a.link", { href, target: "_blank", rel: "noreferrer", "data-id": text }, `${text} ↗`);
 
-export function toast(text, { tone = "", action, onAction } = {}) {
-  const button = action && el("button", { onclick: () => (node.remove(), onAction()) }, action);
-  const node = el(`div.toast.${tone}`, el("span", text), button);
+/** A toast replaces the last of its tone, so the news of a success hides no failure. One that is `lasting` waits to be closed. */
+export function toast(text, { tone = "brief", action, onAction } = {}) {
+  const button = (name, label, onclick) => el("button", { "aria-label": label, onclick: () => (node.remove(), onclick?.()) }, name);
+  const node = el(`div.toast.${tone}`, el("span", text), action && button(action, null, onAction), tone === "lasting" && button("×", "Close"));
   const toasts = document.getElementById("toasts");
-  // The news of a later success must not hide a failure.
-  toasts.replaceChildren(...(tone ? [] : toasts.querySelectorAll(".bad")), node);
-  setTimeout(() => node.remove(), tone === "bad" ? 12000 : 6000);
+  toasts.querySelector(`.${tone}`)?.remove();
+  toasts.append(node);
+  if (tone !== "lasting") setTimeout(() => node.remove(), tone === "bad" ? 12000 : 6000);
 }
 
 export const report = (error) => toast(sentence(error.message), { tone: "bad" });

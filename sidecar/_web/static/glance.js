@@ -18,36 +18,42 @@ export function surroundings({ start, end }, step) {
 
 export class Glance {
   #sparkline = new Sparkline();
-  #sight;
+  #sight = new IntersectionObserver((entries) => entries.at(-1).isIntersecting && this.#load());
+  #wanted = null;
   chart = this.#sparkline.element;
   words = el("span.words");
 
   /** `span` has a `series` or a `group`. Nothing is loaded until the chart is on screen. */
-  constructor(kpi, span, { range = surroundings(span, kpi.step), buckets = 90, tone = "bad", marks = [] } = {}) {
-    const load = async () => {
-      if (!this.chart.isConnected) return this.#sight.observe(this.chart);
-      const query = { kpi: kpi.name, start: Math.floor(range.start), end: Math.ceil(range.end), buckets };
-      const { points, words } = await (span.series ? ofSeries : ofFleet)(query, span, kpi);
-      const shade = { start: span.start - kpi.step / 2, end: span.end + kpi.step / 2, colour: tone, shade: true };
-      this.#sparkline.show(points, range, { marks: [shade, ...marks] });
-      this.words.textContent = words;
-    };
-    this.#sight = new IntersectionObserver((entries) => {
-      if (!entries.at(-1).isIntersecting) return;
-      this.#sight.disconnect();
-      loading = loading.then(load).catch(() => (this.words.textContent = "No stored points"));
-    });
+  show(kpi, span, { range = surroundings(span, kpi.step), buckets = 90, tone = "bad", marks = [] } = {}) {
+    const shade = { start: span.start - kpi.step / 2, end: span.end + kpi.step / 2, colour: tone, shade: true };
+    const wanted = { name: kpi.name, unit: kpi.unit, span, range, buckets, marks: [shade, ...marks] };
+    if (JSON.stringify(wanted) === JSON.stringify(this.#wanted)) return;
+    this.#wanted = wanted;
     this.#sight.observe(this.chart);
   }
 
   close() {
     this.#sight.disconnect();
     this.#sparkline.close();
+    this.#wanted = null;
+  }
+
+  #load() {
+    this.#sight.disconnect();
+    const load = async () => {
+      if (!this.#wanted) return;
+      const { name, unit, span, range, buckets, marks } = this.#wanted;
+      const query = { kpi: name, start: Math.floor(range.start), end: Math.ceil(range.end), buckets };
+      const { points, words } = await (span.series ? ofSeries : ofFleet)(query, span, unit);
+      this.#sparkline.show(points, range, { marks });
+      this.words.textContent = words;
+    };
+    loading = loading.then(load).catch(() => (this.words.textContent = "No stored points"));
   }
 }
 
 /** The farthest that the span went from the level before it. */
-async function ofSeries(query, span, { unit }) {
+async function ofSeries(query, span, unit) {
   const points = await get("points", { ...query, series: span.series.id, scores: false });
   const [first, last] = [span.start, span.end].map((time) => Math.max(0, Math.floor((time - points.start) / points.interval)));
   const sorted = (from, to) => Object.values(points.value).flatMap((edge) => edge.slice(from, to)).filter(Number.isFinite).sort((a, b) => a - b);

@@ -1,6 +1,7 @@
-// Writes labels, and remembers the changes so that they can be undone in any view.
+// Writes labels, remembers the changes so that they can be undone in any view, and tells what they taught.
 
 import { post, remove } from "./api.js";
+import { isLearning } from "./badges.js";
 import { toast } from "./dom.js";
 import { period, sentence } from "./format.js";
 
@@ -12,8 +13,11 @@ export const KINDS = [
   { kind: "changed", key: "c", name: "Changed", verdict: "Changed", meaning: "A new normal starts here" },
 ];
 
+export const READ_ONLY = "Labelling is off here until web.token_file is set.";
+
 const changes = [];
 let writes = Promise.resolve();
+const taught = new Map(); // the last news of each KPI's training
 let unsaved = 0;
 let savedAt = -Infinity;
 
@@ -27,6 +31,10 @@ export const quietFor = (time) => !unsaved && performance.now() - savedAt >= tim
 /** `onRevert(undone)` is called if the label could not be saved, or when it is undone. */
 export function mark(kpi, kind, { start, end }, match, onRevert) {
   return write(() => post("labels", { kpi, kind, start, end, match }), `Marked ${kind}: ${period(start, end)}`, "That is marked already", onRevert);
+}
+
+export function judgeIncident({ id, group }, kind) {
+  return write(() => post("verdicts", { incident: id, kind }), `Marked ${kind}: the incident of ${group}`, "That is marked already");
 }
 
 export function unmark(kpi, { start, end }, match) {
@@ -44,6 +52,17 @@ export function undo() {
     changes.pop().onRevert?.(true);
     toast("Undone");
   });
+}
+
+/** A training that keeps the model in use is news too. It may begin and end between two polls. */
+export function announceTrainings(kpis) {
+  for (const { name, training } of kpis.filter((kpi) => !isLearning(kpi))) {
+    const [before, news] = [taught.get(name), JSON.stringify([training.message, training.effect])];
+    taught.set(name, news);
+    if (!before || before === news || savedAt < 0 || !training.message) continue;
+    if (training.state === "failed") toast(`Training of ${name} failed: ${training.message}`, { tone: "bad" });
+    else toast(`${name}: ${training.effect || training.message}`, { tone: "lasting", ...(canUndo() && { action: "Undo the last verdict", onAction: undo }) });
+  }
 }
 
 function write(request, done, needless, onRevert) {

@@ -4,6 +4,10 @@ import { queryString } from "./api.js";
 
 export const pairs = ({ exported_labels }) => Object.entries(exported_labels).map(([name, value]) => `${name}=${value}`);
 
+export function incidentLink({ labels, start }) {
+  return `./?${queryString({ view: "incidents", time: start, group: pairs({ exported_labels: labels }) })}`;
+}
+
 export function reviewLink(kpi, series = null, time = null) {
   return `./?${queryString({ kpi, series: series && pairs(series), time })}`;
 }

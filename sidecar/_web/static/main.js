@@ -5,6 +5,8 @@
 import { askForToken, get } from "./api.js";
 import { el, refill } from "./dom.js";
 import { sentence } from "./format.js";
+import { IncidentsView } from "./incidents-view.js";
+import { announceTrainings } from "./labelling.js";
 import { Overview } from "./overview.js";
 import { QueueView } from "./queue-view.js";
 import { SeriesView } from "./series-view.js";
@@ -12,6 +14,7 @@ import { startTheme } from "./theme.js";
 
 const POLL_MS = 2500;
 const COUNT_EVERY_MS = 15000;
+const VIEWS = { overview: Overview, incidents: IncidentsView, queue: QueueView };
 const byId = (id) => document.getElementById(id);
 
 let view = null;
@@ -20,11 +23,11 @@ let countedAt = -Infinity;
 
 function route() {
   const query = new URLSearchParams(location.search);
-  const name = query.get("view") === "queue" ? "queue" : query.has("kpi") ? "series" : "overview";
+  const name = Object.keys(VIEWS).find((each) => each === query.get("view")) ?? (query.has("kpi") ? "series" : "overview");
   view?.close?.();
-  view = new { queue: QueueView, series: SeriesView, overview: Overview }[name](query);
+  view = new (VIEWS[name] ?? SeriesView)(query);
   document.title = `${view.title} · kpi-sidecar`;
-  for (const tab of ["overview", "queue"]) byId(`to-${tab}`).ariaCurrent = tab === name ? "page" : null;
+  for (const tab of Object.keys(VIEWS)) byId(`to-${tab}`).ariaCurrent = tab === name ? "page" : null;
   byId("view").replaceChildren(view.element);
   poll();
 }
@@ -36,6 +39,8 @@ async function poll() {
     const status = await get("status", { kpi: polled.onlyKpi });
     if (polled !== view) return;
     byId("token-button").hidden = status.writes !== "token";
+    showCount("incidents", status.incidents?.length);
+    announceTrainings(status.kpis);
     await polled.update(status);
     showNotices(status.problems);
     countQueue().catch(() => {}); // the next poll reports a fault
@@ -49,8 +54,11 @@ async function poll() {
 async function countQueue() {
   if (performance.now() - countedAt < COUNT_EVERY_MS) return;
   countedAt = performance.now();
-  const { total } = await get("queue", { limit: 1 });
-  Object.assign(byId("queue-count"), { textContent: total, hidden: !total });
+  showCount("queue", (await get("queue", { limit: 1 })).total);
+}
+
+function showCount(tab, total) {
+  Object.assign(byId(`${tab}-count`), { textContent: total, hidden: !total });
 }
 
 function showNotices(texts, needsToken = false) {

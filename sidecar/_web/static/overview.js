@@ -1,20 +1,20 @@
-// What is flagged now, and a card for each KPI.
+// The incidents and flags of the present, and a card for each KPI.
 
 import { get } from "./api.js";
-import { accuracyNote, healthBadge, isFaulty, isFlagged, trainingBadge } from "./badges.js";
+import { accuracyNote, healthBadge, incidentBadge, isFaulty, isFlagged, note, trainingBadge } from "./badges.js";
 import { el, meter, refill } from "./dom.js";
-import { HOUR, amount, clockSeconds, count, duration, number, percent, score, seriesName } from "./format.js";
-import { reviewLink } from "./links.js";
+import { HOUR, amount, clock, clockSeconds, count, duration, number, percent, score, seriesName } from "./format.js";
+import { incidentLink, reviewLink } from "./links.js";
 import { Sparkline } from "./sparkline.js";
 
 const MOST_CARDS = 60;
-const MOST_INCIDENTS = 12;
+const MOST_FLAGGED = 12;
 const SPARK_POINTS = 720;
 
 export class Overview {
   title = "Overview";
   #headline = el("div.headline");
-  #incidents = el("section.incidents", { "aria-label": "Flagged now" });
+  #now = el("section.now", { "aria-label": "Flagged now" });
   #filter = el("input", { type: "search", placeholder: "Filter by name or label", "aria-label": "Filter KPIs" });
   #grid = el("div.grid");
   #more = el("p.muted");
@@ -23,7 +23,7 @@ export class Overview {
   element = el(
     "div.overview",
     this.#headline,
-    this.#incidents,
+    this.#now,
     el("div.section-head", el("h2", "KPIs"), this.#filter),
     this.#grid,
     this.#more,
@@ -38,7 +38,8 @@ export class Overview {
     const flagged = status.kpis.filter(isFlagged);
     const lines = headline(status, flagged);
     refill(this.#headline, lines, () => [el("h1", lines[0]), el("p.muted", lines[1])]);
-    refill(this.#incidents, flagged, () => flagged.slice(0, MOST_INCIDENTS).flatMap(incidents));
+    const incidents = status.incidents ?? [];
+    refill(this.#now, [incidents, flagged], () => [incidents.slice(0, MOST_FLAGGED).map(incidentCard), flagged.slice(0, MOST_FLAGGED).map(flagCards)]);
     this.#showCards();
   }
 
@@ -62,30 +63,37 @@ export class Overview {
   }
 }
 
-function headline({ kpis }, flagged) {
+function headline({ kpis, incidents }, flagged) {
   const faulty = kpis.filter(isFaulty).length;
   const series = kpis.reduce((sum, kpi) => sum + kpi.series, 0);
   const scored = Math.max(...kpis.map((kpi) => kpi.last_scored ?? 0));
+  const reading = kpis.filter((kpi) => kpi.backfill_progress < 1 && !isFaulty(kpi)).length;
   const starting = !faulty && !scored && kpis.length > 0;
   const facts = [
     `${count(kpis.length, "KPI")} with ${count(series, "series", "series")}`,
     faulty && `${faulty} with a fault`,
     scored > 0 && `scored up to ${clockSeconds(scored)}`,
-    starting && "the first start also compiles the engine, which can take a minute",
+    reading > 0 && `${reading} still reading history`,
   ];
   const calm = kpis.some((kpi) => kpi.fresh) ? "Nothing is flagged" : "Nothing is being scored";
   const title = flagged.length ? `${count(flagged.length, "KPI is", "KPIs are")} flagged` : starting ? "Starting up" : calm;
-  return [title, facts.filter(Boolean).join(" · ")];
+  return [incidents?.length ? `${count(incidents.length, "incident is", "incidents are")} firing` : title, facts.filter(Boolean).join(" · ")];
 }
 
-function incidents(kpi) {
-  if (kpi.fleet_events.length) return kpi.fleet_events.map((event) => fleetIncident(kpi, event));
+function incidentCard(incident) {
+  const href = incidentLink(incident);
+  const summary = `${incident.kpis.join(", ")} · since ${clock(incident.start)}`;
+  return el("a.card.incident", { href, "data-id": href }, el("h2", incident.group), incidentBadge(incident), el("span.muted", summary), el("span.link", "See what moved"));
+}
+
+function flagCards(kpi) {
+  if (kpi.fleet_events.length) return kpi.fleet_events.map((event) => fleetCard(kpi, event));
   const flagged = kpi.top_series.filter((series) => series.flag);
   const rows = flagged.map((series) =>
     seriesRow(kpi, series, departure(series, kpi.unit), series.score, score(series.score)),
   );
   const rest = kpi.flagged - flagged.length;
-  return incident(kpi, `${kpi.flagged} of ${count(kpi.series, "series", "series")}`, rows, rest > 0 && `and ${rest} more`);
+  return flagCard(kpi, `${kpi.flagged} of ${count(kpi.series, "series", "series")}`, rows, rest > 0 && `and ${rest} more`);
 }
 
 /** A share says little once it is large, or where the sign changes. */
@@ -96,25 +104,25 @@ function departure({ value, expected }, unit) {
   return telling ? `${amount(value, unit)}, ${percent(Math.abs(share))} ${share < 0 ? "below" : "above"} expected` : `${amount(value, unit)}, expected ${amount(expected, unit)}`;
 }
 
-function fleetIncident(kpi, event) {
+function fleetCard(kpi, event) {
   const drivers = event.drivers.slice(0, 5);
   const rows = drivers.map((series) =>
     seriesRow(kpi, series, `${number(series.surprise, 2)} times its usual noise`, series.surprise / drivers[0].surprise),
   );
   const group = seriesName(event.labels, "");
   const size = count(event.series, "series", "series");
-  return incident(kpi, `Fleet event across ${size}${group && ` of ${group}`}, driven by`, rows);
+  return flagCard(kpi, `Fleet event across ${size}${group && ` of ${group}`}, driven by`, rows);
 }
 
-function incident(kpi, summary, rows, rest) {
-  const head = el("div.incident-head", el("h2", kpi.name), el("span.muted", summary));
-  return el("article.card.incident", head, rows, rest && el("a.rest", { href: reviewLink(kpi.name) }, rest));
+function flagCard(kpi, summary, rows, rest) {
+  const head = el("div.flagged-head", el("h2", kpi.name), el("span.muted", summary));
+  return el("article.card.flagged", head, rows, rest && el("a.rest", { href: reviewLink(kpi.name) }, rest));
 }
 
-function seriesRow(kpi, series, note, share, figure) {
+function seriesRow(kpi, series, words, share, figure) {
   const href = reviewLink(kpi.name, series);
   const name = el("span.name", seriesName(series.labels));
-  return el("a.row", { href, "data-id": href }, name, el("span.muted.note", note), meter(share, "bad"), figure && el("span.figure", figure));
+  return el("a.row", { href, "data-id": href }, name, el("span.muted.words", words), meter(share, "bad"), figure && el("span.figure", figure));
 }
 
 class Card {
@@ -134,8 +142,7 @@ class Card {
     refill(this.#foot, shown, () => [
       el("span.muted", `${count(kpi.series, "series", "series")} · every ${duration(kpi.step)}`),
       accuracyNote(kpi),
-      kpi.not_scoring?.detail && el("span.detail.warn", kpi.not_scoring.detail),
-      kpi.dropped > 0 && el("span.detail.warn", `${count(kpi.dropped, "series", "series")} over max_series, not scored`),
+      note(kpi),
     ]);
     this.#draw(kpi).catch(() => (this.#seriesId = null)); // the series has gone: take another next time
   }

@@ -1,30 +1,37 @@
 // The cards around the chart: why a point scored as it did, the alerts, the model and the labels.
 
-import { accuracyNote, silencedTag, trainingBadge } from "./badges.js";
+import { accuracyNote, silencedTag, trainingBadge, verdictDots } from "./badges.js";
 import { el, meter, outsideLink } from "./dom.js";
-import { amount, clockSeconds, count, moment, percent, period, score, sentence, seriesName } from "./format.js";
-import { KINDS, removeLabel } from "./labelling.js";
+import { amount, clockSeconds, count, duration, moment, percent, period, score, sentence, seriesName } from "./format.js";
+import { KINDS, READ_ONLY, removeLabel } from "./labelling.js";
 
 const MOST_LABELS = 50;
 const QUIET = 0.05; // of the threshold
 const ORIGINS = { pending: "not in Grafana yet", lost: "lost from Grafana" };
 
 /** `explanation` is null while it loads, and has `error` if it could not. */
-export function selectionPanel({ selection, explanation, verdicts, training, unit, writable }, onVerdict) {
+export function selectionPanel({ selection, explanation, verdicts, unit, writable }, onVerdict) {
   if (!selection) return el("p.muted", "Click an alert or any point to see why it scored as it did.");
+  const alarm = selection.fired || selection.group;
+  const kinds = KINDS.map((each) => (each.kind === "normal" && !alarm ? { ...each, verdict: "Normal" } : each));
+  return [
+    el("div.card-head", el("h2", selection.title), el("span.muted", period(selection.start, selection.end))),
+    el("div.explanation", selection.reason && el("p.asked", sentence(selection.reason)), selection.time != null && reasons(selection, explanation, unit)),
+    verdictButtons(kinds, verdicts, writable, onVerdict),
+  ];
+}
+
+export function verdictButtons(kinds, given, writable, onVerdict) {
   const button = ({ kind, key, verdict, meaning }) =>
     el(
       `button.verdict.${kind}`,
-      { title: meaning, disabled: !writable, "data-id": kind, "aria-keyshortcuts": key, "aria-pressed": String(verdicts.includes(kind)), onclick: () => onVerdict(kind) },
-      kind === "normal" && !selection.fired && !selection.group ? "Normal" : verdict,
+      { title: meaning, disabled: !writable, "data-id": kind, "aria-keyshortcuts": key, "aria-pressed": String(given.includes(kind)), onclick: () => onVerdict(kind) },
+      verdict,
       el("kbd.pointer-only", { "aria-hidden": "true" }, key.toUpperCase()),
     );
   return [
-    el("div.card-head", el("h2", selection.title), el("span.muted", period(selection.start, selection.end))),
-    el("div.explanation", selection.reason && el("p", sentence(selection.reason)), selection.time != null && reasons(selection, explanation, unit)),
-    el("div.verdicts", { role: "group", "aria-label": "Verdict" }, KINDS.map(button)),
-    verdicts.length > 0 && (trainingBadge({ training }) || el("p.muted.small", sentence(training.message))),
-    !writable && el("p.muted.small", "Labelling is off here until web.token_file is set."),
+    el("div.verdicts", { role: "group", "aria-label": "Verdict" }, kinds.map(button)),
+    !writable && el("p.muted.small", READ_ONLY),
   ];
 }
 
@@ -41,16 +48,22 @@ function reasons(selection, explanation, unit) {
     figure("Score", score(explanation.score), flag ? "bad" : ""),
     figure("Flags at", score(threshold), "muted"),
   );
-  if (explanation.score == null) return [figures, el("p.muted", "This point was not scored: it is a gap, or there was too little history.")];
+  if (explanation.score == null && !flag) return [figures, el("p.muted", whyNotScored(selection, explanation))];
   const verdict = whyNotFlagged(selection, explanation);
   // Some feature always adds the most, but near a score of nothing it is only noise.
   if (!flag && explanation.score < QUIET * threshold) return [figures, el("p.muted", `${verdict} Its score is far below the threshold.`)];
   const item = ({ text, weight }) => el("li", { title: `${percent(weight)} of what raised the score` }, el("span", sentence(text)), meter(weight, flag ? "bad" : ""));
-  return [figures, !flag && el("p.muted.small", `${verdict} What raises its score:`), el("ul.reasons", explanation.reasons.map(item))];
+  const lead = flag ? el("p.cause", sentence(explanation.reason ?? "")) : el("p.muted.small", `${verdict} What raises its score:`);
+  return [figures, lead, el("ul.reasons", explanation.reasons.map(item))];
+}
+
+function whyNotScored(selection, { value }) {
+  if (value == null) return "There is no data at this point.";
+  return selection.fired ? "It was flagged with the help of a sibling's history. Its own is too short to say why." : "There was too little history to score this point.";
 }
 
 function whyNotFlagged(selection, { score, threshold }) {
-  if (score >= threshold) return "Not flagged despite its score, because of the KPI's direction, min_deviation or min_duration, or a label.";
+  if (score >= threshold) return "Not flagged despite its score, because of the KPI's direction, min_deviation or min_duration, its calendar, or a label.";
   if (selection.fired) return "The model in use does not flag this.";
   return selection.group ? "Alone, this series is not flagged." : "Not flagged.";
 }
@@ -66,12 +79,12 @@ export function annotations(kpi) {
 }
 
 export function alertsPanel(rows, onSelect) {
-  const item = ({ alert, current, verdict, silenced }) =>
+  const item = ({ alert, current, verdicts, silenced }) =>
     el(
       "button.row",
       { "data-id": alert.start, "aria-current": current && "true", onclick: () => onSelect(alert) },
       el("span.name", period(alert.start, alert.end)),
-      verdict && el(`i.dot.${verdict}`, { title: `Marked ${verdict}` }, el("span.unseen", `marked ${verdict}`)),
+      verdictDots(verdicts),
       silenced && silencedTag(),
       !alert.fired && el("span.tag.muted", alert.title),
     );
@@ -87,14 +100,16 @@ export function modelPanel({ kpi, fired, flagged }) {
   const measure = (name) => `${percent(accuracy.estimated[name])}, wanted ${percent(accuracy.wanted[name])}`;
   return [
     el("div.card-head", el("h2", "Model"), trainingBadge(kpi) || accuracyNote(kpi)),
+    training.effect && el("p", el("b", sentence(training.effect))),
     el("p", sentence(training.message || "Nothing is learnt yet: mark an alert to teach it.")),
     el(
       "dl.facts",
       row("Method", kpi.method),
+      kpi.history.seconds > 0 && row("Scores rest on", `${duration(kpi.history.seconds)} of history`),
       training.trained_at && row("Trained", moment(Math.round(training.trained_at))),
       accuracy.estimated.precision != null && row("Precision", measure("precision")),
       accuracy.estimated.recall != null && row("Recall", measure("recall")),
-      row("This series", `${count(fired, "alert")} fired; the model in use gives `, el("b.flag-count", String(flagged))),
+      row("This series", `Flagged ${count(fired, "time")} in its stored history. With today's model and labels: `, el("b", String(flagged))),
     ),
   ];
 }

@@ -69,15 +69,17 @@ export class QueueView {
     for (const row of this.#rows) row.close();
   }
 
-  #mayChange() {
-    return Boolean(this.#status) && quietFor(this.#current ? PAUSE_MS : 0);
+  /** A list that was asked for before a verdict was saved would bring its row back. */
+  #mayChange(askedAt = performance.now()) {
+    return Boolean(this.#status) && quietFor(Math.max(this.#current ? PAUSE_MS : 0, performance.now() - askedAt));
   }
 
   async #reload() {
+    const askedAt = performance.now();
     let queue;
     do queue = await this.#load(this.onlyKpi);
     while (queue?.suggesting && performance.now() - this.#openedAt < PATIENCE_MS);
-    if (!queue || !this.#mayChange()) return;
+    if (!queue || !this.#mayChange(askedAt)) return;
     this.#loadedAt = queue.suggesting ? -Infinity : performance.now();
     this.#unlisted = queue.total - queue.items.length;
     this.#merge(queue.items);
@@ -158,12 +160,12 @@ class Row {
   serial = Row.#made++;
   #name = el("span");
   #tags = el("span.tags");
-  #glance;
+  #glance = new Glance();
   #button;
 
   constructor(item, kpi, onOpen) {
     Object.assign(this, { item, kpi, id: idOf(item) });
-    this.#glance = new Glance(kpi, item, { tone: TYPES[item.type].tone === "bad" ? "bad" : "accent" });
+    this.#glance.show(kpi, item, { tone: TYPES[item.type].tone === "bad" ? "bad" : "accent" });
     const when = el("span.muted.small", period(item.start, item.end));
     const text = el("span.name", this.#name, item.type !== "review" && this.#glance.words, when);
     this.#button = el("button.row", { "data-id": this.id, onclick: () => onOpen(this) }, text, el("span.glance", this.#glance.chart, this.#tags));

@@ -61,7 +61,7 @@ export class SeriesView {
 
   async #begin(kpi) {
     if (!kpi.series || !kpi.last_scored) {
-      const detail = kpi.not_scoring?.detail || "Its series appear here once they are scored.";
+      const detail = kpi.note || "Its series appear here once they are scored.";
       return refill(this.#waiting, kpi, () => [el("h1", kpi.name), healthBadge(kpi), el("p.muted", detail), el("code", kpi.query)]);
     }
     fill(this.#waiting, el("p.muted", "Scoring the history…"));
@@ -111,7 +111,7 @@ export class SeriesView {
     const rows = bench.alerts.slice(-MOST_ALERTS).reverse().map((alert) => ({
       alert,
       current: alert.start === bench.selection?.start,
-      verdict: bench.verdictsOn(alert).at(-1),
+      verdicts: [...new Set(bench.verdictsOn(alert))],
       silenced: bench.isSilenced(alert),
     }));
     const list = this.#alertsCard.querySelector(".list");

@@ -14,7 +14,7 @@ export class Sparkline {
     addEventListener("themechange", this.#redraw);
   }
 
-  /** `points` is a reply of the API. `marks` are spans, each with the name of a colour: a bar on top, or `below`, or a `shade`. */
+  /** `points` is a reply of the API. `marks` are spans, each with the name of a colour: a bar on top, or `below`; a `shade`; or a `rule`. */
   show(points, range, { marks = [], line = "line" } = {}) {
     this.#shown = { points, range, marks, line };
     this.#draw();
@@ -44,7 +44,8 @@ export class Sparkline {
     }
     for (const mark of marks) {
       pen.fillStyle = colour(mark.colour, mark.shade ? 0.18 : 1);
-      pen.fillRect(x(mark.start) - 1, mark.below ? height - 4 : 0, Math.max(2.5, x(mark.end) - x(mark.start)), mark.shade ? height : 4);
+      const tall = mark.shade || mark.rule;
+      pen.fillRect(x(mark.start) - 1, mark.below ? height - 4 : 0, mark.rule ? 1.5 : Math.max(2.5, x(mark.end) - x(mark.start)), tall ? height : 4);
     }
   }
 }

@@ -5,12 +5,13 @@
 // verdict is about, if it may not be the series on show; and `onVerdict(kind)`, which may give `mark` its `onRevert`.
 
 import { get } from "./api.js";
-import { seriesBadges, trainingBadge } from "./badges.js";
+import { note, seriesBadges, trainingBadge } from "./badges.js";
+import { Budget } from "./budget.js";
 import { Tools } from "./controls.js";
 import { el, latestOnly, refill, toast } from "./dom.js";
-import { DAY, sentence, seriesName } from "./format.js";
+import { DAY, seriesName } from "./format.js";
 import { watchGestures } from "./gestures.js";
-import { KINDS, mark, undo, unmark } from "./labelling.js";
+import { KINDS, READ_ONLY, mark, undo, unmark } from "./labelling.js";
 import { reviewLink } from "./links.js";
 import { annotations, labelsPanel, modelPanel, selectionPanel } from "./panels.js";
 import { Viewer } from "./viewer.js";
@@ -32,6 +33,7 @@ export class Workbench {
   #head = el("header.review-head");
   #why = el("section.card.why", { "aria-label": "Selection" });
   #model = el("section.card.model");
+  #budget = new Budget();
   #labelList = el("section.card.labels");
   #loadWhole = latestOnly((query) => get("points", { ...query, start: 0, end: Math.ceil(this.#status.time) + DAY, buckets: 600 }));
   #loadExplanation = latestOnly((query) => get("explanation", query).catch((error) => ({ error: error.message })));
@@ -49,7 +51,7 @@ export class Workbench {
   constructor(lists, onRender) {
     this.#onRender = onRender;
     const chart = el("section.card.chart", this.#viewer.element, this.#tools.element);
-    const wide = el("div.wide", chart, el("div.details", this.#model, this.#labelList));
+    const wide = el("div.wide", chart, el("div.details", this.#model, this.#labelList, this.#budget.element));
     this.element = el("div.review.loading", this.#head, wide, el("div.narrow", this.#why, lists));
     watchGestures(this.#viewer.chart.plot.over, {
       tap: (x) => this.series && !this.#opening && this.#tap(x),
@@ -73,8 +75,8 @@ export class Workbench {
 
   /** Whether an alert of the series on show is one that the model in use would not give. */
   isSilenced(alert) {
-    const { history, flags } = this.#viewer.whole;
-    return overlaps(alert, history) && !flags.some((flag) => overlaps(alert, flag));
+    const { start, interval, score, flags } = this.#viewer.whole;
+    return score[Math.floor((alert.start - start) / interval)] != null && !flags.some((flag) => overlaps(alert, flag));
   }
 
   verdictsOn(span) {
@@ -115,7 +117,6 @@ export class Workbench {
     const { series } = this;
     const kpi = status.kpis.find(({ name }) => name === this.kpi?.name);
     if (!kpi || this.#opening) return;
-    announceTraining(this.kpi.training, kpi.training);
     this.kpi = kpi;
     const query = { kpi: kpi.name, series: series.id };
     const { labels } = await get("labels", query);
@@ -221,7 +222,8 @@ export class Workbench {
   }
 
   #judge(kind) {
-    if (this.selection) this.#write(kind, this.selection);
+    if (this.#status?.writes === "off") toast(READ_ONLY);
+    else if (this.selection) this.#write(kind, this.selection);
     else toast("Select an alert or a span first");
   }
 
@@ -233,9 +235,8 @@ export class Workbench {
 
   #renderSelection() {
     const { selection } = this;
-    const { training, unit } = this.kpi ?? {};
     const verdicts = selection && selection === this.#viewer.chart.scene.selection ? this.verdictsOn(selection) : [];
-    const why = { selection, explanation: this.#explanation, verdicts, training, unit, writable: this.#status.writes !== "off" };
+    const why = { selection, explanation: this.#explanation, verdicts, unit: this.kpi?.unit, writable: this.#status.writes !== "off" };
     refill(this.#why, why, () => selectionPanel(why, (kind) => this.#judge(kind)));
   }
 
@@ -247,6 +248,7 @@ export class Workbench {
     this.#renderSelection();
     const model = { kpi: steady, fired: fired.length, flagged: flags.length };
     refill(this.#model, model, () => modelPanel(model));
+    this.#budget.show(kpi);
     const listed = { labels, store: this.#status.label_store, writable };
     const select = ({ kind, start, end }) => this.show({ title: `Marked ${kind}`, start, end });
     refill(this.#labelList, listed, () => labelsPanel(listed, select));
@@ -261,13 +263,6 @@ function heading(kpi, series, flagged, links) {
     el("div.title", el("h1", link, " ", el("span.series", seriesName(series.labels, ""))), seriesBadges(kpi, flagged), trainingBadge(kpi)),
     el("div.source", el("code.muted", { title: kpi.query }, kpi.query), links),
     annotations(kpi),
-    kpi.not_scoring?.detail && el("p.warn", kpi.not_scoring.detail),
+    note(kpi),
   ];
-}
-
-/** A training that keeps the model in use is news too. It may begin and end between two polls. */
-function announceTraining(before, after) {
-  if (!after.message || JSON.stringify(before) === JSON.stringify(after)) return;
-  if (after.state === "failed") toast(`Training failed: ${after.message}`, { tone: "bad" });
-  else if (after.state === "idle") toast(`Training finished. ${sentence(after.message)}`);
 }
