@@ -7,23 +7,29 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from urllib.parse import urlencode
 
-from sidecar._config import Config, PrometheusConfig
+from sidecar._config import Config
 from sidecar._demo.shop import METRICS, Metric
 from sidecar._demo.source import SimulatedSource
 from sidecar._service.service import Service
 from sidecar._service.status import KpiStatus
+from sidecar._settings import HOUR
 from sidecar._sources.series import series_labels
 from sidecar._text import printable
+from sidecar._units import format_value
 from sidecar._web.serve import serve
+
+News = Iterator[
+    tuple[object, str]
+]  # what is now true: each fact's identity, by which it is told once, and its words
 
 _GREETING = """\
 The review page is at {url}/ and the metrics at {url}/metrics. Ctrl-C stops the demo.
 
-These are the simulated metrics of a web shop. Checkouts in one region are about to drop, and in
-two minutes a rollout will unsettle a fleet of pods. The first start also compiles the engine.
+These are the simulated metrics of a web shop. Payments in one region began to fail five minutes
+ago, and in two minutes a rollout will unsettle a fleet of pods. The first start also compiles the engine.
 
 To teach it: the bursts in search_latency are harmless. Open {url}/?view=queue&kpi=search_latency
-and press N, for a false alarm, on three of them. Most of the rest stop flagging; the outage does not.
+and press N, for a false alarm, on three of them. The page says what changed, and U undoes it.
 """
 
 
@@ -35,9 +41,14 @@ def demo_service(
     clock: Callable[[], float] | None = None,
 ) -> Service:
     metrics = tuple(metrics)
-    unused = PrometheusConfig(url="http://simulated.invalid")
-    config = Config(
-        prometheus=unused, listen=listen, state_dir=folder, kpis=tuple(each.kpi for each in metrics)
+    config = Config.model_validate(
+        {
+            "prometheus": {"url": "http://simulated.invalid"},
+            "listen": listen,
+            "state_dir": folder,
+            "incidents": {"group_by": ["region"]},
+            "kpis": [each.kpi for each in metrics],
+        }
     )
     return Service(config, source=SimulatedSource(metrics, started), clock=clock, debounce=1.0)
 
@@ -47,11 +58,13 @@ def run_demo(listen: str, started: float, say: Callable[[str], None]) -> None:
 
     def narrate(url: str) -> None:
         say(_GREETING.format(url=url))
-        told: set[tuple[object, ...]] = set()
+        told: set[object] = set()
         while not stopped.wait(0.25):
             news = {subject: text for status in service.kpis() for subject, text in _news(status, url)}
-            for subject in news.keys() - told:
-                say(f"{time.strftime('%H:%M:%S')}  {news[subject]}")
+            news.update(_incidents(service, url))
+            for subject, text in news.items():
+                if subject not in told:
+                    say(f"{time.strftime('%H:%M:%S')}  {text}")
             told = set(news)
 
     with (
@@ -64,13 +77,19 @@ def run_demo(listen: str, started: float, say: Callable[[str], None]) -> None:
             stopped.set()
 
 
-def _news(status: KpiStatus, url: str) -> Iterator[tuple[tuple[object, ...], str]]:
-    """What is now true of a KPI: each fact's identity, by which it is told only once, and its words."""
+def _incidents(service: Service, url: str) -> News:
+    for incident in service.incidents.recent(service.now() - HOUR):
+        if incident.firing:
+            yield incident.id, f"INCIDENT {incident.group}  {url}/?view=incidents"
+
+
+def _news(status: KpiStatus, url: str) -> News:
     name, table, training = status.name, status.series, status.training
-    if status.last_scored and status.reason != "backfilling":
+    if status.last_scored and status.progress >= 1:
         yield (name, "scoring"), f"{name}: has read its history and is scoring {len(table)} series"
     if training.message and not (training.pending or training.running):
-        yield (name, "trained", training.message), f"{name}: trained: {printable(training.message)}"
+        learnt = f"{name}: trained: {printable(training.effect or training.message)}"
+        yield learnt, learnt
     if events := [fleet for fleet in status.fleets if fleet.flag]:
         drivers = ", ".join(" ".join(series_labels(key).values()) for key, _ in events[0].drivers[:3])
         yield (name, "fleet"), f"FLAGGED {name}: a fleet event, driven by {drivers}  {url}/?kpi={name}"
@@ -78,5 +97,8 @@ def _news(status: KpiStatus, url: str) -> Iterator[tuple[tuple[object, ...], str
     for row in table.flag.nonzero()[0]:
         pairs = [f"{label}={value}" for label, value in series_labels(table.keys[row]).items()]
         link = urlencode({"kpi": name, "series": pairs}, doseq=True)
-        figures = f"{table.value[row]:.3g}, expected {table.expected[row]:.3g}"
+        value, usual = (
+            format_value(float(each[row]), status.config.unit) for each in (table.value, table.expected)
+        )
+        figures = f"{value}, usually {usual}"
         yield (name, "flag", table.keys[row]), f"FLAGGED {' '.join([name, *pairs])}: {figures}  {url}/?{link}"

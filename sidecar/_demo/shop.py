@@ -6,14 +6,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from sidecar._compiled import F64, I64
 from sidecar._config import KpiConfig
 from sidecar._settings import DAY, HOUR, WEEK
 
 MINUTE = 60
-INCIDENT_AFTER = 5  # seconds from start-up to the drop in checkouts
+# The card processor of a region slows down, then payments fail, then checkouts drop. Each outage is its
+# region's place, and its start and length in seconds from start-up. The first is under way at start-up.
+OUTAGES = ((0, -5 * MINUTE, 25 * MINUTE), (1, -3.2 * DAY, 18 * MINUTE), (0, -9.3 * DAY, 35 * MINUTE))
+REGIONS = [{"region": "eu"}, {"region": "us"}]
+_HOURS_AHEAD = (1, -6)
 FLEET_EVENT_AFTER = 2 * MINUTE
 # When search rebuilds its cache, in hours before start-up. No two are at one time of day.
 REBUILDS = (1.4, 4.3, 8.6, 12.4, 14.1, 18.2, 21.7, 27.1, 35.2, 43.8, 54.9, 83.3, 113.8, 164.4)
@@ -29,13 +32,16 @@ class Moments:
     seed: int
 
     def noise(self, stream: int = 0, times: I64 | None = None) -> F64:
-        """Standard normal, from a hash (SplitMix64) of the series and the time."""
+        """Standard normal, by Box and Muller from a hash (SplitMix64) of the series and the time."""
         mixed = (self.times if times is None else times).astype(np.uint64) + np.uint64(
             self.seed + stream << 32
         )
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 0x9E3779B97F4A7C15)):
             mixed = (mixed ^ mixed >> np.uint64(shift)) * np.uint64(factor)
-        return ndtri(((mixed >> np.uint64(11)) + 0.5) / 2.0**53)
+        radius, turn = (
+            ((half & np.uint64(2**32 - 1)) + 0.5) / 2**32 for half in (mixed >> np.uint64(32), mixed)
+        )
+        return np.sqrt(-2 * np.log(radius)) * np.cos(2 * np.pi * turn)
 
     def drift(self, period: int, stream: int = 1) -> F64:
         """Noise that wanders smoothly, taking about `period` seconds to change."""
@@ -72,13 +78,27 @@ class Metric:
         )
 
 
+def _outage(at: Moments, region: int, delay: float) -> F64:
+    """1 while the region's outage shows in a metric that follows it by `delay` seconds."""
+    own = [at.during(start + delay, length - delay) for place, start, length in OUTAGES if place == region]
+    return np.sum(own, axis=0)
+
+
+def _payment_latency(at: Moments, region: int) -> F64:
+    usual = 0.31 + 0.04 * at.traffic(_HOURS_AHEAD[region]) + 0.004 * at.drift(HOUR)
+    return usual * (1 + 4 * _outage(at, region, 0)) * (1 + 0.02 * at.noise())
+
+
+def _payment_errors(at: Moments, region: int) -> F64:
+    spike = at.during(-16.4 * DAY, MINUTE) * (region == 0)  # one point, which must show in five weeks
+    usual = 0.004 + 0.05 * spike + 0.03 * _outage(at, region, 2 * MINUTE)
+    return usual * np.exp(0.05 * at.drift(2 * HOUR) + 0.08 * at.noise())
+
+
 def _checkouts(at: Moments, region: int) -> F64:
-    level = (120, 85)[region] * at.traffic((1, -6)[region])
-    if region == 0:
-        level *= 1 - 0.45 * at.during(INCIDENT_AFTER, 20 * MINUTE)
-        level *= 1 - 0.6 * at.during(-9.3 * DAY, 35 * MINUTE, ramp=MINUTE)
-    else:
-        level *= 1 - 0.85 * at.during(-3.2 * DAY, 18 * MINUTE)
+    level = (
+        (120, 85)[region] * at.traffic(_HOURS_AHEAD[region]) * (1 - 0.55 * _outage(at, region, 3 * MINUTE))
+    )
     return level * (1 + 0.012 * at.drift(20 * MINUTE) + 0.012 * at.noise())
 
 
@@ -92,18 +112,15 @@ def _search_latency(at: Moments, _: int) -> F64:
 def _pod_cpu(at: Moments, pod: int) -> F64:
     """Twice, a rollout makes a quarter of the pods work a little harder."""
     rollouts = at.during(FLEET_EVENT_AFTER, 12 * MINUTE) + at.during(-19 * HOUR, 12 * MINUTE)
-    usual = (0.3 + 0.004 * pod) * (0.5 + 0.5 * at.traffic())
+    usual = 0.34 + 0.001 * pod + 0.02 * np.sin(2 * np.pi * at.times / DAY)
     return usual + 0.008 * (at.noise() + 5 * rollouts * (pod % 4 == 1))
 
 
-def _payment_errors(at: Moments, _: int) -> F64:
-    spike = at.during(-16.4 * DAY, MINUTE)  # one point, which the chart must show in five weeks
-    outage = at.during(-5.7 * DAY, 25 * MINUTE, ramp=4 * MINUTE)
-    return 0.004 * np.exp(0.1 * at.drift(2 * HOUR) + 0.08 * at.noise()) + 0.05 * spike + 0.03 * outage
-
-
 def _logins(at: Moments, _: int) -> F64:
-    return 420 * at.traffic(2) ** 1.5 * (1 + 0.015 * at.drift(HOUR) + 0.015 * at.noise())
+    """They stop for a while in the maintenance window of each Sunday."""
+    since_sunday = (at.times - 3 * DAY) % WEEK
+    upgrading = (since_sunday >= 2.25 * HOUR) & (since_sunday < 2.75 * HOUR)
+    return 420 * at.traffic(2) ** 1.5 * (1 + 0.015 * at.drift(HOUR) + 0.015 * at.noise()) * ~upgrading
 
 
 def _export_rows(at: Moments, _: int) -> F64:
@@ -116,42 +133,34 @@ def _kpi(name: str, query: str, unit: str, **keys: Any) -> KpiConfig:
     return KpiConfig(name=name, query=query, unit=unit, delay=0, **keys)
 
 
-# The service reads histories in this order, so the scripted incident's comes first.
+_SUNDAY_NIGHT = [{"weekdays": ["sunday"], "times": [{"start_time": "02:00", "end_time": "03:00"}]}]
+_CHECKOUTS = "sum by (region) (rate(checkouts_total[1m]))"
+_LATENCY = "histogram_quantile(0.95, sum by ({}) (rate({}_seconds_bucket[2m])))"
+_ERRORS = "sum by (region) (rate(payments_failed_total[2m])) / sum by (region) (rate(payments_total[2m]))"
+_POD_CPU = 'sum by (pod) (rate(container_cpu_usage_seconds_total{container="web"}[2m]))'
+
+# The service reads histories in this order, so those of the incident come first.
 METRICS = (
+    Metric(_kpi("checkouts", _CHECKOUTS, "ops", step=15), 15 * DAY, REGIONS, _checkouts),
     Metric(
-        _kpi("checkouts", "sum by (region) (rate(checkouts_total[1m]))", "ops", step=15),
-        history=15 * DAY,
-        series=[{"region": "eu"}, {"region": "us"}],
-        shape=_checkouts,
+        _kpi("payment_latency", _LATENCY.format("region, le", "payment"), "s"),
+        15 * DAY,
+        REGIONS,
+        _payment_latency,
     ),
+    Metric(_kpi("payment_errors", _ERRORS, "percentunit"), 5 * WEEK, REGIONS, _payment_errors),
+    Metric(_kpi("search_latency", _LATENCY.format("le", "search"), "s"), 4 * WEEK, [{}], _search_latency),
     Metric(
-        _kpi(
-            "search_latency", "histogram_quantile(0.95, sum by (le) (rate(search_seconds_bucket[2m])))", "s"
-        ),
-        history=4 * WEEK,
-        series=[{}],
-        shape=_search_latency,
+        _kpi("logins", "sum(rate(logins_total[2m]))", "ops", maintenance=_SUNDAY_NIGHT),
+        3 * WEEK,
+        [{}],
+        _logins,
     ),
-    Metric(
-        _kpi(
-            "payment_errors",
-            "sum(rate(payments_failed_total[2m])) / sum(rate(payments_total[2m]))",
-            "percentunit",
-        ),
-        history=5 * WEEK,
-        series=[{}],
-        shape=_payment_errors,
-    ),
-    Metric(_kpi("logins", "sum(rate(logins_total[2m]))", "ops"), 3 * WEEK, [{}], _logins),
     Metric(_kpi("export_rows", "sum(rate(export_rows_total[2m]))", "rowsps"), 3 * WEEK, [{}], _export_rows),
     Metric(
-        _kpi(
-            "pod_cpu",
-            'sum by (pod) (rate(container_cpu_usage_seconds_total{container="web"}[2m]))',
-            "percentunit",
-        ),
-        history=8 * DAY,
-        series=[{"pod": f"web-{number:02}"} for number in range(40)],
-        shape=_pod_cpu,
+        _kpi("pod_cpu", _POD_CPU, "percentunit"),
+        2 * DAY,
+        [{"pod": f"web-{pod:02}"} for pod in range(40)],
+        _pod_cpu,
     ),
 )
