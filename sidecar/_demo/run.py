@@ -85,7 +85,7 @@ def _incidents(service: Service, url: str) -> News:
 
 def _news(status: KpiStatus, url: str) -> News:
     name, table, training = status.name, status.series, status.training
-    if status.last_scored and status.progress >= 1:
+    if status.last_scored and status.reason != "backfilling" and not status.provisional:
         yield (name, "scoring"), f"{name}: has read its history and is scoring {len(table)} series"
     if training.message and not (training.pending or training.running):
         learnt = f"{name}: trained: {printable(training.effect or training.message)}"

@@ -20,7 +20,8 @@ class SimulatedSource:
         times = np.arange(start, end + 1, kpi.step, dtype=np.int64)
         values = metric.values(times, self._started).astype(np.float32)
         values[:, times < self._first(kpi)] = np.nan
-        return Batch([series_key(labels) for labels in metric.series], values, start=start)
+        rows = np.flatnonzero(~np.isnan(values).all(axis=1))  # Prometheus leaves out a series with no point
+        return Batch([series_key(metric.series[row]) for row in rows], values[rows], start=start)
 
     def oldest(self, kpi: KpiConfig, start: int, end: int) -> int | None:
         return max(start, self._first(kpi)) if self._first(kpi) <= end else None

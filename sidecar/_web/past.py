@@ -91,7 +91,7 @@ class Past:
 
     def replay(self, name: str, key: str) -> Replay:
         service = self._service
-        track = service.track(name, key)
+        track = service.remembered_track(name, key)
         if not len(track.values):
             raise NotFound(f"{name} has no stored points of this series yet")
         spans = tuple(span for span in service.spans(name) if span.covers(key))

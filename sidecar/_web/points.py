@@ -11,6 +11,7 @@ from sidecar._engine.scheduled import scheduled_spans
 from sidecar._learning.metrics import runs
 from sidecar._service.service import Service
 from sidecar._sources.series import series_labels
+from sidecar._track import Track
 from sidecar._web.describe import Json, group_key, identity, numbers
 from sidecar._web.links import links
 from sidecar._web.past import Past, Replay
@@ -64,16 +65,23 @@ def points_of(
         "value": _extremes(buckets.gather(values, track.start, buckets.times)),
     }
     if replay:
-        status = service.kpi(name)
         reply |= _earlier(replay, buckets) | _verdicts(replay, buckets)
-        reply |= _recorded(service, name, key, start, end)
-        reply["flagged"] = status.fresh and key in compress(status.series.keys, status.series.flag)
-        reply["scheduled"] = [
-            {"kind": span.kind, "start": span.start, "end": span.end}
-            for span in scheduled_spans(replay.conditions.settings, shown.start, shown.end)
-        ]
-        reply["links"] = links(service.config, status.config, key, shown.start, shown.end)
+        reply |= _recorded(service, name, key, start, end) | _setting(service, name, replay, shown)
     return reply
+
+
+def _setting(service: Service, name: str, replay: Replay, shown: Track) -> Json:
+    """What the page shows around the points."""
+    status, key = service.kpi(name), shown.key
+    table = status.series
+    inherited = key in compress(table.keys, table.inherited)
+    scheduled = scheduled_spans(replay.conditions.settings, shown.start, shown.end)
+    return {
+        "flagged": status.fresh and key in compress(table.keys, table.flag),
+        "born": service.track(name, key).start if inherited else None,
+        "scheduled": [{"kind": span.kind, "start": span.start, "end": span.end} for span in scheduled],
+        "links": links(service.config, status.config, key, shown.start, shown.end),
+    }
 
 
 def _recorded(service: Service, name: str, key: str, start: float, end: float) -> Json:

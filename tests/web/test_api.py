@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 from starlette.testclient import TestClient
 
+from sidecar._demo.shop import Metric
 from sidecar._engine.replay import replay
 from sidecar._learning.suggest import Suggestion
 from sidecar._settings import DAY, HOUR
+from sidecar._verdicts import REASONS
 from sidecar._web import api as routes
 from sidecar._web import create_app, fleet, review_queue
 from sidecar._web.past import Past
@@ -160,24 +162,45 @@ def test_a_verdict_takes_an_alert_off_the_queue_but_only_for_its_series(api):
     assert waiting() == {DROPS[2]}
 
 
+def fleet_starts(api):
+    return sorted(item["start"] for item in queued(api, "cpu", "fleet"))
+
+
 def test_a_fleet_event_is_one_item_of_the_queue(api):
-    events = queued(api, "cpu", "fleet")
-    assert [item["start"] for item in events] == pytest.approx(ROLLOUTS[::-1], abs=120, rel=0)
+    first, second = fleet_starts(api)
+    assert (first, second) == pytest.approx(ROLLOUTS, abs=120, rel=0)
     assert not [item for item in queued(api, "cpu") if ROLLOUTS[0] <= item["start"] <= ROLLOUTS[0] + 300]
-    mark(api, "anomaly", events[1]["start"], events[1]["end"], "cpu", match=events[1]["group"]["labels"])
-    assert queued(api, "cpu", "fleet") == events[:1]
+    mark(api, "anomaly", first, first + 300, "cpu")
+    assert fleet_starts(api) == [second]
 
 
 def test_a_fleet_event_is_found_behind_more_alerts_than_are_read(api, monkeypatch):
-    events = queued(api, "cpu", "fleet")
+    starts = fleet_starts(api)
     monkeypatch.setattr(review_queue, "_ALERTS_READ", 1)
-    assert len(events) > 1 and queued(api, "cpu", "fleet") == events
+    assert len(starts) > 1 and fleet_starts(api) == starts
+
+
+def test_a_young_pod_is_explained_with_the_points_of_the_one_that_it_replaced(tmp_path, start):
+    def cpu(at, pod):
+        alive = (at.times >= NOW) == bool(pod)
+        return np.where(alive, 1 + 0.01 * at.noise() + 2 * pod, np.nan)
+
+    clock, pods = Clock(NOW - 120), Metric(CPU.kpi, 2 * DAY, [{"pod": "web-1"}, {"pod": "web-2"}], cpu)
+    service = start(shop_service(tmp_path, [pods], clock))
+    for _ in range(7):
+        clock.time += 60
+        service.run_once(train=False)
+    api = TestClient(create_app(service), base_url="http://localhost/api/v1")
+    points = read(api, "points", kpi="cpu", series='{"pod":"web-2"}')
+    assert points["flagged"] and points["history"]["start"] < points["born"] == NOW
+    why = read(api, "explanation", kpi="cpu", series='{"pod":"web-2"}', time=clock.time)
+    assert why["flag"] and why["reason"] in REASONS[1:] and why["expected"] < 1.5
 
 
 def test_a_series_comes_with_its_fleets_events(api):
     events = read(api, "points", kpi="cpu", series='{"pod":"web-1"}')["fleet_events"]
-    assert [(each["start"], each["labels"]) for each in events[::-1]] == [
-        (item["start"], {}) for item in queued(api, "cpu", "fleet")
+    assert [(each["start"], each["labels"]) for each in events] == [
+        (start, {}) for start in fleet_starts(api)
     ]
     assert events and read(api, "points", kpi="orders", series=EU_ID)["fleet_events"] == []
 

@@ -42,7 +42,7 @@ export function paintBehind(plot, scene) {
       for (const i of run.reverse()) pen.lineTo(middle(i), y(lower[i]));
       pen.fill();
     }
-    for (const span of [...scene.points.scheduled, ...scene.labels]) bar(span, colour(span.kind, 0.09));
+    for (const span of [...namedSpans(scene), ...scene.labels]) bar(span, colour(span.kind, 0.09));
     for (const flag of flags) bar(flag, colour("bad", 0.11));
     if (scene.fleet && scene.selection) paintFleet({ pen, box, x, y }, scene);
   });
@@ -76,21 +76,27 @@ export function paintOver(plot, scene) {
     for (const label of longestFirst) bar(label, colour(label.kind), box.top, lane);
     for (const alert of scene.points.fired) bar(alert, colour("muted", 0.6), box.top + box.height - lane / 2, lane / 2);
     for (const flag of scene.points.flags) bar(flag, colour("bad"), box.top + box.height - lane / 2, lane / 2);
-    paintScheduled(tools, scene);
+    paintNames(tools, scene);
     paintLonePoints(tools, scene);
     if (scene.selection) paintSelection(tools, scene.selection);
   });
 }
 
-/** A holiday or a maintenance window says what it is, where there is room. */
-function paintScheduled({ pen, box, extent }, { points }) {
+/** Holidays and maintenance windows, and the time in which a young series has the points of those that it replaced. */
+function namedSpans({ points: { scheduled, history, born }, step }) {
+  const spans = scheduled.map((span) => ({ ...span, name: sentence(span.kind) }));
+  return born > history.start ? [...spans, { kind: "muted", name: "Earlier replicas", start: history.start, end: born - step }] : spans;
+}
+
+/** Where there is room. */
+function paintNames({ pen, box, extent }, scene) {
   const gap = LABEL_LANE * devicePixelRatio;
   Object.assign(pen, { font: `${11 * devicePixelRatio}px ${getComputedStyle(document.body).fontFamily}`, textAlign: "left", textBaseline: "top" });
-  for (const span of points.scheduled) {
-    const [[left, width], text] = [extent(span), sentence(span.kind)];
+  for (const span of namedSpans(scene)) {
+    const [[left, width], text] = [extent(span), span.name];
     const from = Math.max(left, box.left) + gap;
     pen.fillStyle = colour(span.kind);
-    if (from + pen.measureText(text).width < left + width) pen.fillText(text, from, box.top + gap * (span.kind === "holiday" ? 1.5 : 4));
+    if (from + pen.measureText(text).width < left + width) pen.fillText(text, from, box.top + gap * (span.kind === "maintenance" ? 4 : 1.5));
   }
 }
 

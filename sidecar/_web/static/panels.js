@@ -48,18 +48,13 @@ function reasons(selection, explanation, unit) {
     figure("Score", score(explanation.score), flag ? "bad" : ""),
     figure("Flags at", score(threshold), "muted"),
   );
-  if (explanation.score == null && !flag) return [figures, el("p.muted", whyNotScored(selection, explanation))];
+  if (explanation.score == null && !flag) return [figures, el("p.muted", value == null ? "There is no data at this point." : "There was too little history to score this point.")];
   const verdict = whyNotFlagged(selection, explanation);
   // Some feature always adds the most, but near a score of nothing it is only noise.
   if (!flag && explanation.score < QUIET * threshold) return [figures, el("p.muted", `${verdict} Its score is far below the threshold.`)];
   const item = ({ text, weight }) => el("li", { title: `${percent(weight)} of what raised the score` }, el("span", sentence(text)), meter(weight, flag ? "bad" : ""));
   const lead = flag ? el("p.cause", sentence(explanation.reason ?? "")) : el("p.muted.small", `${verdict} What raises its score:`);
   return [figures, lead, el("ul.reasons", explanation.reasons.map(item))];
-}
-
-function whyNotScored(selection, { value }) {
-  if (value == null) return "There is no data at this point.";
-  return selection.fired ? "It was flagged with the help of a sibling's history. Its own is too short to say why." : "There was too little history to score this point.";
 }
 
 function whyNotFlagged(selection, { score, threshold }) {
