@@ -10,8 +10,6 @@ import numpy as np
 
 from sidecar._compiled import F32
 from sidecar._config import Config, KpiConfig
-from sidecar._labels.book import LabelBook
-from sidecar._labels.store import LabelStore
 from sidecar._learning.auto.budget import LOOKBACK, Recent
 from sidecar._learning.truth import teaches
 from sidecar._retraining.archiving import MOST_SERIES, excerpts_of
@@ -124,6 +122,10 @@ def labelled_history(config: Config, kpi: KpiConfig) -> tuple[list[Track], list[
 
 def stored_spans(config: Config, keys_of: dict[str, list[str]]) -> dict[str, list[Span]]:
     """The labels as the service last saw them. Grafana is not asked."""
+    # The training process, whose start every first verdict waits for, needs no HTTP client.
+    from sidecar._labels.book import LabelBook
+    from sidecar._labels.store import LabelStore
+
     with closing(LabelStore(config.state_dir)) as store, closing(LabelBook(store, config)) as book:
         return {name: book.spans(name, keys) for name, keys in keys_of.items()}
 

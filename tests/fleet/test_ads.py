@@ -19,7 +19,7 @@ STEP, DAY, START = 600, 144, 1_700_006_400
 PAST = 8 * DAY
 SETTINGS = Settings(step=STEP, method="ads")
 INCIDENTS = [230, 371, 490, 655, 790, 905, 1040, 1111]
-UNITS = {"teacher": 1, "tiny": 1e-9, "huge": 1e12, "b": 3, "c": 40, "d": 500}
+UNITS = {"source": 1, "tiny": 1e-9, "huge": 1e12, "b": 3, "c": 40, "d": 500}
 
 
 def series(key, unit, dips):
@@ -34,7 +34,7 @@ def past(track):
     return replace(track, values=track.values[:PAST])
 
 
-def labels(keys=frozenset({"teacher"})):
+def labels(keys=frozenset({"source"})):
     spans = [Span("anomaly", START + at * STEP, START + (at + 1) * STEP, keys, f"a{at}") for at in INCIDENTS]
     return [*spans, Span("reviewed", START, START + PAST * STEP, keys, "r")]
 
@@ -46,7 +46,7 @@ def new_alerts(track, classifier):
 @pytest.fixture(scope="module")
 def tracks():
     found = {key: series(key, unit, [PAST + 70]) for key, unit in UNITS.items()}
-    return found | {"teacher": series("teacher", 1, [*INCIDENTS, PAST + 70])}
+    return found | {"source": series("source", 1, [*INCIDENTS, PAST + 70])}
 
 
 @pytest.fixture(scope="module")
@@ -59,14 +59,14 @@ def test_it_reads_the_117_severities_of_table_one():
     assert len(set(NAMES)) == 117 and "tsd_1" in NAMES and "tsd_2" not in NAMES
 
 
-@pytest.mark.parametrize("key", ["teacher", "tiny", "huge"])
+@pytest.mark.parametrize("key", ["source", "tiny", "huge"])
 def test_one_series_labels_find_the_dip_in_another_of_any_unit(tracks, outcome, key):
     model = Model.from_arrays(outcome.model.to_arrays())
     assert new_alerts(tracks[key], model.by_series[key]) == [70]
 
 
 def test_a_series_under_a_day_old_is_left_to_the_starter(outcome):
-    assert outcome.adopted and outcome.affected["a230"] == ["teacher"]
+    assert outcome.adopted and outcome.affected["a230"] == ["source"]
     assert outcome.model.classifier_for("young", MUNINN) is MUNINN
 
 
@@ -91,7 +91,7 @@ def test_a_forest_is_lent_to_another_kpi_in_its_unit(tracks, outcome):
     members = [*(("shop", key) for key in tracks), ("search", "stranger")]
     clusters = cluster(map(past, [*tracks.values(), stranger]))
     methods = {"shop": "ads", "search": "ads"}
-    heirs = inherit(clusters, members, [("shop", "teacher")], {"shop": outcome.model}, methods)
+    heirs = inherit(clusters, members, [("shop", "source")], {"shop": outcome.model}, methods)
     assert list(heirs) == [("search", "stranger")]
     assert new_alerts(stranger, heirs["search", "stranger"].classifier) == [30]
 

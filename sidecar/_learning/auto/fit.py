@@ -22,7 +22,7 @@ from sidecar._learning.metrics import ANOMALY, NORMAL
 from sidecar._settings import Preference
 
 _LEAST_FOR_TREES = 12  # incidents, and as many events known to be normal
-_LEAST_GAIN = -0.0  # in misjudged events
+_LEAST_GAIN = -1.0  # in misjudged events: so small a loss is luck, and trees rank points better
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ def _trial(series: LabelledSeries, correction: Correction, belief: F64, level: f
 
 
 def _with_trees(bases: list[Fitted], level: float, run: Run) -> list[Fitted]:
-    """Each as it is, or with trees if they do better on labels that they have not seen."""
+    """Each as it is, or with trees unless they do worse on labels that they have not seen."""
     folds = {
         base: trees.folds_of([trial.series for trial in base.trials])
         for base in bases

@@ -90,8 +90,8 @@ def _reason(series: LabelledSeries, peak: int, height: float, first: bool) -> st
     what = "rise" if series.study.feature("side")[peak] > 0 else "drop"
     if height >= 0:
         how = "flags" if height > _FAR else "only just flags"
-        lesson = "If it was harmless, its like can stop paging."
+        stake = "If it was harmless, its like can stop paging."
     else:
         how = "does not flag" if height < -_FAR else "nearly flags"
-        lesson = "If it was an incident, its like are being missed."
-    return f"This {what} {how}{', on a series with no verdict yet' * first}. {lesson}"
+        stake = "If it was an incident, its like are being missed."
+    return f"This {what} {how}{', on a series with no verdict yet' * first}. {stake}"

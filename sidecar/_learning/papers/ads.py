@@ -1,6 +1,6 @@
 """`method: ads`: Bu et al., IPCCC 2018, section III.
 
-A labelled series is a teacher. Every other series is a pupil of the teachers in its cluster, or failing
+A labelled series is a source. Every other series is a target of the sources in its cluster, or failing
 that of the KPI's, and gets a forest of its own from their labels and its unlabelled points.
 """
 
@@ -26,21 +26,21 @@ from sidecar._learning.truth import point_labels
 from sidecar._settings import DAY, WEEK, Settings
 from sidecar._track import Span, Track
 
-_MOST_TEACHERS = 5  # of one pupil
-_PUPILS_A_TASK = 16
-_PUPIL_SPAN = 3 * WEEK
+_MOST_SOURCES = 5  # of one target
+_TARGETS_A_TASK = 16
+_TARGET_SPAN = 3 * WEEK
 _NORMAL_ROWS, _ANOMALOUS_ROWS, _UNLABELLED_ROWS = 1800, 450, 1200  # of one forest
 
 
 @dataclass(frozen=True)
-class _Series:
+class _AdsSeries:
     tracks: list[Track]  # oldest first
     spans: list[Span]
 
     @property
     def recent(self) -> Track:
         last = self.tracks[-1]
-        return last.between(last.end - _PUPIL_SPAN, last.end)
+        return last.between(last.end - _TARGET_SPAN, last.end)
 
     @property
     def days(self) -> int:
@@ -51,25 +51,25 @@ class _Series:
 
 
 @dataclass(frozen=True)
-class _Lesson:
-    """A sample of a teacher's rows of one label. Each stands for `weights` rows."""
+class _Sample:
+    """A sample of a source's rows of one label. Each stands for `weights` rows."""
 
     label: int
     columns: F32
     weights: F64
     events: I64  # rises from each incident to the next; a normal row is an event of its own
 
-    def thinned(self, teachers: int) -> "_Lesson":
-        most = (_ANOMALOUS_ROWS if self.label == ANOMALY else _NORMAL_ROWS) // teachers
+    def thinned(self, sources: int) -> "_Sample":
+        most = (_ANOMALOUS_ROWS if self.label == ANOMALY else _NORMAL_ROWS) // sources
         weights = _evenly(self.weights, most)
         weights = weights * len(self.weights) / len(weights)
-        return _Lesson(self.label, _evenly(self.columns, most), weights, _evenly(self.events, most))
+        return _Sample(self.label, _evenly(self.columns, most), weights, _evenly(self.events, most))
 
 
 @dataclass(frozen=True)
 class _Task:
-    lessons: list[list[_Lesson]]  # by teacher
-    pupils: list[_Series]
+    samples: list[list[_Sample]]  # by source
+    targets: list[_AdsSeries]
     settings: Settings
     semi_supervised: bool
 
@@ -86,13 +86,13 @@ def train_ads(
     incumbent = incumbent or Model()
     placed = Placed(spans, {track.key for track in tracks})
     series = _by_key(tracks, placed.spans)
-    teachers = [key for key, each in series.items() if each.can_teach()]
-    taught_by = _pair(series, teachers, settings.step) if teachers else {}
+    sources = [key for key, each in series.items() if each.can_teach()]
+    sources_of = _pair(series, sources, settings.step) if sources else {}
 
     before = incumbent.memory.get("ads", {})
     memory = {
         key: {"digest": _digest(series[key], own, series, settings), "scale": scale_of(series[key].recent)}
-        for key, own in taught_by.items()
+        for key, own in sources_of.items()
     }
     kept = {
         key: classifier
@@ -101,7 +101,7 @@ def train_ads(
     }
     if kept and not can_score(next(iter(kept.values()))):
         kept = {}
-    stale = {key: own for key, own in taught_by.items() if key not in kept}
+    stale = {key: own for key, own in sources_of.items() if key not in kept}
     classifiers = kept | _train(stale, series, settings, run, semi_supervised)
     memory = {key: before[key] if key in kept else memory[key] for key in classifiers}
 
@@ -110,10 +110,10 @@ def train_ads(
         adopted=len(classifiers) > len(kept)
         or len(kept) < len(incumbent.by_series)
         or bool(incumbent.default),
-        reason=f"{len(classifiers)} of {len(series)} series learn from {len(teachers)} labelled"
+        reason=f"{len(classifiers)} of {len(series)} series learn from {len(sources)} labelled"
         if classifiers
         else f"the starter model scores every series: {too_little('ads')}",
-        unused=placed.unused("ads", teachers),
+        unused=placed.unused("ads", sources),
         affected=placed.affected,
     )
 
@@ -124,64 +124,66 @@ def lent(model: Model, key: str, scale: Scale) -> Classifier | None:
     return rescaled(classifier, tuple(entry["scale"]), scale) if entry and classifier else None
 
 
-def _by_key(tracks: Sequence[Track], spans: Sequence[Span]) -> dict[str, _Series]:
+def _by_key(tracks: Sequence[Track], spans: Sequence[Span]) -> dict[str, _AdsSeries]:
     own: dict[str, list[Track]] = defaultdict(list)
     for track in sorted(tracks, key=lambda track: (track.key, track.end)):
         own[track.key].append(track)
-    return {key: _Series(each, [span for span in spans if span.covers(key)]) for key, each in own.items()}
+    return {key: _AdsSeries(each, [span for span in spans if span.covers(key)]) for key, each in own.items()}
 
 
-def _pair(series: dict[str, _Series], teachers: list[str], step: int) -> dict[str, tuple[str, ...]]:
-    """Each series' teachers, nearest to a centroid first. A series under a day old has none."""
+def _pair(series: dict[str, _AdsSeries], sources: list[str], step: int) -> dict[str, tuple[str, ...]]:
+    """Each series' sources, nearest to a centroid first. A series under a day old has none."""
     keys = [key for key, each in series.items() if each.recent.step == step and each.days]
     clusters = cluster(series[key].recent for key in keys)
     label = dict(zip(keys, clusters.labels.tolist(), strict=True))
     distance = dict(zip(keys, clusters.distances.tolist(), strict=True))
-    ranked = sorted(teachers, key=lambda key: distance.get(key, np.inf))
+    ranked = sorted(sources, key=lambda key: distance.get(key, np.inf))
     local: dict[int, list[str]] = defaultdict(list)
     for key in ranked:
         if label.get(key, NO_CLUSTER) != NO_CLUSTER:
             local[label[key]].append(key)
-    pupils = {key: tuple(sorted(local.get(label[key], ranked)[:_MOST_TEACHERS])) for key in keys}
-    return pupils | {key: (key,) for key in teachers}
+    targets = {key: tuple(sorted(local.get(label[key], ranked)[:_MOST_SOURCES])) for key in keys}
+    return targets | {key: (key,) for key in sources}
 
 
-def _digest(pupil: _Series, teachers: Sequence[str], series: dict[str, _Series], settings: Settings) -> str:
+def _digest(
+    target: _AdsSeries, sources: Sequence[str], series: dict[str, _AdsSeries], settings: Settings
+) -> str:
     """A young series is trained again each day, until it has a week to be standardised by."""
-    labels = [(key, sorted((s.kind, s.start, s.end) for s in series[key].spans)) for key in teachers]
-    facts = (settings, labels, pupil.recent.end // WEEK, min(pupil.days, 7))
+    labels = [(key, sorted((s.kind, s.start, s.end) for s in series[key].spans)) for key in sources]
+    facts = (settings, labels, target.recent.end // WEEK, min(target.days, 7))
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
 
 def _train(
-    taught_by: dict[str, tuple[str, ...]],
-    series: dict[str, _Series],
+    sources_of: dict[str, tuple[str, ...]],
+    series: dict[str, _AdsSeries],
     settings: Settings,
     run: Callable[..., Iterable[Any]],
     semi_supervised: bool,
 ) -> dict[str, Classifier]:
-    teachers = sorted({key for own in taught_by.values() for key in own})
-    lessons = dict(zip(teachers, run(_study, [(series[key], settings) for key in teachers]), strict=True))
+    sources = sorted({key for own in sources_of.values() for key in own})
+    samples = dict(zip(sources, run(_study, [(series[key], settings) for key in sources]), strict=True))
     classes: dict[tuple[tuple[str, ...], bool], list[str]] = defaultdict(list)
-    for key, own in taught_by.items():
+    for key, own in sources_of.items():
         classes[own, semi_supervised and key not in own].append(key)
     tasks = [
-        _Task(usable, [series[key] for key in pupils[first : first + _PUPILS_A_TASK]], settings, learns)
-        for (own, learns), pupils in classes.items()
-        if (usable := [lessons[key] for key in own if lessons[key]])
-        for first in range(0, len(pupils), _PUPILS_A_TASK)
+        _Task(usable, [series[key] for key in targets[first : first + _TARGETS_A_TASK]], settings, learns)
+        for (own, learns), targets in classes.items()
+        if (usable := [samples[key] for key in own if samples[key]])
+        for first in range(0, len(targets), _TARGETS_A_TASK)
     ]
     return {key: classifier for part in run(_teach, tasks) for key, classifier in part.items()}
 
 
-def _study(job: tuple[_Series, Settings]) -> list[_Lesson]:
+def _study(job: tuple[_AdsSeries, Settings]) -> list[_Sample]:
     """Nothing if all of one kind of label lies where the series was too young to be scored."""
-    teacher, settings = job
+    source, settings = job
     parts: dict[int, list[F32]] = {NORMAL: [], ANOMALY: []}
     lengths: list[int] = []
-    for track in teacher.tracks:
-        columns, at = severities(track, scale_of(track), settings, teacher.spans)
-        labels = point_labels(track, teacher.spans)[at]
+    for track in source.tracks:
+        columns, at = severities(track, scale_of(track), settings, source.spans)
+        labels = point_labels(track, source.spans)[at]
         starts, ends = metrics.runs(labels == ANOMALY)
         lengths += (ends - starts).tolist()
         for kind, found in parts.items():
@@ -193,24 +195,24 @@ def _study(job: tuple[_Series, Settings]) -> list[_Lesson]:
     rows, weights = _sample((np.abs(normal) / usual).max(axis=0), _NORMAL_ROWS)
     incidents = np.repeat(np.arange(len(lengths)), lengths)
     return [
-        _Lesson(NORMAL, normal[:, rows], weights, np.arange(len(rows))),
-        _Lesson(ANOMALY, anomalous, np.ones(len(incidents)), incidents).thinned(1),
+        _Sample(NORMAL, normal[:, rows], weights, np.arange(len(rows))),
+        _Sample(ANOMALY, anomalous, np.ones(len(incidents)), incidents).thinned(1),
     ]
 
 
 def _teach(task: _Task) -> dict[str, Classifier]:
-    lessons = [lesson.thinned(len(task.lessons)) for teacher in task.lessons for lesson in teacher]
-    labelled = np.hstack([lesson.columns for lesson in lessons])
-    weights = np.concatenate([lesson.weights for lesson in lessons])
-    labels = np.concatenate([np.full(len(lesson.weights), float(lesson.label)) for lesson in lessons])
-    firsts = np.concatenate([np.diff(lesson.events, prepend=-1) > 0 for lesson in lessons])
-    share = float(np.average(labels, weights=weights))  # a pupil is taken to have no more anomalies
+    samples = [sample.thinned(len(task.samples)) for source in task.samples for sample in source]
+    labelled = np.hstack([sample.columns for sample in samples])
+    weights = np.concatenate([sample.weights for sample in samples])
+    labels = np.concatenate([np.full(len(sample.weights), float(sample.label)) for sample in samples])
+    firsts = np.concatenate([np.diff(sample.events, prepend=-1) > 0 for sample in samples])
+    share = float(np.average(labels, weights=weights))  # a target is taken to have no more anomalies
     supervised, classifiers = fit_forest(labelled, labels, NAMES), {}
-    for pupil in task.pupils:
-        forest, track = supervised, pupil.recent
+    for target in task.targets:
+        forest, track = supervised, target.recent
         scale = scale_of(track)
         if task.semi_supervised:
-            columns, at = severities(track, scale, task.settings, pupil.spans)
+            columns, at = severities(track, scale, task.settings, target.spans)
             rows, _ = _sample(supervised.predict(columns, NAMES), _UNLABELLED_ROWS)
             forest = cple(supervised, labelled, labels, columns[:, rows], share * len(at))
         threshold = _best_f_threshold(forest.predict(labelled, NAMES), labels, weights, firsts)

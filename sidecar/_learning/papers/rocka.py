@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+from numpy import fft
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
-from scipy import fft
 
 from sidecar._compiled import F32, F64, I64
 from sidecar._settings import DAY, WEEK
@@ -116,7 +116,7 @@ def baseline(track: Track) -> F32:
 def shape_distances(first: F32, second: F32) -> F64:
     """One minus the peak normalised cross-correlation of each pair of standardised rows."""
     length = first.shape[1]
-    size = fft.next_fast_len(2 * length - 1, real=True)
+    size = 2 * length
     spectra = fft.rfft(second, size)
     peaks = [fft.irfft(spectra * row.conj(), size).max(axis=1) for row in fft.rfft(first, size)]
     return np.maximum(0, 1 - np.array(peaks, np.float64).reshape(len(first), len(second)) / length)
