@@ -69,9 +69,6 @@ class Dataset:
         return [each for each in self.series if each.first < len(each.times)]
 
 
-Series, Material = InputSeries, Dataset  # until the benchmarks use the new names
-
-
 def first_replayed(times: F64, fraction: float) -> int:
     return int(np.searchsorted(times, min(times[-1], times[0] + fraction * (times[-1] - times[0]))))
 

@@ -7,7 +7,6 @@ from urllib.parse import SplitResult, unquote, urlsplit
 
 from sidecar._settings import DAY, HOUR, WEEK
 from sidecar._text import quoted, suggestion
-from sidecar._units import format_duration as format_duration
 
 _UNITS = {
     name: seconds

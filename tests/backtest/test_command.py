@@ -12,6 +12,7 @@ from sidecar._engine.replay import replay
 from sidecar._settings import Settings
 from sidecar._starter import load_starter
 from sidecar._track import Track
+from tests.support.blocks import seasonal
 from tests.support.recordings import (
     CUT,
     LATER_DROPS,
@@ -171,6 +172,21 @@ def test_questions_are_about_unanswered_rows_of_the_training_share(backtest, tmp
     assert all(each["end"] < asked[0]["start"] or each["start"] > asked[0]["end"] for each in ask())
 
 
+def test_with_incidents_a_file_is_one_group_however_it_was_saved(backtest, tmp_path):
+    columns = np.stack([seasonal(20, STEP, seed).round(2) for seed in range(3)])
+    columns[:2, 800:804], columns[1:, 700] = 1, np.nan
+    rows = [",".join(map(str, row)).replace("nan", "") + ",0" for row in zip(TIMES, *columns, strict=True)]
+    text = "\n".join(["timestamp,cpu,value,disk,label", *rows])
+    (tmp_path / "clean.csv").write_text(text)
+    (tmp_path / "saved.csv").write_text(text.replace(",", ";").replace(".", ","))
+    out = backtest("clean.csv", "saved.csv", "--incidents")
+    written, rows = csv_files(out), read_output(out / "clean.csv")
+    assert written.keys() == {"clean.csv", "saved.csv"} and written["clean.csv"] == written["saved.csv"]
+    assert_array_equal(rows["timestamp"], TIMES[CUT:])
+    assert rows[801 - CUT][["value", "flag"]].tolist() == (2, 1)
+    assert "Backtest of 2 groups" in (out / "report.html").read_text()
+
+
 def test_times_without_a_zone_are_read_in_the_one_given(backtest, tmp_path):
     (tmp_path / "s.csv").write_text("time,value\n2024-03-01 09:00,5\n")
     out = backtest("s.csv", "--timezone", "Asia/Tokyo")
@@ -218,6 +234,7 @@ def test_workers_and_dask_give_the_same_files(backtest, tmp_path):
         (["s.csv", "--config", "a.yml"], "give --config and --kpi together"),
         (["s.csv", "--kpi", "k"], "there is no kpi-sidecar.yml here"),
         (["s.csv", "--alerts-per-week", "0"], "--alerts-per-week: '0' is not above 0"),
+        (["s.csv", "--incidents", "--questions", "1"], "cannot go with --questions"),
         ([], "give CSV files or folders"),
     ],
 )

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sidecar._config import values
+from sidecar._units import format_duration
 
 PIECES = [
     *"019.,e-+% :/@[]_\0\N{ARABIC-INDIC DIGIT ONE}\N{SUPERSCRIPT TWO}",
@@ -52,4 +53,4 @@ def test_a_path_is_no_time_zone(name):
 
 @given(st.integers(0, 10**8))
 def test_a_duration_reads_back_as_it_is_shown(seconds):
-    assert values.parse_duration(values.format_duration(seconds)) == seconds
+    assert values.parse_duration(format_duration(seconds)) == seconds
