@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sidecar._service.cycle.windows import without_sums
+from sidecar._service.cycle.windows import summed_seconds
 from sidecar._settings import DAY, HOUR
 from sidecar._siblings import RECENT, choose_sibling, role_of
 from sidecar._sources.series import series_labels
@@ -21,7 +21,7 @@ def with_forebears(track: Track, history: History, query: str) -> Track:
     roles = {key: role_of(series_labels(key)) or ("", "") for key in series}
     relatives = [series[key] for key, each in roles.items() if each[0] == role[0]]
     relatives = [each for each in relatives if roles[each.key] == role and each.key != track.key] or relatives
-    ramp = -int(-without_sums(query)[0] // step)
+    ramp = -int(-summed_seconds(query) // step)
     start, values = track.start, track.values
     for _ in range(_GENERATIONS):
         elders = [each.key for each in relatives if each.first < start and each.last >= start - HOUR]

@@ -99,7 +99,6 @@ class Service:
                 on_published=self._group_soon,
                 on_saved=self._annotate,
                 on_replayed=self.incidents.remember,
-                on_far_behind=lambda: self._schedule.hurry("cycles"),
             )
             self._apply(self.config)
             self._check_disk()

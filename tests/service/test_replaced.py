@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sidecar._engine.replay import replay
-from sidecar._service.cycle.windows import without_sums
+from sidecar._service.cycle.windows import still_scraped, summed_seconds
 from sidecar._settings import DAY, HOUR
 from sidecar._siblings import role_of
 from tests.support.running import NOW, noise, scrape, traffic
@@ -114,22 +114,40 @@ def test_pods_of_a_workload_share_a_role():
 
 def test_the_query_for_what_still_exists():
     query = 'sum by (pod) (rate(a{x="rate(b[9m])"}[2m])) / max_over_time(b[1h]) + rate(c[10m:1m])'
-    assert without_sums(query) == (120, query.replace("(rate(a", "((a").replace("[2m]", ""))
+    asked = still_scraped(query)
+    assert summed_seconds(query) == 120 and asked.startswith('sum by (pod) ((a{x="rate(b[9m])"} unless ')
+    assert asked.endswith(") / max_over_time(b[1h]) + rate(c[10m:1m])")
 
 
-def test_on_prometheus_a_rate_that_begins_or_ends_is_no_incident_and_a_bad_pod_is(
+def counter(pod, born, until, rate=10):
+    times = np.arange(born, until, 15)
+    return f'requests_total{{pod="{pod}"}}', born, 15, np.cumsum(15 * (rate + noise(times, pod) / 2))
+
+
+def test_on_prometheus_a_rate_that_begins_or_ends_is_no_incident_and_a_bad_rollout_is(
     start, tmp_path, open_service, advance
 ):
-    def counter(pod, born, until, rate=10):
-        times = np.arange(born, until, 15)
-        return f'requests_total{{pod="{pod}"}}', born, 15, np.cumsum(15 * (rate + noise(times, pod) / 2))
-
-    end = NOW + HOUR
-    history = [counter(f"web-{number}", NOW - 5 * HOUR, end) for number in range(2)]
-    history += [counter("web-2", NOW - 5 * HOUR, NOW - HOUR), counter("web-3", NOW - HOUR + 10, end)]
-    history += [counter("web-4", NOW + 70, end), counter("web-5", NOW + 70, end, rate=3)]
+    """The only pod is replaced every hour: five times in the backfill, twice live, and then by a bad one."""
+    births = range(NOW - 5 * HOUR + 70, NOW + 3 * HOUR, HOUR)
+    history = [
+        counter(f"web-{born}", born, born + HOUR + 30, 3 if born == births[-1] else 10) for born in births
+    ]
     prometheus = start(Prometheus(tmp_path, history))
     service = open_service({"name": "requests", "query": "rate(requests_total[3m])"}, url=prometheus.url)
-    advance(service, 10)
-    assert len(scrape(service).find(SCORE)) == 5
-    assert {alert.key for alert in service.alerts(since=NOW - 2 * HOUR)} == {'{"pod":"web-5"}'}
+    assert scrape(service).find(SCORE)
+    for _ in range(2):
+        advance(service, 7)
+        assert scrape(service).find(SCORE) and not flagged(service)
+        advance(service, seconds=HOUR - 7 * 60)
+    advance(service, 7)
+    assert flagged(service) == {f"web-{births[-1]}"} and len(service.alerts(since=NOW - 3 * HOUR)) == 1
+
+
+def test_a_recorded_rate_that_sinks_as_its_pod_is_retired_is_not_held(world, open_service, advance):
+    world.add("pod:requests:rate5m", traffic("a", NOW - DAY), pod="web-1")
+    world.add(
+        "pod:requests:rate5m", traffic("b", NOW - DAY, NOW + 240, drops=[(NOW + 60, NOW + 240)]), pod="web-2"
+    )
+    service = open_service({"name": "requests", "query": "pod:requests:rate5m"})
+    advance(service, 12)
+    assert not flagged(service)

@@ -133,3 +133,19 @@ def test_a_series_that_returns_scores_as_if_it_had_kept_its_place(world, open_se
     status = service.kpi("jobs")
     alone = replay(service.track("jobs", key), status.config.settings(), service.classifier("jobs", key))
     assert status.series.score[status.series.row(key)] == pytest.approx(alone.score[0, -1], rel=1e-4)
+
+
+def test_a_series_is_replayed_when_its_anomaly_labels_change(world, open_service, advance):
+    drops = [(NOW - hours * HOUR, NOW - hours * HOUR + 1800) for hours in (5, 12, 19)]
+    key = world.add("orders", traffic("a", NOW - 2 * DAY, drops=[*drops, (NOW + 120, NOW + HOUR)]))
+    service = open_service("orders")
+    for drop in drops:
+        service.labels.add("orders", "anomaly", *drop)
+    service.run_once()
+    advance(service, 2)
+    status, track = service.kpi("orders"), service.track("orders", key)
+    labelled, unlabelled = (
+        replay(track, status.config.settings(), service.classifier("orders", key), spans).score[0, -1]
+        for spans in (service.spans("orders"), ())
+    )
+    assert status.series.score[0] == pytest.approx(labelled) != unlabelled

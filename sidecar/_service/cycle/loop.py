@@ -10,13 +10,9 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from sidecar._compiled import Mask
 from sidecar._config import KpiConfig
 from sidecar._retraining.feed import ModelFeed, ScoringInputs
 from sidecar._service.clock import Clock
-from sidecar._service.cycle import windows
 from sidecar._service.cycle.background import TaskQueue, read_ahead, release_memory
 from sidecar._service.cycle.board import Board
 from sidecar._service.cycle.gaps import ScrapeWatches
@@ -57,7 +53,6 @@ class Shared:
     clock: Clock
     feed: ModelFeed
     on_published: Callable[[], None]
-    on_far_behind: Callable[[], None]
     on_saved: Callable[[KpiStatus, KpiState], None]  # is called on the writer's thread
     on_replayed: Callable[[KpiConfig, list[str], Verdicts], None]
     scrapes: ScrapeWatches | None = None
@@ -94,6 +89,7 @@ class KpiLoop:
         self.keeper: Keeper = earlier.keeper if earlier else Keeper(state)
         self.board: Board = Board(kpi, earlier.board.posting if earlier else None)
         self.far_behind = False
+        self.on_far_behind: Callable[[], None] = lambda: None
         self.fault = ""  # of its own, until a cycle ends well
         self.started = earlier.started if earlier else False  # it has caught up, or never will as it is
         self.failing_since: float | None = None  # like the next, by the monotonic clock
@@ -172,15 +168,13 @@ class KpiLoop:
 
     def _score(self, scorer: Scorer, batch: Batch) -> None:
         scored = batch.start >= self._scored_from
+        self._look_for_retired(scorer, batch)
         verdicts = scorer.score(batch, scored)
         self.state.history.stage_fleet(batch.start, scorer.slots.keys, verdicts.fleet)
         if scored:
             replaying, recent = scorer.replay_until is not None, self._due - self._reader.short
             unseen_from = math.inf if replaying or self._reader.first else recent
-            retiring = self._retiring(scorer, verdicts)
-            verdicts = scorer.accept(
-                verdicts, retiring, -math.inf if replaying else recent, self._due, unseen_from
-            )
+            scorer.accept(verdicts, -math.inf if replaying else recent, unseen_from, self._due)
             if self._behind_from is not None:
                 self._shared.on_replayed(self.kpi, scorer.slots.keys, verdicts)
 
@@ -205,6 +199,8 @@ class KpiLoop:
         shared.writer.submit(self._save)
         if scorer.snapshot_is_due():
             shared.chores.submit(self.keeper.save_snapshot)
+        if scorer.relabelled():
+            shared.chores.submit(self.keeper.replay_relabelled)
 
     def _save(self) -> None:
         self._late.mend()
@@ -292,7 +288,7 @@ class KpiLoop:
         """Few KPIs go a long way at a time, which bounds the load and how many have two engines."""
         if seconds > 3 * newest_hours(self.kpi.step) and not self.far_behind:
             self.far_behind = True
-            self._shared.on_far_behind()
+            self.on_far_behind()
         self._logged_at = time.monotonic()
         with (self._shared.backfills if self.far_behind else Gate(1, 0)).turn() as renew:
 
@@ -331,18 +327,10 @@ class KpiLoop:
         affordable = min(2 * WEEK, max(2 * DAY, _SCORED_POINTS * self.kpi.step / max(1, width)))
         return least if scorer.replay_until else max(least, affordable)
 
-    def _retiring(self, scorer: Scorer, verdicts: Verdicts) -> Mask:
-        """The points that are low only because their series has ended."""
-        seconds, existing = windows.without_sums(self.kpi.query)
-        if not seconds or self.kpi.missing != "ignore" or not verdicts.flag.any():
-            return np.zeros(verdicts.flag.shape, bool)
-        found = windows.fading(verdicts, math.ceil(seconds / self.kpi.step))
-        sinking = windows.sinking(verdicts, scorer.slots.rows["flag"])
-        if sinking.any() and (scorer.next_time or 0) > self._due:
+    def _look_for_retired(self, scorer: Scorer, batch: Batch) -> None:
+        if batch.start + batch.values.shape[1] * self.kpi.step > self._due:
             with suppress(SourceError):
-                keys = self._reader.ask(existing, self._due).keys
-                found[windows.ended(scorer.slots.keys, sinking, keys)] = True
-        return found
+                scorer.endings.inquire(batch, self._reader.still_scraped)
 
     def _failed(self, error: SourceError) -> None:
         if not self._retired:

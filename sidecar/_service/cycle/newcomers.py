@@ -7,21 +7,23 @@ import numpy as np
 
 from sidecar._compiled import F32, I64, Mask
 from sidecar._service.cycle.slots import SeriesSlots
-from sidecar._service.cycle.windows import without_sums
+from sidecar._service.cycle.windows import summed_seconds
 from sidecar._settings import HOUR
 from sidecar._siblings import choose_sibling, role_of
 from sidecar._sources.series import series_labels
 
 _HANDOVER = 900  # seconds between the end of a series and the start of one that replaces it
+_MOST_COMPARED = 64  # siblings
 _PROVEN = 600  # seconds after which a replacement that does not flag counts as healthy
 
 
 class Newcomers:
     def __init__(self, slots: SeriesSlots) -> None:
         self._slots, self._step = slots, slots.kpi.step
-        self._ramp = without_sums(slots.kpi.query)[0]
+        self._ramp = summed_seconds(slots.kpi.query)
         self._keys: list[str] = []
         self._roles: dict[str, tuple[str, str] | None] = {}
+        self._workloads = np.zeros(0, np.int64)
         self._relatives: dict[str, I64] = {}  # the rows of the series that share their fixed labels
 
     def welcome(self, keys: list[str], time: int) -> None:
@@ -36,9 +38,9 @@ class Newcomers:
         slots, rows = self._slots, self._slots.rows
         for row in np.flatnonzero(rows["waiting"]).tolist():
             block[row, : max(0, -int((start - rows["first"][row] - self._ramp) // self._step))] = np.nan
-            if len(points := block[row, np.isfinite(block[row])]):
+            if len(columns := np.flatnonzero(np.isfinite(block[row]))):
                 rows["waiting"][row] = False
-                if (sibling := self._sibling(slots.keys[row], float(points[0]), start)) is not None:
+                if (sibling := self._sibling(slots.keys[row], block[:, columns[0]], start)) is not None:
                     rows["inherited"][row] = True
                     yield slots.keys[row], slots.keys[sibling]
 
@@ -51,12 +53,13 @@ class Newcomers:
         come = (since <= peers["first"]) & (peers["first"] <= time - _PROVEN) & (peers["last"] >= time)
         return bool(np.count_nonzero(come & ~peers["flag"]) >= max(1, np.count_nonzero(gone)))
 
-    def _sibling(self, key: str, value: float, time: int) -> int | None:
+    def _sibling(self, key: str, points: F32, time: int) -> int | None:
+        """`points` are those of all series at the first step of this one."""
         found = self._relatives_of(key)
         rows = self._slots.rows[found]
         usable = np.isfinite(rows["recent"]).all(axis=1) & (time - rows["last"] <= HOUR + self._ramp)
         born = self._slots.first(key)
-        replaced = (rows["last"] < time - self._step) & (born - rows["last"] <= _HANDOVER)
+        replaced = np.isnan(points[found]) & (born - rows["last"] <= _HANDOVER)
         same = self._same_workload(key, found)
         named = bool((self._roles[key] or ("", ""))[1])
         # Each wish narrows the choice only if some sibling meets it.
@@ -65,21 +68,26 @@ class Newcomers:
             replaced | same,
             ~rows["flag"] & ~rows["unresolved"],
             time - rows["first"] >= _HANDOVER,
+            rows["last"] >= min(born, time) - 2 * self._step,
         ):
             usable = usable & wish if (usable & wish).any() else usable
         if not usable.any():
             return None
         alike = bool((usable & (replaced | (same & named))).any())
-        chosen = choose_sibling(rows["recent"][usable], value, alike)
-        return None if chosen is None else int(found[usable][chosen])
+        asked = np.flatnonzero(usable)[:: 1 + np.count_nonzero(usable) // _MOST_COMPARED]
+        chosen = choose_sibling(rows["recent"][asked], float(points[self._slots.row_of[key]]), alike)
+        return None if chosen is None else int(found[asked[chosen]])
 
     def _same_workload(self, key: str, rows: I64) -> Mask:
-        return np.array([self._roles[self._keys[row]] == self._roles[key] for row in rows.tolist()], bool)
+        return np.asarray(self._workloads[rows] == self._workloads[self._slots.row_of[key]])
 
     def _relatives_of(self, key: str) -> I64:
         if self._keys is not self._slots.keys:
             known, self._keys = self._roles, self._slots.keys
-            self._roles = {each: known.get(each) or role_of(series_labels(each)) for each in self._keys}
+            self._roles = {
+                each: known[each] if each in known else role_of(series_labels(each)) for each in self._keys
+            }
+            self._workloads = np.array([hash(role) for role in self._roles.values()])
             rows = defaultdict(list)
             for row, role in enumerate(self._roles.values()):
                 if role:

@@ -1,5 +1,8 @@
 """Scores from the newest hours, while a KPI's weeks of history are still being read or replayed."""
 
+import math
+import threading
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -29,7 +32,12 @@ class ProvisionalLoop(KpiLoop):
 
     def __init__(self, kpi: KpiConfig, state: KpiState, source: Source, shared: Shared) -> None:
         super().__init__(kpi, state, source, shared)
+        self.answered = threading.Event()  # with its first scores, or a failure
         self._days: EarlierDays | None = None
+
+    def cycle(self) -> None:
+        super().cycle()
+        self.answered.set()
 
     def _new_scorer(self, _earlier: Scorer | None) -> Scorer:
         self._reader.probe()
@@ -46,28 +54,34 @@ class ProvisionalLoop(KpiLoop):
             }
         return scorer
 
+    def _cut(self, scorer: Scorer, batch: Batch) -> Iterator[Batch]:
+        """The first scores are shown before the newest step, which may have to read the earlier days."""
+        earlier = (self._due - batch.start) // self.kpi.step
+        if not self.answered.is_set() and 0 < earlier < batch.values.shape[1]:
+            yield from super()._cut(scorer, replace(batch, values=batch.values[:, :earlier]))
+            self.board.post(scorer)
+            self.answered.set()
+            batch = replace(batch, values=batch.values[:, earlier:], start=self._due)
+        yield from super()._cut(scorer, batch)
+
     def _store(self, batch: Batch) -> None:
         self.state.history.stage(batch.start, batch.keys, batch.values, ahead=True)
 
     def _score(self, scorer: Scorer, batch: Batch) -> None:
+        self._look_for_retired(scorer, batch)
         with impatience(len(scorer.slots.keys) * newest_hours(self.kpi.step) <= _FEW_POINTS * self.kpi.step):
             verdicts = scorer.score(batch, scored := batch.start >= self._scored_from)
         if not scored:
             return
         time = batch.start + (batch.values.shape[1] - 1) * self.kpi.step
-        doubted = np.ones(verdicts.flag.shape, bool)
-        quiet = verdicts.threshold[:, None] * np.float32(_QUIET)
-        if time >= self._due and (verdicts.flag[:, -1] | (verdicts.score[:, -1] > quiet[:, 0])).any():
-            doubted[:, -1] = ~self._supported(scorer.slots.keys, verdicts, time)
-        verdicts = replace(
-            verdicts, score=np.where(doubted, np.minimum(verdicts.score, quiet), verdicts.score)
-        )
-        if fleet := verdicts.fleet:
-            backed = np.bincount(fleet.group_of, ~doubted[:, -1], len(fleet.groups)) > 0
-            flag = fleet.flag & backed[:, None]
-            flag[:, :-1] = False
-            verdicts = replace(verdicts, fleet=replace(fleet, flag=flag))
-        scorer.accept(verdicts, doubted | self._retiring(scorer, verdicts), self._due, self._due)
+        supported = np.zeros(len(verdicts.flag), bool)
+        if (
+            time >= self._due
+            and (verdicts.flag[:, -1] | (verdicts.score[:, -1] > _QUIET * verdicts.threshold)).any()
+        ):
+            supported = self._supported(scorer.slots.keys, verdicts, time)
+        verdicts = _only_supported(verdicts, supported, scorer.slots.rows["flag"])
+        scorer.accept(verdicts, self._due, math.inf, self._due)
 
     def _scored_seconds(self, scorer: Scorer, width: int) -> float:
         return self.kpi.min_duration + self._reader.short
@@ -100,3 +114,26 @@ class ProvisionalLoop(KpiLoop):
         for batch in self._reader.again(start, end, len(keys)):
             lay(values, (batch.start - start) // step, rows_in(keys, batch.keys), batch.values)
         return values
+
+
+def _only_supported(verdicts: Verdicts, supported: Mask, was_flagged: Mask) -> Verdicts:
+    """A flag may rise only at the last step, in a `supported` series. Once it is up, it is the engine's."""
+    flag = np.logical_and.accumulate(verdicts.flag & was_flagged[:, None], axis=1)
+    flag[:, -1] |= verdicts.flag[:, -1] & supported
+    doubted = ~flag
+    doubted[:, -1] &= ~supported
+    quiet = np.minimum(verdicts.score, verdicts.threshold[:, None] * np.float32(_QUIET))
+    if fleet := verdicts.fleet:
+        fleet_flag = np.zeros_like(fleet.flag)
+        fleet_flag[:, -1] = fleet.flag[:, -1] & (
+            np.bincount(fleet.group_of, supported, len(fleet.groups)) > 0
+        )
+        fleet = replace(fleet, flag=fleet_flag)
+    return replace(
+        verdicts,
+        score=np.where(doubted, quiet, verdicts.score),
+        flag=flag,
+        reason=verdicts.reason * flag,
+        muted=verdicts.muted | doubted,
+        fleet=fleet,
+    )

@@ -13,6 +13,7 @@ from sidecar._compiled import Mask
 from sidecar._config import KpiConfig
 from sidecar._runs import runs
 from sidecar._service.clock import Clock
+from sidecar._service.cycle import windows
 from sidecar._service.cycle.gaps import Gap, ScrapeWatches, distorted
 from sidecar._service.cycle.gate import Gate
 from sidecar._settings import DAY
@@ -72,9 +73,8 @@ class Reader:
 
     def probe(self) -> None:
         """The cheapest query. It shows whether the server answers, and what its clock says."""
-        due = self.due()
         try:
-            self._width = len(self.ask(self._kpi.query, due).keys)
+            self._width = len(self._newest(self._kpi.query).keys)
         except SourceError as error:
             self.probe_failure = error
             raise
@@ -84,9 +84,8 @@ class Reader:
         found = self._source.oldest(self._kpi, start, end)
         return end if found is None else min(end, max(start, found))
 
-    def ask(self, query: str, time: int) -> Batch:
-        with self._gate.turn():
-            return self._source.fetch(self._kpi.model_copy(update={"query": query}), time, time)
+    def still_scraped(self) -> list[str]:
+        return self._newest(windows.still_scraped(self._kpi.query)).keys
 
     def again(self, start: int, end: int, width: int) -> Iterator[Batch]:
         """A range as it is, of about `width` series."""
@@ -125,6 +124,10 @@ class Reader:
 
     def caught_up(self) -> None:
         self.failure, self.resumed_at, self.first, self.restarted = None, None, False, False
+
+    def _newest(self, query: str) -> Batch:
+        with self._gate.turn():
+            return self._source.fetch(self._kpi.model_copy(update={"query": query}), due := self.due(), due)
 
     def _trusted(self, batch: Batch, due: int) -> Mask:
         times = batch.start + self._kpi.step * np.arange(batch.values.shape[1])

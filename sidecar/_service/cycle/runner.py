@@ -11,6 +11,8 @@ from sidecar._sources.base import Source
 from sidecar._state.folder import KpiState
 from sidecar._units import format_duration
 
+_HEAD_START = 5.0  # seconds
+
 
 class KpiRunner:
     def __init__(
@@ -22,18 +24,18 @@ class KpiRunner:
             kpi, state, source, shared, earlier.loop if earlier and same_history else None
         )
         self._provisional: ProvisionalLoop | None = None
+        self._retired = False
 
     def start_if_due(self, now: float) -> None:
+        self.loop.on_far_behind = self._start_provisional
         self.loop.start_if_due(now)
-        if self.loop.far_behind:
-            self._provisional = self._provisional or ProvisionalLoop(
-                self.kpi, self.state, self.source, self._shared
-            )
+        if self._provisional and self.loop.far_behind:
             self._provisional.start_if_due(now)
         elif self._provisional:
             self._drop_provisional()
 
     def retire(self) -> None:
+        self._retired = True
         self.loop.retire()
         self._drop_provisional()
 
@@ -58,6 +60,16 @@ class KpiRunner:
             query_errors=own.status.query_errors,
         )
         return replace(early, status=status)
+
+    def _start_provisional(self) -> None:
+        """On the loop's thread, which leaves it the processor and Prometheus for a moment."""
+        provisional = ProvisionalLoop(self.kpi, self.state, self.source, self._shared)
+        provisional.start_if_due(self._shared.clock())
+        self._drop_provisional()
+        self._provisional = provisional
+        if self._retired:
+            provisional.retire()
+        provisional.answered.wait(_HEAD_START)
 
     def _drop_provisional(self) -> None:
         provisional, self._provisional = self._provisional, None

@@ -8,10 +8,10 @@ from itertools import compress, pairwise
 
 import numpy as np
 
-from sidecar._compiled import Mask
 from sidecar._config import KpiConfig
 from sidecar._engine.engine import Engine, StaleSnapshot
 from sidecar._retraining.feed import ScoringInputs
+from sidecar._service.cycle.endings import Endings, last_points
 from sidecar._service.cycle.newcomers import Newcomers
 from sidecar._service.cycle.slots import SeriesSlots
 from sidecar._service.cycle.snapshot import Snapshot
@@ -49,6 +49,7 @@ class Scorer:
     ) -> None:
         self.kpi, self.state, self.provisional, self._inputs = kpi, state, provisional, inputs
         self.slots = SeriesSlots(kpi)
+        self.endings = Endings(self.slots)
         self.fleets: list[FleetStatus] = []
         self.marks: Sequence[Span] = ()
         self.dropped = 0
@@ -96,6 +97,7 @@ class Scorer:
     def cut(self, batch: Batch, scored_from: float, now: int) -> Iterator[Batch]:
         """Pieces that are small enough, wholly scored or not, and begin about where new series do."""
         step, length = self.kpi.step, batch.values.shape[1]
+        self.endings.expect(self._last_points(batch))
         if length <= 1:
             self.next_time = batch.start
             yield from [batch] * length
@@ -132,34 +134,24 @@ class Scorer:
         block = np.full((len(slots.keys), length), np.nan, np.float32)
         block[[slots.row_of[key] for key in batch.keys]] = batch.values
         raw = block.copy()
+        self.endings.blank(batch.start, block)
         for key, sibling in self._newcomers.pair(batch.start, block):
             self._engine.start_from(key, sibling)
-        slots.note_points(batch.start, raw)
+        slots.note_points(batch.start, raw, block)
         verdicts = self._engine.advance(batch.start, block, score=judge)
         self.next_time = batch.start + length * self.kpi.step
         return verdicts
 
-    def accept(
-        self, verdicts: Verdicts, doubted: Mask, open_from: float, now: int, unseen_from: float = math.inf
-    ) -> Verdicts:
-        """Take the verdicts as the newest, less the flags that would rise at a `doubted` point."""
+    def accept(self, verdicts: Verdicts, open_from: float, unseen_from: float, now: int) -> None:
+        """Take the verdicts as the newest. The times are those of `SeriesSlots.note_verdicts`."""
         slots, step = self.slots, self.kpi.step
-        verdicts = slots.without_doubted(verdicts, doubted)
         self.state.alerts.record(slots.keys, verdicts, self.newest)
-        slots.note_verdicts(verdicts, doubted, open_from, unseen_from, now)
+        slots.note_verdicts(verdicts, open_from, unseen_from, now)
         self.fleets = self._describe_fleets(verdicts.fleet)
         self.newest = time = verdicts.start + (verdicts.flag.shape[1] - 1) * step
         for key, since in slots.vanished(time).items():
-            answered = any(
-                span.kind in ("normal", "maintenance")
-                and span.covers(key)
-                and span.start <= time
-                and span.end >= since
-                for span in self.marks
-            )
-            if answered or self._newcomers.replaced(key, time):
+            if self._is_resolved(key, since, time):
                 slots.rows["unresolved"][slots.row_of[key]] = False
-        return verdicts
 
     def dismiss_overdue(self, batch: Batch) -> None:
         """While the whole KPI is silent nothing grows, and its series are likely to come back."""
@@ -224,6 +216,28 @@ class Scorer:
                 slab.known.any() and np.isfinite(slab.values[:, slab.known]).any(axis=0).mean() <= 0.75
             )
         return days >= 2
+
+    def _is_resolved(self, key: str, since: int, time: int) -> bool:
+        """Of a series that vanished while flagged: it was retired, has been judged, or has been replaced."""
+        judged = any(
+            span.kind in ("normal", "maintenance")
+            and span.covers(key)
+            and span.start <= time
+            and span.end >= since
+            for span in self.marks
+        )
+        return (
+            judged
+            or self.endings.explain_flag(self.slots.row_of[key], time)
+            or self._newcomers.replaced(key, time)
+        )
+
+    def _last_points(self, batch: Batch) -> dict[str, int]:
+        if not self.endings.seconds or batch.values.shape[1] <= 1:
+            return {}
+        if self.replay_until is None:
+            return last_points(batch, self.kpi.step)
+        return {key: each.last for key, each in self.state.history.series().items()}
 
     def _enlist(self, keys: list[str], arrival: dict[str, int], time: int) -> None:
         """Stored points that the engine has already passed are replayed first."""

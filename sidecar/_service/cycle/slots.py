@@ -1,9 +1,7 @@
 """Which of a KPI's series have a place in the engine, and the newest verdict on each."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from itertools import compress
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -95,36 +93,20 @@ class SeriesSlots:
     def _gone_after(self) -> int:
         return max(_GONE_AFTER, 3 * self.kpi.step)
 
-    def note_points(self, start: int, values: F32) -> None:
+    def note_points(self, start: int, values: F32, full: F32) -> None:
+        """`full` are the values without those in which a rate climbs or sinks."""
         rows, present = self.rows, ~np.isnan(values)
         counts = np.count_nonzero(present, axis=1)
         last = start + self.kpi.step * (values.shape[1] - 1 - np.argmax(present[:, ::-1], axis=1))
         np.maximum(rows["last"], last, out=rows["last"], where=counts > 0)
         rows["points"] += counts
-        both = np.concatenate([rows["recent"], values], axis=1)
+        both = np.concatenate([rows["recent"], full], axis=1)
         rows["recent"] = both[:, -RECENT:]
-        if len(gappy := np.flatnonzero(~present[:, -RECENT:].all(axis=1))):
+        if len(gappy := np.flatnonzero(np.isnan(full[:, -RECENT:]).any(axis=1))):
             order = np.argsort(~np.isnan(both[gappy]), axis=1, kind="stable")[:, -RECENT:]
             rows["recent"][gappy] = np.take_along_axis(both[gappy], order, axis=1)
 
-    def without_doubted(self, verdicts: Verdicts, doubted: Mask) -> Verdicts:
-        """A flag rises only at a point that is there and is not doubted. Once up, it is the engine's."""
-        if not verdicts.flag.any():
-            return verdicts
-        rows, flags = np.flatnonzero(verdicts.flag.any(axis=1)), verdicts.flag.copy()
-        cannot_rise = doubted[rows] | (np.isnan(verdicts.value[rows]) & (self.kpi.missing == "ignore"))
-        up = np.column_stack([self.rows["flag"][rows], flags[rows]])
-        may_rise = up & np.column_stack([up[:, 0], ~cannot_rise])
-        rose, fell = (
-            np.maximum.accumulate(np.where(each, np.arange(up.shape[1]), -1), axis=1)
-            for each in (may_rise, ~up)
-        )
-        flags[rows] = (rose > fell)[:, 1:]
-        return replace(verdicts, flag=flags, reason=verdicts.reason * flags)
-
-    def note_verdicts(
-        self, verdicts: Verdicts, doubted: Mask, open_from: float, unseen_from: float, now: int
-    ) -> None:
+    def note_verdicts(self, verdicts: Verdicts, open_from: float, unseen_from: float, now: int) -> None:
         """A series that vanishes under a flag from `open_from` on stays flagged.
 
         A flag that rose from `unseen_from` on, before the step `now`, is held: no scrape has seen it.
@@ -144,14 +126,14 @@ class SeriesSlots:
                 if ((times[rises] >= unseen_from) & (times[rises] < now)).any():
                     rows["held_until"][row] = now + LINGER
             if len(points := np.flatnonzero(present[row])) and flags[row, points[-1]]:
-                rows["unresolved"][row] = times[points[-1]] >= open_from and self._is_steady(rows[row])
+                rows["unresolved"][row] = times[points[-1]] >= open_from and self.is_steady(row)
         rows["flag"], rows["threshold"], rows["reason"] = (
             flags[:, -1],
             verdicts.threshold,
             verdicts.reason[:, -1],
         )
-        rows["muted"] = doubted[:, -1] & ~flags[:, -1]
-        rows["flagged_at"][rows["flag"]] = times[-1]
+        rows["muted"] = verdicts.muted[:, -1]
+        rows["flagged_at"][rows["flag"] | self._vanished(int(times[-1]))] = times[-1]
         for name in _GAUGES:
             rows[name] = getattr(verdicts, name)[:, -1]
 
@@ -164,15 +146,16 @@ class SeriesSlots:
         silence = time - self.rows["last"]
         return np.asarray(self.rows["unresolved"] & (silence > 0) & (silence <= self.kpi.forget_after))
 
-    def _is_steady(self, rows: NDArray[Any]) -> Mask:
+    def is_steady(self, row: int) -> bool:
         """Of a series that is mostly absent, such as a rate of errors, absence is the healthy state."""
-        return np.asarray(2 * rows["points"] * self.kpi.step > rows["last"] - rows["first"])
+        return bool(
+            2 * self.rows["points"][row] * self.kpi.step > self.rows["last"][row] - self.rows["first"][row]
+        )
 
     def table(self, time: int) -> SeriesTable:
         rows, vanished = self.rows.copy(), self._vanished(time)
         if vanished.any():
             spans = scheduled_spans(self.kpi.settings(), time, time)
-            self.rows["flagged_at"][vanished] = rows["flagged_at"][vanished] = time
             vanished &= all(span.kind != "maintenance" for span in spans)
         flag = rows["flag"] | vanished | (time < rows["held_until"])
         if self.carried:  # what raised them is older than this engine
