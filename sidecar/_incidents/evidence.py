@@ -89,6 +89,6 @@ def departures(kpi: str, keys: Sequence[str], settings: Timing, verdicts: Verdic
     )
     points = map(Point, (verdicts.start + settings.step * columns).tolist(), value, expected, reason)
     return [
-        Departure((kpi, keys[row]), settings, *rest)
-        for row, *rest in zip(rows.tolist(), points, weighs, flagged, strict=True)
+        Departure((kpi, keys[row]), settings, point, size, flag)
+        for row, point, size, flag in zip(rows.tolist(), points, weighs, flagged, strict=True)
     ]

@@ -1,5 +1,7 @@
 """From points in a real server to a page. The sidecar's clock is moved by hand over stored history."""
 
+import re
+
 import httpx
 import numpy as np
 import pytest
@@ -28,18 +30,23 @@ def orders(since: int):
 def run(start, stack, write_config):
     """Gives the servers, and a function that moves the clock and waits until that time is scored."""
 
-    def begin(history, kpi, **options):
+    def begin(history, *kpis, top=(), **options):
         clock = Clock()
         # Each needs the other's address, so the sidecar learns Prometheus's by a reload.
         service = start(Service(write_config({"prometheus": {"url": "http://127.0.0.1:1"}}), clock=clock))
         servers = stack(history, [start(served(service)).removeprefix("http://")], **options)
-        write_config({"prometheus": {"url": servers.prometheus.url}, "kpis": [kpi | {"delay": 0}]})
+        kpis = [kpi | {"delay": 0} for kpi in kpis]
+        write_config({"prometheus": {"url": servers.prometheus.url}, "kpis": kpis, **dict(top)})
         service.reload()
         service.start()
 
         def go_to(time):
             clock.time = time
-            wait_for(lambda: service.kpi(kpi["name"]).last_scored == time, f"a score at {time}", 180)
+            wait_for(
+                lambda: service.ready() and all(each.last_scored == time for each in service.kpis()),
+                f"a score at {time}",
+                180,
+            )
             return service
 
         return servers, go_to
@@ -132,3 +139,47 @@ def test_victoria_metrics_gives_the_same_verdicts(start, tmp_path, write_config)
     theirs = verdicts(start(VictoriaMetrics(tmp_path, history)))
     assert theirs[:, 0].tolist()[:3] == [0, 1, 1] and theirs[-1, 0] == 0 and not theirs[:, 1].any()
     np.testing.assert_allclose(theirs, verdicts(start(Prometheus(tmp_path, history))), atol=0.02)
+
+
+def test_a_host_that_breaks_sends_one_notification_to_act_on_and_one_all_clear(stack, run):
+    since, end = NOW - 8 * DAY, NOW + 1200
+    began = {"cpu": NOW + 60, "load": NOW + 120, "disk": NOW + 180}
+
+    def busy(name, host):
+        def shape(times):
+            broken = (host == "db:9100") & (began[name] <= times) & (times < end)
+            return 0.2 + 0.005 * noise(times, name + host) + 0.7 * broken
+
+        return stored(f'{name}{{instance="{host}"}}', shape, since)
+
+    history = [busy(name, host) for name in began for host in ("db:9100", "web:9100")]
+    runbook = {"runbook_url": "https://wiki.example/hosts"}
+    kpis = [
+        {"name": name, "query": name, "unit": "percentunit", "annotations": dict(runbook)} for name in began
+    ]
+    servers, go_to = run(history, *kpis, top={"incidents": {"group_by": "instance"}})
+    go_to(NOW)
+    wait_for(lambda: len(servers.prometheus.query("kpi_incident_flag == 0")) == 2)
+
+    for count, time in enumerate(began.values(), 1):
+        go_to(time)
+        wait_for(lambda count=count: len(servers.alertmanager.alerts()) == count + 1, "each alert to arrive")
+    (page,) = wait_for(lambda: servers.webhook.alerts, "the page")
+    assert page["labels"] == {
+        "alertname": "KpiIncident",
+        "incident_group": "instance=db:9100",
+        "exported_instance": "db:9100",
+        "severity": "warning",
+    }
+    told = page["annotations"]
+    assert re.match(
+        r'cpu{instance="db:9100"} was \d\d(\.\d)?% at 14:21 UTC, above the usual [12]', told["description"]
+    )
+    assert told["summary"].startswith("Incident in instance=db:9100: cpu") and runbook.items() <= told.items()
+    assert httpx.get(told["review_url"], trust_env=False).is_success
+
+    for time in range(NOW + 300, end + 1200, 120):
+        go_to(time)
+    wait_for(lambda: servers.pages("resolved"), "the all-clear")
+    assert [each["status"] for each in servers.webhook.alerts] == ["firing", "resolved"]
+    assert len(servers.webhook.alerts[1]["annotations"]["description"].splitlines()) == 3

@@ -13,13 +13,11 @@ from sidecar._incidents.group import Group
 from sidecar._incidents.level import learn_level
 from sidecar._incidents.model import DEFAULT_SEVERITY, Incident, Member, severity_order
 from sidecar._service.incidents.findings import raised_by
-from sidecar._service.incidents.log import IncidentLog
+from sidecar._service.incidents.log import GRACE, IncidentLog
 from sidecar._service.incidents.membership import GroupIndex
 from sidecar._service.incidents.profiles import ProfileCache, Values
 from sidecar._service.status import KpiStatus, Reason, SeriesTable
 from sidecar._track import Span
-
-_GRACE = 300  # seconds for which a KPI that is not scored keeps its evidence, as an alert outlasts a restart
 
 Spans = Callable[[str], Sequence[Span]]
 
@@ -42,7 +40,7 @@ class LiveGroups:
         self._seen: dict[str, _Seen] = {}
         self._fresh_at: dict[str, float] = {}
         for incident in log.all():
-            if incident.firing and config.incidents.group_by and abs(now - log.saved_at) <= _GRACE:
+            if incident.firing and config.incidents.group_by and abs(now - log.saved_at) <= GRACE:
                 self.groups[incident.group] = Group(incident)
                 self.index.labels[incident.group] = incident.labels
             elif incident.firing:
@@ -56,11 +54,11 @@ class LiveGroups:
     def step(self, statuses: Sequence[KpiStatus], spans_of: Spans, now: float) -> bool:
         """Whether anything changed."""
         changed = [status.name for status in statuses if self._follow(status, now)]
-        patient = abs(now - self._began) < _GRACE
+        patient = abs(now - self._began) < GRACE
         awaited = {each.name: each.reason for each in statuses if patient and each.name not in self._seen}
-        awaited, self._awaited = self._awaited, awaited
         if not changed and awaited == self._awaited:
             return False
+        self._awaited = awaited
         for name in changed if self.groups else ():
             verdicts = [span for span in spans_of(name) if span.kind in ("normal", "maintenance")]
             for group in self.groups.values():
@@ -68,7 +66,7 @@ class LiveGroups:
         self._profiles.begin_round()
         time = max((each.time for each in self._seen.values()), default=0)
         for name, group in self.groups.items():
-            if not (group.incident and any(member.kpi in self._awaited for member in group.incident.members)):
+            if not (group.incident and any(member.kpi in awaited for member in group.incident.members)):
                 self._weigh(name, group, time, spans_of)
         self.groups = {name: group for name, group in self.groups.items() if not group.is_quiet}
         self.index.prune(list(self.groups))
@@ -101,7 +99,7 @@ class LiveGroups:
         """Take the KPI's newest verdicts, if they are new."""
         kpi, table, seen = status.config, status.series, self._seen.get(status.name)
         if not status.fresh or kpi.name not in self.kpis:
-            is_lost = seen is not None and abs(now - self._fresh_at[kpi.name]) > _GRACE
+            is_lost = seen is not None and abs(now - self._fresh_at[kpi.name]) > GRACE
             if is_lost:
                 self._forget(kpi.name)
                 self.index.withdraw(kpi.name)

@@ -11,6 +11,8 @@ import numpy as np
 from sidecar._incidents.model import Incident
 from sidecar._state.files import ArrayFile, Arrays, StateUnwritable
 
+GRACE = 300  # seconds that an incident outlasts a restart or a failing query, as its alert does
+
 _FORMAT = 1
 _MOST_KEPT = 2000
 _SAVE_EVERY = 60  # seconds
@@ -47,11 +49,14 @@ class IncidentLog:
         return new
 
     def add_past(self, incidents: Iterable[Incident]) -> None:
-        """One that overlaps a known incident of its group is that incident."""
+        """One that meets a known incident of its group is the rest of that incident."""
         for new in incidents:
-            known = (each for each in self.all() if each.group == new.group)
-            if not any(each.start <= new.end and new.start <= each.end for each in known):
-                self.put(new)
+            own = (each for each in self.all() if each.group == new.group)
+            old = next(
+                (each for each in own if each.start <= new.end and new.start <= each.end + GRACE), None
+            )
+            if old is None or not old.firing:
+                self.put(replace(old, end=max(old.end, new.end)) if old else new)
 
     def save(self, now: float) -> None:
         """At once if one began, ended or grew more severe; each minute while one fires or saving fails."""
