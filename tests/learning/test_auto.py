@@ -79,9 +79,16 @@ def test_the_first_verdict_counts_and_a_wrong_one_does_little_harm():
     assert flags_in(BURSTS, learn(BURSTS, verdicts).model, BURSTS.after_marks, BURSTS.outage) == [True, True]
 
 
+def test_an_outage_that_is_marked_normal_once_among_bursts_still_flags():
+    slip = Span("normal", *BURSTS.outage, id="slip")
+    outcome = train([BURSTS.track()], [*BURSTS.spans(), slip], Settings(), load_starter())
+    assert flags_in(BURSTS, outcome.model, BURSTS.after_marks, BURSTS.outage) == [False, True]
+    assert "dips like those marked normal still flag" in outcome.effect
+
+
 def test_it_says_what_the_marks_changed_and_what_removing_them_did(taught):
     assert taught.effect == (
-        "bursts like the 3 marked normal no longer flag; 2 of last week's 2 alerts would not have fired"
+        "bursts like those marked normal no longer flag; 2 of last week's 2 alerts would not have fired"
     )
     assert "now flag; 2 more alerts would have fired last week" in learn(SUBTLE).effect
     undone = learn(BURSTS, [], taught.model)

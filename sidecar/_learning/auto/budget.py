@@ -12,9 +12,8 @@ from sidecar._engine.replay import join, row_pieces
 from sidecar._executor import Run
 from sidecar._learning import metrics
 from sidecar._learning.auto.labelled import LabelledSeries
-from sidecar._learning.auto.regions import Coverage
+from sidecar._learning.auto.regions import never_silenced
 from sidecar._learning.auto.study import excused_spans
-from sidecar._learning.metrics import ANOMALY
 from sidecar._learning.model import AlertRates, BudgetOption, Model
 from sidecar._settings import DAY, WEEK, Settings
 from sidecar._track import Span, Track
@@ -54,7 +53,7 @@ def within_budget(
     run: Run,
 ) -> tuple[Model, str]:
     """With a remark for the operator. If `recent` is too little to go by, the incumbent's raise stays."""
-    budget, incidents = settings.preference.alerts_per_week or 0.0, Coverage(labelled, ANOMALY)
+    budget, incidents = settings.preference.alerts_per_week or 0.0, never_silenced(labelled)
 
     def exempting(key: str | None) -> Classifier:
         classifier = model.classifier_for(key or "", starter)

@@ -1,7 +1,8 @@
 """Says what a new model changes, by replaying it and the one before on the same points."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,13 @@ from sidecar._settings import WEEK
 from sidecar._text import counted
 
 
+class _Change(NamedTuple):
+    verdict: int
+    shape: str
+    flagged: bool
+    flags: bool
+
+
 def describe_effect(
     series: Sequence[LabelledSeries], old: Model, new: Model, starter: Classifier, all_series: int
 ) -> str:
@@ -22,11 +30,11 @@ def describe_effect(
         had_labels = "auto" in old.memory and "auto" not in new.memory
         return "what the labels taught is undone, and the starter model's alerts are back" * had_labels
     since = max(each.study.track.end for each in series) - WEEK
-    marked: Counter[tuple[int, bool, bool, str]] = Counter()
+    changes: list[_Change] = []
     fired = gone = added = 0
     for each in series:
         before, after = (_flags(each, model.classifier_for(each.key, starter)) for model in (old, new))
-        marked.update(_marked_events(each, before, after))
+        changes += _like_the_marks(each, new.classifier_for(each.key, starter), before, after)
         recent = each.study.times >= since
         was, now = metrics.alerts(before & recent), metrics.alerts(after & recent)
         fired += len(was[0])
@@ -34,7 +42,7 @@ def describe_effect(
         added += int(np.sum(~metrics.caught(before, *now, len(before))))
     read = len({each.key for each in series})
     where = f" (on {read} of {all_series} series)" if read < all_series else ""
-    return "; ".join([*_on_marked(marked), _on_alerts(fired, gone, added) + where])
+    return "; ".join([*_on_marks(changes), _on_alerts(fired, gone, added) + where])
 
 
 def _flags(series: LabelledSeries, classifier: Classifier) -> Mask:
@@ -45,41 +53,36 @@ def _flags(series: LabelledSeries, classifier: Classifier) -> Mask:
     return flags
 
 
-def _marked_events(series: LabelledSeries, before: Mask, after: Mask) -> list[tuple[int, bool, bool, str]]:
-    """Each one's verdict, whether it flagged and flags, and its shape."""
+def _like_the_marks(
+    series: LabelledSeries, classifier: Classifier, before: Mask, after: Mask
+) -> list[_Change]:
+    """The marked events, and as harmless too those that a mark of normal covers."""
     events, study = series.events, series.study
     was, now = (metrics.caught(flags, events.start, events.stop, len(flags)) for flags in (before, after))
-    rises = study.feature("side")[series.peaks(np.abs(study.feature("raw.departure")))] > 0
-    each = zip(
-        events.verdict.tolist(),
-        was.tolist(),
-        now.tolist(),
-        np.where(rises, "bursts", "dips").tolist(),
-        strict=True,
-    )
-    return [event for event in each if event[0] != UNKNOWN]
+    peaks, verdict = series.peaks(np.abs(study.feature("raw.departure"))), events.verdict.copy()
+    if classifier.correction:
+        columns, names = study.rows.columns[:, peaks], study.rows.names
+        verdict[classifier.correction.harmless.contain(columns, names, was & (verdict == UNKNOWN))] = NORMAL
+    shapes = np.where(study.feature("side")[peaks] > 0, "bursts", "dips")
+    return list(map(_Change, verdict.tolist(), shapes.tolist(), was.tolist(), now.tolist()))
 
 
-def _on_marked(marked: Counter[tuple[int, bool, bool, str]]) -> list[str]:
-    def like(*change: object) -> tuple[str, int]:
-        shapes = {event[3]: count for event, count in marked.items() if event[:3] == change}
-        return " and ".join(sorted(shapes)), sum(shapes.values())
-
-    said = []
-    for change, mark, result in (
-        ((NORMAL, True, False), "normal", "no longer flag"),
-        ((ANOMALY, False, True), "as an incident", "now flag"),
-        ((NORMAL, True, True), "normal", "still flag: another verdict on their like may settle it"),
-        (
-            (ANOMALY, True, False),
-            "as an incident",
-            "no longer flag, as they look like what was marked normal",
-        ),
-    ):
-        shapes, count = like(*change)
-        if count:
-            said.append(f"{shapes} like the {'one' if count == 1 else count} marked {mark} {result}")
-    return said
+def _on_marks(changes: Sequence[_Change]) -> Iterator[str]:
+    for shape in ("bursts", "dips"):
+        own = [each for each in changes if each.shape == shape]
+        harmless = [each.flags for each in own if each.verdict == NORMAL and each.flagged]
+        like = f"{shape} like those marked normal"
+        if harmless and not any(harmless):
+            yield f"{like} no longer flag"
+        elif harmless and all(harmless):
+            yield f"{like} still flag: another verdict on one may settle it"
+        elif harmless:
+            yield f"{harmless.count(False)} of {len(harmless)} {like} no longer flag"
+        moved = Counter(each.flags for each in own if each.verdict == ANOMALY and each.flags != each.flagged)
+        if moved[True]:
+            yield f"{shape} like {counted(moved[True], 'marked incident')} now flag"
+        if moved[False]:
+            yield f"{shape} like {counted(moved[False], 'marked incident')} no longer flag"
 
 
 def _on_alerts(fired: int, gone: int, added: int) -> str:

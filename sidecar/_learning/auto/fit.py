@@ -16,11 +16,12 @@ from sidecar._executor import Run
 from sidecar._learning.auto import trees
 from sidecar._learning.auto.labelled import LabelledSeries
 from sidecar._learning.auto.posterior import CEILING, fit_posterior
-from sidecar._learning.auto.regions import Coverage
+from sidecar._learning.auto.regions import harmless
 from sidecar._learning.auto.threshold import Choice, Trial, choose
 from sidecar._learning.metrics import ANOMALY, NORMAL
 from sidecar._settings import Preference
 
+_TRUSTED_FROM = 40  # verdicts
 _LEAST_FOR_TREES = 12  # incidents, and as many events known to be normal
 _LEAST_GAIN = -1.0  # in misjudged events: so small a loss is luck, and trees rank points better
 
@@ -40,8 +41,10 @@ class Fitted:
 
     @cached_property
     def best(self) -> Choice:
-        curve = np.sum([trial.curve(self.preference.per) for trial in self.trials], axis=0)
-        return choose(curve, self.count(ANOMALY) + self.count(NORMAL), self.preference)
+        judged = self.count(ANOMALY) + self.count(NORMAL)
+        trust = min(1, judged / _TRUSTED_FROM)
+        curve = np.sum([trial.curve(self.preference.per, trust) for trial in self.trials], axis=0)
+        return choose(curve, judged, self.preference)
 
     def count(self, verdict: int) -> int:
         return sum(int(np.sum(trial.series.events.verdict == verdict)) for trial in self.trials)
@@ -59,15 +62,15 @@ class Fit:
 
 
 def fit(series: Sequence[LabelledSeries], starter: Classifier, preference: Preference, run: Run = map) -> Fit:
-    posterior, harmless, level = fit_posterior(series), Coverage(series, NORMAL), logit(starter.threshold)
+    posterior, covered, level = fit_posterior(series), harmless(series), logit(starter.threshold)
 
     def correction(key: str | None) -> Correction:
         shift = posterior.shift + posterior.offsets.get(key or "", 0) + level * (1 - posterior.slope)
         ceiling, floor = level + CEILING, logit(starter.hold)
-        return Correction(shift, posterior.slope, ceiling, posterior.ramps, (), harmless.of(key), floor)
+        return Correction(shift, posterior.slope, ceiling, posterior.ramps, (), covered.of(key), floor)
 
     keys = list(dict.fromkeys(each.key for each in series))
-    own = {key: correction(key) for key in keys if key in posterior.offsets or key in harmless}
+    own = {key: correction(key) for key in keys if key in posterior.offsets or key in covered}
     common = correction(None)
     trials = [
         _trial(each, own.get(each.key, common), belief, level)

@@ -36,7 +36,8 @@ _UNSEEN = -3.0  # log-odds from the threshold
 _LEAST_SIGN, _SIGN_WEIGHT = 1.5, 8.0
 
 _MARKED = 0.02, 0.9  # bounds on the share of incidents that get marked
-_ROUNDS = 16
+_TAILS = 2.0  # degrees of freedom of the prior: verdicts that agree may take a weight far
+_ROUNDS = 20
 _erfc = np.frompyfunc(erfc, 1, 1)
 
 
@@ -143,9 +144,11 @@ def _likelihood(verdict: Labels, excess: F64) -> tuple[F64, F64]:
 def _propagate(rows: F64, offset: F64, a: F64, b: F64) -> tuple[F64, F64]:
     """The weights' mean, and the variance of each row's sum."""
     precision, pull = np.zeros((2, len(rows)))
+    prior = np.ones(rows.shape[1])
     for _ in range(_ROUNDS):
-        covariance = np.linalg.inv(np.eye(rows.shape[1]) + (rows.T * precision) @ rows)
+        covariance = np.linalg.inv(np.diag(1 / prior) + (rows.T * precision) @ rows)
         weights, variance = covariance @ (rows.T @ pull), np.sum(rows @ covariance * rows, axis=1)
+        prior = np.maximum(1, (_TAILS + weights**2 + np.diag(covariance)) / (_TAILS + 1))
         # What all the other events say of each one, and how its own verdict moves that.
         others = 1 / np.maximum(1 / variance - precision, 1e-3)
         mean, deviation = others * (rows @ weights / variance - pull), np.sqrt(SPREAD**2 + others)

@@ -1,6 +1,8 @@
 """What marks cover: no more than what was marked normal, and no less than a marked incident."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,7 +18,7 @@ _SPARE_POINTS = 2
 _SLIGHT_DROP = 0.25  # of the expected value
 _SMALLER = 0.75  # of an incident's size
 _GROSS = 3.5  # times the greatest departure of the last two weeks
-_MOST = 1000  # boxes of one series, the latest
+_SURE = 2.5  # log-odds above the starter model's threshold
 
 _SIZES = ("seasonal.daily", "at_hour.daily")
 _LENGTHS = ("run.length", "event.length")
@@ -24,25 +26,25 @@ _OTHER_FAULTS = ("frozen", "overdue", "creeping")
 _NAMES = ("raw.departure", "side", "seasonal.share", "seasonal.record", *_SIZES, *_LENGTHS, *_OTHER_FAULTS)
 
 
-class Coverage:
+@dataclass(frozen=True)
+class _Mark:
     """On its own series a mark is measured in that series' unit, and on the others against their scales."""
 
-    def __init__(self, series: Sequence[LabelledSeries], verdict: int) -> None:
-        make = _harmless if verdict == NORMAL else _like_incident
-        boxes: dict[str, list[tuple[list[Box], list[Box]]]] = {}
-        for each in series:
-            for rows, found in zip(each.event_rows, each.events.verdict, strict=True):
-                marked = each.labels[each.study.kept[rows]] == verdict
-                if found == verdict and marked.any():
-                    feature = {name: each.study.feature(name)[rows][marked] for name in _NAMES}
-                    boxes.setdefault(each.key, []).append(make(feature))
-        self._always = _bounds([{"seasonal.record": (_GROSS, np.inf)}] if verdict == ANOMALY else [])
-        self._own = {
-            key: _bounds(b for own, _ in found[-_MOST:] for b in own) for key, found in boxes.items()
-        }
-        self._lent = {
-            key: _bounds(b for _, lent in found[-_MOST:] for b in lent) for key, found in boxes.items()
-        }
+    key: str
+    own: F64  # boxes, as [boxes, names, 2]
+    lent: F64
+    peak: F64  # [names]
+    sure: bool  # whether the starter model is, that it was an incident
+
+
+class Coverage:
+    def __init__(self, marks: Sequence[_Mark], always: Sequence[Box] = ()) -> None:
+        by_key = defaultdict(list)
+        for mark in marks:
+            by_key[mark.key].append(mark)
+        self._always = _bounds(always)
+        self._own = {key: _outermost([mark.own for mark in own]) for key, own in by_key.items()}
+        self._lent = {key: _outermost([mark.lent for mark in own]) for key, own in by_key.items()}
 
     def __contains__(self, key: str) -> bool:
         return key in self._own
@@ -50,11 +52,49 @@ class Coverage:
     def of(self, key: str | None) -> Regions:
         """None stands for any series without marks."""
         parts = [self._own[key] if other == key else lent for other, lent in self._lent.items()]
-        bounds = _outermost(np.concatenate([self._always, *parts]))
+        bounds = _outermost([self._always, *parts])
         return Regions(_NAMES, bounds[:, :, 0], bounds[:, :, 1])
 
 
-def _harmless(feature: Mapping[str, F32]) -> tuple[list[Box], list[Box]]:
+def harmless(series: Sequence[LabelledSeries]) -> Coverage:
+    """A plain outage that goes beyond all the other marks may be a slip of the hand: it needs a second."""
+    marks = list(_marks(series, NORMAL, _up_to_mark))
+    if len(marks) > 1:
+        own, lent = np.array([mark.own for mark in marks]), np.array([mark.lent for mark in marks])
+        keys = np.array([mark.key for mark in marks])
+
+        def seconded(mark: _Mark) -> bool:
+            boxes = np.where((keys == mark.key)[:, None, None, None], own, lent)
+            inside = (boxes[..., 0] <= mark.peak) & (mark.peak <= boxes[..., 1])
+            return np.count_nonzero(inside.all(axis=2).any(axis=1)) > 1
+
+        marks = [mark for mark in marks if not mark.sure or seconded(mark)]
+    return Coverage(marks)
+
+
+def never_silenced(series: Sequence[LabelledSeries]) -> Coverage:
+    """Gross departures, and the like of the marked incidents."""
+    return Coverage(list(_marks(series, ANOMALY, _like_incident)), [{"seasonal.record": (_GROSS, np.inf)}])
+
+
+def _marks(
+    series: Sequence[LabelledSeries],
+    verdict: int,
+    boxes_of: Callable[[Mapping[str, F32]], tuple[list[Box], list[Box]]],
+) -> Iterator[_Mark]:
+    for each in series:
+        study = each.study
+        columns = np.array([study.feature(name) for name in _NAMES])
+        for rows, found in zip(each.event_rows, each.events.verdict, strict=True):
+            marked = rows.start + np.flatnonzero(each.labels[study.kept[rows]] == verdict)
+            if found == verdict and len(marked):
+                feature = dict(zip(_NAMES, columns[:, marked], strict=True))
+                own, lent = map(_bounds, boxes_of(feature))
+                peak = columns[:, marked[np.argmax(np.abs(feature["raw.departure"]))]]
+                yield _Mark(each.key, own, lent, peak, study.excess[study.kept[marked]].max() >= _SURE)
+
+
+def _up_to_mark(feature: Mapping[str, F32]) -> tuple[list[Box], list[Box]]:
     """For its own series, and for others. Both sides get room for noise, as scores outlast an event."""
 
     def up_to(name: str, rows: Mask, least: float) -> tuple[float, float]:
@@ -85,13 +125,13 @@ def _like_incident(feature: Mapping[str, F32]) -> tuple[list[Box], list[Box]]:
 
 
 def _bounds(boxes: Iterable[Box]) -> F64:
-    """[boxes, names, 2]"""
     rows = [[box.get(name, (-np.inf, np.inf)) for name in _NAMES] for box in boxes]
-    return _outermost(np.array(rows, np.float64).reshape(-1, len(_NAMES), 2))
+    return np.array(rows, np.float64).reshape(-1, len(_NAMES), 2)
 
 
-def _outermost(bounds: F64) -> F64:
-    """Leave out each box that lies within another."""
+def _outermost(parts: Sequence[F64]) -> F64:
+    """All their boxes, but for each that lies within another."""
+    bounds = np.concatenate(parts)
     reach = (bounds * [-1, 1]).reshape(-1, 2 * len(_NAMES))
     order, kept = np.lexsort(reach.T)[::-1], []
     while len(order):

@@ -11,13 +11,12 @@ import numpy as np
 from sidecar._compiled import F64, Mask
 from sidecar._learning import metrics
 from sidecar._learning.auto.labelled import LabelledSeries
-from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Counts
+from sidecar._learning.metrics import NORMAL, UNKNOWN, Counts
 from sidecar._learning.model import Estimate
 from sidecar._settings import Preference
 
-LEVELS = np.r_[
-    np.arange(-9, -3, 0.5), np.arange(-3, 5.1, 0.25)
-]  # log-odds from the starter model's threshold
+# Thresholds to choose from, in log-odds from the starter model's.
+LEVELS = np.r_[np.arange(-9, -3, 0.5), np.arange(-3, 5.1, 0.25)]
 _SMOOTHING = np.array([1, 2, 3, 2, 1]) / 9  # neighbouring thresholds vouch for each other
 _STIFFNESS = 0.2  # the cost of a squared level, in misjudged events
 _RESTING = 0.0
@@ -41,11 +40,15 @@ class Trial:
         excess = self.margin - level
         return study.flags(np.maximum(excess, study.excess[study.kept], out=excess, where=self.guarded))
 
-    def curve(self, per: str) -> F64:
-        """[LEVELS, 4]: true alerts, alerts, caught incidents, incidents; or the same on points."""
+    def curve(self, per: str, trust: float) -> F64:
+        """[LEVELS, 4]: true alerts, alerts, caught incidents, incidents; or the same on points.
+
+        `trust` is how far a verdict overrules the belief. Going by a few verdicts alone would put the
+        threshold just beside the marked events, with half of their like on the wrong side.
+        """
         labels, events = self.series.labels, self.series.events
         belief = np.where(self.belief < _LEAST_BELIEF, 0, self.belief)
-        truth = np.select([events.verdict == ANOMALY, events.verdict == NORMAL], [1.0, 0.0], belief)
+        truth = np.where(events.verdict == UNKNOWN, belief, belief + trust * (events.verdict - belief))
         points = np.zeros(len(labels) + 1)
         for start, stop, share in zip(events.start, events.stop, truth, strict=True):
             points[start:stop] = share
@@ -57,9 +60,9 @@ class Trial:
                 rows.append((true, flags.sum(), true, points.sum()))
                 continue
             starts, ends = metrics.alerts(flags)
-            verdicts = metrics.judge(labels, starts, ends)
             believed = np.maximum.reduceat(points, np.column_stack([starts, ends]).ravel())[::2]
-            true = np.where(verdicts == UNKNOWN, believed, verdicts).sum()
+            false = metrics.judge(labels, starts, ends) == NORMAL
+            true = np.where(false, np.minimum(believed, 1 - trust), believed).sum()
             caught = metrics.caught(flags, events.start, events.deadline, len(flags)) @ truth
             rows.append((true, len(starts), caught, truth.sum()))
         return np.array(rows)
