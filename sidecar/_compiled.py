@@ -22,7 +22,7 @@ Mask = NDArray[np.bool_]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 Signature = tuple[Any, ...]
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 class _Mode(threading.local):
@@ -36,6 +36,8 @@ _mode = _Mode()
 
 class _Records:
     """A record whose fields are attributes, as in Numba, or an array of them. NumPy's methods hide fields."""
+
+    _records: Any
 
     def __init__(self, records: Any) -> None:
         vars(self)["_records"] = records
@@ -62,7 +64,7 @@ class Kernel:
         self.available.set()
         self.entry: Any = numba.njit(**_OPTIONS)(function)
         self.entry._cache = self.cache
-        self._helper: Any = numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+        self._helper: Any = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function)
         self._numba_type_ = self._helper._numba_type_
         # Numba would compile a helper once more for each constant that is passed to it.
         template = self._helper.get_call_template
@@ -114,10 +116,10 @@ def kernel(function: _Function) -> _Function:
 @contextmanager
 def dry_run() -> Iterator[dict[tuple[Kernel, Signature], None]]:
     """Lists the kernels that this thread calls, and compiles none. Those with a result run as Python."""
-    _mode.calls = calls = {}
+    _mode.calls = {}
     try:
         with np.errstate(all="ignore"):
-            yield calls
+            yield _mode.calls
     finally:
         _mode.calls = None
 

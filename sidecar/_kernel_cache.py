@@ -36,11 +36,11 @@ class _AsItIs(caching.InTreeCacheLocator):
 
     @classmethod
     def from_function(cls, py_func: Callable[..., Any], py_file: str) -> Any:
-        return (caching.UserProvidedCacheLocator if config.CACHE_DIR else cls)(py_func, py_file)
+        return (caching.UserProvidedCacheLocator if vars(config)["CACHE_DIR"] else cls)(py_func, py_file)
 
 
 class _ChecksummedAsItIs(_Checksummed):
-    _locator_classes = (_AsItIs,)
+    _locator_classes = [_AsItIs]  # noqa: RUF012
 
 
 class _ReadOnly(caching.FunctionCache):

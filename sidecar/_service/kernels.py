@@ -27,6 +27,7 @@ from sidecar._verdicts import CONTEXT_WIDTH
 log = logging.getLogger(__name__)
 
 _MOST_PROCESSES = 4
+_PROGRESS_EVERY = 5  # seconds
 _STEPS = 90
 _COMPILER = """\
 import gc, importlib, os, pickle, sys
@@ -88,8 +89,11 @@ class Compilation:
             for thread in threads:
                 thread.start()
             for thread in threads:
-                while thread.join(5) or thread.is_alive():
-                    log.info("%s", self.describe())
+                thread.join(_PROGRESS_EVERY)
+                while thread.is_alive():
+                    if progress := self.describe():
+                        log.info("%s", progress)
+                    thread.join(_PROGRESS_EVERY)
         finally:
             for each in KERNELS:
                 each.available.set()

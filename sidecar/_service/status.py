@@ -56,7 +56,7 @@ class SeriesTable:
 
     @classmethod
     def empty(cls) -> "SeriesTable":
-        kinds = {F32: np.float32, I64: np.int64, Mask: np.bool_}
+        kinds: dict[object, Any] = {F32: np.float32, I64: np.int64, Mask: np.bool_}
         columns: list[Any] = [np.zeros(0, kinds.get(each.type, np.uint8)) for each in fields(cls)[1:]]
         return cls([], *columns)
 

@@ -110,7 +110,9 @@ class History:
         stored = self.read(keys, start, start + (values.shape[1] - 1) * self.step)
         changed = ~np.isnan(values) & stored.known & ~np.isclose(values, stored.values, rtol=1e-6, atol=0)
         rows = np.flatnonzero(changed.any(axis=1))
-        patch = Patch(start, [keys[row] for row in rows], np.where(changed, values, stored.values)[rows])
+        patch = Patch(
+            start, [keys[row] for row in rows.tolist()], np.where(changed, values, stored.values)[rows]
+        )
         with self._lock:
             if self._own_catalogue is not None and len(rows):
                 self._own_catalogue.notice(start, patch.keys, patch.values)
@@ -137,7 +139,8 @@ class History:
         with self._saving:
             with suppress(StateUnwritable):
                 self.flush()
-            self._owner, self._own_catalogue = False, None
+            with self._lock:
+                self._owner, self._own_catalogue = False, None
 
     def read(self, keys: Sequence[str], start: float, end: float) -> Slab:
         first, last = math.ceil(start / self.step) * self.step, int(end // self.step) * self.step

@@ -22,11 +22,11 @@ class TaskQueue:
 
     def __init__(self, name: str) -> None:
         self._name = name
-        self._tasks: dict[Callable[[], None], float] = {}  # with when each may run
+        self._tasks: dict[Callable[[], object], float] = {}  # with when each may run
         self._lock = threading.Lock()
         self._thread: threading.Thread | None = None
 
-    def submit(self, task: Callable[[], None], after: float = 0) -> None:
+    def submit(self, task: Callable[[], object], after: float = 0) -> None:
         with self._lock:
             self._tasks.setdefault(task, time.monotonic() + after)
             if self._thread is None:

@@ -91,7 +91,7 @@ class KpiLoop:
         self.far_behind = False
         self.on_far_behind: Callable[[], None] = lambda: None
         self.fault = ""  # of its own, until a cycle ends well
-        self.started = earlier.started if earlier else False  # it has caught up, or never will as it is
+        self.started: bool = bool(earlier and earlier.started)  # it has caught up, or never will as it is
         self.failing_since: float | None = None  # like the next, by the monotonic clock
         self.running_since: float | None = None
         errors = Counter(self.board.posting.status.query_errors)
@@ -122,7 +122,7 @@ class KpiLoop:
         """Never raises: a fault becomes the KPI's stated reason."""
         try:
             if scorer := self._in_step_with_clock(self._restored()):
-                self._run(scorer)
+                self._cycle(scorer)
         except _Retired:
             pass
         except SourceError as error:
@@ -136,14 +136,13 @@ class KpiLoop:
     def retire(self) -> None:
         self._retired = True
 
-    def _run(self, scorer: Scorer) -> None:
+    def _cycle(self, scorer: Scorer) -> None:
         with closing(self._fetch(scorer)) as batches:
             for fetched in batches:
                 with self._advancing():
                     batch = scorer.admit(fetched)
                     self._store(batch)
                     self._score(scorer, batch)
-                    scorer.dismiss_overdue(batch)
         self._publish(scorer)
         self._after_publishing(scorer)
 
@@ -151,10 +150,8 @@ class KpiLoop:
         reader = self._reader
         while self._backlog(scorer) > reader.short:
             with self._catching_up(self._backlog(scorer)) as note_progress:
-                start = self._start_backfill(scorer)
-                with closing(
-                    read_ahead(reader.batches(start, self._due, len(scorer.slots.keys)), _AHEAD)
-                ) as batches:
+                pieces = reader.batches(self._start_backfill(scorer), self._due, len(scorer.slots.keys))
+                with closing(read_ahead(pieces, _AHEAD)) as batches:
                     for batch in batches:
                         yield from self._cut(scorer, batch)
                         note_progress(scorer)
@@ -177,6 +174,7 @@ class KpiLoop:
             scorer.accept(verdicts, -math.inf if replaying else recent, unseen_from, self._due)
             if self._behind_from is not None:
                 self._shared.on_replayed(self.kpi, scorer.slots.keys, verdicts)
+        scorer.dismiss_overdue(batch)
 
     def _publish(self, scorer: Scorer) -> None:
         duration = time.monotonic() - self._began
@@ -236,7 +234,6 @@ class KpiLoop:
                 for batch in self._cut(scorer, stored):
                     with self._advancing():
                         self._score(scorer, scorer.admit(batch))
-                        scorer.dismiss_overdue(batch)
                 note_progress(scorer)
         scorer.next_time, scorer.replay_until = end + self.kpi.step, None
         self._behind_from = self._behind_from if self.far_behind else None

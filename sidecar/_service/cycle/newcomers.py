@@ -51,7 +51,7 @@ class Newcomers:
         peers = self._slots.rows[relatives[self._same_workload(key, relatives)]]
         gone = (peers["first"] < since) & (since <= peers["last"]) & (peers["last"] < time)
         come = (since <= peers["first"]) & (peers["first"] <= time - _PROVEN) & (peers["last"] >= time)
-        return bool(np.count_nonzero(come & ~peers["flag"]) >= max(1, np.count_nonzero(gone)))
+        return bool(np.count_nonzero(come & ~peers["flag"]) >= (np.count_nonzero(gone) or 1))
 
     def _sibling(self, key: str, points: F32, time: int) -> int | None:
         """`points` are those of all series at the first step of this one."""

@@ -82,6 +82,7 @@ class ProvisionalLoop(KpiLoop):
             supported = self._supported(scorer.slots.keys, verdicts, time)
         verdicts = _only_supported(verdicts, supported, scorer.slots.rows["flag"])
         scorer.accept(verdicts, self._due, math.inf, self._due)
+        scorer.dismiss_overdue(batch)
 
     def _scored_seconds(self, scorer: Scorer, width: int) -> float:
         return self.kpi.min_duration + self._reader.short

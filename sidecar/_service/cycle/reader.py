@@ -131,7 +131,7 @@ class Reader:
 
     def _trusted(self, batch: Batch, due: int) -> Mask:
         times = batch.start + self._kpi.step * np.arange(batch.values.shape[1])
-        empty = np.isnan(batch.values).all(axis=0)
+        empty = np.asarray(np.isnan(batch.values).all(axis=0))
         gaps: list[Gap] = []
         if self._scrapes and batch.start == self.resumed_at and not self.first:
             gaps += self._scrapes.around(self._kpi, batch.start)

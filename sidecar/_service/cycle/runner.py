@@ -1,5 +1,6 @@
 """Runs a KPI's loop, and a provisional one beside it while that is far behind."""
 
+import gc
 from dataclasses import replace
 
 from sidecar._config import KpiConfig
@@ -75,4 +76,10 @@ class KpiRunner:
         provisional, self._provisional = self._provisional, None
         if provisional:
             provisional.retire()
-            self._shared.chores.submit(release_memory)
+            provisional.keeper.scorer = None
+            self._shared.chores.submit(_free_engines)
+
+
+def _free_engines() -> None:
+    gc.collect()  # an engine refers to itself
+    release_memory()

@@ -116,7 +116,7 @@ class Scorer:
         """Give new series a place while there is one, and leave out those that have none."""
         self._detach()
         present, slots = ~np.isnan(batch.values), self.slots
-        reporting = present.any(axis=1)
+        reporting = np.count_nonzero(present, axis=1) > 0
         arriving, leaving = slots.choose(list(compress(batch.keys, reporting.tolist())), batch.start)
         self._dismiss(leaving)
         if arriving:
