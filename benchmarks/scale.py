@@ -54,7 +54,10 @@ from pathlib import Path
 import numpy as np
 from sidecar._service.logs import configure_logging
 from sidecar._service.service import Service
-from sidecar._web.serve import serve
+try:
+    from sidecar._web.serve import serve
+except ImportError:  # the first release
+    from sidecar._service.serve import serve
 for module in list(sys.modules.values()):
     if "_SNAPSHOT_STEPS" in vars(module):
         module._SNAPSHOT_STEPS = 40
@@ -127,9 +130,9 @@ def run(sidecar: SteppedSidecar, prometheus: ScriptedServer, series: int, steps:
     wait_for(sidecar.is_ready, "the start", PATIENCE)
     report(f"{series:,} series: restart, until it is ready", f"{time.monotonic() - began:.1f} s")
     time.sleep(3)
-    idle = -cpu_seconds(sidecar.pid)
+    idle = -cpu_seconds(sidecar.pid, False)
     time.sleep(10)
-    idle = (idle + cpu_seconds(sidecar.pid)) / 10
+    idle = (idle + cpu_seconds(sidecar.pid, False)) / 10
     cycles, scrapes, trainer, asking = [], [], 0, 0.0
     began, own, total = time.monotonic(), cpu_seconds(sidecar.pid, False), cpu_seconds(sidecar.pid)
     for number in range(1, steps + 1):
