@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from html import escape
 
+import msgspec
 import numpy as np
 
 from sidecar._backtest.figures import Summary, moment
@@ -86,18 +87,18 @@ def _envelope(x: I64, y: F64, widest: float) -> str:
         return ""
     firsts = np.flatnonzero(np.diff(x, prepend=-1))
     tops, bottoms = np.minimum.reduceat(y, firsts), np.maximum.reduceat(y, firsts)
-    parts, last_x, last_y, flat = [], -np.inf, 0, 0
-    for column, top, bottom in zip(x[firsts].tolist(), tops.tolist(), bottoms.tolist(), strict=True):
-        near, far = (top, bottom) if abs(top - last_y) <= abs(bottom - last_y) else (bottom, top)
-        joined = column - last_x <= widest
-        if joined and top == bottom == last_y:
-            flat += column - last_x
-        else:
-            move = f"l{column - last_x} {near - last_y}" if joined else f"M{column} {near}h0"
-            parts.append(f"h{flat}" * bool(flat) + move + f"v{far - near}" * (far != near))
-            flat = 0
-        last_x, last_y = column, far
-    return "".join(parts) + f"h{flat}"
+    falls = y[firsts] <= y[np.append(firsts[1:], len(y)) - 1]
+    heights = np.where(falls, [tops, bottoms], [bottoms, tops]).T.ravel()
+    points = np.column_stack([np.repeat(x[firsts], 2), heights])
+    return "".join(map(_line, np.split(points, np.flatnonzero(np.diff(points[:, 0]) > widest) + 1)))
+
+
+def _line(points: I64) -> str:
+    """Without the points that repeat, or that lie within a level stretch."""
+    points = points[np.append(np.diff(points, axis=0).any(axis=1), True)]
+    rises = np.diff(points[:, 1]) != 0
+    moves = np.diff(np.vstack([points[:1], points[1:-1][rises[:-1] | rises[1:]], points[-1:]]), axis=0)
+    return f"M{points[0, 0]} {points[0, 1]}l{msgspec.json.encode(moves.ravel().tolist())[1:-1].decode()}"
 
 
 def sweep(results: Sequence[Result]) -> list[Counts]:

@@ -56,7 +56,7 @@ def _of_series(dataset: Dataset, options: BacktestOptions, run: Run, progress: P
     remarks = [f"Training on the first {options.fraction * 100:g}%: {outcome.reason}"] * bool(
         options.fraction
     )
-    remarks += [outcome.effect] * bool(outcome.effect)
+    remarks += [f"Effect: {outcome.effect}"] * bool(outcome.effect)
     if options.questions is not None:
         asked = questions_for(dataset, settings, outcome, starter, options.questions, run)
         output.write(options.out / output.QUESTIONS, [output.questions_json(asked)])

@@ -14,12 +14,12 @@ from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Counts
 from sidecar._learning.model import AlertRates
 from sidecar._runs import runs
-from sidecar._settings import WEEK, Preference, Settings, joined
+from sidecar._settings import DAY, WEEK, Preference, Settings, joined
 from sidecar._text import counted
 from sidecar._units import format_duration, format_value
 from sidecar._verdicts import REASONS
 
-HEADINGS = ("Points", "Alerts", "False", "Incidents", "Missed", "Precision", "Recall", "F1")
+_HEADINGS = ("Points", "Alerts", "False", "Incidents", "Missed", "Precision", "Recall", "F1")
 
 
 Cells = list[list[str]]  # the headings come first
@@ -37,6 +37,11 @@ class Summary:
     @cached_property
     def labelled(self) -> bool:
         return any((result.labels != UNKNOWN).any() for result in self.results)
+
+    def figures(self, results: Sequence[Result]) -> dict[str, str]:
+        """By heading, for some of the results together. With no labels, only two mean anything."""
+        pairs = list(zip(_HEADINGS, _row(results, self.settings.preference), strict=True))
+        return dict(pairs if self.labelled else pairs[:2])
 
 
 def moment(time: float, zone: str) -> str:
@@ -59,8 +64,7 @@ def worst_first(results: Sequence[Result]) -> list[Result]:
     return sorted(results, key=lambda result: mistakes(result.counts), reverse=True)
 
 
-def row(results: Sequence[Result], preference: Preference) -> list[str]:
-    """The figures under HEADINGS, for some series together."""
+def _row(results: Sequence[Result], preference: Preference) -> list[str]:
     counts = total(results)
     points = sum(len(result.times) for result in results)
     falsifiable = knows_normal(results)
@@ -100,11 +104,11 @@ def conclusions(summary: Summary) -> list[str]:
     sentences = [
         f"This is a replay, and nothing was sent: there would have been {counted(counts.alerts, 'alert')}."
     ]
-    if counts.seconds and counts.alerts:
+    if counts.alerts and max(result.counts.seconds for result in results) >= DAY:
         weeks = counts.seconds / WEEK
         rate = f"That is {counts.alerts / weeks:.2f} a week for a {summary.subject}"
         false = f", of which {counts.false_alerts / weeks:.2f} are known to be false" if falsifiable else ""
-        together = f" All together raise {format_value(_per_week(results))} a week." * (len(results) > 1)
+        together = f" All together raise {_per_week(results):.2f} a week." * (len(results) > 1)
         sentences.append(f"{rate}{false}.{together}")
     if not summary.labelled:
         return [*sentences, "With no labels in the replayed time, accuracy cannot be measured."]
@@ -135,13 +139,13 @@ def budgets(summary: Summary) -> Cells:
     """What each budget would have given in the training share. Empty if no budget was asked for."""
     if (rates := summary.rates) is None:
         return []
-    asked = f"{summary.settings.preference.alerts_per_week:g}, in use"
-    options = [(f"{each.budget:g}", each.per_week) for each in rates.options]
-    rows = [(asked, rates.per_week), *options, ("none", rates.unbudgeted)]
-    return [
-        ["Budget", "Alerts a week in the training share"],
-        *([name, format_value(rate)] for name, rate in rows),
+    asked = summary.settings.preference.alerts_per_week or 0
+    by_budget = {each.budget: each.per_week for each in rates.options} | {asked: rates.per_week}
+    rows = [
+        [f"{budget:g}{', in use' * (budget == asked)}", f"{rate:.1f}"]
+        for budget, rate in sorted(by_budget.items())
     ]
+    return [["Budget", "Alerts a week"], *rows, ["none", f"{rates.unbudgeted:.1f}"]]
 
 
 def strongest_alerts(summary: Summary, limit: int) -> Cells:

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -60,8 +60,10 @@ def from_tracks(kpi: KpiConfig, tracks: Sequence[Track], spans: Sequence[Span], 
     edges = np.array([track.times[np.isfinite(track.values)][[0, -1]] for track in tracks])
     cut = edges.min() + fraction * np.ptp(edges)
     placed = Placed(spans, [track.key for track in tracks])
-    titles = [", ".join(f"{name}={value}" for name, value in series_labels(t.key).items()) for t in tracks]
-    names = file_names(kpi.name.replace(".", "_"), titles)
+    labels = [series_labels(track.key).items() for track in tracks]
+    shared = set.intersection(*map(set, labels)) if len(labels) > 1 else set()
+    names = file_names(kpi.name.replace(".", "_"), map(_title, labels))
+    titles = [_title(pair for pair in each if pair not in shared) for each in labels]
     series = [
         _series(name, title or kpi.name, track, placed.spans, cut, every_step=kpi.missing != "ignore")
         for name, title, track in zip(names, titles, tracks, strict=True)
@@ -69,6 +71,10 @@ def from_tracks(kpi: KpiConfig, tracks: Sequence[Track], spans: Sequence[Span], 
     last = int(np.ceil(cut / kpi.step) - 1) * kpi.step
     past = [replace(span, end=min(span.end, last)) for span in spans if span.start <= last]
     return Dataset(series, past, unplaced=placed.unplaced)
+
+
+def _title(labels: Iterable[tuple[str, str]]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in labels)
 
 
 def _series(

@@ -34,7 +34,7 @@ def render(summary: Summary) -> str:
     sections = {
         "Precision and recall": summary.labelled and _curve(results, settings),
         "What raised the alerts": summary.subject == "series" and _features(results, settings),
-        "What other budgets would have given": _table(figures.budgets(summary)),
+        "What other budgets would have given in the training share": _table(figures.budgets(summary)),
     }
     pair = "".join(f"<section><h2>{name}</h2>{body}</section>" for name, body in sections.items() if body)
     alerts = _table(figures.strongest_alerts(summary, _ALERTS_LISTED), "words")
@@ -80,11 +80,8 @@ def _chart_legend(summary: Summary) -> str:
 
 
 def _figures(results: Sequence[Result], summary: Summary) -> dict[str, str]:
-    """By heading. With no labels, only the first two mean anything."""
-    pairs = list(zip(figures.HEADINGS, figures.row(results, summary.settings.preference), strict=True))
-    return dict(
-        [*pairs, ("Time to detect", figures.time_to_detect(results))] if summary.labelled else pairs[:2]
-    )
+    delay = {"Time to detect": figures.time_to_detect(results)} if summary.labelled else {}
+    return summary.figures(results) | delay
 
 
 def _tiles(summary: Summary) -> str:

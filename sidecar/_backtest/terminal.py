@@ -33,16 +33,16 @@ def show(summary: Summary, advice: Sequence[str], report: Path) -> None:
 
 
 def _series(summary: Summary) -> Table:
-    results, preference = summary.results, summary.settings.preference
+    results, together = summary.results, summary.figures(summary.results)
     shown = figures.worst_first(results)[:_SERIES_SHOWN]
-    rows = [[result.series.title, *figures.row([result], preference)] for result in shown]
-    table = _table([[summary.subject.title(), *figures.HEADINGS], *rows])
+    rows = [[result.series.title, *summary.figures([result]).values()] for result in shown]
+    table = _table([[summary.subject.title(), *together], *rows])
     for column in table.columns[1:]:
         column.justify, column.no_wrap = "right", True
     if len(results) > len(shown):
         table.add_row(f"{len(results) - len(shown):,} more", style="dim")
     if len(results) > 1:
-        table.add_row("All", *figures.row(results, preference), style="bold")
+        table.add_row("All", *together.values(), style="bold")
     return table
 
 

@@ -49,7 +49,7 @@ def test_a_one_point_spike_stays_visible_among_a_hundred_thousand():
     heights = np.full(100_000, 90.0)
     heights[50_050] = 2
     path = charts._envelope(np.arange(100_000) // 100, heights, 3)
-    assert "v-88" in path and len(path) < 100
+    assert path == "M0 90l499,0,1,-88,0,88,499,0"
 
 
 @given(
