@@ -120,7 +120,8 @@ class Group:
         evidence = plain / level() if plain >= NOTABLE else plain
         several = len(counted) > 1 and size > 1
         rises = (evidence >= 1 and (several or flagged)) or any(_is_enough(each, size) for each in flagged)
-        holds = flagged or (several and evidence >= HOLD)
+        recovering = size > 1 and any(each.was_flagged for each in counted)
+        holds = flagged or recovering or (several and evidence >= HOLD)
         if rises or (holds and self.incident):
             earlier = self.incident or Incident(time, time, True, plain, ())
             self.evidence = max(1.0, evidence)
@@ -185,9 +186,8 @@ def _needed(size: int) -> float:
 def _is_enough(flagged: _Departing, size: int) -> bool:
     """A flag needs no company if it breaks a rule of its KPI, or lasts: the longer, the larger the group."""
     lasted = flagged.latest.point.time - (flagged.raised_at or 0)
-    return flagged.latest.point.reason in _RULES or lasted >= min(
-        (size - _FEW) * _WAIT_A_SERIES, _LONGEST_WAIT
-    )
+    wait = min((size - _FEW) * _WAIT_A_SERIES, _LONGEST_WAIT)
+    return flagged.latest.point.reason in _RULES or lasted >= wait
 
 
 def _joined(members: Iterable[Member], present: Iterable[Member]) -> tuple[Member, ...]:
