@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -129,7 +130,7 @@ class Group:
                 earlier,
                 end=max(earlier.end, time),
                 evidence=max(earlier.evidence, plain),
-                members=_joined(earlier.members, self.members()),
+                members=joined(earlier.members, self.members()),
             )
             return self.incident
         self.evidence = min(max(evidence, HOLD * bool(flagged)), 0.99)
@@ -190,12 +191,12 @@ def _is_enough(flagged: _Departing, size: int) -> bool:
     return flagged.latest.point.reason in _RULES or lasted >= wait
 
 
-def _joined(members: Iterable[Member], present: Iterable[Member]) -> tuple[Member, ...]:
-    """Each keeps the point that first flagged it."""
-    joined = {(each.kpi, each.key): each for each in members}
-    for new in present:
-        old = joined.get((new.kpi, new.key), new)
-        shown = new if new.flagged > old.flagged else old
-        joined[new.kpi, new.key] = replace(shown, start=old.start, end=new.end)
-    kept = sorted(joined.values(), key=lambda each: (not each.flagged, each.start))[:_MOST_MEMBERS]
+def joined(*parts: Iterable[Member]) -> tuple[Member, ...]:
+    """Each series once, in the order that they moved, with the point that first flagged it."""
+    members: dict[SeriesId, Member] = {}
+    for new in chain(*parts):
+        old = members.get((new.kpi, new.key), new)
+        shown = min(old, new, key=lambda each: (not each.flagged, each.peak_time))
+        members[new.kpi, new.key] = replace(shown, start=min(old.start, new.start), end=max(old.end, new.end))
+    kept = sorted(members.values(), key=lambda each: (not each.flagged, each.start))[:_MOST_MEMBERS]
     return tuple(sorted(kept, key=lambda each: (each.start, each.peak_time, each.kpi, each.key)))

@@ -131,6 +131,17 @@ def test_a_first_start_lists_the_incidents_of_its_history_and_pages_for_none(hos
     assert hosts.flags(1) == [0]
 
 
+def test_an_incident_under_way_at_a_first_start_gets_its_order_from_the_history(hosts):
+    hosts.fill()
+    hosts.clock.time += 600
+    service = hosts.open()
+    assert hosts.flags(2) == [1, 1]
+    (incident,) = service.incidents.recent(since=NOW)
+    assert [(each.kpi, each.start) for each in incident.members] == [
+        (k, drop[0]) for k, drop in BREAKS.items()
+    ]
+
+
 @pytest.mark.parametrize("kind", ["normal", "maintenance"])
 def test_a_verdict_ends_it_within_a_cycle(hosts, kind):
     hosts.fill()

@@ -91,6 +91,8 @@ class LiveGroups:
 
     def _weigh(self, name: str, group: Group, time: int, spans_of: Spans) -> None:
         size, level = self.index.sizes[name], partial(self.level, name, spans_of)
+        if group.incident:
+            group.incident = self._log.get(group.incident.id)  # the history may have told more of it
         if incident := group.weigh(time, size, self._profiles, level, lambda kpi: self._seen[kpi].time):
             stored = self._log.put(self.named(name, incident))
             group.incident = stored if stored.firing else None

@@ -8,6 +8,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
+from sidecar._incidents.group import joined
 from sidecar._incidents.model import Incident
 from sidecar._state.files import ArrayFile, Arrays, StateUnwritable
 
@@ -49,14 +50,16 @@ class IncidentLog:
         return new
 
     def add_past(self, incidents: Iterable[Incident]) -> None:
-        """One that meets a known incident of its group is the rest of that incident."""
+        """One that meets a known incident of its group is more of that incident."""
         for new in incidents:
             own = (each for each in self.all() if each.group == new.group)
             old = next(
                 (each for each in own if each.start <= new.end and new.start <= each.end + GRACE), None
             )
-            if old is None or not old.firing:
-                self.put(replace(old, end=max(old.end, new.end)) if old else new)
+            if old is None:
+                self.put(new)
+            else:
+                self.put(replace(old, end=max(old.end, new.end), members=joined(old.members, new.members)))
 
     def save(self, now: float) -> None:
         """At once if one began, ended or grew more severe; each minute while one fires or saving fails."""
