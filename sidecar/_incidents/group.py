@@ -121,7 +121,7 @@ class Group:
         evidence = plain / level() if plain >= NOTABLE else plain
         several = len(counted) > 1 and size > 1
         rises = (evidence >= 1 and (several or flagged)) or any(_is_enough(each, size) for each in flagged)
-        recovering = size > 1 and any(each.was_flagged for each in counted)
+        recovering = size > 1 and any(each.was_flagged and each.strongest.weight for each in counted)
         holds = flagged or recovering or (several and evidence >= HOLD)
         if rises or (holds and self.incident):
             earlier = self.incident or Incident(time, time, True, plain, ())

@@ -49,12 +49,12 @@ def test_several_weak_departures_are_an_incident_and_one_or_two_are_not():
 
 @pytest.mark.parametrize("size", [5, 40, 5000])
 def test_one_strong_departure_is_an_incident_in_a_group_of_any_size(size):
-    assert firing(departing("a", 2.6, range(5), flagged=True), size) == [0, 1, 2, 3, 4]
+    assert firing(departing("a", 2.6, range(5), flagged=True), size) == list(range(7))
 
 
 def test_a_slight_flag_needs_company_or_time_unless_it_breaks_a_bound():
     assert not firing(departing("a", 0.8, range(10), flagged=True))
-    assert firing(departing("a", 0.8, range(40), flagged=True)) == list(range(30, 40))
+    assert firing(departing("a", 0.8, range(40), flagged=True)) == list(range(30, 42))
     assert firing(departing("a", 0.0, range(2), flagged=True, reason="bound")) == [0, 1]
 
 
@@ -80,7 +80,7 @@ def test_it_stays_up_while_any_series_is_flagged_and_keeps_the_points_that_raise
         "b", 2.6, range(1, 5), flagged=True, value=900.0
     )
     later = departing("a", 0.3, range(3, 20), flagged=True)
-    assert firing(first + later) == list(range(20))
+    assert firing(first + later) == list(range(22))
     (incident,) = weigh(first + later).incidents
     assert [(each.key, each.start - NOW, each.value) for each in incident.members] == [
         ("b", 0, 200),
