@@ -18,9 +18,8 @@ from sidecar._text import printable
 from sidecar._units import format_value
 from sidecar._web.serve import serve
 
-News = Iterator[
-    tuple[object, str]
-]  # what is now true: each fact's identity, by which it is told once, and its words
+# What is now true: each fact's identity, by which it is told only once, and its words.
+News = Iterator[tuple[object, str]]
 
 _GREETING = """\
 The review page is at {url}/ and the metrics at {url}/metrics. Ctrl-C stops the demo.

@@ -176,6 +176,7 @@ def test_a_spike_of_one_point_is_drawn_in_five_weeks(visit):
         const found = [...Array(over.clientWidth).keys()].filter(strong);
         return found.length > 0 && found.length < 10 && found[0] / over.clientWidth;
     }"""
+    expect(page.locator(".legend")).to_contain_text(re.compile("Maintenance.*Holiday"))
     expected = 0.03 + 0.94 * 15 / 35
     wait_for(lambda: page.evaluate(spike) == pytest.approx(expected, abs=0.01), "the spike at its place")
 
@@ -278,7 +279,7 @@ def test_the_page_says_what_budgets_would_give(visit, shop):
     page = visit(EU_LINK)
     page.get_by_role("button", name="What would a budget give?").click()
     rates = shop.alert_rates("orders")
-    expect(page.locator(".budget tr")).to_have_count(1 + len(rates.options))
+    expect(page.locator(".budget td").first).to_have_text(f"{rates.options[0].budget:g}")
     assert float(page.locator(".budget b").inner_text()) == pytest.approx(rates.per_week, rel=0.05)
 
 

@@ -35,6 +35,7 @@ export class Budget {
 }
 
 function table({ per_week, unbudgeted, options }, budget) {
+  const lastUseful = options.findIndex((option) => option.per_week >= unbudgeted); // larger budgets give the same
   const row = (tag, ...cells) => el("tr", cells.map((cell) => el(tag, cell)));
   return [
     el("p", "Its recent history gives ", el("b", number(per_week, 2)), ` alerts a week${budget ? `, and ${number(unbudgeted, 2)} with no budget` : ""}.`),
@@ -42,7 +43,7 @@ function table({ per_week, unbudgeted, options }, budget) {
       el(
         "table",
         row("th", "Budget", "Alerts a week", "Flags at"),
-        options.map((option) => row("td", number(option.budget), number(option.per_week, 2), number(option.threshold, 4))),
+        options.slice(0, lastUseful + 1 || undefined).map((option) => row("td", number(option.budget), number(option.per_week, 2), number(option.threshold, 4))),
       ),
   ];
 }

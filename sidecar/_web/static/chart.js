@@ -71,7 +71,7 @@ export class Chart {
   #create(parent, data, { y, ...options }) {
     const x = { time: true, range: () => [this.scene.range.start, this.scene.range.end] };
     const cursor = { y: false, points: { show: false }, drag: { x: false, y: false }, bind: { dblclick: () => null } };
-    const common = { width: 600, height: 200, padding: [8, 8, 6, 0], legend: { show: false }, cursor, scales: { x, y } };
+    const common = { width: 600, height: 200, padding: [8, 16, 6, 0], legend: { show: false }, cursor, scales: { x, y } };
     return new uPlot({ ...common, ...options }, data, parent);
   }
 

@@ -1,7 +1,7 @@
 // The rows above and below the chart: legend, ranges and marking tools.
 
 import { el } from "./dom.js";
-import { DAY, HOUR, amount, moment, score } from "./format.js";
+import { DAY, HOUR, amount, moment, score, sentence } from "./format.js";
 import { KINDS, canUndo, undo } from "./labelling.js";
 
 const RANGES = [["1h", HOUR], ["6h", 6 * HOUR], ["1d", DAY], ["1w", 7 * DAY], ["All", Infinity]];
@@ -37,6 +37,7 @@ export function legend({ points, fleet, unit }, time) {
       ? [el("span", el("i.swatch.yesterday"), `Fleet of ${fleet.total}`), el("span", el("i.swatch.driver"), "Moved most")]
       : [entry("yesterday", "Yesterday", () => extremes("yesterday")), entry("last-week", "Last week", () => extremes("last_week"))],
     entry("flag", "Flagged", () => `score ${score(points.score[i])}`),
+    !hovering && [...new Set(points?.scheduled.map(({ kind }) => kind))].map((kind) => el("span", el(`i.swatch.span.${kind}`), sentence(kind))),
   ];
 }
 

@@ -42,7 +42,7 @@ export function paintBehind(plot, scene) {
       for (const i of run.reverse()) pen.lineTo(middle(i), y(lower[i]));
       pen.fill();
     }
-    for (const span of [...namedSpans(scene), ...scene.labels]) bar(span, colour(span.kind, 0.09));
+    for (const span of [...namedSpans(scene), ...scene.labels]) bar(span, colour(span.kind, 0.12));
     for (const flag of flags) bar(flag, colour("bad", 0.11));
     if (scene.fleet && scene.selection) paintFleet({ pen, box, x, y }, scene);
   });

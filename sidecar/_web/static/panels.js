@@ -13,10 +13,11 @@ const ORIGINS = { pending: "not in Grafana yet", lost: "lost from Grafana" };
 export function selectionPanel({ selection, explanation, verdicts, unit, writable }, onVerdict) {
   if (!selection) return el("p.muted", "Click an alert or any point to see why it scored as it did.");
   const alarm = selection.fired || selection.group;
+  const outdated = selection.fired && explanation?.flag === false; // why it was asked, before the model changed
   const kinds = KINDS.map((each) => (each.kind === "normal" && !alarm ? { ...each, verdict: "Normal" } : each));
   return [
     el("div.card-head", el("h2", selection.title), el("span.muted", period(selection.start, selection.end))),
-    el("div.explanation", selection.reason && el("p.asked", sentence(selection.reason)), selection.time != null && reasons(selection, explanation, unit)),
+    el("div.explanation", selection.reason && !outdated && el("p.asked", sentence(selection.reason)), selection.time != null && reasons(selection, explanation, unit)),
     verdictButtons(kinds, verdicts, writable, onVerdict),
   ];
 }
@@ -104,7 +105,7 @@ export function modelPanel({ kpi, fired, flagged }) {
       training.trained_at && row("Trained", moment(Math.round(training.trained_at))),
       accuracy.estimated.precision != null && row("Precision", measure("precision")),
       accuracy.estimated.recall != null && row("Recall", measure("recall")),
-      row("This series", `Flagged ${count(fired, "time")} in its stored history. With today's model and labels: `, el("b", String(flagged))),
+      row("This series", `Flagged ${count(fired, "time")} so far. With today's model and labels: `, el("b", String(flagged))),
     ),
   ];
 }
