@@ -21,11 +21,12 @@ from sidecar._web.serve import serve
 # What is now true: each fact's identity, by which it is told only once, and its words.
 News = Iterator[tuple[object, str]]
 
+_PROGRESS_EVERY = 5  # seconds
 _GREETING = """\
 The review page is at {url}/ and the metrics at {url}/metrics. Ctrl-C stops the demo.
 
 These are the simulated metrics of a web shop. Payments in one region began to fail five minutes
-ago, and in two minutes a rollout will unsettle a fleet of pods. The first start also compiles the engine.
+ago, and in two minutes a rollout will unsettle a fleet of pods.
 
 To teach it: the bursts in search_latency are harmless. Open {url}/?view=queue&kpi=search_latency
 and press N, for a false alarm, on three of them. The page says what changed, and U undoes it.
@@ -86,6 +87,8 @@ def _news(status: KpiStatus, url: str) -> News:
     name, table, training = status.name, status.series, status.training
     if status.last_scored and status.reason != "backfilling" and not status.provisional:
         yield (name, "scoring"), f"{name}: has read its history and is scoring {len(table)} series"
+    if status.reason == "backfilling" and status.detail and name == METRICS[0].kpi.name:
+        yield ("starting", time.monotonic() // _PROGRESS_EVERY), status.detail
     if training.message and not (training.pending or training.running):
         learnt = f"{name}: trained: {printable(training.effect or training.message)}"
         yield learnt, learnt

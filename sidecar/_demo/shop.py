@@ -17,6 +17,7 @@ MINUTE = 60
 OUTAGES = ((0, -5 * MINUTE, 25 * MINUTE), (1, -3.2 * DAY, 18 * MINUTE), (0, -9.3 * DAY, 35 * MINUTE))
 REGIONS = [{"region": "eu"}, {"region": "us"}]
 _HOURS_AHEAD = (1, -6)
+_HISTORY = 15 * DAY  # enough to know the weekends; more would only slow the start
 FLEET_EVENT_AFTER = 2 * MINUTE
 # When search rebuilds its cache, in hours before start-up. No two are at one time of day.
 REBUILDS = (1.4, 4.3, 8.6, 12.4, 14.1, 18.2, 21.7, 27.1, 35.2, 43.8, 54.9, 83.3, 113.8, 164.4)
@@ -90,7 +91,7 @@ def _payment_latency(at: Moments, region: int) -> F64:
 
 
 def _payment_errors(at: Moments, region: int) -> F64:
-    spike = at.during(-16.4 * DAY, MINUTE) * (region == 0)  # one point, which must show in five weeks
+    spike = at.during(-11.4 * DAY, MINUTE) * (region == 0)  # one point, which the chart must show
     usual = 0.004 + 0.05 * spike + 0.03 * _outage(at, region, 2 * MINUTE)
     return usual * np.exp(0.05 * at.drift(2 * HOUR) + 0.08 * at.noise())
 
@@ -141,22 +142,22 @@ _POD_CPU = 'sum by (pod) (rate(container_cpu_usage_seconds_total{container="web"
 
 # The service reads histories in this order, so those of the incident come first.
 METRICS = (
-    Metric(_kpi("checkouts", _CHECKOUTS, "ops", step=15), 15 * DAY, REGIONS, _checkouts),
+    Metric(_kpi("checkouts", _CHECKOUTS, "ops", step=30), _HISTORY, REGIONS, _checkouts),
     Metric(
         _kpi("payment_latency", _LATENCY.format("region, le", "payment"), "s"),
-        15 * DAY,
+        _HISTORY,
         REGIONS,
         _payment_latency,
     ),
-    Metric(_kpi("payment_errors", _ERRORS, "percentunit"), 5 * WEEK, REGIONS, _payment_errors),
-    Metric(_kpi("search_latency", _LATENCY.format("le", "search"), "s"), 4 * WEEK, [{}], _search_latency),
+    Metric(_kpi("payment_errors", _ERRORS, "percentunit"), _HISTORY, REGIONS, _payment_errors),
+    Metric(_kpi("search_latency", _LATENCY.format("le", "search"), "s"), _HISTORY, [{}], _search_latency),
     Metric(
         _kpi("logins", "sum(rate(logins_total[2m]))", "ops", maintenance=_SUNDAY_NIGHT),
-        3 * WEEK,
+        _HISTORY,
         [{}],
         _logins,
     ),
-    Metric(_kpi("export_rows", "sum(rate(export_rows_total[2m]))", "rowsps"), 3 * WEEK, [{}], _export_rows),
+    Metric(_kpi("export_rows", "sum(rate(export_rows_total[2m]))", "rowsps"), _HISTORY, [{}], _export_rows),
     Metric(
         _kpi("pod_cpu", _POD_CPU, "percentunit"),
         2 * DAY,
