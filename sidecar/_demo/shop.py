@@ -19,9 +19,10 @@ REGIONS = [{"region": "eu"}, {"region": "us"}]
 _HOURS_AHEAD = (1, -6)
 _HISTORY = 15 * DAY  # enough to know the weekends; more would only slow the start
 FLEET_EVENT_AFTER = 2 * MINUTE
-# When search rebuilds its cache, in hours before start-up. No two are at one time of day.
-REBUILDS = (1.4, 4.3, 8.6, 12.4, 14.1, 18.2, 21.7, 27.1, 35.2, 43.8, 54.9, 83.3, 113.8, 164.4)
-REBUILD_LENGTH = 6 * MINUTE
+# When search rebuilt its cache, in hours before start-up. It began only today: what a series has done on
+# several days, the starter model expects without being taught.
+REBUILDS = (0.5, 1.1, 1.9, 2.4, 3.2, 3.8, 4.3, 5.1, 5.7)
+REBUILD_LENGTH = 4 * MINUTE
 
 
 @dataclass(frozen=True)
