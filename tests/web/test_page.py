@@ -9,6 +9,7 @@ import pytest
 from playwright.sync_api import expect
 
 from sidecar._labels.events import Event
+from sidecar._retraining.kpi_model import TrainingStatus
 from sidecar._settings import HOUR
 from tests.support.servers import wait_for
 from tests.support.web import (
@@ -217,6 +218,17 @@ def test_a_verdict_that_is_not_saved_says_so_and_its_row_comes_back(visit, shop,
     page.keyboard.type("nn")
     expect(page.locator(".toast")).to_contain_text(["Not saved", "Marked normal"])
     assert (stored(shop, 1)[0].start, listed(page)) == (second[2], [first, *rest])
+
+
+def test_rows_say_which_alerts_the_model_would_no_longer_give(visit, shop, unasked, monkeypatch):
+    page = visit("/?view=queue&kpi=orders")
+    listed(page)
+    deaf = replace(shop.classifier("orders", "{}"), threshold=2.0)
+    taught = replace(shop.kpi("orders"), training=TrainingStatus(trained_at=NOW, message="learnt"))
+    expect(page.locator(".queue .tag")).to_have_count(0)
+    monkeypatch.setattr(shop, "classifier", lambda *_: deaf)
+    monkeypatch.setattr(shop, "kpi", lambda _: taught)
+    expect(page.locator(".queue .tag")).to_have_text(["No longer flags"] * len(listed(page)))
 
 
 def test_each_row_of_the_queue_has_a_chart_and_says_what_happened(visit, unasked):

@@ -20,13 +20,19 @@ export class Glance {
   #sparkline = new Sparkline();
   #sight = new IntersectionObserver((entries) => entries.at(-1).isIntersecting && this.#load());
   #wanted = null;
+  #onReplay;
   chart = this.#sparkline.element;
   words = el("span.words");
 
-  /** `span` has a `series` or a `group`. Nothing is loaded until the chart is on screen. */
-  show(kpi, span, { range = surroundings(span, kpi.step), buckets = 90, tone = "bad", marks = [] } = {}) {
+  /** `onReplay(points)` gets the series' scores, whenever they were loaded. */
+  constructor(onReplay) {
+    this.#onReplay = onReplay;
+  }
+
+  /** `span` has a `series` or a `group`. Nothing is loaded until the chart is on screen. Each new `model` costs a replay. */
+  show(kpi, span, { range = surroundings(span, kpi.step), buckets = 90, tone = "bad", marks = [], model = null } = {}) {
     const shade = { start: span.start - kpi.step / 2, end: span.end + kpi.step / 2, colour: tone, shade: true };
-    const wanted = { name: kpi.name, unit: kpi.unit, span, range, buckets, marks: [shade, ...marks] };
+    const wanted = { name: kpi.name, unit: kpi.unit, span, range, buckets, model, marks: [shade, ...marks] };
     if (JSON.stringify(wanted) === JSON.stringify(this.#wanted)) return;
     this.#wanted = wanted;
     this.#sight.observe(this.chart);
@@ -42,19 +48,20 @@ export class Glance {
     this.#sight.disconnect();
     const load = async () => {
       if (!this.#wanted) return;
-      const { name, unit, span, range, buckets, marks } = this.#wanted;
+      const { name, unit, span, range, buckets, marks, model } = this.#wanted;
       const query = { kpi: name, start: Math.floor(range.start), end: Math.ceil(range.end), buckets };
-      const { points, words } = await (span.series ? ofSeries : ofFleet)(query, span, unit);
+      const { points, words } = await (span.series ? ofSeries : ofFleet)(query, span, unit, Boolean(model));
       this.#sparkline.show(points, range, { marks });
       this.words.textContent = words;
+      if (model) this.#onReplay(points);
     };
     loading = loading.then(load).catch(() => (this.words.textContent = "No stored points"));
   }
 }
 
 /** The farthest that the span went from the level before it. */
-async function ofSeries(query, span, unit) {
-  const points = await get("points", { ...query, series: span.series.id, scores: false });
+async function ofSeries(query, span, unit, scores) {
+  const points = await get("points", { ...query, series: span.series.id, scores });
   const [first, last] = [span.start, span.end].map((time) => Math.max(0, Math.floor((time - points.start) / points.interval)));
   const sorted = (from, to) => Object.values(points.value).flatMap((edge) => edge.slice(from, to)).filter(Number.isFinite).sort((a, b) => a - b);
   const [before, within] = [sorted(0, first), sorted(first, last + 1)];

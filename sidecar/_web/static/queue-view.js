@@ -10,7 +10,7 @@ import { count, period, seriesName } from "./format.js";
 import { Glance } from "./glance.js";
 import { quietFor, undo } from "./labelling.js";
 import { pairs } from "./links.js";
-import { Workbench, fleetSelection } from "./workbench.js";
+import { Workbench, fleetSelection, isSilenced } from "./workbench.js";
 
 const RELOAD_MS = 15000;
 const PAUSE_MS = 1500; // after the last verdict, before the list may change
@@ -30,7 +30,7 @@ export class QueueView {
   title = "Queue";
   #total = el("span.muted");
   #list = el("ul.list");
-  #workbench = new Workbench(el("section.card.side-list.queue", el("div.card-head", el("h2", "To judge"), this.#total), this.#list), () => this.#showRows());
+  #workbench = new Workbench(el("section.card.side-list.queue", el("div.card-head", el("h2", "To judge"), this.#total), this.#list));
   #empty = el("div.empty", el("p.muted", "Choosing the questions…"));
   #load = latestOnly((kpi) => get("queue", { kpi }));
   #rows = [];
@@ -51,6 +51,7 @@ export class QueueView {
   async update(status) {
     this.#status = status;
     if (performance.now() - this.#loadedAt > RELOAD_MS && this.#mayChange()) await this.#reload();
+    this.#showRows();
     if (this.#current) await this.#workbench.update(status);
   }
 
@@ -83,8 +84,7 @@ export class QueueView {
     this.#loadedAt = queue.suggesting ? -Infinity : performance.now();
     this.#unlisted = queue.total - queue.items.length;
     this.#merge(queue.items);
-    if (this.#current) this.#showRows();
-    else this.#open(this.#rows[0]);
+    if (!this.#current) this.#open(this.#rows[0]);
   }
 
   /** The row on show stays even if it is no longer asked: a key must never judge what has not been seen. */
@@ -137,21 +137,16 @@ export class QueueView {
   }
 
   #showRows() {
+    if (!this.#status) return;
     const rows = this.#rows;
     this.#total.textContent = count(rows.length + this.#unlisted, "item");
     refill(this.#list, rows.map(({ serial }) => serial), () => rows.map(({ element }) => element));
     const shared = sharedLabels(rows.map(({ item }) => item));
-    for (const row of rows) row.show(row === this.#current, this.#isSilenced(row.item), shared.get(row.item.kpi));
+    for (const row of rows) row.show(row === this.#current, this.#kpiOf(row.item) ?? row.kpi, shared.get(row.item.kpi));
     if (this.#current === this.#scrolledTo) return;
     this.#scrolledTo = this.#current;
     const row = this.#current?.element;
     if (row && !this.#list.matches(":hover")) this.#list.scrollTop = row.offsetTop - row.offsetHeight;
-  }
-
-  /** Known only for the series on show, as it takes a replay. */
-  #isSilenced(item) {
-    const { kpi, series } = this.#workbench;
-    return item.type === "alert" && item.kpi === kpi?.name && item.series.id === series.id && this.#workbench.isSilenced(item);
   }
 }
 
@@ -160,26 +155,33 @@ class Row {
   serial = Row.#made++;
   #name = el("span");
   #tags = el("span.tags");
-  #glance = new Glance();
+  #glance = new Glance((points) => this.#tag(isSilenced(this.item, points)));
   #button;
 
   constructor(item, kpi, onOpen) {
     Object.assign(this, { item, kpi, id: idOf(item) });
-    this.#glance.show(kpi, item, { tone: TYPES[item.type].tone === "bad" ? "bad" : "accent" });
+    this.#tag(false);
     const when = el("span.muted.small", period(item.start, item.end));
     const text = el("span.name", this.#name, item.type !== "review" && this.#glance.words, when);
     this.#button = el("button.row", { "data-id": this.id, onclick: () => onOpen(this) }, text, el("span.glance", this.#glance.chart, this.#tags));
     this.element = el("li", this.#button);
   }
 
-  show(current, silenced, shared) {
+  show(current, kpi, shared) {
     const { item } = this;
-    const { title, tone } = TYPES[item.type];
+    // Once its KPI has learnt something, the row tells whether its alert would still be given.
+    const { trained_at, effect, message } = kpi.training;
+    const model = item.type === "alert" && message ? [trained_at, effect, message] : null;
+    this.#glance.show(kpi, item, { tone: TYPES[item.type].tone === "bad" ? "bad" : "accent", model });
     const { labels } = subjectOf(item);
     const own = seriesName(Object.fromEntries(Object.entries(labels).filter(([name]) => !shared.has(name))), "");
     Object.assign(this.#button, { ariaCurrent: current ? "true" : null, title: seriesName(labels, "") });
     refill(this.#name, own, () => [el("b", item.kpi), " ", own]);
-    refill(this.#tags, silenced, () => (silenced ? silencedTag() : item.type !== "alert" && el(`span.tag.${tone}`, title)));
+  }
+
+  #tag(silenced) {
+    const { title, tone } = TYPES[this.item.type];
+    refill(this.#tags, silenced, () => (silenced ? silencedTag() : this.item.type !== "alert" && el(`span.tag.${tone}`, title)));
   }
 
   close() {

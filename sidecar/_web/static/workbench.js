@@ -21,6 +21,11 @@ const SETTLING_MS = 8000; // the engine takes up a label or a model a moment aft
 
 export const overlaps = (a, b) => a.start <= b.end && a.end >= b.start;
 
+/** Whether the model in use scores the time of an alert, and does not flag it. */
+export function isSilenced(alert, { start, interval, score, flags }) {
+  return score[Math.floor((alert.start - start) / interval)] != null && !flags.some((flag) => overlaps(alert, flag));
+}
+
 /** A verdict on it is about the whole group. */
 export function fleetSelection({ start, end, time, ...group }) {
   const reason = "Many series of this KPI moved at once. A verdict here is about all of them.";
@@ -48,7 +53,7 @@ export class Workbench {
   selection = null;
 
   /** `lists` are the view's own cards. `onRender` is called when what they show of the series may have changed. */
-  constructor(lists, onRender) {
+  constructor(lists, onRender = () => {}) {
     this.#onRender = onRender;
     const chart = el("section.card.chart", this.#viewer.element, this.#tools.element);
     const wide = el("div.wide", chart, el("div.details", this.#model, this.#labelList, this.#budget.element));
@@ -73,10 +78,8 @@ export class Workbench {
     return this.#viewer.whole.fleet_events.map(fleetSelection);
   }
 
-  /** Whether an alert of the series on show is one that the model in use would not give. */
   isSilenced(alert) {
-    const { start, interval, score, flags } = this.#viewer.whole;
-    return score[Math.floor((alert.start - start) / interval)] != null && !flags.some((flag) => overlaps(alert, flag));
+    return isSilenced(alert, this.#viewer.whole);
   }
 
   verdictsOn(span) {
