@@ -23,6 +23,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 Signature = tuple[Any, ...]
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_ALLOCATORS = frozenset({"empty", "zeros", "full", "array", "copy"})
 
 
 class _Mode(threading.local):
@@ -62,9 +63,11 @@ class Kernel:
         self.function, self.cache = function, KernelCache(function)
         self.available = threading.Event()  # not while another process compiles it
         self.available.set()
-        self.entry: Any = numba.njit(**_OPTIONS)(function)
+        # Counting references is much of a small helper's time, and only a kernel that makes arrays needs it.
+        options = _OPTIONS | {"_nrt": not _ALLOCATORS.isdisjoint(function.__code__.co_names)}
+        self.entry: Any = numba.njit(**options)(function)
         self.entry._cache = self.cache
-        self._helper: Any = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function)
+        self._helper: Any = numba.njit(**options | {"no_cpython_wrapper": True})(function)
         self._numba_type_ = self._helper._numba_type_
         # Numba would compile a helper once more for each constant that is passed to it.
         template = self._helper.get_call_template
