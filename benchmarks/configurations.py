@@ -9,8 +9,8 @@ from pathlib import Path
 from sidecar._engine.pipeline import Rows
 from sidecar._engine.replay import join, row_pieces
 from sidecar._settings import Settings
-from training.copies import Example, first_halves
-from training.fit import Part, count_by_level, fit_without_each
+from training.datasets import Example, first_halves
+from training.fit import Part, count_by_level, fit_without_each, pooled
 from training.rows import sample
 
 
@@ -29,7 +29,9 @@ def main() -> None:
             kept = sample(rows, example.labels[rows.at], seed, real=True)
             parts.append(Part(example.track.key, example.variant, kept))
         without = fit_without_each(parts, rows.names)
-        counts = count_by_level((each, _features(each, every), without[each.track.key]) for each in examples)
+        counts = pooled(
+            count_by_level(each, _features(each, every), without[each.track.key]) for each in examples
+        )
         best = max(each.f1() for each in counts)
         print(f"{len(rows.names)} features: alert F1 {best:.3f} at the best threshold", flush=True)
 

@@ -13,7 +13,8 @@ from sidecar._engine.replay import features_of
 from sidecar._learning.model import Model
 from sidecar._settings import Settings
 from sidecar._starter import SHIPPED
-from training.copies import Example, copies, first_halves
+from training.copies import copies
+from training.datasets import Example, first_halves
 from training.fit import (
     FOLDS,
     GENERATED,
@@ -23,6 +24,7 @@ from training.fit import (
     count_by_level,
     fit,
     fit_without_each,
+    pooled,
 )
 from training.generated import generate
 from training.rows import sample
@@ -53,10 +55,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("folder", type=Path, help="files of timestamp,value,label")
     parser.add_argument("--out", type=Path, default=SHIPPED)
     parser.add_argument(
-        "--held-out", type=Path, metavar="DIR", help="also write DIR/NAME.npz, trained without NAME"
+        "--held-out",
+        type=Path,
+        metavar="DIR",
+        help="also write DIR/NAME.npz, made without NAME",
     )
     parser.add_argument(
-        "--generated", type=int, default=480, help="how many old series to generate, and young ones"
+        "--generated", type=int, default=528, help="how many old series to generate, and young ones"
     )
     options = parser.parse_args(arguments)
     originals = first_halves(options.folder)
@@ -64,14 +69,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.error(f"{options.folder} has {len(originals)} CSV files; at least {FOLDS} are needed")
     parts, names = list(_parts(originals, options.generated)), Pipeline(_SETTINGS).names
     without = fit_without_each(parts, names)
-    trials = ((each, features_of(each.track, _SETTINGS), without[each.track.key]) for each in originals)
-    level = choose_level(count_by_level(trials))
-    starter = classifier(fit(parts, names), level)
+    counts = {
+        each.track.key: count_by_level(each, features_of(each.track, _SETTINGS), without[each.track.key])
+        for each in originals
+    }
+    starter = classifier(fit(parts, names), choose_level(pooled(counts.values())))
     _save(starter, options.out)
     if options.held_out:
         options.held_out.mkdir(parents=True, exist_ok=True)
         for key, forest in without.items():
-            _save(classifier(forest, level), options.held_out / f"{key}.npz")
+            others = (each for other, each in counts.items() if without[other] is not forest)
+            _save(classifier(forest, choose_level(pooled(others))), options.held_out / f"{key}.npz")
     print(f"{options.out}: {options.out.stat().st_size // 1000} KB, threshold {starter.threshold}")
 
 

@@ -1,33 +1,16 @@
 """Copies of a labelled series as other queries and younger sidecars would have seen it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from benchmarks import data
 from sidecar._compiled import F64
 from sidecar._settings import DAY
 from sidecar._track import Track
-
-ORIGINAL = "original"
-
-
-@dataclass(frozen=True)
-class Example:
-    """`labels` holds 1 for an anomaly, 0 for a normal point and -1 for one not to learn from."""
-
-    variant: str
-    track: Track
-    labels: NDArray[np.int8]
-
-
-def first_halves(folder: Path) -> list[Example]:
-    halves = (series.head(series.cut(0.5)) for series in data.load(folder))
-    return [Example(ORIGINAL, half.track, half.labels) for half in halves]
+from training.datasets import Example
 
 
 def trailing_mean(values: NDArray[Any], width: int) -> F64:
@@ -41,7 +24,10 @@ def trailing_mean(values: NDArray[Any], width: int) -> F64:
 
 def copies(original: Example, seed: int) -> Iterator[Example]:
     yield original
-    yield _resampled(original, 5 if original.track.step <= 60 else 3)
+    if original.track.step <= 300:
+        yield _resampled(original, 5 if original.track.step <= 60 else 3)
+    if original.track.step <= 60:
+        yield replace(_resampled(original, 60), variant="hourly")
     if original.track.step <= 60:
         yield _smoothed(original, 5)
         yield _smoothed(original, 2)

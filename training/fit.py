@@ -14,20 +14,20 @@ from sidecar._engine.forest import Forest
 from sidecar._engine.pipeline import Rows
 from sidecar._learning import metrics
 from sidecar._settings import Settings
-from training.copies import ORIGINAL, Example
+from training.datasets import ORIGINAL, Example
 from training.rows import Sample
 
 FOLDS = 4
 GENERATED = "generated"
 _WEIGHTS = {ORIGINAL: 1.0, GENERATED: 0.6}
 _COPY_WEIGHT = 0.3
-_BLURRED = ("resampled", "smoothed5")  # their incidents weigh double, as averaging makes them fainter
+_BLURRED = ("smoothed5",)  # their incidents weigh double, as averaging makes them fainter
 _EVENING = 0.8  # 1 would give each real series the same weight, however many incidents it has
 _MOST_RAISED = 2.5
-_TREES = 160
 _PARAMETERS = {
     "objective": "binary",
-    "learning_rate": 0.09,
+    "learning_rate": 0.06,
+    "num_iterations": 240,
     "max_depth": 6,
     "num_leaves": 40,
     "feature_fraction": 0.2,
@@ -41,6 +41,15 @@ _PARAMETERS = {
     "num_threads": 1,
     "verbose": -1,
 }
+_SCREEN = {"learning_rate": 0.5, "num_iterations": 14, "max_depth": 4, "feature_fraction": 0.4}
+_CUTOFF = -7.5  # log-odds below which the first trees' word is final
+# Log-odds that are set, not fitted: these features are tests that have already weighed their evidence.
+_RULES = {
+    **{"frozen": 16.0, "overdue": 16.0, "creeping": 16.0, "excused": -12.0, "familiar": -12.0},
+    **{"unheard_of": 3.0, "new_for_hour": 2.0, "slight_dip": -2.0, "coarse": -0.5, "hourly": -1.0},
+}
+# Trees would use these to tell which series they are on, and so whose labels to expect.
+_UNUSED = ("raw.", "rarity.", "event.", "threshold.", "bursts.", "repeats.days", "step_seconds", *_RULES)
 _LEVELS = np.arange(0, 4, 0.25)  # thresholds to choose from, in log-odds
 _HOLD_BELOW = 2.4
 
@@ -64,13 +73,28 @@ def fit(parts: Sequence[Part], names: tuple[str, ...]) -> Forest:
         rows = part.sample.weight * (1 + part.sample.target * (part.variant in _BLURRED))
         return rows * _WEIGHTS.get(part.variant, _COPY_WEIGHT) * min(evening, _MOST_RAISED)
 
-    data = lightgbm.Dataset(
-        np.concatenate([part.sample.columns for part in parts], axis=1).T,
-        np.concatenate([part.sample.target for part in parts]),
-        weight=np.concatenate([weight(part) for part in parts]),
-        params=_PARAMETERS,
-    )
-    return Forest.from_lightgbm(lightgbm.train(_PARAMETERS, data, _TREES), names)
+    # Normal rows are drawn by `odds`, and weigh the inverse.
+    usable = [row for row, name in enumerate(names) if not name.startswith(_UNUSED)]
+    columns = np.concatenate([part.sample.columns[usable] for part in parts], axis=1)
+    target = np.concatenate([part.sample.target for part in parts])
+    weights, names = np.concatenate([weight(part) for part in parts]), tuple(names[row] for row in usable)
+    random = np.random.default_rng(0)
+
+    def boost(parameters: dict[str, object], odds: F64) -> Forest:
+        kept = random.random(len(odds)) < odds
+        data = lightgbm.Dataset(
+            columns[:, kept].T,
+            target[kept],
+            weight=weights[kept] / odds[kept],
+            params=_PARAMETERS,
+        )
+        return Forest.from_lightgbm(lightgbm.train(_PARAMETERS | parameters, data), names)
+
+    screen = boost(_SCREEN, np.maximum(target, np.clip(weights / 100, 0.15, 1)))
+    margin = screen.predict(columns, names)
+    odds = np.maximum(target, np.clip(20 * weights * expit(margin), 0.05, 1))
+    rest, rules = boost({}, odds * (margin >= _CUTOFF)), Forest.from_rules(_RULES)
+    return rules.then(screen).screening(rules.then(rest), _CUTOFF)
 
 
 def fit_without_each(parts: Sequence[Part], names: tuple[str, ...]) -> dict[str, Forest]:
@@ -82,16 +106,17 @@ def fit_without_each(parts: Sequence[Part], names: tuple[str, ...]) -> dict[str,
     return forests
 
 
-def count_by_level(trials: Iterable[tuple[Example, Rows, Forest]]) -> list[metrics.Counts]:
+def count_by_level(example: Example, rows: Rows, forest: Forest) -> list[metrics.Counts]:
     """At each of the thresholds to choose from."""
-    totals = [metrics.Counts()] * len(_LEVELS)
-    for example, rows, forest in trials:
-        decider = Decider(rows, example.track, Settings(step=example.track.step))
-        margin = forest.predict(rows.columns, rows.names)
-        for index, level in enumerate(_LEVELS):
-            flags = decider.flags(margin, level, level - _HOLD_BELOW)
-            totals[index] += metrics.count(example.labels[rows.at], flags[rows.at])
-    return totals
+    decider = Decider(rows, example.track, Settings(step=example.track.step))
+    margin, labels = forest.predict(rows.columns, rows.names), example.labels[rows.at]
+    return [
+        metrics.count(labels, decider.flags(margin, level, level - _HOLD_BELOW)[rows.at]) for level in _LEVELS
+    ]
+
+
+def pooled(series: Iterable[list[metrics.Counts]]) -> list[metrics.Counts]:
+    return [sum(at_level, metrics.Counts()) for at_level in zip(*series, strict=True)]
 
 
 def choose_level(counts: Sequence[metrics.Counts]) -> float:

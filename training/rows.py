@@ -34,10 +34,14 @@ def sample(rows: Rows, labels: Labels, seed: int, real: bool) -> Sample:
     In a `real` series, an unmarked departure far beyond all that came before is taken to be overlooked.
     """
     random = np.random.default_rng(seed)
-    odds, suspect = chance(rows), suspicion(rows)
+    feature = dict(zip(rows.names, rows.columns, strict=True))
+    at_hour = np.maximum(feature["at_hour.daily"], feature["at_hour_mean3.daily"])
+    onset = (feature["event.size"] > 3) / np.maximum(feature["event.length"], 2)
+    odds = np.maximum.reduce([chance(rows), np.clip(at_hour / 4, 0, 1) ** 4, onset])
+    suspect = np.maximum(suspicion(rows), at_hour * (not real))
     weight = (labels == NORMAL) * (random.random(len(odds)) < odds) / odds
     if real:
-        beyond = [rows.columns[rows.names.index(name)] >= least for name, least in _OVERWHELMING.items()]
+        beyond = [feature[name] >= least for name, least in _OVERWHELMING.items()]
         weight[np.all(beyond, axis=0)] = 0
     incidents = list(zip(*metrics.runs(labels == ANOMALY), strict=True))
     for start, end in incidents:
@@ -50,5 +54,5 @@ def sample(rows: Rows, labels: Labels, seed: int, real: bool) -> Sample:
         weight[clear] *= _INCIDENT_WEIGHT / max(weight[clear].sum(), 1)
         if not real:
             weight[later] = _LASTING_WEIGHT
-    kept = np.flatnonzero((weight > 0) & rows.warm)
+    kept = np.flatnonzero((weight > 0) & rows.warm & (feature["excused"] == 0))
     return Sample(rows.columns[:, kept], (labels[kept] == ANOMALY) * 1.0, weight[kept], len(incidents))

@@ -22,6 +22,7 @@ class Shape:
     idle: float = 0.0  # the signal when no job runs
     counted: bool = False  # whole numbers that are mostly zero: only a rise can be a fault
     often: bool = False  # so smooth that even a fault a day is plainly one
+    habit: tuple[float, int] | None = None  # the signed size and the length of harmless bursts at odd times
 
 
 def spread(rng: Generator, low: float, high: float) -> float:
@@ -100,8 +101,68 @@ def job(rng: Generator, t: F64) -> Shape:
     return Shape(signal, noise, t < every * (2 if every == WEEK else 1) + HOUR, jobs, idle)
 
 
+def _starts(rng: Generator, t: F64) -> F64:
+    """When something happens that keeps no daily or weekly time."""
+    kind, days = rng.integers(5), np.arange(0, t[-1], DAY)
+    if kind == 0:  # by chance
+        return np.cumsum(rng.exponential(spread(rng, 4 * HOUR, 2 * DAY), 400) + HOUR)
+    if kind == 1:  # when people are at work
+        days = np.repeat(days[~_weekend(rng, days)], rng.integers(1, 5))
+        days = days[rng.random(len(days)) < 0.7]
+        return np.sort(days + HOUR * (rng.integers(10) + rng.uniform(0, 9, len(days))))
+    if kind == 2:  # daily, but late by chance
+        return days + rng.uniform(0, DAY) + rng.uniform(0, spread(rng, 900, 6 * HOUR), len(days))
+    every = rng.choice(
+        [spread(rng, HOUR, 20 * HOUR), DAY + rng.uniform(-HOUR, HOUR), DAY * rng.integers(2, 6)]
+    )
+    return every * (rng.random() + np.cumsum(rng.normal(1, rng.choice([0, 0, 0.03]), 1200)) - 1)
+
+
+def habit(rng: Generator, t: F64) -> Shape:
+    """Jobs and rollouts that keep no time. A rule excuses them, so trees learn only what lies between."""
+    shape, step = (daily if rng.random() < 0.4 else level)(rng, t), t[1]
+    shape.noise *= min(1, 0.06 / shape.noise.std())
+    size = shape.noise.std() * spread(rng, 8, 400) if rng.random() < 0.8 else -rng.uniform(0.2, 0.7)
+    starts = _starts(rng, t)
+    length = spread(
+        rng, step, max(step, min(2 * HOUR, float(np.median(np.diff(np.r_[0, starts, t[-1]]))) / 6))
+    )
+    varies, stretches, ramp = rng.uniform(0.02, 0.25), rng.choice([0, 0.1, 0.3]), rng.choice([1, 1, 1, 3])
+    bursts = np.zeros(len(t))
+    for begin in starts[(starts >= 0) & (starts < t[-1])]:
+        first = int(begin // step)
+        run = slice(first, first + max(1, round(length * rng.uniform(1 - stretches, 1 + stretches) / step)))
+        bursts[run] = (
+            size * rng.uniform(1 - varies, 1 + varies) * (1 if rng.random() < 0.93 else rng.random())
+        )
+    unsure = (np.convolve(bursts != 0, np.ones(ramp))[: len(t)] > 0) | (t < DAY)
+    bursts = np.convolve(bursts, np.ones(ramp) / ramp)[: len(t)]
+    shape.signal = shape.signal + bursts * (shape.signal if size < 0 else 1)
+    return Shape(shape.signal, shape.noise, unsure, habit=(size, round(length / step) + ramp))
+
+
+def _requests(rng: Generator, t: F64, least: float, most: float) -> F64:
+    """Many times more by day than by night."""
+    night, cycle = spread(rng, least, most), _cycle(rng, t)
+    factor = spread(rng, 8, 800)
+    return night * (factor**cycle if rng.random() < 0.6 else 1 + factor * np.maximum(0, cycle - 0.25) ** 2)
+
+
+def deep_daily(rng: Generator, t: F64) -> Shape:
+    rate = _requests(rng, t, 40, 3000) * (1 + rng.uniform(0, 0.03) * _wander(rng, len(t), DAY / t[1]))
+    counts = rng.poisson(rate * np.exp(spread(rng, 0.01, 0.09) * _wander(rng, len(t), spread(rng, 0.1, 3))))
+    return Shape(rate / rate.max(), (counts - rate) / rate.max(), t < 2 * DAY)
+
+
+def latency(rng: Generator, t: F64) -> Shape:
+    """A mean or a quantile of few requests at night."""
+    noise = rng.normal(size=len(t)) * np.minimum(spread(rng, 1, 4) / np.sqrt(_requests(rng, t, 5, 100)), 0.8)
+    signal = 1 + rng.choice([0, 0.4]) * _cycle(rng, t)
+    return Shape(signal, signal * np.expm1(noise), t < 2 * DAY)
+
+
 def sparse(rng: Generator, t: F64) -> Shape:
-    rate = spread(rng, 0.001, 2) * (1 - rng.choice([0, 0.8]) * _cycle(rng, t))
+    rate = spread(rng, 0.0002, 2) * (1 - rng.choice([0, 0.8]) * _cycle(rng, t))
     counts = rng.poisson(rate) * (rng.geometric(0.6, len(t)) if rng.random() < 0.4 else 1)
     return Shape(np.zeros(len(t)), counts.astype(float), np.cumsum(counts > 0) < 4, counted=True)
 
@@ -135,6 +196,8 @@ def ratio(rng: Generator, t: F64) -> Shape:
     asleep = rng.uniform(0.05, 0.4)
     busy = _cycle(rng, t) > asleep if rng.random() < 0.5 else np.maximum(0, _cycle(rng, t) - asleep)
     requests, share = rng.poisson(spread(rng, 50, 5000) * busy), spread(rng, 0.002, 0.05)
+    if rng.random() < 0.6:
+        requests = rng.poisson(_requests(rng, t, 3, 40))
     requests[0] += 1
     with np.errstate(invalid="ignore"):
         errors = rng.binomial(requests, share) / requests
@@ -174,7 +237,18 @@ def spiky(rng: Generator, t: F64) -> Shape:
     return shape
 
 
-SHAPES: tuple[Callable[[Generator, F64], Shape], ...] = (
-    *(daily, daily, daily, weekly, weekly, on_off, on_off, job, job, job, sparse, sparse),
-    *(sawtooth, sawtooth, growth, growth, ratio, constant, stepped, level, level, shelved, spiky, spiky),
-)
+_SHARES: dict[Callable[[Generator, F64], Shape], int] = {
+    **{daily: 3, weekly: 2, deep_daily: 3, on_off: 2, job: 3, habit: 3, spiky: 2},
+    **{
+        sparse: 3,
+        ratio: 3,
+        latency: 2,
+        sawtooth: 2,
+        growth: 2,
+        level: 2,
+        constant: 1,
+        stepped: 1,
+        shelved: 1,
+    },
+}
+SHAPES = tuple(shape for shape, share in _SHARES.items() for _ in range(share))

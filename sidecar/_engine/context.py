@@ -74,6 +74,7 @@ MEMO = np.dtype(
         ("excusable", "i8"),  # for so many more points
         ("hour_trail", "f8", 2),
         ("expected", "f8"),
+        ("lift", "f8"),
         ("onset", "f8"),
         ("peak", "f8"),
         ("bursts", "f8", 2),
@@ -139,16 +140,29 @@ def advance(
             row.zero = x == 0
 
             moved, overdue = expectation[n], stalls[n]["raw.overdue"]
-            width = band[0 if far > 0 else 1, n]
-            leapt = abs(moved.expected - memo.expected) > 4 * width and number > 0
-            if scheduled[n] or moved.leeway > 1.5 * width:
-                memo.excusable = _AFTERMATH
-            memo.excusable, memo.expected = max(memo.excusable - 1, _AFTER_LEAP * leapt), moved.expected
-            close = abs(far) <= max(1.3 * width, min(moved.leeway / 3, abs(moved.expected) / 4))
-            row.excused = memo.excusable > 0 and close and not (overdue or stalls[n].frozen)
+            excused = _is_excused(memo, own, base, moved, band[0 if far > 0 else 1, n], scheduled[n])
+            row.excused = excused and not (overdue or stalls[n].frozen)
             row.creeping, row.overdue = moved.creep != 0, overdue != 0
             expected = moved.expected - moved.creep + overdue
             row["raw.departure"], row["raw.expected"] = x - expected, expected
+
+
+@kernel
+def _is_excused(memo: Any, own: Any, base: Any, moved: Any, width: float, scheduled: bool) -> bool:
+    """When the expected value moves at once, the shorter windows see a jump that is no fault."""
+    far, lift = abs(own.seasonal), base.aligned - base.plain
+    if scheduled or max(moved.leeway, abs(lift - memo.lift)) > 1.5 * width:
+        memo.excusable = _AFTERMATH
+    leapt = abs(moved.expected - memo.expected) > 4 * width
+    memo.excusable, memo.expected, memo.lift = (
+        max(memo.excusable - 1, _AFTER_LEAP * leapt),
+        moved.expected,
+        lift,
+    )
+    if memo.excusable and far <= max(1.3 * width, min(moved.leeway / 3, abs(moved.expected) / 4)):
+        return True
+    burst = own.median60 - own.seasonal  # how far above its last hour it was expected: a job varies in size
+    return burst > 4 * width and far < burst / 3
 
 
 @kernel

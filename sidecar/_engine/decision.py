@@ -24,13 +24,16 @@ _WORSE = 1.35  # times its peak, at which an alert that a verdict has ended flag
 _FLAPPING = 900  # seconds for which that verdict outlasts the alert
 _FAR = 2.0  # in band widths: a series this far out keeps its flag up, whatever its score
 _AWAY = 0.5  # and one this far out has not yet come back
+_LASTING = 6  # points outside the band, after which an alert stays up until the series is back
+_PAUSE = 4  # for so many points in a row
 _SETTLING, _MAINTENANCE = 1, 2  # as in marks.py
 
-_BARRED, _BACK, _OUT, _FAR_OUT, _FORCED, _ABSENT = range(6)
+_BARRED, _BACK, _HALF_OUT, _OUT, _FAR_OUT, _FORCED, _ABSENT = range(7)
 
 MEMO = np.dtype(
     [(name, "i8") for name in ("began", "last_point", "raised_until", "below", "barred_at", "barred_below")]
-    + [("dismissed_from", "i8"), ("dismissed_until", "i8")]  # when a verdict has ended the alert
+    + [("outside", "i8"), ("back", "i8")]  # points of the running alert
+    + [("dismissed_from", "i8"), ("dismissed_until", "i8")]  # when a verdict has ended it
     + [("peak", "f8"), ("peak_share", "f8")]  # of the running or the dismissed alert; the first is signed
 )
 # What a point says, apart from its score: one of the kinds above, and its distance from the expected value.
@@ -48,6 +51,7 @@ def evidence(rows: Rows, values: F32, settings: Settings, far_holds: bool | Mask
     reach = np.where(off > 0, rows.band[0], rows.band[1])
     kind = np.full(len(off), _BACK, np.uint8)
     kind += size >= _AWAY * reach
+    kind += (size >= reach) & far_holds
     kind += (size >= _FAR * reach) & far_holds
     kind[~rows.warm | barred(off, rows.expected, settings)] = _BARRED
     found = np.empty(len(off), EVIDENCE)
@@ -175,6 +179,7 @@ def _decide(
                     kind <= _BACK or below != memo.below or overdue > max(adapt_after, _CATCH_UP)
                 ):
                     memo.began, adapting = 0, False
+                held = _is_held(memo, point)
                 memo.below = below
                 if kind == _BARRED and score >= threshold[s]:
                     memo.barred_at, memo.barred_below = time, below
@@ -188,7 +193,7 @@ def _decide(
                     if not memo.began and not dismissed:
                         memo.peak = memo.peak_share = 0
                     memo.began = memo.began or time
-                elif kind != _FAR_OUT and (kind == _BARRED or score < hold[s] or (waiting and kind == _BACK)):
+                elif not held and (kind == _BARRED or score < hold[s] or (waiting and kind == _BACK)):
                     memo.began = 0
                 lasted, muted[s, t] = time - memo.began, adapting or dismissed or kind == _BARRED
                 if memo.began and not dismissed:
@@ -205,6 +210,17 @@ def _decide(
             elif memo.began and time - memo.last_point <= patience and memo.raised_until >= time:
                 memo.raised_until = max(memo.raised_until, time + step)
             flags[s, t] = time < memo.raised_until
+
+
+@kernel
+def _is_held(memo: Any, point: Any) -> bool:
+    """Whether the value keeps a running alert up. One that has lasted must not flap at the band's edge."""
+    away = _HALF_OUT <= point.kind < _FORCED and point.off * memo.peak > 0
+    memo.outside = memo.outside + (away and point.kind >= _OUT) if memo.began else 0
+    memo.back = 0 if away else memo.back + 1
+    return point.kind == _FAR_OUT or (
+        memo.outside >= _LASTING and memo.back < _PAUSE and point.kind != _BARRED
+    )
 
 
 @kernel

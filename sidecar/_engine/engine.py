@@ -52,7 +52,7 @@ def can_score(classifier: Classifier) -> bool:
     """Whether the engine has every feature that the classifier reads."""
     pipeline = Pipeline(Settings(), classifier.inputs)
     known = set(pipeline.names if classifier.inputs == "features" else pipeline.published_names)
-    return all(known.issuperset(forest.names) for forest in classifier.forests)
+    return known >= classifier.reads
 
 
 class Engine:
@@ -142,13 +142,15 @@ class Engine:
         verdicts = Verdicts(
             start, value, scores, expected, lower, upper, flag, threshold, fleet, reason, muted
         )
-        for chunk in self.chunks(start, values, fleet_features):
+        for chunk in self.chunks(start, values, fleet_features, score):
             value[chunk.series, chunk.steps] = np.where(np.isfinite(chunk.values), chunk.values, np.nan)
             if score:
                 self._judge(chunk, verdicts, hold)
         return verdicts
 
-    def chunks(self, start: int, values: F32, fleet_features: F32 | None) -> Iterator[Chunk]:
+    def chunks(
+        self, start: int, values: F32, fleet_features: F32 | None, rows: bool = True
+    ) -> Iterator[Chunk]:
         """Advance the features alone, a piece at a time."""
         self._check(start, values)
         step, length, pipeline = self.settings.step, values.shape[1], self._pipeline
@@ -175,7 +177,7 @@ class Engine:
                     marks,
                     points,
                     absent,
-                    pipeline.run(state, points, dates, marks, fleet),
+                    pipeline.run(state, points, dates, marks, fleet, rows),
                 )
         self.next_time = start + length * step
 

@@ -135,7 +135,7 @@ def _off_trend(levels: F64, lag: int, work: F64) -> float:
     if total != total or earlier[3] != earlier[3]:
         return np.nan
     for day in range(_CREEP_DAYS):
-        if not changes[day] / total > 0.4 / _CREEP_DAYS:
+        if not changes[day] / total > 0.6 / _CREEP_DAYS:
             return 0.0
     least = max(_LEAST_CREEP * abs(levels[_CREEP_DAYS]), _CREEP_DEVIATIONS * usual, _CREEP_DAYS * abs(trend))
     return total if abs(total) > least else 0.0

@@ -23,7 +23,8 @@ class Forest:
     leads to itself. `value` is a leaf's output, or the mean output below an inner node. Features are
     known by name, so a forest outlives a change in their order. They must not be NaN.
 
-    Most rows are plainly ordinary: one that is below `cutoff` after `screen` trees skips the rest.
+    Most rows are plainly ordinary. The first `screen` trees give the output of a row that they put
+    below `cutoff`, and the other trees alone give that of the rest.
     """
 
     names: tuple[str, ...]
@@ -46,6 +47,7 @@ class Forest:
         if self.screen:
             _walk(columns, rows, self.roots[: self.screen], self.depths[: self.screen], *nodes, out)
             rows = rows[out >= self.cutoff]
+            out[rows] = 0
         _walk(columns, rows, self.roots[self.screen :], self.depths[self.screen :], *nodes, out)
         return out
 
@@ -70,7 +72,7 @@ class Forest:
         """How far each feature moved one row's output from the mean, along the row's own paths."""
         feature = self._positions(names)
         shares = np.zeros(len(names))
-        nodes = self.roots
+        nodes = self.roots[self.screen :]
         for _ in range(int(self.depths.max(initial=0))):
             children = self.left[nodes] + (row[feature[nodes]] > self.split[nodes])
             np.add.at(shares, feature[nodes], self.value[children] - self.value[nodes])

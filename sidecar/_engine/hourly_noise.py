@@ -13,6 +13,7 @@ _HOURS = _DAYS * 24 + _WIDEST + 1
 _LEAST_SHARE = 0.01  # of the noisiest hour's reach: an hour with no noise at all has only been lucky
 
 AT_HOUR = declare("at_hour", "at_hour_mean3", "at_hour_mean8")  # the departure, in this hour's reach
+LEAST_SCALES = (1.0, 0.6, 0.4)  # what plain noise gives: the first days, when these are 0, must not set them
 _MEMO = np.dtype(
     [("hour", "i8"), ("widest", "f8"), ("reach", "f8", 2), ("trail", "f4", 8), ("peaks", "f4", (_HOURS, 2))]
 )

@@ -1,7 +1,7 @@
 """Turns points into rows of features: the expected value, residuals and detectors, scales, context."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,7 @@ from sidecar._engine.classifier import Inputs
 from sidecar._engine.fleet import FLEET_FEATURES
 from sidecar._engine.marks import HOLIDAY, INCIDENT, MAINTENANCE, U8, Marks
 from sidecar._engine.records import Records, from_rows, names_of, write_rows
+from sidecar._engine.rules import RULES
 from sidecar._settings import HOUR, Settings
 
 State = dict[str, NDArray[Any]]
@@ -38,8 +39,22 @@ DEFAULT_CONFIGURATIONS: dict[str, list[tuple[Any, ...]]] = {
     "wavelet": [(3, "mid"), (3, "high")],
 }
 _WARM_POINTS = 60
-_STAGES = (
-    *(expectation.EXPECTATION, residuals.RESIDUALS, rarity.RARITY),
+
+
+class _Stages(NamedTuple):
+    """What each kernel says of each point."""
+
+    baseline: Records
+    moved: Records
+    own: Records
+    rare: Records
+    stalled: Records
+    at_hour: Records
+    around: Records
+
+
+_DECLARED = (
+    *(seasonal.BASELINE, expectation.EXPECTATION, residuals.RESIDUALS, rarity.RARITY),
     *(stalls.STALLS, hourly_noise.AT_HOUR, context.CONTEXT),
 )
 
@@ -88,62 +103,72 @@ class Pipeline:
 
         own, at_hour = names_of(residuals.RESIDUALS), names_of(hourly_noise.AT_HOUR)
         sources = [*own, *at_hour, *(name for d in self._default for name in d.names)]
-        unitless = {*residuals.UNITLESS, *at_hour}
+        unitless = {*residuals.UNITLESS}
         unitless.update(name for d in self._default if not d.in_series_unit for name in d.names)
         self._banded = np.array([sources.index("seasonal"), sources.index("at_hour")])
-        self._unitless = np.array([name in unitless for name in sources])
+        least = dict.fromkeys(unitless, 1e-3) | dict(zip(at_hour, hourly_noise.LEAST_SCALES, strict=True))
+        self._least = np.array([least.get(name, 0) for name in sources], np.float32)
         scaled = [f"{source}.{scale}" for source in sources for scale in scales.NAMES]
         self._unsigned = [row for row, name in enumerate(scaled) if name.startswith(("jitter", "ma_of_diff"))]
         self._reads = np.array([scaled.index(name) for name in names_of(context.READS)])
+        self._needed = np.isin(range(len(sources)), self._reads // len(scales.NAMES))
         unscaled = (
             name for each in (context.CONTEXT, rarity.RARITY, stalls.STALLS) for name in names_of(each)
         )
-        self.names = (*scaled, *unscaled, *FLEET_FEATURES)
+        self.names = (*scaled, *unscaled, *(rule.__name__ for rule in RULES), *FLEET_FEATURES)
         self.published_names = tuple(name for d in self._published for name in d.names)
 
     def new_state(self, count: int) -> State:
         state = ring.new_state(count, self._settings.step, self._vector_days)
         state |= seasonal.new_state(count, self._settings.adapt_after)
-        state |= scales.new_state(count, len(self._unitless))
+        state |= scales.new_state(count, len(self._least))
         for stage in (expectation, residuals, rarity, stalls, hourly_noise, context):
             state |= stage.new_state(count)
         for name, detector in self._detectors.items():
             state |= {f"{name}.{part}": array for part, array in enumerate(detector.new_state(count))}
         return state
 
-    def run(self, state: State, values: F32, dates: Calendar, marks: Marks, fleet: F32 | None) -> Extract:
-        """Advance `state` over `values` ([S, T]). `fleet` is [FLEET_FEATURES, S, T]."""
+    def run(
+        self, state: State, values: F32, dates: Calendar, marks: Marks, fleet: F32 | None, wanted: bool = True
+    ) -> Extract:
+        """Advance `state` over `values` ([S, T]), and give rows if `wanted`. `fleet` is [features, S, T]."""
         offsets, at, packed, recent = residuals.pack(values, state["recent"], state["seen"])
         count, series = len(at), np.repeat(np.arange(len(values)), np.diff(offsets))
         earlier = np.empty((self._vector_days, count), np.float32)
         block = Block(offsets, packed, recent, state["seen"], dates.times[at], dates.day_seconds[at], earlier)
-        baseline = self._baseline(state, block, at, dates, marks)
-        columns, expected, band = self._features(state, block, baseline, marks.points[marks.row[series], at])
-        columns[-len(FLEET_FEATURES) :] = 0 if fleet is None else fleet[:, series, at]
+        found = _Stages(*(np.zeros(count, each) for each in _DECLARED))
+        columns = np.empty((len(self.names), count), np.float32)
+        outputs = np.empty((len(self.published_names), count), np.float32)
 
-        age = block.times - state["context"]["born"][series] + self._settings.step
-        warm = (age >= HOUR) | (np.arange(1, count + 1) + (block.seen - offsets[:-1])[series] >= _WARM_POINTS)
-        rows: dict[Inputs, Rows] = {"features": Rows(self.names, columns, at, expected, band, warm)}
-        if self._published:
-            outputs = np.empty((len(self.published_names), count), np.float32)
-            self._detect("published", self._published, state, block, outputs)
-            severities = np.nan_to_num(np.abs(outputs, out=outputs), copy=False)
-            rows[self._extra] = Rows(self.published_names, severities, at, expected, band, warm)
+        self._predict(state, block, at, dates, marks, found.baseline)
+        band = self._measure(state, block, marks.points[marks.row[series], at], found, columns, wanted)
+        self._detect("published", self._published, state, block, outputs)
+        numbers = np.arange(1, count + 1) + (block.seen - offsets[:-1])[series]
         state["seen"] += np.diff(offsets)
+        if not wanted:
+            return Extract(offsets, {})
+
+        self._complete(columns, found)
+        columns[-len(FLEET_FEATURES) :] = 0 if fleet is None else fleet[:, series, at]
+        age = block.times - state["context"]["born"][series] + self._settings.step
+        shown = at, *_as_shown(found, band), (age >= HOUR) | (numbers >= _WARM_POINTS)
+        rows: dict[Inputs, Rows] = {"features": Rows(self.names, columns, *shown)}
+        if self._published:
+            severities = np.nan_to_num(np.abs(outputs, out=outputs), copy=False)
+            rows[self._extra] = Rows(self.published_names, severities, *shown)
         return Extract(offsets, rows)
 
-    def _baseline(self, state: State, block: Block, at: I64, dates: Calendar, marks: Marks) -> Records:
+    def _predict(
+        self, state: State, block: Block, at: I64, dates: Calendar, marks: Marks, out: Records
+    ) -> None:
         step, window = self._settings.step, seasonal.window_hours(self._settings.adapt_after)
-        earlier, baseline = np.empty(len(at), ring.EARLIER), np.empty(len(at), seasonal.BASELINE)
-        marked = marks.hours, marks.row, marks.first_hour
+        earlier, marked = np.empty(len(at), ring.EARLIER), (marks.hours, marks.row, marks.first_hour)
         memory = (state[f"ring.{part}"] for part in ("coarse", "fine", "frames", "open", "memo"))
         grid = int(dates.times[0]) // step, step, dates.lags, dates.changing
         ring.advance(*memory, block.offsets, at, block.values, *grid, *marked, block.earlier, earlier)
         points, days = (block.offsets, at, block.times, block.values), (dates.lags, dates.weekdays)
-        seasonal.advance(
-            state["hourly"], state["seasonal"], *points, step, window, *days, *marked, earlier, baseline
-        )
-        return baseline
+        hours = state["hourly"], state["seasonal"]
+        seasonal.advance(*hours, *points, step, window, *days, *marked, earlier, out)
 
     def _detect(self, path: str, detectors: list[Detector], state: State, block: Block, out: F32) -> None:
         row = 0
@@ -154,20 +179,16 @@ class Pipeline:
             detector.run(block, tuple(memory), out[row : row + len(detector.configurations)])
             row += len(detector.configurations)
 
-    def _features(self, state: State, block: Block, baseline: Records, marks: U8) -> tuple[F32, F64, F64]:
-        """The columns, but for the fleet's; the expected values; and their band."""
-        step, count, seen, offsets, times = (
-            self._settings.step,
-            len(marks),
-            block.seen,
-            block.offsets,
-            block.times,
-        )
-        points = offsets, times, block.values, step
+    def _measure(
+        self, state: State, block: Block, marks: U8, found: _Stages, columns: F32, wanted: bool
+    ) -> F64:
+        """Fill `found` and the scaled columns, and give the band."""
+        baseline, moved, own, rare, stalled, at_hour, around = found
+        step, seen, offsets, times = self._settings.step, block.seen, block.offsets, block.times
+        points, count = (offsets, times, block.values, step), len(times)
         maintenance, holiday, labelled = (marks & bit > 0 for bit in (MAINTENANCE, HOLIDAY, INCIDENT))
         scheduled = maintenance | holiday
         ignored, floor, reach = scheduled | labelled, np.empty(count), np.empty((2, count))
-        moved, own, rare, stalled, at_hour, around = (np.zeros(count, each) for each in _STAGES)
 
         expectation.advance(state["expectation"], *points, holiday, baseline, moved)
         windows = state["ranked"], state["offs"], state["trails"]
@@ -175,42 +196,34 @@ class Pipeline:
         events = state["rarity.memo"], state["rarity.events"], state["rarity.labelled"]
         rarity.advance(*events, offsets, times, own, floor, labelled, ignored, rare)
         stalls.advance(state["stalls"], *points, float(self._settings.adapt_after), own, scheduled, stalled)
-        hourly_noise.advance(
-            state["hourly_noise"], seen, offsets, times, step, own, floor, ignored, at_hour, reach
-        )
+        hours = state["hourly_noise"], seen, offsets, times, step
+        hourly_noise.advance(*hours, own, floor, ignored, at_hour, reach)
 
-        sources = np.empty((len(self._unitless), count), np.float32)
+        sources, bands = np.empty((len(self._least), count), np.float32), np.empty((2, 2, count))
         self._detect("default", self._default, state, block, write_rows(sources, own, at_hour))
-        columns, bands = np.empty((len(self.names), count), np.float32), np.empty((2, 2, count))
-        scaled, unscaled = (
-            columns[: len(sources) * len(scales.NAMES)],
-            columns[len(sources) * len(scales.NAMES) :],
-        )
         tallies = state["tallies"], state["past"], state["scales"], state["spells"]
-        sizes = self._unitless, floor, ignored, scales.spell_length(step), self._banded
-        scales.advance(*tallies, offsets, times, sources, *sizes, scaled, bands)
+        sizes = self._needed | wanted, self._least, floor, ignored, scales.spell_length(step), self._banded
+        scales.advance(*tallies, offsets, times, sources, *sizes, columns, bands)
         band = np.maximum(np.fmin(bands[0], np.maximum(bands[1], 1) * reach), floor)
 
-        found = (
-            own,
-            baseline,
-            moved,
-            stalled,
-            scheduled,
-            floor,
-            band,
-            from_rows(context.READS, scaled[self._reads]),
-        )
-        context.advance(state["context"], seen, *points, *found, around)
-        write_rows(unscaled, around, rare, stalled)
-        context.orient(scaled, around["side"].copy())
+        known, scaled = (own, baseline, moved, stalled), from_rows(context.READS, columns[self._reads])
+        context.advance(state["context"], seen, *points, *known, scheduled, floor, band, scaled, around)
+        return band
+
+    def _complete(self, columns: F32, found: _Stages) -> None:
+        """The columns that follow from the others, and that no state depends on."""
+        scaled = columns[: len(self._least) * len(scales.NAMES)]
+        context.orient(scaled, found.around["side"].copy())
         scaled[self._unsigned] = np.abs(scaled[self._unsigned])
-        return columns, *_as_shown(moved, stalled, band)
+        write_rows(columns[len(scaled) :], found.around, found.rare, found.stalled)
+        features = dict(zip(self.names, columns, strict=True))
+        for rule in RULES:
+            features[rule.__name__][:] = rule(features)
 
 
-def _as_shown(moved: Records, stalled: Records, band: F64) -> tuple[F64, F64]:
+def _as_shown(found: _Stages, band: F64) -> tuple[F64, F64]:
     """An expected value and a band that agree with a creep or an overdue job. A frozen value has no band."""
-    shift = stalled["raw.overdue"] - moved["creep"]
+    shift = found.stalled["raw.overdue"] - found.moved["creep"]
     np.minimum(band, np.abs(shift) / 2, out=band, where=shift != 0)
-    band[:, stalled["frozen"] > 0] = np.nan
-    return moved["expected"] + shift, band
+    band[:, found.stalled["frozen"] > 0] = np.nan
+    return found.moved["expected"] + shift, band

@@ -20,6 +20,7 @@ _CLASSES, _EACH, _LABELLED = 5, 6, 4
 _GATE = 4.5  # usual distances from the expected value at which an event begins
 _GROSS = 4.0  # gates: a fainter incident has no like that could be told from noise
 _LARGER, _LONGER = 1.35, 1.5  # how far an event may pass another and still be the same thing
+_LEVEL = 0.78  # of its peak, that the mean of a plateau reaches
 _LIMIT = 100.0
 
 RARITY = declare(
@@ -27,6 +28,7 @@ RARITY = declare(
     "event.size",  # its peak so far, in gates
     "rarity.precedents",  # earlier events that were about as large and as long, or more
     "rarity.alike",  # those of them that were not much larger
+    "rarity.plateaus",  # those of them that kept level for some points, as a job does
     "rarity.record",  # its peak, against the largest of those that were long enough
     "rarity.several",  # and against the third largest
     "rarity.spread",  # the second largest against the fifth: near 1 for a job
@@ -34,10 +36,10 @@ RARITY = declare(
     "rarity.since",  # days since the last precedent
     "rarity.labelled",  # 1 if it is like a labelled incident
 )
-_EVENT = [("began", "u4"), ("peak", "f4"), ("length", "f4")]
+_EVENT = [("began", "u4"), ("peak", "f4"), ("length", "u2"), ("level", "u2")]
 _MEMO = np.dtype(
     [(name, "i8") for name in ("count", "began", "length", "side", "pause", "in_label", "labels")]
-    + [(name, "f8") for name in ("usual", "peak", "label_peak")]
+    + [(name, "f8") for name in ("usual", "peak", "total", "label_peak")]
 )
 
 
@@ -81,11 +83,12 @@ def advance(
                 memo.label_peak = 0
             if not memo.length and abs(off) > gate and memo.count >= 20 and (labelled[n] or not ignored[n]):
                 memo.began, memo.side, memo.peak, memo.in_label = time, 1 if off > 0 else -1, 0.0, 0
-                memo.pause, memo.length = 0, 1
+                memo.pause, memo.length, memo.total = 0, 1, 0.0
             elif memo.length and not memo.pause:
                 memo.length += 1
             if memo.length:
                 memo.peak = max(memo.peak, memo.side * off)
+                memo.total += memo.side * off * (not memo.pause)
                 memo.in_label |= labelled[n]
                 row = out[n]
                 row["event.length"], row["event.size"] = min(memo.length, 500), min(memo.peak / gate, _LIMIT)
@@ -124,6 +127,7 @@ def _compare(memo: Any, events: Any, time: int, peaks: F64, lengths: F64, row: A
         if large and long:
             row["rarity.precedents"] += 1
             row["rarity.alike"] += peak < 1.5 * memo.peak
+            row["rarity.plateaus"] += events[k].level and peak < 3 * memo.peak
             latest = max(latest, began)
         for j in range(len(peaks) if long else 0):
             peaks[j], peak = max(peaks[j], peak), min(peaks[j], peak)
@@ -161,4 +165,6 @@ def _remember(memo: Any, both_sides: Any, incidents: Any, gate: float) -> None:
         if k // _EACH == kind and worth < least:
             slot, least = k, worth
     if memo.peak > least:
-        events[slot].began, events[slot].peak, events[slot].length = memo.began, memo.peak, memo.length
+        kept = events[slot]
+        kept.began, kept.peak, kept.length = memo.began, memo.peak, min(memo.length, 60_000)
+        kept.level = memo.length >= 4 and memo.total > _LEVEL * memo.peak * memo.length

@@ -20,16 +20,14 @@ def reason_codes(rows: Rows, series: I64, flags: Mask, forced: Mask, absent: Mas
 def classify(columns: F32, names: tuple[str, ...]) -> I64:
     """The first that holds, for each row."""
     feature = dict(zip(names, columns, strict=True))
-    far, habit = feature["seasonal.daily"], feature["rarity.spread"] < 2
+    far, size, several = feature["seasonal.daily"], feature["event.size"], feature["rarity.several"]
     holds = {
         "frozen": feature["frozen"] > 0,
         "overdue": feature["overdue"] > 0,
         "drift": feature["creeping"] > 0,
         "labelled": feature["rarity.labelled"] > 0,
-        "for_hour": (far < 1) & (feature["at_hour.daily"] > 1),
-        "worse": habit
-        & (feature["event.size"] > 4 * feature["rarity.several"])
-        & (feature["event.size"] > 0),
+        "for_hour": (feature["new_for_hour"] > 0) | (far < 1) & (feature["at_hour.daily"] > 1),
+        "worse": (size > 6 * several) | (size > 6) & (feature["rarity.length"] > 0),
         "sudden": (far < 1) & (feature["seasonal60.daily"] > far),
     }
     return np.select(list(holds.values()), [REASON[name] for name in holds], REASON["unusual"])

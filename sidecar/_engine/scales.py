@@ -56,7 +56,8 @@ def advance(
     offsets: I64,
     times: I64,
     residuals: F32,
-    unitless: Mask,
+    wanted: Mask,
+    least: F32,
     floor: F64,
     ignored: Mask,
     spell: int,
@@ -64,14 +65,18 @@ def advance(
     out: F32,
     band: F64,
 ) -> None:
-    """Fill `out` ([residuals * NAMES, N]), and `band` ([banded, 2, N]) with their `daily` scales."""
+    """Fill `out` ([residuals * NAMES, N]) where `wanted`, and `band` with the `daily` scales of `banded`.
+
+    No scale is below its residual's `least`, or, if that is 0, below the point's `floor`.
+    """
     for s in range(len(memos)):
         memo, tally, scale = memos[s], tallies[s], scales[s]
         first = offsets[s]
         while first < offsets[s + 1]:
             last = min(offsets[s + 1], first + spell - memo.in_spell)
-            for k in range(len(unitless)):
-                _divide(residuals, k, first, last, scale, unitless[k], floor, memo.spells > 0, out)
+            for k in range(len(least)):
+                if wanted[k]:
+                    _divide(residuals, k, first, last, scale, least[k], floor, memo.spells > 0, out)
                 for n in range(first, last):
                     value = residuals[k, n]
                     if value == value and not ignored[n]:
@@ -95,7 +100,7 @@ def _divide(
     first: int,
     last: int,
     scale: F32,
-    unitless: bool,
+    own_floor: float,
     floor: F64,
     warm: bool,
     out: F32,
@@ -107,7 +112,7 @@ def _divide(
         for n in range(len(values)):
             value = values[n]
             size = up if value > 0 else down
-            least = np.float32(1e-3) if unitless else np.float32(floors[n])
+            least = np.float32(own_floor) if own_floor else np.float32(floors[n])
             ratio = value / (size if size > least else least)
             ratio = np.float32(LIMIT) if ratio > LIMIT else ratio
             ratio = np.float32(-LIMIT) if ratio < -LIMIT else ratio

@@ -20,7 +20,10 @@ STALLS = declare(
     "raw.overdue",  # the size of a burst that is overdue, in the series' unit; else 0
 )
 _MEMO = np.dtype(
-    [(name, "i8") for name in ("last", "moved", "still", "changes", "count", "ran", "streak", "in_burst")]
+    [
+        (name, "i8")
+        for name in ("last", "moved", "still", "changes", "count", "ran", "burst_at", "streak", "in_burst")
+    ]
     + [(name, "f8") for name in ("sticks", "usual", "size", "peak", "period", "foreseen")]
     + [("stills", "f8", 3), ("lapses", "i8", 3)]
 )
@@ -56,7 +59,7 @@ def advance(
                     np.floor((time - memo.ran) / memo.period + 0.2) * memo.period
                 )  # it may have run
             _follow_bursts(memo, time, step, own.median60, own.seasonal)
-            late = time - memo.ran - 1.5 * memo.period - _GRACE
+            late = time - max(memo.ran, memo.burst_at) - 1.5 * memo.period - _GRACE
             if 0 < late < adapt_after and _is_counted_on(memo, step, x):
                 out[n]["raw.overdue"] = memo.size
             memo.last = time
@@ -91,10 +94,9 @@ def _frozen(memo: Any, time: int, x: float, moved: bool, ignored: bool, adapt_af
 def _follow_bursts(memo: Any, time: int, step: int, rise: float, off: float) -> None:
     """Until a rhythm is found, the largest recent bursts are the ones that are timed."""
     least = max(_BURST * memo.usual, 0.3 * memo.size)
-    memo.count += 1
-    memo.usual += ((min(abs(rise), least) if memo.count > 20 else abs(rise)) - memo.usual) / min(
-        memo.count, 1000
-    )
+    if memo.count <= 20 or not (memo.in_burst or rise > least):
+        memo.count += 1
+        memo.usual += (abs(rise) - memo.usual) / min(memo.count, 1000)
     if memo.streak < 3:
         memo.size *= 1 - min(step / (4 * _DAY), 0.5)
     if memo.in_burst:
@@ -104,7 +106,7 @@ def _follow_bursts(memo: Any, time: int, step: int, rise: float, off: float) -> 
             steady = memo.size + (min(memo.peak, 2 * memo.size) - memo.size) / 4
             memo.size = steady if memo.streak >= 3 else max(memo.size, memo.peak)
     elif rise > least and memo.count > 20:
-        memo.in_burst, memo.peak = 3, rise
+        memo.in_burst, memo.peak, memo.burst_at = 3, rise, time
         memo.foreseen += ((off < rise / 2) - memo.foreseen) / 4
         gap = time - memo.ran
         if abs(gap - memo.period) <= min(0.2 * memo.period, _DAY / 8) + step:

@@ -8,8 +8,10 @@ import numpy as np
 from sidecar._compiled import F32, F64
 from sidecar._engine.classifier import Classifier
 from sidecar._engine.pipeline import Rows
+from sidecar._engine.reasons import classify
 from sidecar._settings import DAY, HOUR, Settings
 from sidecar._track import Track
+from sidecar._verdicts import REASON
 
 _MOST = 4
 _TELLING = 0.2  # of the distance from the expected value: a smaller distance explains nothing
@@ -17,10 +19,15 @@ _TELLING = 0.2  # of the distance from the expected value: a smaller distance ex
 # The start of a feature's name, and the topic that it speaks of. The first match counts.
 _TOPICS = (
     (("fleet",), "fleet"),
+    (("frozen",), "frozen"),
+    (("overdue",), "overdue"),
+    (("creeping",), "drift"),
+    (("at_hour", "hour_run", "new_for_hour"), "for_hour"),
+    (("unheard_of", "rarity", "event"), "worse"),
     (("jitter", "ma_of_diff", "bursts"), "jitter"),
     (("repeats", "zero"), "flat"),
     (("gap",), "gap"),
-    (("age", "days", "side"), "history"),
+    (("age", "days", "side", "coarse", "hourly", "step_seconds"), "history"),
     (("run",), "run"),
     (("echo", "near_echo", "week_echo", "beyond"), "unseen"),
     (("step.max",), "onset"),
@@ -33,6 +40,11 @@ _TOPICS = (
 )
 _DESCRIPTIONS = {
     "fleet": "surprise of the KPI's other series",
+    "frozen": "a noisy value that stands still",
+    "overdue": "a regular job that has not run",
+    "drift": "slow change over days",
+    "for_hour": "distance against this hour's own noise",
+    "worse": "size and length against earlier bursts",
     "jitter": "jitter against its usual level",
     "flat": "repeated or zero values",
     "gap": "a gap just before",
@@ -64,14 +76,17 @@ def reasons(track: Track, settings: Settings, classifier: Classifier, rows: Rows
     """For the last of `rows`. The forests' own contributions choose and order the reasons."""
     row = rows.columns[:, -1]
     raised: dict[str, float] = defaultdict(float, {"days": 1.0} if classifier.inputs == "muninn" else {})
-    for forest in classifier.forests:
-        for name, share in zip(rows.names, forest.contributions(row, rows.names), strict=True):
-            raised[_topic(name)] += float(share)
+    for name, share in zip(rows.names, classifier.contributions(row, rows.names), strict=True):
+        raised[_topic(name)] += float(share)
     sentences = _sentences(track, rows)
+    if "side" in rows.names:  # the reason that goes out with the flag comes first
+        kind = list(REASON)[classify(rows.columns[:, -1:], rows.names)[0]]
+        if kind in sentences:
+            raised[kind] = 1.01 * max(1e-3, *raised.values())
     raised = {topic: share for topic, share in raised.items() if share > 0 and sentences.get(topic) != ""}
     total = sum(raised.values())
     found = [
-        Reason(sentences.get(topic, _DESCRIPTIONS[topic]), share / total)
+        Reason(sentences.get(topic) or _DESCRIPTIONS[topic], share / total)
         for topic, share in sorted(raised.items(), key=lambda item: -item[1])[:_MOST]
         if share >= 0.05 * total
     ]
@@ -131,7 +146,30 @@ def _sentences(track: Track, rows: Rows) -> dict[str, str]:
         alike = round(feature["near_echo"] * feature["days"])
         unseen = f"{alike or 'none'} of {feature['days']:.0f} earlier days had the like around this time"
         found["unseen"] = unseen if feature["days"] > 1 else ""
+        found |= _special_sentences(track, feature, value, float(rows.expected[-1]), before)
     return found
+
+
+def _special_sentences(
+    track: Track, feature: dict[str, float], value: float, expected: float, before: F32
+) -> dict[str, str]:
+    moved = np.flatnonzero(before != np.float32(value))
+    still = _duration((len(before) - 1 - int(moved.max(initial=-1))) * track.step)
+    size, record = feature["at_hour.daily"], feature["rarity.record"]
+    worse = ""
+    if 1.35 < record < 100:
+        worse = f"{record:.1f} times the largest burst of this length in four weeks"
+    elif feature["event.length"] > 1 and not feature["rarity.precedents"]:
+        lasted = _duration(int(feature["event.length"]) * track.step)
+        worse = f"no departure this large has lasted {lasted} in four weeks"
+    return {
+        "frozen": f"its value has not changed for {still}, though it is usually noisy",
+        "overdue": f"a regular job, which takes it to about {expected:.3g}, has not run",
+        "drift": f"a slow change: {_against(value, expected, 'the trend that it left three days ago')}",
+        "for_hour": f"{size:.1f} times as far out as it strays at this time of day" if size > 1 else "",
+        "worse": worse,
+        "labelled": "as large as an incident that was labelled",
+    }
 
 
 def _onset(values: F32 | F64, off: float, step: int) -> str:

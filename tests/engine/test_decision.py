@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from sidecar._engine.engine import Engine
 from sidecar._engine.replay import explain, replay
 from sidecar._settings import DAY, HOUR, Settings
 from sidecar._starter import load_starter
@@ -141,3 +142,42 @@ def test_an_alert_is_explained_by_true_figures():
 def test_a_broken_bound_is_the_first_reason():
     [first, *_] = explain(track(wave()), Settings(lower_bound=200), load_starter(), START + 60 * AT)
     assert first.text == "below the configured minimum of 200"
+
+
+class Live:
+    """A fault of 50 that is ten minutes old."""
+
+    def __init__(self, values, **settings):
+        self.values, self.at = values.astype(np.float32)[None], 0
+        self.engine = Engine(Settings(**settings), load_starter())
+        self.engine.add(["{}"])
+        assert self.flags(AT + 10)[-1]
+
+    def flags(self, count):
+        start, self.at = self.at, self.at + count
+        return self.engine.advance(START + 60 * start, self.values[:, start : self.at]).flag[0]
+
+
+@pytest.mark.parametrize("kind", ["normal", "maintenance"])
+@pytest.mark.parametrize("settings", [{}, {"upper_bound": 130}])
+def test_a_verdict_ends_the_alert_until_things_get_clearly_worse(kind, settings):
+    values = faulty(200, 50)
+    values[AT + 100 : AT + 200] += 60
+    live = Live(values, **settings)
+    live.engine.mark([span(kind, 0, 9)])
+    assert not np.concatenate([live.flags(1), live.flags(89)]).any()
+    assert np.concatenate([live.flags(1), live.flags(20)]).all()
+
+
+def test_removing_the_verdict_brings_the_alert_back():
+    live = Live(faulty(200, 50))
+    live.engine.mark([span("normal", 0, 9)])
+    assert not live.flags(5).any()
+    live.engine.mark([])
+    assert live.flags(5).all()
+
+
+def test_a_lasting_departure_at_the_edge_of_the_band_is_one_alert():
+    values = faulty(300, 5)
+    values[AT : AT + 10] += 30
+    assert flagged(values)[:300] == list(range(300))

@@ -42,9 +42,18 @@ def test_trees_that_point_outside_their_arrays_are_refused(booster):
         Forest.from_arrays(arrays | {"left": arrays["left"] + 5})
 
 
-def test_the_starter_model_is_small_and_splits_on_every_detector_family():
+def test_the_starter_model_is_small_and_splits_on_every_detector_family_but_the_bare_value():
     [forest] = load_starter().forests
     used = {forest.names[index] for index in forest.feature[np.isfinite(forest.split)]}
     assert SHIPPED.stat().st_size < 2_000_000
     assert can_score(load_starter())
-    assert [kind.family for kind in DETECTORS if not any(name.startswith(kind.family) for name in used)] == []
+    assert [kind.family for kind in DETECTORS if not any(name.startswith(kind.family) for name in used)] == [
+        "threshold"
+    ]
+
+
+def test_a_screen_settles_the_low_rows_and_leaves_the_rest_to_the_other_trees(booster):
+    first, rest = Forest.from_rules({"d": 2.0}), Forest.from_lightgbm(booster, NAMES)
+    stored = Forest.from_arrays(first.screening(rest, cutoff=1.0).to_arrays())
+    expected = np.where(ROWS[:, 3] > 0.5, rest.predict(ROWS.T, NAMES), 0)
+    np.testing.assert_allclose(stored.predict(ROWS.T, NAMES), expected)

@@ -1,0 +1,66 @@
+"""Features of 0 or 1 that state what the data sets cannot teach, as they disagree or lack the case.
+
+The starter model gives each a fixed weight, and labels can overrule it like any other.
+"""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from sidecar._compiled import F32, Mask
+
+Features = Mapping[str, F32]
+
+
+def new_for_hour(f: Features) -> Mask:
+    """Far beyond all that this hour has seen, though other hours are as noisy."""
+    return (
+        (f["at_hour.daily"] > 3)
+        & (f["at_hour.record"] > 1.3)
+        & (f["seasonal.quiet"] < 3)
+        & (f["seasonal.share"] > 0.3)
+    )
+
+
+def familiar(f: Features) -> Mask:
+    """A brief burst to a multiple of the level, or a job of one size or shape, with three precedents.
+
+    Repeated spikes of less than that are what some teams mean by an incident. So is a loss of nearly all.
+    """
+    up, share = f["side"] > 0, f["seasonal.share"]
+    burst = up & (share >= 1.5) & (f["step_seconds"] * f["event.length"] < 3000)
+    job = (f["rarity.alike"] >= 3) & (f["rarity.spread"] < 1.5) & (f["event.size"] >= 6)
+    job |= (f["rarity.plateaus"] >= np.maximum(3, 0.6 * f["rarity.precedents"])) & (f["event.size"] >= 1.5)
+    loss = ~up & (share > 0.85) & (f["median60.typical"] > 4)
+    return (f["rarity.precedents"] >= 3) & (burst | job) & ~loss & ~new_for_hour(f)
+
+
+def unheard_of(f: Features) -> Mask:
+    """Gross, lasting, and twice all that the last weeks had."""
+    gross = (f["event.size"] >= 6) & (f["seasonal.share"] > 0.4) & (f["event.length"] >= 3)
+    return gross & (f["rarity.record"] >= 2) & (f["seasonal.record"] >= 1.5) & (f["age"] >= 3)
+
+
+def slight_dip(f: Features) -> Mask:
+    """Of a few points, and less than a third."""
+    return (f["side"] < 0) & (abs(f["seasonal.share"]) < 0.3) & (f["event.size"] < 6) & (f["run.length"] < 5)
+
+
+def coarse(f: Features) -> Mask:
+    """A day of few points has a lower extreme, so the same ratio to it is less of a surprise."""
+    return f["step_seconds"] >= 300
+
+
+def hourly(f: Features) -> Mask:
+    """More so, unless much of the value is lost."""
+    return (f["step_seconds"] >= 1800) & ((f["side"] > 0) | (f["seasonal.share"] < 0.4))
+
+
+RULES: tuple[Callable[[Features], Mask], ...] = (
+    new_for_hour,
+    familiar,
+    unheard_of,
+    slight_dip,
+    coarse,
+    hourly,
+)
