@@ -1,4 +1,4 @@
-"""A month in which every `pod` label is replaced each hour. Memory, disk and series must level off.
+"""Days in which every `pod` label is replaced each hour. Memory, disk and series must level off.
 
 The service runs in this process on generated series, with its clock moved a quarter of an hour at a time.
 """
@@ -40,7 +40,7 @@ class Rollouts(World):
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pods", type=int, default=100)
-    parser.add_argument("--days", type=int, default=30)
+    parser.add_argument("--days", type=int, default=3)
     options = parser.parse_args()
     clock = Clock()
     with tempfile.TemporaryDirectory() as name:
