@@ -108,7 +108,7 @@ def demo(bench: Bench) -> None:
         stdout=subprocess.PIPE,
         text=True,
     ) as process:
-        next(line for line in process.stdout if "FLAGGED checkouts" in line)
+        next(line for line in process.stdout if "FLAGGED" in line)
         report("Very first run: until the demo flags", f"{time.monotonic() - began:.1f} s")
         wait_for(lambda: bench.http.get(f"http://{address}/-/ready").is_success, "the demo", PATIENCE)
         report("  Until all is compiled and read", f"{time.monotonic() - began:.1f} s")

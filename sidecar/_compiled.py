@@ -116,6 +116,10 @@ def kernel(function: _Function) -> _Function:
     return cast(_Function, Kernel(function))
 
 
+def is_compiling() -> bool:
+    return not all(each.available.is_set() for each in KERNELS)
+
+
 @contextmanager
 def dry_run() -> Iterator[dict[tuple[Kernel, Signature], None]]:
     """Lists the kernels that this thread calls, and compiles none. Those with a result run as Python."""

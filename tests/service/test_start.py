@@ -50,8 +50,8 @@ def test_it_scores_at_once_flags_an_outage_but_no_daily_job_and_ends_as_if_read_
     metrics = scrape(service)
     assert len(metrics.find(SCORE)) == 2 and metrics.reason("orders") is None
     assert (
-        metrics.get("kpi_sidecar_history_seconds") == 3 * HOUR
-        and "3h of history" in service.kpi("orders").detail
+        metrics.get("kpi_sidecar_history_seconds") == 2 * HOUR
+        and "2h of history" in service.kpi("orders").detail
     )
     assert metrics.get("kpi_sidecar_backfill_progress_ratio") == 0 and not service.ready()
 

@@ -43,7 +43,7 @@ _FAILURES: dict[str, Reason] = {"native_histograms": "native_histograms", "too_l
 
 def newest_hours(step: int) -> int:
     """Seconds of history that are quick to read, and enough to score from."""
-    return min(max(3 * HOUR // step, 90), 360) * step
+    return min(max(2 * HOUR // step, 90), 180) * step
 
 
 @dataclass
@@ -60,6 +60,7 @@ class Shared:
     backfills: Gate = field(default_factory=lambda: Gate(width=2, patience=20))
     # A scrape competes for the interpreter with every thread that computes.
     computing: Gate = field(default_factory=lambda: Gate(width=1, patience=0.2))
+    interpreting: Gate = field(default_factory=lambda: Gate(width=1, patience=3))
     writer: TaskQueue = field(default_factory=lambda: TaskQueue("writer"))
     chores: TaskQueue = field(default_factory=lambda: TaskQueue("chores"))
     unreachable: threading.Event = field(default_factory=threading.Event)

@@ -3,12 +3,12 @@
 import math
 import threading
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 import numpy as np
 
-from sidecar._compiled import F32, Mask, impatience
+from sidecar._compiled import F32, Mask, impatience, is_compiling
 from sidecar._config import KpiConfig
 from sidecar._service.cycle.earlier_days import AROUND, EarlierDays
 from sidecar._service.cycle.loop import KpiLoop, Shared, newest_hours
@@ -36,7 +36,13 @@ class ProvisionalLoop(KpiLoop):
         self._days: EarlierDays | None = None
 
     def cycle(self) -> None:
-        super().cycle()
+        """Without their kernels KPIs take turns, so that the first need not wait for the last."""
+        with ExitStack() as turn:
+            if is_compiling():
+                turn.enter_context(self._shared.interpreting.turn())
+            if not is_compiling():
+                turn.close()
+            super().cycle()
         self.answered.set()
 
     def _new_scorer(self, _earlier: Scorer | None) -> Scorer:
