@@ -64,7 +64,7 @@ class Kernel:
         self.available = threading.Event()  # not while another process compiles it
         self.available.set()
         # Counting references is much of a small helper's time, and only a kernel that makes arrays needs it.
-        options = _OPTIONS | {"_nrt": not _ALLOCATORS.isdisjoint(function.__code__.co_names)}
+        options: Any = _OPTIONS | {"_nrt": not _ALLOCATORS.isdisjoint(function.__code__.co_names)}
         self.entry: Any = numba.njit(**options)(function)
         self.entry._cache = self.cache
         self._helper: Any = numba.njit(**options | {"no_cpython_wrapper": True})(function)
