@@ -20,9 +20,10 @@ def test_a_target_that_dies_flagged_stays_flagged_and_one_that_is_retired_never_
 
     def expose(_):
         at = time.time()
-        extra = {"dies": 400 * max(0, at - broke_at[0])}
+        extra = {pod: 3 * noise(np.array([int(at)]), pod)[0] for pod in ("stays", "retired", "dies")}
+        extra["dies"] += 400 * max(0, at - broke_at[0])
         lines = (
-            f'requests_total{{pod="{pod}"}} {100 * (at - times[0]) + extra.get(pod, 0)}\n' for pod in counts
+            f'requests_total{{pod="{pod}"}} {100 * (at - times[0]) + extra[pod]}\n' for pod in list(counts)
         )
         return Reply(body="".join(lines))
 
@@ -37,7 +38,7 @@ def test_a_target_that_dies_flagged_stays_flagged_and_one_that_is_retired_never_
         "prometheus": {"url": prometheus.url, "scrape_gaps": False},
         "kpis": [kpi | {"min_deviation": "15%"}],
     }
-    wait_for(lambda: prometheus.query("up == 1"))
+    wait_for(lambda: prometheus.query("up offset 15s == 1"), "scrapes to fill the range")
     ahead = [0]
     service = start(Service(write_config(config), clock=lambda: time.time() + ahead[0]))
 
@@ -45,6 +46,7 @@ def test_a_target_that_dies_flagged_stays_flagged_and_one_that_is_retired_never_
         service.run_once(train=False)
         return {each.labels["pod"]: each.value for each in scrape(service).find("kpi_anomaly_flag")}
 
+    service.labels.add("requests", "maintenance", now - 20, int(time.time()))  # no scrape had begun
     flags()
     broke_at[0], began = time.time(), time.time()
     del counts["retired"]
