@@ -14,7 +14,8 @@ def nearest(api, time):
 
 
 def test_incidents_are_listed_firing_first_and_then_newest_first(api):
-    found = api.get("/incidents", params={"match": [GROUP, "severity=warning"]}).json()["incidents"]
+    query = {"match": [GROUP, "severity=warning"], "limit": len(DROPS)}
+    found = api.get("/incidents", params=query).json()["incidents"]
     assert [each["start"] for each in found] == pytest.approx(DROPS[::-1], abs=LAG, rel=0)
     assert [each["firing"] for each in found] == [True, False, False]
     assert found[0] in api.get("/status").json()["incidents"]

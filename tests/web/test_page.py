@@ -221,7 +221,7 @@ def test_a_verdict_that_is_not_saved_says_so_and_its_row_comes_back(visit, shop,
 
 
 def test_rows_say_which_alerts_the_model_would_no_longer_give(visit, shop, unasked, monkeypatch):
-    page = visit("/?view=queue&kpi=orders")
+    page = visit("/?view=queue&kpi=orders", viewport={"width": 1280, "height": 1400})  # every row on screen
     listed(page)
     deaf = replace(shop.classifier("orders", "{}"), threshold=2.0)
     taught = replace(shop.kpi("orders"), training=TrainingStatus(trained_at=NOW, message="learnt"))
