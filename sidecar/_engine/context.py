@@ -75,6 +75,7 @@ MEMO = np.dtype(
         ("hour_trail", "f8", 2),
         ("expected", "f8"),
         ("lift", "f8"),
+        ("leeway", "f8"),
         ("onset", "f8"),
         ("peak", "f8"),
         ("bursts", "f8", 2),
@@ -151,15 +152,19 @@ def advance(
 def _is_excused(memo: Any, own: Any, base: Any, moved: Any, width: float, scheduled: bool) -> bool:
     """When the expected value moves at once, the shorter windows see a jump that is no fault."""
     far, lift = abs(own.seasonal), base.aligned - base.plain
-    if scheduled or max(moved.leeway, abs(lift - memo.lift)) > 1.5 * width:
-        memo.excusable = _AFTERMATH
+    leeway = max(moved.leeway, abs(lift - memo.lift))
+    if scheduled or leeway > 1.5 * width:
+        memo.excusable, memo.leeway = _AFTERMATH, leeway
+    memo.leeway *= memo.excusable > 0
     leapt = abs(moved.expected - memo.expected) > 4 * width
     memo.excusable, memo.expected, memo.lift = (
         max(memo.excusable - 1, _AFTER_LEAP * leapt),
         moved.expected,
         lift,
     )
-    if memo.excusable and far <= max(1.3 * width, min(moved.leeway / 3, abs(moved.expected) / 4)):
+    if far < moved.slack:
+        return True
+    if memo.excusable and far <= max(1.3 * width, min(memo.leeway / 3, abs(moved.expected) / 4)):
         return True
     burst = own.median60 - own.seasonal  # how far above its last hour it was expected: a job varies in size
     return burst > 4 * width and far < burst / 3

@@ -18,17 +18,19 @@ _CREEP_DAYS = 3
 _LEAST_CREEP = 0.11  # of the level, over those days
 _CREEP_DEVIATIONS = 12.0  # usual changes from one day to the next
 _SETTLED = 10  # points near the old level, after which the series counts as back
+_SLACK, _SLACK_DAYS = 0.12, 4  # of the expected value
 _HOLIDAY_MEMORY = 1800  # seconds
 _QUIETEST = 0.3  # of an ordinary day, for a series whose weekends do not show what a quiet one is
 
 EXPECTATION = declare(
     "expected",
     "leeway",  # how far a return or a holiday has moved it from the prediction
+    "slack",  # how far it may stray after a return from a quiet level, whose noise the scales still hold
     "creep",  # how far the level has crept from its trend, if that is beyond doubt; else 0
     kind="f8",
 )
 _MEMO = np.dtype(
-    [(name, "i8") for name in ("tick", "near_old", "homeward_until", "holiday_at")]
+    [(name, "i8") for name in ("tick", "near_old", "homeward_until", "slack_until", "holiday_at")]
     + [(name, "f8") for name in ("home", "homeward", "creep", "off", "weekends")]
     + [("blend", "f8", 2), ("gain", "f8", 2), ("levels", "f4", _TICKS * _DAYS)]
 )
@@ -66,6 +68,7 @@ def advance(
                 leeway = abs(expected - base.aligned)
             else:
                 expected, leeway = _on_return(memo, time, x, base)
+            out[n].slack = _SLACK * abs(expected) * (time < memo.slack_until)
             memo.off += (x - base.aligned - memo.off) / 4
             undone = memo.off / memo.creep < -0.6 or holiday[n]  # as when a leaking process is restarted
             out[n].expected, out[n].leeway, out[n].creep = expected, leeway, 0.0 if undone else memo.creep
@@ -157,6 +160,8 @@ def _on_return(memo: Any, time: int, x: float, base: Any) -> tuple[float, float]
     homeward = time < memo.homeward_until and side * memo.homeward > 0.2 * gap
     near = homeward and 3 * miss < abs(x - aligned)
     memo.near_old = min(memo.near_old + 1, 2 * _SETTLED) if near else max(memo.near_old - 1, 0)
+    if memo.near_old >= _SETTLED and memo.homeward > 0.25 * abs(memo.home):
+        memo.slack_until = time + _SLACK_DAYS * _DAY
     if near or (homeward and memo.near_old >= _SETTLED and miss < abs(x - aligned)):
         return old, gap
     unsure = memo.home != memo.home or abs(base.plain - aligned) < 0.1 * abs(aligned)

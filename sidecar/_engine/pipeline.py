@@ -151,7 +151,11 @@ class Pipeline:
         self._complete(columns, found)
         columns[-len(FLEET_FEATURES) :] = 0 if fleet is None else fleet[:, series, at]
         age = block.times - state["context"]["born"][series] + self._settings.step
-        shown = at, *_as_shown(found, band), (age >= HOUR) | (numbers >= _WARM_POINTS)
+        shown = (
+            at,
+            *_as_shown(found, band, columns[self.names.index("unheard_of")] > 0),
+            (age >= HOUR) | (numbers >= _WARM_POINTS),
+        )
         rows: dict[Inputs, Rows] = {"features": Rows(self.names, columns, *shown)}
         if self._published:
             severities = np.nan_to_num(np.abs(outputs, out=outputs), copy=False)
@@ -221,9 +225,13 @@ class Pipeline:
             features[rule.__name__][:] = rule(features)
 
 
-def _as_shown(found: _Stages, band: F64) -> tuple[F64, F64]:
-    """An expected value and a band that agree with a creep or an overdue job. A frozen value has no band."""
+def _as_shown(found: _Stages, band: F64, unheard_of: Mask) -> tuple[F64, F64]:
+    """An expected value and a band that agree with the rules that flag.
+
+    The band stops short of a creep, an overdue job, or a burst that lasts too long. A frozen value has none.
+    """
     shift = found.stalled["raw.overdue"] - found.moved["creep"]
     np.minimum(band, np.abs(shift) / 2, out=band, where=shift != 0)
+    np.minimum(band, np.abs(found.own["seasonal"]) / 2, out=band, where=unheard_of)
     band[:, found.stalled["frozen"] > 0] = np.nan
     return found.moved["expected"] + shift, band

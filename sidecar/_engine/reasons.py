@@ -21,13 +21,17 @@ def classify(columns: F32, names: tuple[str, ...]) -> I64:
     """The first that holds, for each row."""
     feature = dict(zip(names, columns, strict=True))
     far, size, several = feature["seasonal.daily"], feature["event.size"], feature["rarity.several"]
+    worse = (size > 6 * several) | (size > 6) & (
+        feature["rarity.length"] > 0
+    )  # than gross bursts that it has had
     holds = {
         "frozen": feature["frozen"] > 0,
         "overdue": feature["overdue"] > 0,
         "drift": feature["creeping"] > 0,
         "labelled": feature["rarity.labelled"] > 0,
-        "for_hour": (feature["new_for_hour"] > 0) | (far < 1) & (feature["at_hour.daily"] > 1),
-        "worse": (size > 6 * several) | (size > 6) & (feature["rarity.length"] > 0),
+        "for_hour": np.where(worse, far < 0.8, (far < 1) | (feature["new_for_hour"] > 0))
+        & (feature["at_hour.daily"] > 1),
+        "worse": worse,
         "sudden": (far < 1) & (feature["seasonal60.daily"] > far),
     }
     return np.select(list(holds.values()), [REASON[name] for name in holds], REASON["unusual"])

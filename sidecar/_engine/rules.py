@@ -36,9 +36,10 @@ def familiar(f: Features) -> Mask:
 
 
 def unheard_of(f: Features) -> Mask:
-    """Gross, lasting, and twice all that the last weeks had."""
+    """Gross, lasting, and twice as large or as long as all that the last weeks had."""
     gross = (f["event.size"] >= 6) & (f["seasonal.share"] > 0.4) & (f["event.length"] >= 3)
-    return gross & (f["rarity.record"] >= 2) & (f["seasonal.record"] >= 1.5) & (f["age"] >= 3)
+    longer = (f["rarity.length"] > 0) & (f["event.length"] > 2 * f["rarity.length"] + 2)
+    return gross & (f["rarity.record"] >= 2) & ((f["seasonal.record"] >= 1.5) | longer) & (f["age"] >= 3)
 
 
 def slight_dip(f: Features) -> Mask:

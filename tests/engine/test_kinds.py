@@ -64,7 +64,7 @@ def test_most_of_the_nights_traffic_is_lost(random):
 
 @pytest.mark.parametrize("every", [5.3, 24.6, 71])
 @pytest.mark.parametrize(
-    ("size", "minutes", "within"), [(250, 14, 2), (90, 90, 30)], ids=["larger", "longer"]
+    ("size", "minutes", "within"), [(250, 14, 2), (90, 90, 40)], ids=["larger", "longer"]
 )
 def test_a_job_that_keeps_no_time_is_news_only_if_it_is_worse(random, every, size, minutes, within):
     starts = np.arange(3, 24 * 24, every)
