@@ -12,7 +12,7 @@ from tests.support.blocks import seasonal
 from tests.support.servers import Prometheus
 
 STEP, POINTS, DROP = 300, 9 * 288, 8 * 288
-FIRST = (int(time.time()) // STEP - POINTS + 1) * STEP
+FIRST = (int(time.time()) // STEP - POINTS + 12) * STEP  # it reports for an hour yet
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +21,7 @@ def prometheus(tmp_path_factory):
     values[DROP : DROP + 12] = 1
     history = [
         ('orders{region="eu"}', FIRST, STEP, values),
-        ("orders_total", FIRST, STEP, np.arange(POINTS + 9)),
+        ("orders_total", FIRST, STEP, np.arange(POINTS)),
     ]
     with Prometheus(tmp_path_factory.mktemp("preview"), history) as server:
         yield server

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from sidecar._backtest import charts
 from sidecar._learning import metrics
-from tests.support.recordings import LATER_DROPS, TIMES, with_drops, write_csv
+from tests.support.recordings import DROPS, TIMES, with_drops, write_csv
 from tests.support.web import chromium
 
 NAME = "<img src=x onerror=alert(1)>"
@@ -16,7 +16,7 @@ NAME = "<img src=x onerror=alert(1)>"
 
 def test_it_stands_alone_shows_each_part_and_keeps_names_as_text(cli, tmp_path, write_config):
     values, labels = with_drops()
-    labels[LATER_DROPS[0] :][:2] = "0"
+    labels[DROPS[1] :][:2] = "0"
     write_csv(tmp_path / "in" / f"{NAME}.csv", values, labels)
     write_csv(tmp_path / "in" / "flat.csv", np.zeros_like(values))
     holiday, window = (
