@@ -107,7 +107,7 @@ def decide(
 def dismiss(memos: Any, keys: Sequence[str], verdicts: Sequence[Span], now: int) -> None:
     """End each running alert that one of the `verdicts` touches, and bring back one whose verdict is gone."""
     dismissed = memos["dismissed_until"] > now
-    for row in np.flatnonzero((memos["began"] > 0) | dismissed):
+    for row in np.flatnonzero((memos["began"] > 0) | dismissed).tolist():
         memo = memos[row]
         since = memo["dismissed_from" if dismissed[row] else "began"]
         if not any(

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -95,7 +95,7 @@ class Forest:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> "Forest":
         """Raises KeyError or ValueError if the arrays are no forest: the walk checks no bounds."""
-        forest = cls(tuple(arrays["names"].tolist()), *(arrays[name] for name in _ARRAYS))
+        forest = cls(tuple(arrays["names"].tolist()), **{name: cast(Any, arrays[name]) for name in _ARRAYS})
         if "screen" in arrays:
             forest = replace(forest, screen=arrays["screen"].item(), cutoff=arrays["cutoff"].item())
         size = len(forest.left)

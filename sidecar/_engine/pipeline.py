@@ -167,12 +167,13 @@ class Pipeline:
     ) -> None:
         step, window = self._settings.step, seasonal.window_hours(self._settings.adapt_after)
         earlier, marked = np.empty(len(at), ring.EARLIER), (marks.hours, marks.row, marks.first_hour)
-        memory = (state[f"ring.{part}"] for part in ("coarse", "fine", "frames", "open", "memo"))
+        memory = state["ring.coarse"], state["ring.fine"], state["ring.frames"], state["ring.open"]
         grid = int(dates.times[0]) // step, step, dates.lags, dates.changing
-        ring.advance(*memory, block.offsets, at, block.values, *grid, *marked, block.earlier, earlier)
-        points, days = (block.offsets, at, block.times, block.values), (dates.lags, dates.weekdays)
-        hours = state["hourly"], state["seasonal"]
-        seasonal.advance(*hours, *points, step, window, *days, *marked, earlier, out)
+        given = state["ring.memo"], block.offsets, at, block.values
+        ring.advance(*memory, *given, *grid, *marked, block.earlier, earlier)
+        points = block.offsets, at, block.times, block.values
+        hours, days = (state["hourly"], state["seasonal"]), (step, window, dates.lags, dates.weekdays)
+        seasonal.advance(*hours, *points, *days, *marked, earlier, out)
 
     def _detect(self, path: str, detectors: list[Detector], state: State, block: Block, out: F32) -> None:
         row = 0
@@ -206,8 +207,8 @@ class Pipeline:
         sources, bands = np.empty((len(self._least), count), np.float32), np.empty((2, 2, count))
         self._detect("default", self._default, state, block, write_rows(sources, own, at_hour))
         tallies = state["tallies"], state["past"], state["scales"], state["spells"]
-        sizes = self._needed | wanted, self._least, floor, ignored, scales.spell_length(step), self._banded
-        scales.advance(*tallies, offsets, times, sources, *sizes, columns, bands)
+        given = offsets, times, sources, self._needed | wanted, self._least, floor, ignored
+        scales.advance(*tallies, *given, scales.spell_length(step), self._banded, columns, bands)
         band = np.maximum(np.fmin(bands[0], np.maximum(bands[1], 1) * reach), floor)
 
         known, scaled = (own, baseline, moved, stalled), from_rows(context.READS, columns[self._reads])

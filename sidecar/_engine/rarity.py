@@ -129,7 +129,7 @@ def _compare(memo: Any, events: Any, time: int, peaks: F64, lengths: F64, row: A
             row["rarity.alike"] += peak < 1.5 * memo.peak
             rising = memo.length <= 2  # a rate over a window climbs to its plateau
             row["rarity.plateaus"] += events[k].level and peak < (8 if rising else 3) * memo.peak
-            latest = max(latest, began)
+            latest = max(latest, int(began))
         for j in range(len(peaks) if long else 0):
             peaks[j], peak = max(peaks[j], peak), min(peaks[j], peak)
         for j in range(len(lengths) if large else 0):

@@ -24,7 +24,7 @@ def names_of(declared: np.dtype[Any]) -> tuple[str, ...]:
 def write_rows(rows: F32, *parts: Records) -> F32:
     """Fill the first of `rows` ([features, N]) with each part's fields in turn, and give the rest."""
     for records in parts:
-        width = len(records.dtype)
+        width = len(names_of(records.dtype))
         rows[:width] = records.view(np.float32).reshape(len(records), width).T
         rows = rows[width:]
     return rows
