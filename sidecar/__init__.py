@@ -4,5 +4,5 @@ The stable interface is the `kpi-sidecar` command, its configuration, routes, me
 tags. Every module of this package is private.
 """
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["__version__"]
