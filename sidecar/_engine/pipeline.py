@@ -169,11 +169,10 @@ class Pipeline:
         earlier, marked = np.empty(len(at), ring.EARLIER), (marks.hours, marks.row, marks.first_hour)
         memory = state["ring.coarse"], state["ring.fine"], state["ring.frames"], state["ring.open"]
         grid = int(dates.times[0]) // step, step, dates.lags, dates.changing
-        given = state["ring.memo"], block.offsets, at, block.values
-        ring.advance(*memory, *given, *grid, *marked, block.earlier, earlier)
-        points = block.offsets, at, block.times, block.values
-        hours, days = (state["hourly"], state["seasonal"]), (step, window, dates.lags, dates.weekdays)
-        seasonal.advance(*hours, *points, *days, *marked, earlier, out)
+        points = state["ring.memo"], block.offsets, at, block.values
+        ring.advance(*memory, *points, *grid, *marked, block.earlier, earlier)
+        given = block.offsets, at, block.times, block.values, step, window, dates.lags, dates.weekdays
+        seasonal.advance(state["hourly"], state["seasonal"], *given, *marked, earlier, out)
 
     def _detect(self, path: str, detectors: list[Detector], state: State, block: Block, out: F32) -> None:
         row = 0
@@ -207,8 +206,8 @@ class Pipeline:
         sources, bands = np.empty((len(self._least), count), np.float32), np.empty((2, 2, count))
         self._detect("default", self._default, state, block, write_rows(sources, own, at_hour))
         tallies = state["tallies"], state["past"], state["scales"], state["spells"]
-        given = offsets, times, sources, self._needed | wanted, self._least, floor, ignored
-        scales.advance(*tallies, *given, scales.spell_length(step), self._banded, columns, bands)
+        sizes, spell = (self._needed | wanted, self._least, floor, ignored), scales.spell_length(step)
+        scales.advance(*tallies, offsets, times, sources, *sizes, spell, self._banded, columns, bands)
         band = np.maximum(np.fmin(bands[0], np.maximum(bands[1], 1) * reach), floor)
 
         known, scaled = (own, baseline, moved, stalled), from_rows(context.READS, columns[self._reads])
