@@ -13,6 +13,7 @@ from sidecar._compiled import Mask
 from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, UNKNOWN, Labels
 from sidecar._track import Span, Track
+from training.datasets import read
 
 FIVE_MINUTES = 300
 
@@ -47,23 +48,22 @@ class Labelled:
 
 
 def load(folder: Path, limit: int | None = None) -> list[Labelled]:
-    """The first `limit` files of `timestamp,value,label` in a folder, each on its commonest step."""
-    return [_read(path) for path in files(folder, limit)]
+    """The series of a folder's first `limit` files."""
+    return [series for path in files(folder, limit) for series in _read(path)]
+
+
+def load_kpis(folder: Path, limit: int | None = None, each_file: bool = False) -> list[list[Labelled]]:
+    """Each subfolder is a KPI. The folder's own files are one together, or one each."""
+    own = [_read(path) for path in files(folder, limit)] if each_file else [load(folder, limit)]
+    return list(filter(None, own + [load(each, limit) for each in sorted(folder.iterdir()) if each.is_dir()]))
 
 
 def files(folder: Path, limit: int | None = None) -> list[Path]:
     return sorted(folder.glob("*.csv*"))[:limit]
 
 
-def _read(path: Path) -> Labelled:
-    times, values, labels = np.loadtxt(path, delimiter=",", skiprows=1, unpack=True)
-    steps, counts = np.unique(np.diff(times), return_counts=True)
-    step = int(steps[counts.argmax()])
-    ticks = (times // step).astype(np.int64)
-    grid = np.full(ticks[-1] - ticks[0] + 1, np.nan, np.float32)
-    marks = np.full(len(grid), UNKNOWN, np.int8)
-    grid[ticks - ticks[0]], marks[ticks - ticks[0]] = values, labels
-    return Labelled(Track(path.name.split(".")[0], int(ticks[0]) * step, step, grid), marks)
+def _read(path: Path) -> list[Labelled]:
+    return [Labelled(each.track, each.labels) for each in read(path)]
 
 
 def resampled(series: Labelled, step: int = FIVE_MINUTES) -> Labelled:
@@ -114,7 +114,7 @@ Measured = tuple[metrics.Counts, metrics.Ranking | None]
 def measure(series: Labelled, scores: ArrayLike, flags: ArrayLike, fraction: float) -> Measured:
     """Judge a score and a flag for each point of the grid, on the points after the training share."""
     at = np.flatnonzero(series.present)
-    at = at[at >= series.cut(fraction)]
+    at = at[(at >= series.cut(fraction)) & (series.labels[at] != UNKNOWN)]
     labels, seconds = series.labels[at], (at[-1] - at[0]) * series.track.step
     counts = metrics.count(labels, np.asarray(flags)[at], seconds)
     return counts, metrics.rank(labels, np.asarray(scores)[at])

@@ -16,7 +16,7 @@ def suggest(
     limit: Annotated[int, typer.Option(min=1, max=1000, help="How many to list.")] = 10,
     state_dir: StateDir = None,
 ) -> None:
-    """List the series and spans of the last week whose labels would help most."""
+    """List the review queue's questions: the spans whose verdicts would teach most."""
     from sidecar._config.values import parse_listen
     from sidecar._retraining.advice import stored_suggestions
     from sidecar._sources.naming import exported_labels
@@ -26,7 +26,7 @@ def suggest(
     loaded = load_config(config, state_dir)
     found = stored_suggestions(loaded, [loaded.kpi(kpi)] if kpi else list(loaded.kpis), limit, _POINTS)
     if not found:
-        typer.echo("Nothing to suggest: no unlabelled span of the last week came near the threshold.")
+        typer.echo("Nothing to suggest: no unlabelled span came near the threshold.")
     host, port = parse_listen(loaded.listen)
     host = "localhost" if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
     page = loaded.web.external_url or f"http://{host}:{port}"

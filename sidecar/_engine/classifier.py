@@ -16,7 +16,7 @@ MUNINN_DEVIATIONS = 6.0  # robust standard deviations at which Muninn's test sco
 
 def expit(margin: _Number) -> _Number:
     """SciPy's would add half a second to every start."""
-    return 1 / (1 + np.exp(-np.maximum(margin, -700.0)))  # type: ignore[no-any-return]
+    return 1 / (1 + np.exp(-np.maximum(margin, -700.0)))
 
 
 def logit(score: float) -> float:
@@ -35,8 +35,8 @@ class Regions:
         """Which of the chosen `rows` lie in a box."""
         found = np.zeros(len(rows), np.bool_)
         if rows.any():
-            points = columns[np.ix_([names.index(name) for name in self.names], rows)].T[:, None]
-            found[rows] = ((self.low <= points) & (points <= self.high)).all(axis=2).any(axis=1)
+            points = np.column_stack([columns[names.index(name), rows] for name in self.names])[:, None]
+            found[rows] = np.any(np.all((self.low <= points) & (points <= self.high), axis=2), axis=1)
         return found
 
 

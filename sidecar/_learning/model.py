@@ -127,7 +127,10 @@ def _build(entry: dict[str, Any], forests: Sequence[Forest]) -> Classifier:
 
     entry = with_forests(entry)
     if part := entry.get("correction"):
-        own = {"ramps": tuple(Ramp(*ramp) for ramp in part["ramps"]), "harmless": regions(part["harmless"])}
+        own: dict[str, Any] = {
+            "ramps": tuple(Ramp(*ramp) for ramp in part["ramps"]),
+            "harmless": regions(part["harmless"]),
+        }
         entry["correction"] = Correction(**with_forests(part) | own)
     if part := entry.get("exemption"):
         entry["exemption"] = Exemption(part["level"], regions(part["regions"]))

@@ -41,7 +41,7 @@ class Adviser:
         most = self._points // _POINTS_A_KPI
         if len(kpis) > most:
             kpis = sorted(kpis, key=lambda kpi: -len(_flagged(kpi)))[:most]
-        ranked = []
+        ranked: list[tuple[int, Suggestion]] = []
         for kpi in kpis:
             points = self._points // len(kpis)
             own = self._cached(self._questions_of, kpi, points)
@@ -63,7 +63,7 @@ class Adviser:
             if made_from != basis or abs(end - made_at) > _KEPT_SECONDS:
                 answer = work(kpi, argument)
                 self._kept[name] = basis, end, answer
-        return answer  # type: ignore[no-any-return]
+        return answer
 
     def _questions_of(self, kpi: KpiModel, points: int) -> list[Suggestion]:
         tracks = list(_tracks(kpi, points))

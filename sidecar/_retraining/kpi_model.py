@@ -59,6 +59,8 @@ class KpiModel:
         self.inputs: ModelInputs | None = None  # None until the KPI's backfill is done
         self.failures, self.error = 0, ""
         self._streak = 0
+        self._file_version: object = None  # of the file that `versions` was read from or saved to
+        self._unsaved = False
         self._first_change = self._last_change = self._retry_at = self._save_at = 0.0
         self.configure(config, state)
         self._load()

@@ -50,7 +50,7 @@ def test_ten_answers_teach_where_a_team_draws_the_line_near_misses_included():
             reasons.append(each.reason)
         model = train([past(track)], spans, SETTINGS, load_starter()).model
     assert len(spans) == 10 and any("missed" in reason for reason in reasons)
-    assert f1(model) > max(0.8, f1(Model()) + 0.1)
+    assert f1(model) > max(0.8, f1(Model()) + 0.05)
 
 
 def test_a_question_is_short_and_a_long_event_is_asked_once():

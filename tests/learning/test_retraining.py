@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from sidecar._config import Config
-from sidecar._engine.replay import features_of, replay
+from sidecar._engine.replay import replay
 from sidecar._labels.label import Label
 from sidecar._learning.model import Outcome
 from sidecar._retraining import archiving, material
@@ -140,16 +140,12 @@ def test_training_waits_for_labels_to_settle_and_follows_settings_and_the_schedu
 
 
 def test_a_new_starter_model_is_trained_from_unaided_and_its_bias_is_kept(folder, state, trainer_for):
-    def margins(classifier):
-        return classifier.margin(rows.columns, rows.names)
-
-    rows = features_of(state.history.track("a"), ORDERS.settings())
-    before = trainer_for(folder, ORDERS)
-    teach(before)
-    upgraded = trainer_for(folder, ORDERS, starter=replace(load_starter(), bias=load_starter().bias - 1))
-    assert teach(upgraded) == {"orders"} and not upgraded.status("orders").pending
-    old, new = (margins(each.classifier_of("orders")("a")) for each in (before, upgraded))
-    assert np.median(new - old) == pytest.approx(-1, abs=0.4)
+    teach(trainer_for(folder, ORDERS))
+    upgraded = trainer_for(folder, ORDERS, starter=replace(load_starter(), bias=0.25))
+    assert upgraded.classifier_of("orders")("a").bias == load_starter().bias
+    teach(upgraded)
+    classifier = upgraded.classifier_of("orders")("a")
+    assert classifier.correction and classifier.bias == 0.25 and not upgraded.status("orders").pending
 
 
 def test_a_label_that_is_moved_to_another_series_no_longer_teaches_the_first(folder, state, trainer_for):

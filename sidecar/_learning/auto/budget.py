@@ -18,9 +18,9 @@ from sidecar._learning.model import AlertRates, BudgetOption, Model
 from sidecar._settings import DAY, WEEK, Settings
 from sidecar._track import Span, Track
 
-_WARM_UP = 3 * DAY  # a series that has just been met flags more than it will
-LOOKBACK = 4 * WEEK + _WARM_UP
-_LEAST_HISTORY = DAY  # after the warm-up
+LOOKBACK = 4 * WEEK
+_LEAST_HISTORY = 4 * DAY
+_LONGEST_WARM_UP = 2 * WEEK
 _RAISES = np.arange(0, 12, 0.05)  # of the threshold, in log-odds
 _HIGHEST = 14.0  # log-odds: a score near 1 has few digits left
 _OPTIONS = (1, 2, 5, 10, 20, 50)
@@ -69,7 +69,7 @@ def within_budget(
     elif incumbent.rates:
         lift, rates = incumbent.memory["budget"], incumbent.rates
     else:
-        return model, f"the budget waits for {(_WARM_UP + _LEAST_HISTORY) // DAY} days of history"
+        return model, f"the budget waits for {_LEAST_HISTORY // DAY} days of history"
     model = replace(model, rates=rates, memory={**model.memory, "budget": lift})
     if not lift and rates.per_week <= budget:
         return model, f"its {rates.per_week:.1f} alerts a week are within the budget of {budget:g}"
@@ -123,16 +123,29 @@ def _curve(
             classifier_of(track.key),
         )
         for track in recent.tracks
-        if track.end - track.start >= _WARM_UP + _LEAST_HISTORY
+        if track.end - track.start >= _LEAST_HISTORY
     )
     counts = list(run(_count, jobs))
     weeks = sum(seconds for _, seconds in counts) / WEEK
     return np.sum([alerts for alerts, _ in counts], axis=0) * recent.series / weeks if weeks else None
 
 
+def _warmed_up(track: Track) -> Track:
+    """With a copy of its first weeks before it.
+
+    A series that has just been met flags twice as often as it will once its habits are known.
+    """
+    length = track.end - track.start
+    unit = WEEK if length >= WEEK else DAY
+    steps = min(_LONGEST_WARM_UP, length // unit * unit) // track.step
+    order = np.r_[:steps, : len(track.values)]
+    fleet = None if track.fleet is None else track.fleet[order]
+    return Track(track.key, track.start - steps * track.step, track.step, track.values[order], fleet)
+
+
 def _count(job: _CountingJob) -> tuple[F64, int]:
     """One series' alerts at each of the raises, and the seconds in which they were counted."""
-    track, exemption = job.track, job.classifier.exemption
+    track, exemption = _warmed_up(job.track), job.classifier.exemption
     unexempt = replace(job.classifier, exemption=None)
     level, hold = logit(unexempt.threshold), logit(unexempt.hold)
     pieces, margins = [], []
@@ -144,8 +157,7 @@ def _count(job: _CountingJob) -> tuple[F64, int]:
         pieces.append(replace(rows, columns=rows.columns[:, :0].copy()))
     rows, margin = join(pieces), np.concatenate(margins)
     counted = np.ones(len(track.values), np.bool_)
-    since = track.start + int(rows.at[0]) * track.step + _WARM_UP if len(rows.at) else track.end
-    counted[track.columns(track.start, since)] = False
+    counted[: len(track.values) - len(job.track.values)] = False
     for span in excused_spans(track, job.spans, job.settings):
         counted[track.columns(span.start, span.end)] &= span.kind == "holiday"
     decider, alerts = Decider(rows, track, job.settings), np.zeros(len(_RAISES))
@@ -155,4 +167,4 @@ def _count(job: _CountingJob) -> tuple[F64, int]:
     for first in np.flatnonzero(np.diff(below, prepend=-1)):
         flags = decider.flags(margin, levels[first], hold)
         alerts[first:] = np.count_nonzero(counted[metrics.alerts(flags)[0]])
-    return alerts, max(0, track.end - since)
+    return alerts, job.track.end - job.track.start

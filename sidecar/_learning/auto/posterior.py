@@ -11,7 +11,7 @@ from math import erfc
 
 import numpy as np
 
-from sidecar._compiled import F64, I64
+from sidecar._compiled import F64, I64, Mask
 from sidecar._engine.classifier import Ramp
 from sidecar._learning.auto.labelled import LabelledSeries
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Labels, alerts
@@ -22,21 +22,23 @@ AT_THRESHOLD = 0.0  # the prior log-odds of an event that just reaches the start
 CEILING = 4.5  # above that threshold, its log-odds say no more
 
 # How far teams differ from the starter model, as standard deviations in log-odds.
-_SHIFT, _SLOPE, _SERIES = 1.5, 0.2, 1.0
+_SHIFT, _SLOPE, _SERIES = 1.1, 0.2, 1.4
 _RAMPS = (
-    Ramp("side", -1, 1, 1.2),
-    Ramp("seasonal.daily", 1, 6, 1.0),
-    Ramp("run.length", 1, 10, 1.0),
+    Ramp("side", -1, 1, 1.0),
+    Ramp("event.size", 1, 3, 0.8),
+    Ramp("event.size", 3, 10, 1.5),
+    Ramp("run.length", 1, 10, 0.6),
+    Ramp("slight_dip", 0, 1, 2.0),
 )
 _LEAST_SLOPE = 0.2
 
 # What a fault that the starter model does not see may show in.
 _SIGNS = ("seasonal_mean30.daily", "seasonal60_mean8.daily", "jitter30.daily")
-_UNSEEN = -3.0  # log-odds from the threshold
+_UNSEEN, _BLANK = -3.0, -6.0  # log-odds from the threshold
 _LEAST_SIGN, _SIGN_WEIGHT = 1.5, 8.0
 
 _MARKED = 0.02, 0.9  # bounds on the share of incidents that get marked
-_TAILS = 2.0  # degrees of freedom of the prior: verdicts that agree may take a weight far
+_TAILS = 2.0  # degrees of freedom of a series' prior: verdicts that agree may take it far
 _ROUNDS = 20
 _erfc = np.frompyfunc(erfc, 1, 1)
 
@@ -50,7 +52,7 @@ def normal_pdf(z: F64) -> F64:
 
 
 class Design:
-    """The events of a KPI's series, laid end to end, as rows of terms. Each weight's prior is N(0, 1)."""
+    """The events of a KPI's series, laid end to end, as rows of terms. Each weight's prior is about 0 ± 1."""
 
     def __init__(self, series: Sequence[LabelledSeries]) -> None:
         self.series = series
@@ -108,7 +110,10 @@ def fit_posterior(series: Sequence[LabelledSeries]) -> Posterior:
     for _ in range(2):  # the weights move the peaks
         terms, excess = design.at_peaks(margins)
         rows = np.hstack([terms - design.centre, own])
-        weights, variance = _propagate(rows, excess + AT_THRESHOLD, *_likelihood(design.verdict, excess))
+        # A mark on points that show nothing at all gives no reason to lower the bar for the rest.
+        blank = (excess < _BLANK) & ~terms[:, 2 + len(_RAMPS) :].any(axis=1)
+        verdict = np.where(blank & (design.verdict == ANOMALY), UNKNOWN, design.verdict).astype(np.int8)
+        weights, variance = _propagate(rows, excess + AT_THRESHOLD, *_likelihood(verdict, excess), shared)
         weights[1] = max(weights[1], (_LEAST_SLOPE - 1) / _SLOPE)
         margins = [m + weights[:shared] @ each for m, each in zip(design.excess, design.terms, strict=True)]
     variance += _SERIES**2 * ~own.any(axis=1)
@@ -141,14 +146,14 @@ def _likelihood(verdict: Labels, excess: F64) -> tuple[F64, F64]:
     )
 
 
-def _propagate(rows: F64, offset: F64, a: F64, b: F64) -> tuple[F64, F64]:
-    """The weights' mean, and the variance of each row's sum."""
+def _propagate(rows: F64, offset: F64, a: F64, b: F64, shared: int) -> tuple[F64, F64]:
+    """The weights' mean, and the variance of each row's sum. Those after `shared` are single series'."""
     precision, pull = np.zeros((2, len(rows)))
     prior = np.ones(rows.shape[1])
     for _ in range(_ROUNDS):
         covariance = np.linalg.inv(np.diag(1 / prior) + (rows.T * precision) @ rows)
         weights, variance = covariance @ (rows.T @ pull), np.sum(rows @ covariance * rows, axis=1)
-        prior = np.maximum(1, (_TAILS + weights**2 + np.diag(covariance)) / (_TAILS + 1))
+        prior[shared:] = np.maximum(1, (_TAILS + weights**2 + np.diag(covariance))[shared:] / (_TAILS + 1))
         # What all the other events say of each one, and how its own verdict moves that.
         others = 1 / np.maximum(1 / variance - precision, 1e-3)
         mean, deviation = others * (rows @ weights / variance - pull), np.sqrt(SPREAD**2 + others)
@@ -175,12 +180,12 @@ def _signs(series: Sequence[LabelledSeries]) -> list[Ramp]:
         for height in np.unique(np.quantile(heights, [0, 0.25, 0.5], method="lower")) if peaks else ():
             if height >= _LEAST_SIGN:
                 added = sum(_unmarked_runs(each, v >= height) for each, v in zip(series, values, strict=True))
-                if (gain := np.count_nonzero(heights >= height) - added) > most:
+                if (gain := int(np.sum(heights >= height)) - added) > most:
                     best, most = [Ramp(name, 0.85 * float(height), float(height), _SIGN_WEIGHT)], gain
     return best
 
 
-def _unmarked_runs(series: LabelledSeries, kept: np.ndarray) -> int:
+def _unmarked_runs(series: LabelledSeries, kept: Mask) -> int:
     """Those that neither the starter model flags nor a mark explains."""
     study, high = series.study, np.zeros(len(series.labels), np.bool_)
     high[study.kept[kept]] = True

@@ -33,7 +33,7 @@ class _Mark:
     key: str
     own: F64  # boxes, as [boxes, names, 2]
     lent: F64
-    peak: F64  # [names]
+    peak: F32  # [names]
     sure: bool  # whether the starter model is, that it was an incident
 
 
@@ -66,7 +66,7 @@ def harmless(series: Sequence[LabelledSeries]) -> Coverage:
         def seconded(mark: _Mark) -> bool:
             boxes = np.where((keys == mark.key)[:, None, None, None], own, lent)
             inside = (boxes[..., 0] <= mark.peak) & (mark.peak <= boxes[..., 1])
-            return np.count_nonzero(inside.all(axis=2).any(axis=1)) > 1
+            return int(np.any(np.all(inside, axis=2), axis=1).sum()) > 1
 
         marks = [mark for mark in marks if not mark.sure or seconded(mark)]
     return Coverage(marks)

@@ -19,7 +19,7 @@ from sidecar._settings import Preference
 LEVELS = np.r_[np.arange(-9, -3, 0.5), np.arange(-3, 5.1, 0.25)]
 _SMOOTHING = np.array([1, 2, 3, 2, 1]) / 9  # neighbouring thresholds vouch for each other
 _STIFFNESS = 0.2  # the cost of a squared level, in misjudged events
-_RESTING = 0.0
+_LEEWAY = 0.5  # log-odds below the best level: new incidents score lower than those that were fitted
 _PRIOR = 2  # incidents, caught and true, that every count starts from
 _LEAST_BELIEF = 0.1  # less likely events are too many, and their probabilities too rough, to add up
 _LEAST_JUDGED = 3  # for an estimate
@@ -85,7 +85,7 @@ def choose(curve: F64, judged: int, wanted: Preference) -> Choice:
     lean = (1.05 - wanted.precision) / (1.05 - wanted.recall)
     f_score = (1 + lean) / (1 / precision + lean / recall)
     smooth = np.convolve(np.pad(f_score, len(_SMOOTHING) // 2, "edge"), _SMOOTHING, "valid")
-    merit = smooth - _STIFFNESS * (LEVELS - _RESTING) ** 2 / (judged + 10)
+    merit = np.interp(LEVELS + _LEEWAY, LEVELS, smooth - _STIFFNESS * LEVELS**2 / (judged + 10))
     allowed, limit = np.ones(len(LEVELS), np.bool_), ""
     if judged >= _LEAST_TO_INSIST and incidents[0] >= _LEAST_JUDGED:
         allowed, limit = _meeting(curve, wanted)
@@ -100,7 +100,8 @@ def _meeting(curve: F64, wanted: Preference) -> tuple[Mask, str]:
     met, safely = found >= demands, found >= demands + np.sqrt(demands * (1 - demands) / counts)
     first = int(np.argmax(demands))
     names = ("precision", "recall")[:: 1 - 2 * first]
-    if met.all(axis=1).any():
+    both = np.asarray(met.all(axis=1))
+    if both.any():
         limit = ""
     else:
         nearest = met[:, first] if met[:, first].any() else found[:, first] == found[:, first].max()
@@ -110,9 +111,9 @@ def _meeting(curve: F64, wanted: Preference) -> tuple[Mask, str]:
             f"a {names[0]} of {had[first]:.2f} can be had, with a {names[1]} of {had[1 - first]:.2f}"
         )
     if wanted.precision == wanted.recall:
-        choices = [met.all(axis=1)]
+        choices = [both]
     else:
-        choices = [safely[:, first] & met.all(axis=1), safely[:, first], met[:, first]]
+        choices = [safely[:, first] & both, safely[:, first], met[:, first]]
     return next((each for each in choices if each.any()), np.ones(len(LEVELS), np.bool_)), limit
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sidecar._compiled import Mask
 from sidecar._engine.classifier import Classifier
 from sidecar._executor import Run
 from sidecar._learning.auto.budget import Recent, within_budget
@@ -15,7 +16,7 @@ from sidecar._learning.auto.fit import Fit, fit
 from sidecar._learning.auto.labelled import LabelledSeries, read_marks
 from sidecar._learning.auto.study import study_all
 from sidecar._learning.auto.threshold import estimate
-from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Counts, count
+from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, count
 from sidecar._learning.model import Model, Outcome
 from sidecar._learning.truth import narrowed, teaches
 from sidecar._settings import Settings
@@ -65,6 +66,6 @@ def _learnt(found: Fit, settings: Settings) -> tuple[Model, str]:
     return model, "; ".join(filter(None, [reason, shared.choice.limit]))
 
 
-def _errors(series: LabelledSeries, flags: np.ndarray) -> int:
-    counts: Counts = count(series.labels, flags, delay=len(flags))
+def _errors(series: LabelledSeries, flags: Mask) -> int:
+    counts = count(series.labels, flags, delay=len(flags))
     return counts.incidents - counts.caught + counts.false_alerts

@@ -63,7 +63,7 @@ def folds_of(series: Sequence[LabelledSeries]) -> list[I64]:
 
     All series share them, so that an outage is never learnt on one series and tested on another.
     """
-    spans = []
+    spans: list[tuple[int, int]] = []
     for each in series:
         events, times = each.events, each.study.times
         marked = events.verdict == ANOMALY
@@ -84,7 +84,7 @@ def boosting_task(
     for each, margin, fold in zip(series, margins, folds, strict=True):
         target, weight = _targets(each, margin)
         rows = weight > 0
-        columns = each.study.rows.columns[np.ix_(usable, rows)]
+        columns = each.study.rows.columns[:, rows][usable]
         parts.append((columns, margin[rows], target[rows], weight[rows], fold[rows]))
     joined = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
     return BoostingTask(tuple(names[row] for row in usable), *joined)
