@@ -11,9 +11,9 @@ from sidecar._compiled import F32, Mask
 from sidecar._incidents.model import Member
 from sidecar._verdicts import REASONS, Verdicts
 
-_REACH = 6.0  # log-odds below the threshold at which a score begins to count
+_REACH = 9.0  # log-odds below the threshold at which a score begins to count
 _TYPICAL_BANDS, _MOST_BANDS = 2.25, 9.0
-_LEAST = 0.2  # a smaller weight is noise
+_LEAST = 0.3  # a smaller weight is noise
 
 SeriesId = tuple[str, str]  # a KPI's name and a series' key
 
@@ -67,7 +67,7 @@ class Judged(Protocol):
 
 
 def weights(points: Judged, threshold: F32) -> F32:
-    """About 1 for a point that just flags, and at most 2.7.
+    """About 1 for a point that just flags, and at most 4.
 
     The score says how unlike the series a point is, but it saturates. The distance in band widths does not.
     """

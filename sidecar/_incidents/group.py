@@ -17,9 +17,9 @@ HOLD = 0.5  # of the evidence that raises an incident: this much keeps it up
 NOTABLE = 0.25  # and less than this is not worth a look at the series' profiles
 
 _TOGETHER = 180  # seconds for which a point's weight counts
-_PER_LOG_SIZE = 0.9  # the weight that a group needs grows with the logarithm of its size
-_FEW, _MANY = 3, 40  # series
-_WAIT_A_SERIES, _LONGEST_WAIT = 120, 1800  # seconds
+_FEW, _MANY = 3, 20  # series
+_GROSS = 1.9  # a weight: past the threshold, and five to eight band widths out
+_WAIT_A_SERIES, _GROSS_WAIT, _LONGEST_WAIT = 120, 180, 1800  # seconds
 _TWIN = 0.95  # the likeness from which two series are one
 _MOST_WEIGHED, _MOST_MEMBERS = 48, 100
 _BYSTANDER = 0.25  # of the strongest weight
@@ -181,13 +181,14 @@ def _evidence(counted: list[_Departing], size: int, time: int, profiles: Profile
 
 
 def _needed(size: int) -> float:
-    return _PER_LOG_SIZE * math.log(min(max(size, 2 * _FEW), _MANY))
+    return math.log(min(max(size, 2 * _FEW), _MANY))
 
 
 def _is_enough(flagged: _Departing, size: int) -> bool:
-    """A flag needs no company if it breaks a rule of its KPI, or lasts: the longer, the larger the group."""
+    """A flag needs no company if it breaks a rule of its KPI, or has lasted long enough."""
     lasted = flagged.latest.point.time - (flagged.raised_at or 0)
-    wait = min((size - _FEW) * _WAIT_A_SERIES, _LONGEST_WAIT)
+    longest = _GROSS_WAIT if flagged.latest.weight >= _GROSS else _LONGEST_WAIT
+    wait = min((size - _FEW) * _WAIT_A_SERIES, longest)
     return flagged.latest.point.reason in _RULES or lasted >= wait
 
 

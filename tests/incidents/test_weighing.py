@@ -58,6 +58,10 @@ def test_a_slight_flag_needs_company_or_time_unless_it_breaks_a_bound():
     assert firing(departing("a", 0.0, range(2), flagged=True, reason="bound")) == [0, 1]
 
 
+def test_a_gross_departure_to_a_common_value_waits_three_minutes():
+    assert firing(departing("a", 2.4, range(10), flagged=True, value=120.0))[0] == 3
+
+
 def test_series_that_move_together_count_once():
     assert not firing(several(12, 0.5, range(10)), seed=lambda _: "one")
     assert firing(several(12, 0.5, range(10), flagged=True), size=12, seed=lambda _: "one") == list(range(10))
