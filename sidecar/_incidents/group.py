@@ -17,7 +17,7 @@ HOLD = 0.5  # of the evidence that raises an incident: this much keeps it up
 NOTABLE = 0.25  # and less than this is not worth a look at the series' profiles
 
 _TOGETHER = 180  # seconds for which a point's weight counts
-_FEW, _MANY = 3, 20  # series
+_FEW, _MANY, _CROWD = 3, 20, 40  # series
 _GROSS = 1.9  # a weight: past the threshold, and five to eight band widths out
 _WAIT_A_SERIES, _GROSS_WAIT, _LONGEST_WAIT = 120, 180, 1800  # seconds
 _TWIN = 0.95  # the likeness from which two series are one
@@ -160,7 +160,7 @@ def _is_over(departure: Departure, time: float) -> bool:
 def _evidence(counted: list[_Departing], size: int, time: int, profiles: Profiles) -> tuple[float, int]:
     """The sum of the weights as a share of what the group needs, and its size with twins counted once."""
     # Weak departures by chance grow with the group, so in a large one they share a fixed total.
-    share = min(1.0, _MANY / max(size, 1))
+    share = min(1.0, _CROWD / max(size, 1))
     weighed = sorted(
         ((each.strongest.weight * (1 if each.flagged else share), each.strongest) for each in counted),
         key=lambda pair: (-pair[0], pair[1].series),
