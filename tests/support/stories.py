@@ -51,10 +51,10 @@ def _story(
     return Story(name, kind, values, events[:3], events[3], events[4], outage)
 
 
-# A batch import, at no fixed time, adds 20 to 35 noise deviations for a few minutes.
+# A batch import, at no fixed time, adds 12 to 30 noise deviations for a few minutes.
 # Were they all of one size, the starter model would know them for a job without any mark.
 BURSTS = _story(
-    "bursts", "normal", 1, [-211.3, -122.8, -41.6, 13.4, 57.9], [5, 7, 6, 6, 5], [66, 42, 70, 64, 40]
+    "bursts", "normal", 1, [-211.3, -122.8, -41.6, 13.4, 57.9], [5, 7, 6, 6, 5], [40, 25, 50, 40, 63]
 )
 # One small backend fails, and about 2 noise deviations go missing for half an hour.
 SUBTLE = _story(

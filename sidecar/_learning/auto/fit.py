@@ -44,7 +44,7 @@ class Fitted:
         judged = self.count(ANOMALY) + self.count(NORMAL)
         trust = min(1, judged / _TRUSTED_FROM)
         curve = np.sum([trial.curve(self.preference.per, trust) for trial in self.trials], axis=0)
-        return choose(curve, judged, self.preference)
+        return choose(curve, judged, not self.count(NORMAL), self.preference)
 
     def count(self, verdict: int) -> int:
         return sum(int(np.sum(trial.series.events.verdict == verdict)) for trial in self.trials)

@@ -38,6 +38,7 @@ _UNSEEN, _BLANK = -3.0, -6.0  # log-odds from the threshold
 _LEAST_SIGN, _SIGN_WEIGHT = 1.5, 8.0
 
 _MARKED = 0.02, 0.9  # bounds on the share of incidents that get marked
+_VOLUNTEERED = 0.25  # and the least, for a team that marks nothing else
 _TAILS = 2.0  # degrees of freedom of a series' prior: verdicts that agree may take it far
 _ROUNDS = 20
 _erfc = np.frompyfunc(erfc, 1, 1)
@@ -140,6 +141,8 @@ def _likelihood(verdict: Labels, excess: F64) -> tuple[F64, F64]:
     """
     plain = verdict[(excess > 1) & (verdict != NORMAL)]
     marked = np.clip(np.count_nonzero(plain == ANOMALY) / (len(plain) + 4), *_MARKED)
+    if not np.any(verdict == NORMAL):
+        marked = max(marked, _VOLUNTEERED)
     cases = [verdict == ANOMALY, verdict == NORMAL]
     return np.select(cases, [SLIPS, 1 - SLIPS], 1.0), np.select(
         cases, [1 - 2 * SLIPS, 2 * SLIPS - 1], -marked

@@ -20,6 +20,7 @@ LEVELS = np.r_[np.arange(-9, -3, 0.5), np.arange(-3, 5.1, 0.25)]
 _SMOOTHING = np.array([1, 2, 3, 2, 1]) / 9  # neighbouring thresholds vouch for each other
 _STIFFNESS = 0.2  # the cost of a squared level, in misjudged events
 _LEEWAY = 0.5  # log-odds below the best level: new incidents score lower than those that were fitted
+_BLIND = 8.0, 0.0  # those two, where nothing is known to be harmless and precision is a guess
 _PRIOR = 2  # incidents, caught and true, that every count starts from
 _LEAST_BELIEF = 0.1  # less likely events are too many, and their probabilities too rough, to add up
 _LEAST_JUDGED = 3  # for an estimate
@@ -75,7 +76,7 @@ class Choice:
     limit: str = ""  # what can be had, if the preference cannot
 
 
-def choose(curve: F64, judged: int, wanted: Preference) -> Choice:
+def choose(curve: F64, judged: int, blind: bool, wanted: Preference) -> Choice:
     """The best F-score, leaning as the preference does, among the levels that meet it.
 
     Where none meets both demands, the higher one comes first.
@@ -85,7 +86,8 @@ def choose(curve: F64, judged: int, wanted: Preference) -> Choice:
     lean = (1.05 - wanted.precision) / (1.05 - wanted.recall)
     f_score = (1 + lean) / (1 / precision + lean / recall)
     smooth = np.convolve(np.pad(f_score, len(_SMOOTHING) // 2, "edge"), _SMOOTHING, "valid")
-    merit = np.interp(LEVELS + _LEEWAY, LEVELS, smooth - _STIFFNESS * LEVELS**2 / (judged + 10))
+    stiffness, leeway = _BLIND if blind else (_STIFFNESS, _LEEWAY)
+    merit = np.interp(LEVELS + leeway, LEVELS, smooth - stiffness * LEVELS**2 / (judged + 10))
     allowed, limit = np.ones(len(LEVELS), np.bool_), ""
     if judged >= _LEAST_TO_INSIST and incidents[0] >= _LEAST_JUDGED:
         allowed, limit = _meeting(curve, wanted)
