@@ -111,7 +111,8 @@ def kernel(function: _Function) -> _Function:
     """Compile on first use and cache on disk. Kernels release the GIL, so scrapes go on meanwhile.
 
     Numba checks only a kernel's own file when it validates the cache: keep a kernel and the
-    compiled helpers and constants that it uses in one file.
+    compiled helpers and constants that it uses in one file. A kernel that makes no array cannot call
+    NumPy's reductions, such as `max`, which make one inside.
     """
     return cast(_Function, Kernel(function))
 

@@ -74,7 +74,7 @@ def _select(work: F64, count: int, middle: int) -> float:
 @kernel
 def _median(work: F64, count: int) -> float:
     upper = _select(work, count, count // 2)
-    return upper if count % 2 else (upper + work[: count // 2].max()) / 2
+    return upper if count % 2 else (upper + _select(work, count // 2, count // 2 - 1)) / 2
 
 
 @kernel

@@ -140,7 +140,7 @@ def _likelihood(verdict: Labels, excess: F64) -> tuple[F64, F64]:
     that an unmarked event was none. Otherwise marks of incidents alone would teach that everything is one.
     """
     plain = verdict[(excess > 1) & (verdict != NORMAL)]
-    marked = np.clip(np.count_nonzero(plain == ANOMALY) / (len(plain) + 4), *_MARKED)
+    marked = float(np.clip(np.count_nonzero(plain == ANOMALY) / (len(plain) + 4), *_MARKED))
     if not np.any(verdict == NORMAL):
         marked = max(marked, _VOLUNTEERED)
     cases = [verdict == ANOMALY, verdict == NORMAL]
