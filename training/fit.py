@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from sidecar._compiled import F64
-from sidecar._engine.classifier import Classifier
+from sidecar._engine.classifier import Cap, Classifier
 from sidecar._engine.decision import Decider
 from sidecar._engine.forest import Forest
 from sidecar._engine.pipeline import Rows
@@ -45,12 +45,15 @@ _SCREEN = {"learning_rate": 0.5, "num_iterations": 14, "max_depth": 4, "feature_
 _CUTOFF = -7.5  # log-odds below which the first trees' word is final
 # Log-odds that are set, not fitted: these features are tests that have already weighed their evidence.
 _RULES = {
-    **{"frozen": 16.0, "overdue": 16.0, "creeping": 16.0, "excused": -12.0, "familiar": -12.0},
+    **{"frozen": 16.0, "overdue": 16.0, "creeping": 16.0},
     **{"unheard_of": 5.0, "new_for_hour": 2.0, "slight_dip": -2.0, "coarse": -0.5, "hourly": -1.0},
 }
+# Below any hold level, but near enough for the queue to ask about a habit, and for labels to overrule it.
+_CAPS = Cap("familiar", -2.0), Cap("excused", -4.0)
+_UNFITTED = (*_RULES, *(cap.feature for cap in _CAPS))
 # Trees would use these to tell which series they are on, and so whose labels to expect.
-_UNUSED = ("raw.", "rarity.", "event.", "threshold.", "bursts.", "repeats.days", "step_seconds", *_RULES)
-_LEVELS = np.arange(0, 4, 0.25)  # thresholds to choose from, in log-odds
+_UNUSED = ("raw.", "rarity.", "event.", "threshold.", "bursts.", "repeats.days", "step_seconds", *_UNFITTED)
+_LEVELS = np.arange(0.5, 4, 0.25)  # thresholds to choose from, in log-odds
 _HOLD_BELOW = 2.4
 
 
@@ -109,7 +112,7 @@ def fit_without_each(parts: Sequence[Part], names: tuple[str, ...]) -> dict[str,
 def count_by_level(example: Example, rows: Rows, forest: Forest) -> list[metrics.Counts]:
     """At each of the thresholds to choose from."""
     decider = Decider(rows, example.track, Settings(step=example.track.step))
-    margin, labels = forest.predict(rows.columns, rows.names), example.labels[rows.at]
+    margin, labels = classifier(forest, 0).margin(rows.columns, rows.names), example.labels[rows.at]
     return [
         metrics.count(labels, decider.flags(margin, level, level - _HOLD_BELOW)[rows.at]) for level in _LEVELS
     ]
@@ -127,4 +130,4 @@ def choose_level(counts: Sequence[metrics.Counts]) -> float:
 
 def classifier(forest: Forest, level: float) -> Classifier:
     threshold, hold = expit([level, level - _HOLD_BELOW]).round(3).tolist()
-    return Classifier("features", (forest,), threshold, hold)
+    return Classifier("features", (forest,), threshold, hold, caps=_CAPS)

@@ -250,6 +250,10 @@ class Engine:
             hold[chunk.series],
             self.settings,
         )
+        for cap in self._starter.caps:
+            muted[series, rows.at] |= (rows.columns[rows.names.index(cap.feature)] > 0) & ~flags[
+                series, rows.at
+            ]
         cells = chunk.series, chunk.steps
         verdicts.flag[cells], verdicts.muted[cells] = flags, muted
         if flags.any():

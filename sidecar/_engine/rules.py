@@ -1,6 +1,6 @@
 """Features of 0 or 1 that state what the data sets cannot teach, as they disagree or lack the case.
 
-The starter model gives each a fixed weight, and labels can overrule it like any other.
+The starter model gives each a fixed weight or cap, and labels can overrule it like any other.
 """
 
 from collections.abc import Callable, Mapping

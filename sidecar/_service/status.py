@@ -47,7 +47,7 @@ class SeriesTable:
     last_seen: I64
     exported: Mask
     inherited: Mask  # it started from a sibling
-    muted: Mask  # the point could not have flagged, whatever it scored
+    muted: Mask  # as in Verdicts
     reason: NDArray[np.uint8]  # as in Verdicts
     raised_at: I64  # the point at which the flag last rose, with the next three
     raised_value: F32

@@ -29,6 +29,7 @@ _RAMPS = (
     Ramp("event.size", 3, 10, 1.5),
     Ramp("run.length", 1, 10, 0.6),
     Ramp("slight_dip", 0, 1, 2.0),
+    Ramp("familiar", 0, 1, 2.0),
 )
 _LEAST_SLOPE = 0.2
 
