@@ -106,6 +106,11 @@ class Pipeline:
         unitless = {*residuals.UNITLESS}
         unitless.update(name for d in self._default if not d.in_series_unit for name in d.names)
         self._banded = np.array([sources.index("seasonal"), sources.index("at_hour")])
+        self._spells = (
+            scales.spell_length(step),
+            scales.patience(step, settings.adapt_after),
+            sources.index("step"),
+        )
         least = dict.fromkeys(unitless, 1e-3) | dict(zip(at_hour, hourly_noise.LEAST_SCALES, strict=True))
         self._least = np.array([least.get(name, 0) for name in sources], np.float32)
         scaled = [f"{source}.{scale}" for source in sources for scale in scales.NAMES]
@@ -206,8 +211,8 @@ class Pipeline:
         sources, bands = np.empty((len(self._least), count), np.float32), np.empty((2, 2, count))
         self._detect("default", self._default, state, block, write_rows(sources, own, at_hour))
         tallies = state["tallies"], state["past"], state["scales"], state["spells"]
-        sizes, spell = (self._needed | wanted, self._least, floor, ignored), scales.spell_length(step)
-        scales.advance(*tallies, offsets, times, sources, *sizes, spell, self._banded, columns, bands)
+        sizes = self._needed | wanted, self._least, floor, ignored
+        scales.advance(*tallies, offsets, times, sources, *sizes, *self._spells, self._banded, columns, bands)
         band = np.maximum(np.fmin(bands[0], np.maximum(bands[1], 1) * reach), floor)
 
         known, scaled = (own, baseline, moved, stalled), from_rows(context.READS, columns[self._reads])

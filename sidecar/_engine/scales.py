@@ -4,6 +4,9 @@ Sizes are kept per day, upward and downward apart, for two weeks. Medians over t
 for an outage, so its repeat looks as large as it did. The record does move, and so tells the model
 what the series has done before. A fault that comes daily moves the median day's extreme too, but
 not its third greatest spell. Maintenance, holidays, and labelled incidents and their like are left out.
+
+Medians would take a week to follow a series that has become noisier for good. So while its points
+move twice as much as they did, and have for about `adapt_after`, the days since then count too.
 """
 
 from typing import Any
@@ -31,7 +34,14 @@ _SECOND = _LAST_SPELL  # this tally's unused _THIRD rows hold today's second gre
 # Rows of a series' scales. Each of the last three has its downward twin in the next row.
 TYPICAL, LATELY, DAILY, QUIET, RECORD = 0, 1, 2, 4, 6
 
-MEMO = np.dtype([(name, "i8") for name in ("in_spell", "spells", "today", "day_began", "days")])
+_LOUD, _CALM = 2.0, 1.3  # a spell's mean move, against the median day's
+_LEAST_SPELLS = 12  # at a long step, fewer loud ones come by chance
+
+MEMO = np.dtype(
+    [(name, "i8") for name in ("in_spell", "spells", "today", "day_began", "days")]
+    + [("loud", "i8"), ("loud_from", "i8")]  # the loud spells less the calm ones, and the day of the first
+    + [("noisier", "i8"), ("usual_move", "f8")]
+)
 
 
 def new_state(count: int, residuals: int) -> dict[str, NDArray[Any]]:
@@ -45,6 +55,11 @@ def new_state(count: int, residuals: int) -> dict[str, NDArray[Any]]:
 
 def spell_length(step: int) -> int:
     return int(np.clip(1800 // step, 4, 30))
+
+
+def patience(step: int, adapt_after: float) -> int:
+    """In spells. It ends before the flag falls, or the new noise would raise another."""
+    return max(_LEAST_SPELLS, int(0.9 * adapt_after / (step * spell_length(step))))
 
 
 @kernel
@@ -61,6 +76,8 @@ def advance(
     floor: F64,
     ignored: Mask,
     spell: int,
+    patience: int,
+    moves: int,
     banded: I64,
     out: F32,
     band: F64,
@@ -68,6 +85,7 @@ def advance(
     """Fill `out` ([residuals * NAMES, N]) where `wanted`, and `band` with the `daily` scales of `banded`.
 
     No scale is below its residual's `least`, or, if that is 0, below the point's `floor`.
+    The residual `moves` is the change from the point before.
     """
     for s in range(len(memos)):
         memo, tally, scale = memos[s], tallies[s], scales[s]
@@ -89,7 +107,16 @@ def advance(
                         band[j, side, n] = scale[DAILY + side, banded[j]] if memo.spells else np.nan
                 memo.in_spell += not ignored[n]
             if memo.in_spell == spell:
-                _close_spell(memo, tally, past[s], scale, spell, times[last - 1])
+                turned = _follow_noise(memo, tally[_SPELL, _SUM, moves] / spell, patience)
+                _close_spell(memo, tally, scale, spell)
+                closing = times[last - 1] - memo.day_began >= 86400 and memo.spells > 1
+                if closing:
+                    _close_day(memo, tally, past[s])
+                if closing or memo.spells == 1:
+                    memo.day_began = times[last - 1]
+                if closing or turned:
+                    _scale_by_days(memo, past[s], scale, moves)
+                _scale_by_today(memo, tally, scale)
             first = last
 
 
@@ -120,10 +147,22 @@ def _divide(
 
 
 @kernel
-def _close_spell(memo: Any, tally: F32, past: Any, scale: F32, spell: int, time: int) -> None:
+def _follow_noise(memo: Any, move: float, patience: int) -> bool:
+    """Whether `noisier` has changed."""
+    if not memo.loud:
+        memo.loud_from = memo.days
+    if memo.days and move > _LOUD * memo.usual_move:
+        memo.loud = min(memo.loud + 1, patience)
+    elif move <= _CALM * memo.usual_move:
+        memo.loud = max(memo.loud - 1, 0)
+    turned = memo.loud == (0 if memo.noisier else patience)
+    memo.noisier ^= turned
+    return bool(turned)
+
+
+@kernel
+def _close_spell(memo: Any, tally: F32, scale: F32, spell: int) -> None:
     """A spell joins the day's tally one spell late, so that an incident is not measured by itself."""
-    if memo.spells == 0:
-        memo.day_began = time
     joining = _SPELL if memo.spells == 0 else _LAST_SPELL
     for k in range(scale.shape[1]):
         scale[LATELY, k] = (tally[_SPELL, _SUM, k] + tally[joining, _SUM, k]) / (2 * spell)
@@ -137,49 +176,65 @@ def _close_spell(memo: Any, tally: F32, past: Any, scale: F32, spell: int, time:
     memo.in_spell = 0
     memo.spells += 1
     memo.today += spell
-    if time - memo.day_began >= 86400:
-        _close_day(memo, tally, past, scale)
-        memo.day_began = time
-    for k in range(scale.shape[1]):
-        if memo.days == 0:
-            scale[TYPICAL, k] = tally[_TODAY, _SUM, k] / memo.today
-        for side in range(2):
-            today = max(tally[_TODAY, _UP + side, k], 2 * scale[TYPICAL, k])
-            scale[RECORD + side, k] = max(scale[RECORD + side, k], today)
-            if memo.days == 0:
-                scale[DAILY + side, k] = scale[RECORD + side, k]
-                third = tally[_TODAY, _THIRD + side, k] if memo.spells > 6 else today
-                scale[QUIET + side, k] = max(third, 2 * scale[TYPICAL, k])
 
 
 @kernel
-def _close_day(memo: Any, tally: F32, past: Any, scale: F32) -> None:
-    slot = memo.days % _DAYS
-    memo.days += 1
-    count = min(memo.days, _DAYS)
-    ranked = np.empty(count, np.uint16)
-    for k in range(scale.shape[1]):
+def _close_day(memo: Any, tally: F32, past: Any) -> None:
+    for k in range(past.shape[1]):
         for row in range(5):
             size = min(max(tally[_TODAY, row, k] / (memo.today if row == _SUM else 1), 1e-39), 3e38)
-            past[row, k, slot] = (np.log2(size) + _OCTAVES) * _PER_OCTAVE + 0.5
+            past[row, k, memo.days % _DAYS] = (np.log2(size) + _OCTAVES) * _PER_OCTAVE + 0.5
             tally[_TODAY, row, k] = 0
-            for day in range(count):
-                value, j = past[row, k, day], day
+            if row >= _THIRD:
+                tally[_SECOND, row, k] = 0
+    memo.days, memo.today = memo.days + 1, 0
+
+
+@kernel
+def _scale_by_days(memo: Any, past: Any, scale: F32, moves: int) -> None:
+    count, ranked = min(memo.days, _DAYS), np.empty(_DAYS, np.uint16)
+    recent = min(memo.days - memo.loud_from, count) * memo.noisier
+    for k in range(scale.shape[1]):
+        for row in range(5):
+            median = 0.0
+            for age in range(count):
+                value, j = past[row, k, (memo.days - 1 - age) % _DAYS], age
                 while j and ranked[j - 1] > value:
                     ranked[j] = ranked[j - 1]
                     j -= 1
                 ranked[j] = value
-            median = _size(ranked[(count - 1) // 2])
+                if age + 1 == recent:
+                    median = _size(ranked[recent // 2])
+            overall = _size(ranked[(count - 1) // 2])
+            median = max(median, overall)
             if row == _SUM:
                 scale[TYPICAL, k] = median
+                memo.usual_move = overall if k == moves else memo.usual_move
             elif row >= _THIRD:
-                tally[_SECOND, row, k] = 0
                 scale[QUIET + row - _THIRD, k] = max(median, 2 * scale[TYPICAL, k])
             else:
                 least, side = 2 * scale[TYPICAL, k], row - _UP
                 scale[DAILY + side, k] = max(median, least)
                 scale[RECORD + side, k] = max(_size(ranked[count - 1]), least)
-    memo.today = 0
+
+
+@kernel
+def _scale_by_today(memo: Any, tally: F32, scale: F32) -> None:
+    """Today counts for the record, and for every scale until there is a whole day to go by."""
+    fresh = memo.today > 0 and (memo.days == 0 or (memo.noisier and memo.days - memo.loud_from < 2))
+    for k in range(scale.shape[1]):
+        if fresh:
+            typical = tally[_TODAY, _SUM, k] / memo.today
+            scale[TYPICAL, k] = max(scale[TYPICAL, k], typical) if memo.days else typical
+        for side in range(2):
+            today = max(tally[_TODAY, _UP + side, k], 2 * scale[TYPICAL, k])
+            scale[RECORD + side, k] = max(scale[RECORD + side, k], today)
+            if fresh:
+                scale[DAILY + side, k] = max(scale[DAILY + side, k], today)
+                third = max(
+                    tally[_TODAY, _THIRD + side, k] if memo.spells > 6 else today, 2 * scale[TYPICAL, k]
+                )
+                scale[QUIET + side, k] = max(scale[QUIET + side, k], third) if memo.days else third
 
 
 @kernel

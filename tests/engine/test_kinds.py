@@ -146,3 +146,18 @@ def test_what_is_still_wrong_after_maintenance_flags_and_the_rest_of_its_hour_is
     window, fault = TimeInterval(times=((15 * HOUR, 15 * HOUR + 4799),)), during(20, 16 + 1 / 3, 60)
     down = (TIMES % DAY >= 15 * HOUR) & (TIMES % DAY < 15 * HOUR + 4800) | fault
     Judged(noisy(random, 60 + 200 * CYCLE) * np.where(down, 0.3, 1), maintenance=(window,)).catches(fault, 2)
+
+
+@pytest.mark.parametrize("before", [0, 0.1])
+def test_a_launch_is_one_alert_though_its_noise_is_new_and_an_outage_days_later_flags(random, before):
+    launched, fault = DAYS >= 18.3, during(22, 15, 30)
+    values = noisy(random, 300 + 700 * CYCLE) * np.where(launched, 1, before) * np.where(fault, 0.3, 1)
+    flag = Judged(values).flag
+    assert flag[launched][:3].all() and flag[fault][:3].any()
+    assert not flag[(DAYS > 18.9) & (DAYS < 22.6)].any()
+
+
+def test_a_noisy_day_that_has_ended_hides_nothing_afterwards(random):
+    fault = during(21, 12, 20)
+    values = noisy(random, 100, np.where(during(18, 2, 20 * 60), 0.3, 0.03)) + 40 * fault
+    assert Judged(values).flag[fault][:3].any()
