@@ -27,7 +27,8 @@ def cells(hosts: Sequence[Result], least_flags: int | None = None) -> list[str]:
     counts = metrics.Counts()
     for host in hosts:
         flags = host.values >= least_flags if least_flags else host.flags
-        counts += metrics.count(host.labels, flags, host.counts.seconds)
+        labelled = host.times[host.labels != metrics.UNKNOWN]
+        counts += metrics.count(host.labels, flags, labelled[-1] - labelled[0])
     shares = counts.f1(), counts.precision() or 0, counts.recall() or 0
     return [*(f"{share:.2f}" for share in shares), f"{counts.false_alerts / counts.seconds * WEEK:.1f}"]
 

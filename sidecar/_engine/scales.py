@@ -5,8 +5,8 @@ for an outage, so its repeat looks as large as it did. The record does move, and
 what the series has done before. A fault that comes daily moves the median day's extreme too, but
 not its third greatest spell. Maintenance, holidays, and labelled incidents and their like are left out.
 
-Medians would take a week to follow a series that has become noisier for good. So while its points
-move twice as much as they did, and have for about `adapt_after`, the days since then count too.
+Medians would take a week to follow a series that has become noisier for good, or has changed its
+shape. So once its spells have been loud for about `adapt_after`, the days since then count too.
 """
 
 from typing import Any
@@ -34,13 +34,14 @@ _SECOND = _LAST_SPELL  # this tally's unused _THIRD rows hold today's second gre
 # Rows of a series' scales. Each of the last three has its downward twin in the next row.
 TYPICAL, LATELY, DAILY, QUIET, RECORD = 0, 1, 2, 4, 6
 
-_LOUD, _CALM = 2.0, 1.3  # a spell's mean move, against the median day's
+_LOUD, _CALM = 2.0, 1.3  # against the median day
 _LEAST_SPELLS = 12  # at a long step, fewer loud ones come by chance
 
 MEMO = np.dtype(
     [(name, "i8") for name in ("in_spell", "spells", "today", "day_began", "days")]
     + [("loud", "i8"), ("loud_from", "i8")]  # the loud spells less the calm ones, and the day of the first
-    + [("noisier", "i8"), ("usual_move", "f8")]
+    + [("noisier", "i8"), ("steady", "i8")]  # spells that it has stayed away; negative below
+    + [("usual_move", "f8"), ("usual_reach", "f8", 2)]
 )
 
 
@@ -85,7 +86,7 @@ def advance(
     """Fill `out` ([residuals * NAMES, N]) where `wanted`, and `band` with the `daily` scales of `banded`.
 
     No scale is below its residual's `least`, or, if that is 0, below the point's `floor`.
-    The residual `moves` is the change from the point before.
+    Residual `moves` is the distance from the last point, and the first of `banded` from the expected value.
     """
     for s in range(len(memos)):
         memo, tally, scale = memos[s], tallies[s], scales[s]
@@ -107,7 +108,7 @@ def advance(
                         band[j, side, n] = scale[DAILY + side, banded[j]] if memo.spells else np.nan
                 memo.in_spell += not ignored[n]
             if memo.in_spell == spell:
-                turned = _follow_noise(memo, tally[_SPELL, _SUM, moves] / spell, patience)
+                turned = _follow_noise(memo, tally, moves, banded[0], spell, patience)
                 _close_spell(memo, tally, scale, spell)
                 closing = times[last - 1] - memo.day_began >= 86400 and memo.spells > 1
                 if closing:
@@ -115,7 +116,7 @@ def advance(
                 if closing or memo.spells == 1:
                     memo.day_began = times[last - 1]
                 if closing or turned:
-                    _scale_by_days(memo, past[s], scale, moves)
+                    _scale_by_days(memo, past[s], scale, moves, banded[0])
                 _scale_by_today(memo, tally, scale)
             first = last
 
@@ -147,13 +148,21 @@ def _divide(
 
 
 @kernel
-def _follow_noise(memo: Any, move: float, patience: int) -> bool:
-    """Whether `noisier` has changed."""
+def _follow_noise(memo: Any, tally: F32, moves: int, off: int, spell: int, patience: int) -> bool:
+    """Whether `noisier` has changed. A spell is loud if its points move twice as much, or stray twice as far.
+
+    One long stay on one side is not: the expected value takes in a new level, and a leak must flag again.
+    """
+    side = int(tally[_SPELL, _DOWN, off] > tally[_SPELL, _UP, off])
+    move, peak, sign = tally[_SPELL, _SUM, moves] / spell, tally[_SPELL, _UP + side, off], 1 - 2 * side
+    away = peak > _LOUD * max(memo.usual_reach[0], memo.usual_reach[1])
+    stays = away and tally[_SPELL, _SUM, off] > spell * peak / 3
+    memo.steady = sign * (max(sign * memo.steady, 0) + 1) * stays
     if not memo.loud:
         memo.loud_from = memo.days
-    if memo.days and move > _LOUD * memo.usual_move:
+    if memo.days and (move > _LOUD * memo.usual_move or (away and abs(memo.steady) <= 2 * patience // 3)):
         memo.loud = min(memo.loud + 1, patience)
-    elif move <= _CALM * memo.usual_move:
+    elif move <= _CALM * memo.usual_move and not away:
         memo.loud = max(memo.loud - 1, 0)
     turned = memo.loud == (0 if memo.noisier else patience)
     memo.noisier ^= turned
@@ -191,7 +200,7 @@ def _close_day(memo: Any, tally: F32, past: Any) -> None:
 
 
 @kernel
-def _scale_by_days(memo: Any, past: Any, scale: F32, moves: int) -> None:
+def _scale_by_days(memo: Any, past: Any, scale: F32, moves: int, off: int) -> None:
     count, ranked = min(memo.days, _DAYS), np.empty(_DAYS, np.uint16)
     recent = min(memo.days - memo.loud_from, count) * memo.noisier
     for k in range(scale.shape[1]):
@@ -215,6 +224,7 @@ def _scale_by_days(memo: Any, past: Any, scale: F32, moves: int) -> None:
             else:
                 least, side = 2 * scale[TYPICAL, k], row - _UP
                 scale[DAILY + side, k] = max(median, least)
+                memo.usual_reach[side] = overall if k == off else memo.usual_reach[side]
                 scale[RECORD + side, k] = max(_size(ranked[count - 1]), least)
 
 

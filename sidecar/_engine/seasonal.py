@@ -156,7 +156,10 @@ def _predict(offers: F64, ranked: F64, level: float, x: float) -> tuple[float, f
             a, b = ranked[j - 1], ranked[j]
             ranked[j - 1], ranked[j] = min(a, b), max(a, b)
     if count >= 3:
-        daily = (ranked[(count - 1) // 2] + ranked[count // 2]) / 2
+        low, high = ranked[(count - 1) // 2], ranked[count // 2]
+        daily = (low + high) / 2
+        if high - low > 0.9 * (ranked[count - 1] - ranked[0]):  # two camps, and no day at their mean
+            daily = _nearer(daily, low if x < daily else high, x)
         spread = ranked[count - 1 - count // 4] - ranked[count // 4]
     else:
         daily, spread = (_nearer(ranked[0], ranked[1] if count == 2 else level, x) if count else level), 0.0
@@ -248,7 +251,7 @@ def _align(
                     looked + 1,
                 )
                 if np.isfinite(now[count] + then[count]):
-                    one_sign &= now[count] * then[count] > 0
+                    one_sign &= then[count] != 0 and now[count] * then[count] >= 0
                     count += 1
         memo.gain[k], memo.shift[k] = 1.0, 0.0
         if 2 * count >= window:

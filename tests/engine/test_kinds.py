@@ -157,6 +157,15 @@ def test_a_launch_is_one_alert_though_its_noise_is_new_and_an_outage_days_later_
     assert not flag[(DAYS > 18.9) & (DAYS < 22.6)].any()
 
 
+def test_a_new_daily_shape_or_a_shutdown_pages_on_its_first_day_alone(random):
+    changed, fault = DAYS >= 18.3, during(22, 15, 30)
+    values = noisy(random, 600 + (CYCLE - 0.5) * np.where(changed, 900, 200)) * np.where(fault, 0.2, 1)
+    flag = Judged(values).flag
+    assert flag[DAYS < 19].any() and flag[fault][:3].any()
+    assert not flag[(DAYS > 19.8) & (DAYS < 22.6)].any()
+    assert len(runs(Judged(noisy(random, 300 + 700 * CYCLE) * ~changed).flag)[0]) == 1
+
+
 def test_a_noisy_day_that_has_ended_hides_nothing_afterwards(random):
     fault = during(21, 12, 20)
     values = noisy(random, 100, np.where(during(18, 2, 20 * 60), 0.3, 0.03)) + 40 * fault

@@ -49,6 +49,18 @@ def test_one_strong_departure_among_many_quiet_series_is_an_incident(backtest):
     assert rows["timestamp"][rows["flag"] > 0][0] == EVENT
 
 
+def test_a_job_that_its_series_know_is_no_weak_evidence(backtest):
+    starts = np.arange(TIMES[0] + 3 * HOUR, NOW, 7 * HOUR + 600)
+    columns = [
+        metric(
+            number,
+            (number < 6) * 400 * sum(during(at + 300 * (number % 3), 900 + 300 * number) for at in starts),
+        )
+        for number in range(8)
+    ]
+    assert not backtest(columns, "--incidents")["flag"].any()
+
+
 def test_a_lone_series_and_its_copies_flag_as_it_does(backtest):
     series = metric(0, 7 * during(EVENT) - 40 * during(EVENT - DAY - 5 * HOUR))
     alone = backtest([series])["flag"]

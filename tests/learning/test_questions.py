@@ -79,3 +79,16 @@ def test_the_day_to_review_is_the_most_eventful_that_has_no_label():
     start, end = eventful_day(scores, [Span("normal", 5900, 6100)])
     assert start <= 3000 * 60 <= end < start + DAY
     assert eventful_day(scores, [Span("reviewed", 0, scores.end)]) is None
+
+
+def test_a_habit_does_not_flag_but_is_asked_about_and_one_verdict_makes_it_an_incident():
+    values, starts = 20 + np.random.default_rng(0).normal(size=2 * PAST), np.arange(300, 2 * PAST - 9, 410)
+    values[starts[:, None] + np.arange(3)] += 80
+    track = Track("a", 0, STEP, values.astype(np.float32))
+    assert not replay(track, SETTINGS, load_starter()).flag[0, 2000:].any()
+    asked = next(each for each in questions([track]) if each.start // STEP in starts[5:])
+    spans = [Span("anomaly", asked.start, asked.end, frozenset("a"))]
+    model = train([past(track)], spans, SETTINGS, load_starter()).model
+    assert (
+        replay(track, SETTINGS, model.classifier_for("a", load_starter()), spans).flag[0, starts[-9:]].all()
+    )
