@@ -113,6 +113,7 @@ def demo(bench: Bench) -> None:
         wait_for(lambda: bench.http.get(f"http://{address}/-/ready").is_success, "the demo", PATIENCE)
         report("  Until all is compiled and read", f"{time.monotonic() - began:.1f} s")
         process.terminate()
+        process.communicate()
 
 
 def small(bench: Bench) -> None:
