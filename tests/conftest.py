@@ -1,5 +1,6 @@
 """Fixtures that every area's tests share."""
 
+import logging
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -49,6 +50,7 @@ def cli(capsys, monkeypatch):
     def run(*arguments) -> Result:
         monkeypatch.setattr(sys, "argv", ["kpi-sidecar", *map(str, arguments)])
         monkeypatch.setenv("COLUMNS", "200")
+        monkeypatch.setattr(logging.root, "handlers", logging.root.handlers[:])  # its own ends with the test
         capsys.readouterr()
         with pytest.raises(SystemExit) as stopped:
             main()

@@ -28,7 +28,7 @@ def orders(since: int):
 
 @pytest.fixture
 def run(start, stack, write_config):
-    """Gives the servers, and a function that moves the clock and waits until that time is scored."""
+    """Gives the servers, and a function that moves the clock and waits until that time is fully scored."""
 
     def begin(history, *kpis, top=(), **options):
         clock = Clock()
@@ -43,7 +43,7 @@ def run(start, stack, write_config):
         def go_to(time):
             clock.time = time
             wait_for(
-                lambda: service.ready() and all(each.last_scored == time for each in service.kpis()),
+                lambda: all(each.last_scored == time and not each.provisional for each in service.kpis()),
                 f"a score at {time}",
                 180,
             )
