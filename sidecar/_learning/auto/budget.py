@@ -20,7 +20,7 @@ from sidecar._track import Span, Track
 
 LOOKBACK = 4 * WEEK
 _LEAST_HISTORY = 4 * DAY
-_LONGEST_WARM_UP = 2 * WEEK
+_LONGEST_WARM_UP, _COPIED = 2 * WEEK, 0.75  # the most, and the most of a history
 _RAISES = np.arange(0, 12, 0.05)  # of the threshold, in log-odds
 _HIGHEST = 14.0  # log-odds: a score near 1 has few digits left
 _OPTIONS = (1, 2, 5, 10, 20, 50)
@@ -131,14 +131,15 @@ def _curve(
 
 
 def _warmed_up(track: Track) -> Track:
-    """With a copy of its first weeks before it.
+    """With a copy of its last weeks before it, in step with the days of the week.
 
-    A series that has just been met flags twice as often as it will once its habits are known.
+    A series that has just been met flags twice as often as it will once its habits are known. But an event
+    whose copy is remembered sets no record, so a copy of everything would count too few.
     """
-    length = track.end - track.start
-    unit = WEEK if length >= WEEK else DAY
-    steps = min(_LONGEST_WARM_UP, length // unit * unit) // track.step
-    order = np.r_[:steps, : len(track.values)]
+    length = len(track.values) * track.step
+    whole = length - length % (WEEK if length >= WEEK else DAY)
+    stop, steps = whole // track.step, int(min(_LONGEST_WARM_UP, _COPIED * whole)) // track.step
+    order = np.r_[stop - steps : stop, : len(track.values)]
     fleet = None if track.fleet is None else track.fleet[order]
     return Track(track.key, track.start - steps * track.step, track.step, track.values[order], fleet)
 
