@@ -12,10 +12,12 @@ _TRAIL = 32
 _LIMIT = 1000.0
 _AFTERMATH = 64  # points for which the shorter windows still hold what is over
 _AFTER_LEAP = 8
+_LOUD = 2.5  # quiet scales: a fault on most days widens the band, but not these
 
 # The scale-free features that are read.
 READS = declare(
     "seasonal.daily",
+    "seasonal.quiet",
     "seasonal60.quiet",
     "step.quiet",
     "median10.daily",
@@ -141,7 +143,8 @@ def advance(
             row.zero = x == 0
 
             moved, overdue = expectation[n], stalls[n]["raw.overdue"]
-            excused = _is_excused(memo, own, base, moved, band[0 if far > 0 else 1, n], scheduled[n])
+            width, loud = band[0 if far > 0 else 1, n], abs(scaled[n]["seasonal.quiet"]) > _LOUD
+            excused = _is_excused(memo, own, base, moved, width, loud, scheduled[n])
             row.excused = excused and not (overdue or stalls[n].frozen)
             row.creeping, row.overdue = moved.creep != 0, overdue != 0
             expected = moved.expected - moved.creep + overdue
@@ -149,7 +152,9 @@ def advance(
 
 
 @kernel
-def _is_excused(memo: Any, own: Any, base: Any, moved: Any, width: float, scheduled: bool) -> bool:
+def _is_excused(
+    memo: Any, own: Any, base: Any, moved: Any, width: float, loud: bool, scheduled: bool
+) -> bool:
     """When the expected value moves at once, the shorter windows see a jump that is no fault."""
     far, lift = abs(own.seasonal), base.aligned - base.plain
     leeway = max(moved.leeway, abs(lift - memo.lift))
@@ -164,7 +169,7 @@ def _is_excused(memo: Any, own: Any, base: Any, moved: Any, width: float, schedu
     )
     if far < moved.slack:
         return True
-    if memo.excusable and far <= max(1.3 * width, min(memo.leeway / 3, abs(moved.expected) / 4)):
+    if memo.excusable and far <= max(1.3 * width * (not loud), min(memo.leeway / 3, abs(moved.expected) / 4)):
         return True
     burst = own.median60 - own.seasonal  # how far above its last hour it was expected: a job varies in size
     return burst > 4 * width and far < burst / 3

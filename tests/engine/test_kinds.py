@@ -148,6 +148,16 @@ def test_what_is_still_wrong_after_maintenance_flags_and_the_rest_of_its_hour_is
     Judged(noisy(random, 60 + 200 * CYCLE) * np.where(down, 0.3, 1), maintenance=(window,)).catches(fault, 2)
 
 
+def test_a_fault_like_those_of_most_days_is_not_excused_by_maintenance_just_before_it(random):
+    fault, window = (
+        during(20, 16.5, 6),
+        Span("maintenance", MONDAY + 20 * DAY + 15 * HOUR, MONDAY + 20 * DAY + 16 * HOUR),
+    )
+    others = sum(during(day, random.uniform(10, 20), 4) for day in range(20)) > 0
+    values = noisy(random, 200 + 60 * CYCLE) * np.select([fault, others], [0.1, 0.02], 1)
+    assert Judged(values, [window]).flag[fault].any()
+
+
 @pytest.mark.parametrize("before", [0, 0.1])
 def test_a_launch_is_one_alert_though_its_noise_is_new_and_an_outage_days_later_flags(random, before):
     launched, fault = DAYS >= 18.3, during(22, 15, 30)
