@@ -46,7 +46,7 @@ _CUTOFF = -7.5  # log-odds below which the first trees' word is final
 # Log-odds that are set, not fitted: these features are tests that have already weighed their evidence.
 _RULES = {
     **{"frozen": 16.0, "overdue": 16.0, "creeping": 16.0},
-    **{"unheard_of": 5.0, "new_for_hour": 2.0, "slight_dip": -2.0, "coarse": -0.5, "hourly": -1.0},
+    **{"unheard_of": 5.0, "new_for_hour": 2.0, "slight_dip": -2.0, "coarse": -0.75, "hourly": -0.75},
 }
 # Below any hold level, but near enough for the queue to ask about a habit, and for labels to overrule it.
 _CAPS = Cap("familiar", -2.0), Cap("excused", -4.0)
