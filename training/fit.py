@@ -52,7 +52,8 @@ _RULES = {
 _CAPS = Cap("familiar", -2.0), Cap("excused", -4.0)
 _UNFITTED = (*_RULES, *(cap.feature for cap in _CAPS))
 # Trees would use these to tell which series they are on, and so whose labels to expect.
-_UNUSED = ("raw.", "rarity.", "event.", "threshold.", "bursts.", "repeats.days", "step_seconds", *_UNFITTED)
+_TRAITS = ("threshold.", "bursts.", "repeats.days", "smoothness", "step_seconds")
+_UNUSED = ("raw.", "rarity.", "event.", *_TRAITS, *_UNFITTED)
 _LEVELS = np.arange(0.5, 4, 0.25)  # thresholds to choose from, in log-odds
 _HOLD_BELOW = 2.4
 

@@ -45,6 +45,7 @@ CONTEXT = declare(
     "bursts.days",
     "repeats.now",  # the share of points equal to the one before
     "repeats.days",
+    "smoothness",  # the share of steps that go the way of the one before
     "gap.steps",
     "gap.since",
     "age",
@@ -80,6 +81,8 @@ MEMO = np.dtype(
         ("leeway", "f8"),
         ("onset", "f8"),
         ("peak", "f8"),
+        ("heading", "f8"),  # the sign of the last step
+        ("smoothness", "f8"),
         ("bursts", "f8", 2),
         ("repeats", "f8", 2),
         ("trail", "f4", (3, _TRAIL)),
@@ -125,6 +128,10 @@ def advance(
             memo.repeats[0] += (repeat - memo.repeats[0]) / min(number + 1, 8)
             memo.repeats[1] += (repeat - memo.repeats[1]) / min(number + 1, 4000)
             row["repeats.now"], row["repeats.days"] = memo.repeats[0], memo.repeats[1]
+            heading = (own.step > 0) - 1.0 * (own.step < 0)
+            if heading * memo.heading:
+                memo.smoothness += ((heading == memo.heading) - memo.smoothness) / min(number + 1, 2000)
+            memo.heading, row.smoothness = heading, memo.smoothness
 
             gap = (time - memo.last) // step - 1
             memo.since_gap = 0 if gap >= 5 else memo.since_gap + 1

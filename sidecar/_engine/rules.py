@@ -12,6 +12,14 @@ from sidecar._compiled import F32, Mask
 Features = Mapping[str, F32]
 
 
+def _is_averaged(f: Features) -> Mask:
+    """As by `rate(...[5m])`, which makes a minute's outage a level dip of a fifth.
+
+    Plain noise has a smoothness of a third, and its moving average of a half or more.
+    """
+    return f["smoothness"] > 0.47
+
+
 def new_for_hour(f: Features) -> Mask:
     """Far beyond all that this hour has seen, though other hours are as noisy."""
     return (
@@ -32,19 +40,21 @@ def familiar(f: Features) -> Mask:
     job = (f["rarity.alike"] >= 3) & (f["rarity.spread"] < 1.5) & (f["event.size"] >= 6)
     job |= (f["rarity.plateaus"] >= np.maximum(3, 0.6 * f["rarity.precedents"])) & (f["event.size"] >= 1.5)
     loss = ~up & (share > 0.85) & (f["median60.typical"] > 4)
+    loss |= ~up & _is_averaged(f) & (share < 0.4) & (f["rarity.length"] * f["step_seconds"] <= 420)
     return (f["rarity.precedents"] >= 3) & (burst | job) & ~loss & ~new_for_hour(f)
 
 
 def unheard_of(f: Features) -> Mask:
     """Gross, lasting, and twice as large or as long as all that the last weeks had."""
-    gross = (f["event.size"] >= 6) & (f["seasonal.share"] > 0.4) & (f["event.length"] >= 3)
+    gross = (f["event.size"] >= 6) & (f["seasonal.share"] > 0.4) & (f["event.length"] >= 2)
     longer = (f["rarity.length"] > 0) & (f["event.length"] > 2 * f["rarity.length"] + 2)
     return gross & (f["rarity.record"] >= 2) & ((f["seasonal.record"] >= 1.5) | longer) & (f["age"] >= 3)
 
 
 def slight_dip(f: Features) -> Mask:
-    """Of a few points, and less than a third."""
-    return (f["side"] < 0) & (abs(f["seasonal.share"]) < 0.3) & (f["event.size"] < 6) & (f["run.length"] < 5)
+    """Of a few minutes, and less than a third, unless averaging may have hidden its depth."""
+    slight = (abs(f["seasonal.share"]) < 0.3) & (f["event.size"] < 6) & (f["run.length"] < 5)
+    return (f["side"] < 0) & slight & ~_is_averaged(f) & ~coarse(f)
 
 
 def coarse(f: Features) -> Mask:

@@ -27,7 +27,7 @@ _TOPICS = (
     (("jitter", "ma_of_diff", "bursts"), "jitter"),
     (("repeats", "zero"), "flat"),
     (("gap",), "gap"),
-    (("age", "days", "side", "coarse", "hourly", "step_seconds"), "history"),
+    (("age", "days", "side", "coarse", "hourly", "step_seconds", "smoothness"), "history"),
     (("run",), "run"),
     (("echo", "near_echo", "week_echo", "beyond"), "unseen"),
     (("step.max",), "onset"),

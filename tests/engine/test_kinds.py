@@ -72,6 +72,15 @@ def test_a_job_that_keeps_no_time_is_news_only_if_it_is_worse(random, every, siz
     Judged(jobs(random, starts) + size * fault).catches(fault, within, "worse", "in four weeks")
 
 
+def test_a_minutes_outage_flags_each_time_through_a_five_minute_rate(random):
+    starts = np.arange(2, 12) * 1440 + random.integers(480, 1200, 10)
+    values = 1000 * (1 + random.normal(0, 0.03, 12 * 1440))
+    values[starts] = 0
+    rate = np.convolve(values, np.ones(5) / 5, "valid").astype(np.float32)
+    flag = replay(Track("{}", MONDAY, 60, rate), Settings(), load_starter()).flag[0]
+    assert all(flag[start - 4 : start].any() for start in starts) and len(runs(flag)[0]) == len(starts)
+
+
 def test_a_regular_job_stops(random):
     starts = np.arange(1, 21 * 24, 1.7)
     Judged(jobs(random, starts)).catches(during(0, starts[-1] + 1.7, 14 * 60), 80, "overdue", "has not run")

@@ -17,7 +17,7 @@ from sidecar._settings import HOUR
 FOLDS = 4
 _TREES = 50
 # Features in a series' own unit, and those that say when a mark was made and not what it was about.
-_UNFIT = re.compile(r"^raw\.|\.record$|^age$|^days$|\.days$")
+_UNFIT = re.compile(r"^raw\.|\.record$|^age$|^days$|\.days$|^smoothness$")
 _INCIDENT_WEIGHT = 12.0  # of a whole incident, however long it lasts
 _HEAVIEST_POINT = 4.0
 _ONSET = 8  # points at an incident's start, which get half its weight
