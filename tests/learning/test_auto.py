@@ -163,6 +163,22 @@ def test_a_mark_on_many_series_finds_those_affected():
     assert set(shortlist(np.array([each.values for each in tracks]), START, STEP, span, 2)) == {1, 3}
 
 
+def test_silence_on_series_that_nobody_watches_does_not_quieten_them():
+    dips = (np.arange(2000, 16_400, 400) + np.random.default_rng(0).integers(250, size=36)).tolist()
+    tracks, unmarked = [noise(str(seed), seed, days=12) for seed in range(50)], dips[6::12]
+    for track in tracks:
+        for column in dips if track.key == "0" else unmarked:
+            track.values[column : column + 10] *= 0.7
+    kinds = ["anomaly"] * 28 + ["normal"] * 8
+    marks = [
+        Span(kind, at(column), at(column + 9), frozenset({"0"}), id=str(column))
+        for kind, column in zip(kinds, dips, strict=True)
+    ]
+    model = train(tracks, marks, Settings(), load_starter()).model
+    flags = replay(tracks[1], Settings(), model.classifier_for("1", load_starter())).flag[0]
+    assert all(flags[column : column + 10].any() for column in unmarked)
+
+
 def test_reviewed_time_is_normal_but_maintenance_and_holidays_teach_nothing():
     track = noise("a", 0)
     for column in (3500, 4050, 5000, 7000):

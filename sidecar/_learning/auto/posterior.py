@@ -115,7 +115,8 @@ def fit_posterior(series: Sequence[LabelledSeries]) -> Posterior:
         # A mark on points that show nothing at all gives no reason to lower the bar for the rest.
         blank = (excess < _BLANK) & ~terms[:, 2 + len(_RAMPS) :].any(axis=1)
         verdict = np.where(blank & (design.verdict == ANOMALY), UNKNOWN, design.verdict).astype(np.int8)
-        weights, variance = _propagate(rows, excess + AT_THRESHOLD, *_likelihood(verdict, excess), shared)
+        likelihood = _likelihood(verdict, excess, design.key_number)
+        weights, variance = _propagate(rows, excess + AT_THRESHOLD, *likelihood, shared)
         weights[1] = max(weights[1], (_LEAST_SLOPE - 1) / _SLOPE)
         margins = [m + weights[:shared] @ each for m, each in zip(design.excess, design.terms, strict=True)]
     variance += _SERIES**2 * ~own.any(axis=1)
@@ -134,16 +135,21 @@ def fit_posterior(series: Sequence[LabelledSeries]) -> Posterior:
     )
 
 
-def _likelihood(verdict: Labels, excess: F64) -> tuple[F64, F64]:
+def _likelihood(verdict: Labels, excess: F64, key_number: I64) -> tuple[F64, F64]:
     """Of what was said of each event, as `a + b * P(incident)`.
 
     Silence says a little too: the more of the plain incidents a team has marked, the likelier it is
     that an unmarked event was none. Otherwise marks of incidents alone would teach that everything is one.
+    A team may watch only some of its series, so that share is counted apart for the events whose series
+    has another verdict, and for the rest.
     """
-    plain = verdict[(excess > 1) & (verdict != NORMAL)]
-    marked = float(np.clip(np.count_nonzero(plain == ANOMALY) / (len(plain) + 4), *_MARKED))
-    if not np.any(verdict == NORMAL):
-        marked = max(marked, _VOLUNTEERED)
+    judged = verdict != UNKNOWN
+    watched = np.bincount(key_number, judged)[key_number] > judged
+    plain, marked = (excess > 1) & (verdict != NORMAL), np.empty(len(verdict))
+    for alike in watched, ~watched:
+        marked[alike] = np.sum(verdict[plain & alike] == ANOMALY) / (np.sum(plain & alike) + 4)
+    least = _MARKED[0] if np.any(verdict == NORMAL) else _VOLUNTEERED
+    marked = np.clip(marked, least, _MARKED[1])
     cases = [verdict == ANOMALY, verdict == NORMAL]
     return np.select(cases, [SLIPS, 1 - SLIPS], 1.0), np.select(
         cases, [1 - 2 * SLIPS, 2 * SLIPS - 1], -marked
