@@ -49,12 +49,17 @@ class JobProcess:
 
     def stop(self) -> None:
         """Give the process's memory back. A job that is running fails."""
+        if child := self._child:
+            self._end(child[0])
+
+    def _end(self, process: BaseProcess) -> None:
+        """An abandoned job's thread may get here after the next job's process has started."""
         with self._lock:
-            child, self._child = self._child, None
-        if child:
-            atexit.unregister(self.stop)
-            child[0].kill()
-            child[0].join()
+            if self._child and self._child[0] is process:
+                self._child = None
+                atexit.unregister(self.stop)
+                process.kill()
+                process.join()
 
     def _start(self) -> tuple[BaseProcess, Connection]:
         if self._child and not self._child[0].is_alive():
@@ -88,13 +93,13 @@ class JobProcess:
         try:
             pipe.send((function, job))
             if not pipe.poll(self._timeout):
-                self.stop()
+                self._end(process)
                 raise JobFailed(
                     f"it was stopped after {self._timeout:g} s; raise training.workers, or split the KPI"
                 )
             result, message, trace = pipe.recv()
         except (EOFError, OSError):
-            self.stop()
+            self._end(process)
             raise JobFailed(
                 f"its process died (exit code {process.exitcode}), perhaps for lack of memory"
             ) from None

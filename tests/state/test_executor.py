@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import psutil
@@ -88,6 +89,25 @@ def test_a_job_that_hangs_is_stopped(tmp_path):
     with pytest.raises(JobFailed, match=r"stopped after 0\.2 s"):
         future.result()
     assert not process.is_running()
+
+
+def test_an_abandoned_job_that_notices_late_leaves_the_next_process_alone(request):
+    replaced = threading.Event()
+
+    class SentLate:
+        def __reduce__(self):
+            replaced.wait()
+            return int, ()
+
+    worker = JobProcess(timeout=600)
+    request.addfinalizer(worker.stop)
+    abandoned = worker.submit(abs, SentLate())
+    worker.stop()
+    following, pid = worker.submit(abs, -3), worker.pid
+    replaced.set()
+    with pytest.raises(JobFailed):
+        abandoned.result()
+    assert worker.pid == pid and following.result() == 3
 
 
 def test_the_training_process_dies_with_a_killed_parent(tmp_path, request):
