@@ -1,7 +1,6 @@
 """The trainer with its real process. One is shared, as starting it takes seconds."""
 
 import os
-import shutil
 import signal
 from dataclasses import replace
 
@@ -16,55 +15,37 @@ from sidecar._learning.model import Outcome
 from sidecar._retraining import archiving, material
 from sidecar._retraining.archiving import archive_labels
 from sidecar._retraining.jobs import Subject, TrainingJob, learn
-from sidecar._retraining.material import gather
 from sidecar._retraining.process import JobProcess
 from sidecar._retraining.trainer import Trainer
 from sidecar._retraining.versions import ModelStore, ModelVersions, Report
 from sidecar._settings import DAY, HOUR, WEEK
 from sidecar._starter import load_starter
-from sidecar._track import Span
+from tests.support.bursts import (
+    BURSTS,
+    FALSE_ALARMS,
+    LATER_BURST,
+    NOW,
+    ORDERS,
+    STEP,
+    bursty,
+    daily,
+    span,
+)
 from tests.support.servers import wait_for
 from tests.support.state import (
     PROMETHEUS,
     T0,
-    contents,
     dask_cluster,
     flip_byte,
     full_disk,
     keys_of,
     kpi,
     model_with,
-    noise,
 )
-
-STEP = 300
-ORDERS = kpi(step=STEP)
-STEPS = 12 * DAY // STEP
-NOW = T0 + STEPS * STEP
-BURSTS = [1300, 1790, 2210, 2750]
-LATER_BURST = 3300
 
 
 def configuration(*kpis):
     return Config(prometheus=PROMETHEUS, kpis=kpis), kpis
-
-
-def daily(series, steps=STEPS, seed=0):
-    return noise(series, steps, seed) + np.float32(30 * np.sin(np.arange(steps) * STEP * 2 * np.pi / DAY))
-
-
-def bursty(series=1):
-    values = daily(series)
-    for column in [*BURSTS, LATER_BURST]:
-        values[:, column : column + 3] += 25
-    return values
-
-
-def span(kind, first, last, keys=None):
-    return Span(kind, T0 + first * STEP, T0 + last * STEP, keys and frozenset(keys), f"{kind}{first}")
-
-
-FALSE_ALARMS = [span("normal", column - 1, column + 5) for column in BURSTS]
 
 
 @pytest.fixture(scope="module")
@@ -85,13 +66,6 @@ def trainer_for(process, monkeypatch):
         return trainer
 
     return make
-
-
-@pytest.fixture
-def state(folder):
-    state = folder.kpi(ORDERS, PROMETHEUS)
-    state.history.write(T0, ["a"], bursty())
-    return state
 
 
 def flags_later_burst(trainer, state):
@@ -331,39 +305,6 @@ def test_training_on_dask_gives_the_same_model(state, tmp_path):
         assert cluster.scheduler.n_tasks
 
 
-def tracks_for(state, spans):
-    return gather(state, archive_labels(state, spans).excerpts, spans, ORDERS.settings())
-
-
-def test_the_archive_outlives_the_history_an_edit_and_a_damaged_index(folder, state):
-    spans, values = FALSE_ALARMS[:2], bursty()[0]
-    tracks_for(state, spans)
-    edited = folder.kpi(kpi(step=60, query="up"), PROMETHEUS)
-    shutil.rmtree(state.path / "history")
-    flip_byte(state.archive.folder / "index.npz", 100)
-    [track] = tracks_for(edited, spans).tracks
-    assert (track.key, track.start, track.step, track.end) == ("a", T0, STEP, spans[1].end + archiving.AFTER)
-    assert_array_equal(track.values, values[: len(track.values)])
-    assert edited.known_keys() == ["a"]
-
-
-def test_overlapping_excerpts_are_stored_once_and_a_fresh_label_is_completed_later(state):
-    def size():
-        return sum(
-            len(data) for path, data in contents(state.archive.folder).items() if path.suffix == ".block"
-        )
-
-    fresh = span("anomaly", STEPS - 5, STEPS + 5)
-    assert archive_labels(state, [fresh]).again_at == fresh.end + 10 * STEP
-    before = size()
-    assert archive_labels(state, FALSE_ALARMS).again_at is None and size() == before
-    state.history.write(NOW, ["a"], daily(1, 300))
-    assert archive_labels(state, [fresh]).again_at is None
-    assert max(excerpt.end for excerpt in state.archive.excerpts()) == fresh.end + archiving.AFTER
-    kept = state.archive.blocks(state.identity, STEP).read(["a"], NOW, fresh.end + archiving.AFTER)
-    assert_array_equal(kept, daily(1, 300)[:, : kept.shape[1]])
-
-
 def test_the_archive_shrinks_with_the_labels_but_keeps_those_that_may_come_back(folder, trainer_for):
     def size():
         return sum(path.stat().st_size for path in state.archive.folder.rglob("*.block"))
@@ -383,23 +324,3 @@ def test_the_archive_shrinks_with_the_labels_but_keeps_those_that_may_come_back(
     assert_array_equal(kept, values[:1, :706])
     teach(trainer, [])
     assert size() == 0
-
-
-def test_an_archive_joins_a_kpi_that_was_given_its_previous_name_late(folder, state):
-    archive_labels(state, FALSE_ALARMS)
-    folder.kpi(kpi("sales", step=STEP), PROMETHEUS).history.write(NOW, ["a"], noise(1, 1))
-    sales = folder.kpi(kpi("sales", step=STEP, previous_names=["orders"]), PROMETHEUS)
-    assert_array_equal(tracks_for(sales, FALSE_ALARMS).tracks[0].values[:2000], bursty()[0, :2000])
-
-
-def test_the_training_set_is_bounded_and_every_label_gets_a_series_first(folder, monkeypatch):
-    state, keys = folder.kpi(ORDERS, PROMETHEUS), keys_of(30)
-    state.history.write(T0, keys, noise(30, 1000))
-    spans = [span("reviewed", 800, 999, keys[:10]), span("normal", 700, 710, keys[10:12])]
-    everything = {track.key for track in tracks_for(state, spans).tracks}
-    assert everything > set(keys[:12]) and len(everything) == 12 + 5
-    monkeypatch.setattr(material, "_UNLABELLED_POINTS", 0)
-    monkeypatch.setattr(material, "_LABELLED_POINTS", 2000)
-    assert {track.key for track in tracks_for(state, spans).tracks} == {keys[0], keys[10]}
-    monkeypatch.setattr(material, "_LABELLED_POINTS", 1000)
-    assert tracks_for(state, spans).left_out == {spans[1].id: material.NO_ROOM}

@@ -2,6 +2,7 @@ import pytest
 
 from sidecar._service.service import Service
 from tests.support.running import Clock, World
+from tests.support.servers import ScriptedServer
 
 
 @pytest.fixture
@@ -50,3 +51,8 @@ def advance(clock):
             service.run_once(train=False)
 
     return run
+
+
+@pytest.fixture
+def prometheus(start, world):
+    return start(ScriptedServer(world.answer))
