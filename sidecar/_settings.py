@@ -7,6 +7,8 @@ from typing import Literal
 Method = Literal["auto", "opprentice", "ads", "muninn"]
 Direction = Literal["both", "up", "down"]
 Missing = Literal["ignore", "zero", "alert"]
+# Users feel every departure of a service (traffic, errors). A resource (CPU, disk) may have harmless habits.
+Role = Literal["service", "resource"]
 
 Period = tuple[int, int]  # its first second and its last
 Ranges = tuple[tuple[int, int], ...]  # each includes both its ends
@@ -54,6 +56,7 @@ class Settings:
     step: int = 60
     timezone: str = "UTC"
     method: Method = "auto"
+    role: Role = "service"
     preference: Preference = Preference()
     min_duration: float = 0.0
     direction: Direction = "both"
