@@ -1,5 +1,6 @@
 """`kpi-sidecar backtest`: what the sidecar would have flagged in recorded series."""
 
+from dataclasses import replace
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
@@ -18,6 +19,20 @@ class MethodName(StrEnum):
     opprentice = "opprentice"
     ads = "ads"
     muninn = "muninn"
+
+
+class RoleName(StrEnum):
+    service = "service"
+    resource = "resource"
+
+
+RoleFlag = Annotated[
+    RoleName | None,
+    typer.Option(
+        help="What the KPI measures: what users feel (service), or CPU, disks and the like (resource).",
+        rich_help_panel=KPI_PANEL,
+    ),
+]
 
 
 def backtest(
@@ -57,6 +72,7 @@ def backtest(
     method: Annotated[
         MethodName | None, typer.Option(help="How to score.", rich_help_panel=KPI_PANEL)
     ] = None,
+    role: RoleFlag = None,
     precision: Annotated[str | None, kpi_flag("SHARE", "The least precision wanted, such as 0.9.")] = None,
     recall: Annotated[str | None, kpi_flag("SHARE", "The least recall wanted.")] = None,
     alerts_per_week: Annotated[str | None, kpi_flag("N", "A budget, for all the series together.")] = None,
@@ -100,6 +116,8 @@ def backtest(
         settings, unit = chosen.settings(), chosen.unit
     elif any(flag is not None for flag in flags.values()):  # the configuration's classes are slow to load
         settings = with_flags(None, **flags).settings()
+    if role:
+        settings = replace(settings, role=role.value)
 
     from sidecar._backtest import command
 

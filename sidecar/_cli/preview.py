@@ -1,5 +1,6 @@
 """`kpi-sidecar preview`: what a query would have flagged, before it is a KPI."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -7,6 +8,7 @@ from typing import Annotated
 import typer
 
 from sidecar._cli import server
+from sidecar._cli.backtest import RoleFlag
 from sidecar._cli.options import DEFAULT_CONFIG, kpi_flag, with_flags
 
 
@@ -24,6 +26,7 @@ def preview(
     ),
     step: Annotated[str | None, kpi_flag("DURATION", "The time between points; by default 1m.")] = None,
     timezone: Annotated[str | None, kpi_flag("ZONE", "Of daily patterns; by default UTC.")] = None,
+    role: RoleFlag = None,
     direction: Annotated[str | None, kpi_flag("up|down|both", "Which departures can flag.")] = None,
     min_duration: Annotated[str | None, kpi_flag("DURATION", "Shorter departures never flag.")] = None,
     min_deviation: Annotated[str | None, kpi_flag("SIZE", "Smaller ones never flag: 0.5, or 10%.")] = None,
@@ -67,4 +70,5 @@ def preview(
     read = partial(read_query, connection, kpi, query_warnings(connection, kpi))
     entry = entry_lines({"name": "NAME", **{key: text for key, text in keys.items() if text is not None}})
     advice = ("To watch it, add this under `kpis`:", *(f"  {line}" for line in entry))
-    backtest(read, BacktestOptions(kpi.settings(), 0, out, kpi.unit, advice=advice))
+    settings = replace(kpi.settings(), role=role.value) if role else kpi.settings()
+    backtest(read, BacktestOptions(settings, 0, out, kpi.unit, advice=advice))
