@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, Self, get_args
+from typing import Annotated, Literal, NamedTuple, Self, get_args
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
@@ -26,6 +26,8 @@ from sidecar._config.fields import (
 )
 from sidecar._config.holidays import HolidaysItem
 from sidecar._config.maintenance import MaintenanceWindow
+from sidecar._config.role import inferred_role
+from sidecar._config.servers import PrometheusConfig
 from sidecar._settings import (
     DAY,
     HISTORY,
@@ -36,12 +38,10 @@ from sidecar._settings import (
     Method,
     Missing,
     Preference,
+    Role,
     Settings,
 )
 from sidecar._text import quoted
-
-if TYPE_CHECKING:
-    from sidecar._config.model import PrometheusConfig
 
 Gauge = Literal["score", "threshold", "flag", "value", "expected", "expected_lower", "expected_upper"]
 
@@ -72,6 +72,11 @@ def _query(value: object) -> str:
         if not token.isascii() and token[0] not in "\"'`#" and not token[0].isalnum():
             raise ValueError(f"PromQL has no {token!a}; type plain quotes and signs in its place")
     return value.strip()
+
+
+def _tokens(query: str) -> list[str]:
+    """The query without its layout and comments. Stored history ids depend on exactly these tokens."""
+    return [token for token in QUERY_TOKEN.findall(query) if not token.startswith("#")]
 
 
 def _texts(noun: str, reserved: tuple[str, ...] = ()) -> BeforeValidator:
@@ -134,6 +139,7 @@ def _deviation(value: object) -> Deviation:
     return Deviation(share=amount) if is_share else Deviation(size=amount)
 
 
+Query = Annotated[str, Parsed(_query, {"type": "string", "maxLength": MAX_QUERY})]
 TextMap = Annotated[dict[str, str], TEXT_MAP_SCHEMA]
 Name = Annotated[str, Parsed(_name, {"type": ["string", "integer"], "pattern": f"^{NAME.pattern}$"})]
 
@@ -186,8 +192,13 @@ class KpiConfig(Section):
 
     name: Name
     """Unique. It is the `kpi` label, and the NAME of the tag kpi:NAME."""
-    query: Annotated[str, Parsed(_query, {"type": "string", "maxLength": MAX_QUERY})]
+    query: Query
     """PromQL. Each series that it returns is scored."""
+    # The factory keeps a default out of the schema: `_infer_role` fills the key in from the query.
+    role: Annotated[Role, Word] = Field(default_factory=lambda: Settings.role)
+    """`service` for what users feel, or `resource` for CPU, disk and so on. By default it is inferred."""
+    shadow: bool = False
+    """The KPI is scored, shown and learnt from, but it pages nobody."""
     step: Annotated[int, duration(5, HOUR, whole=True)] = Settings.step
     """The time between points, from 5s to 1h."""
     delay: Annotated[float, duration(0, DAY)] = 45.0
@@ -237,6 +248,13 @@ class KpiConfig(Section):
 
     _first_query: str | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _infer_role(cls, raw: object) -> object:
+        if isinstance(raw, dict) and raw.get("role") is None and isinstance(query := raw.get("query"), str):
+            return {**raw, "role": inferred_role(_tokens(query[:MAX_QUERY]))}
+        return raw
+
     def keep_history_of(self, query: str | None) -> None:
         """For a preset that had another query in an earlier release."""
         self._first_query = query
@@ -246,6 +264,7 @@ class KpiConfig(Section):
             step=self.step,
             timezone=self.timezone,
             method=self.method,
+            role=self.role,
             preference=Preference(**dict(self.accuracy)),
             min_duration=self.min_duration,
             direction=self.direction,
@@ -262,14 +281,13 @@ class KpiConfig(Section):
             maintenance=tuple(window.interval() for window in self.maintenance),
         )
 
-    def history_id(self, prometheus: "PrometheusConfig") -> str:
+    def history_id(self, prometheus: PrometheusConfig) -> str:
         """Changes when the points would be those of other series.
 
         The query's layout and comments do not count, nor does the server's address: a server that
         moves still holds the same series.
         """
-        query = self._first_query or self.query
-        tokens = [token for token in QUERY_TOKEN.findall(query) if not token.startswith("#")]
+        tokens = _tokens(self._first_query or self.query)
         headers = {
             name.lower(): value for name, value in (*prometheus.headers.items(), *self.headers.items())
         }

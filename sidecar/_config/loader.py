@@ -46,6 +46,7 @@ class _Loader:
         self._context = {"folder": path.absolute().parent}
         self._faults: list[str] = []
         self._bytes = 0
+        self._keep_labels: tuple[str, ...] = ()
         self._kpis: list[KpiConfig] = []
         self._names: dict[str, str] = {}  # where each name, present or previous, was given
 
@@ -53,6 +54,7 @@ class _Loader:
         main = self._read(self._path)
         own = {key: value for key, value in main.data.items() if key not in (*KPI_FILE_KEYS, "kpi_files")}
         config = self._validate(Config, own, main, ())
+        self._keep_labels = config.keep_labels if config else ()
         defaults = self._add_kpis(main, {})
         try:
             for path in kpi_files(main):
@@ -118,12 +120,12 @@ class _Loader:
         name = entry.get("name") or entry.get("preset")
         prefix = f"KPI {name}: " if isinstance(name, str) and NAME.fullmatch(name) else ""
         try:
-            expanded = expand_preset(entry)
+            expanded = expand_preset(entry, self._keep_labels)
         except PresetError as error:
             self._fault(document, (*at, error.key), prefix + printable(str(error), 1000))
             return
         if kpi := self._validate(KpiConfig, _merged(defaults, expanded), document, at, prefix):
-            kpi.keep_history_of(first_query(entry))
+            kpi.keep_history_of(first_query(entry, self._keep_labels))
             self._claim(kpi.name, document, (*at, "name"), prefix)
             for previous in kpi.previous_names:
                 self._claim(previous, document, (*at, "previous_names"), prefix)

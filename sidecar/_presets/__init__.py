@@ -1,8 +1,9 @@
 """Ready-made KPIs, and the short form `{preset: NAME, selector: ...}` that a configuration may use."""
 
 import difflib
+import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ _PACKAGED = Path(__file__).parent / "files"
 _IN_CHECKOUT = Path(__file__).parents[2] / "rules" / "presets"
 
 _METRIC = re.compile(r"(\w+)\{(\}?)")
+_GROUPING = re.compile(r"\b(by|on) \(([^)]*)\)")
 _STRING = r""""(?:[^"\\\n]|\\.)*"|'(?:[^'\\\n]|\\.)*'|`[^`]*`"""
 _MATCHER = rf"(?:[A-Za-z_]\w*|{_STRING})\s*(?:=~|!~|!=|=)\s*(?:{_STRING})"
 _MATCHERS = re.compile(rf"{_MATCHER}(?:\s*,\s*{_MATCHER})*", re.ASCII)
@@ -40,7 +42,7 @@ def preset_names() -> list[str]:
     return list(_presets())
 
 
-def expand_preset(entry: Mapping[str, Any]) -> dict[str, Any]:
+def expand_preset(entry: Mapping[str, Any], keep_labels: Sequence[str] = ()) -> dict[str, Any]:
     """A KPI's entry with its preset filled in. The entry's own keys win."""
     own = dict(entry)
     if "preset" not in own:
@@ -50,14 +52,14 @@ def expand_preset(entry: Mapping[str, Any]) -> dict[str, Any]:
     if "query" in own:
         raise PresetError("query", "a preset brings its own query: remove `query` or `preset`")
     preset = _look_up(own.pop("preset"))
-    query = _narrow(preset["query"], _matchers(own.pop("selector", "")))
+    query = _narrow(_keeping(preset["query"], keep_labels), _matchers(own.pop("selector", "")))
     return {**preset, "query": query, **own}
 
 
-def first_query(entry: Mapping[str, Any]) -> str | None:
+def first_query(entry: Mapping[str, Any], keep_labels: Sequence[str] = ()) -> str | None:
     """For a sound entry whose preset's query has been mended, the query that it had at first."""
     first = _first_queries().get(entry.get("preset", ""))
-    return first and _narrow(first, _matchers(entry.get("selector", "")))
+    return first and _narrow(_keeping(first, keep_labels), _matchers(entry.get("selector", "")))
 
 
 @cache
@@ -84,6 +86,16 @@ def _matchers(selector: object) -> str:
     raise PresetError(
         "selector", """`selector` takes label matchers in quotes, such as 'job="api", env!="dev"'"""
     )
+
+
+def _keeping(query: str, labels: Sequence[str]) -> str:
+    """The preset's query with the labels added to each `by (...)` and `on (...)`."""
+    written = [name if re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) else json.dumps(name) for name in labels]
+
+    def with_labels(grouping: re.Match[str]) -> str:
+        return f"{grouping[1]} ({', '.join(dict.fromkeys([*grouping[2].split(', '), *written]))})"
+
+    return _GROUPING.sub(with_labels, query)
 
 
 def _narrow(query: str, matchers: str) -> str:
