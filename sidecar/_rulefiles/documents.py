@@ -1,0 +1,183 @@
+"""Reads JSON and YAML files that were written for other programs, within limits on size and depth.
+
+Unlike the configuration, these files may use YAML's anchors and hold several documents. Every YAML scalar
+stays text, as it does when Prometheus reads a label's value.
+"""
+
+import json
+import os
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import yaml
+
+from sidecar._errors import SidecarError
+from sidecar._text import decode, printable
+
+MAX_BYTES = 16 * 2**20
+MAX_VALUES = 300_000  # in one YAML file, with its aliases expanded
+MAX_DEPTH = 64
+MAX_FILES = 2000
+MAX_FOLDERS = 20_000
+
+_SUFFIXES = (".json", ".yml", ".yaml", ".rules")
+_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+_NULLS = ("", "~", "null", "Null", "NULL")
+
+
+class FileError(SidecarError):
+    """A fault in a file. The message names the file, the place and the cure."""
+
+
+class Document(NamedTuple):
+    name: str  # of its file, safe to print
+    data: Any
+
+    def place(self, part: object) -> str:
+        """FILE:LINE of a mapping in the document. JSON's reader gives no lines."""
+        return f"{self.name}:{part.line}" if isinstance(part, _Mapping) else self.name
+
+
+class _Mapping(dict[str, Any]):
+    line = 1
+
+
+def files_under(path: Path) -> list[Path]:
+    """The file itself, or a folder's JSON and YAML files at any depth. Hidden files are left out."""
+    if not os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises for a name that is too long)
+        return [path]
+    found: list[Path] = []
+    for visited, (folder, folders, names) in enumerate(os.walk(path)):
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        wanted = (name for name in names if name.lower().endswith(_SUFFIXES) and not name.startswith("."))
+        found += (Path(folder, name) for name in sorted(wanted))
+        if len(found) > MAX_FILES or visited > MAX_FOLDERS:
+            limits = f"{MAX_FILES:,} JSON and YAML files or {MAX_FOLDERS:,} folders"
+            raise FileError(f"{shown(path)}: it holds more than {limits}; name a smaller folder")
+    if not found:
+        raise FileError(f"{shown(path)}: it holds no .json, .yml or .yaml file; check the path")
+    return found
+
+
+def shown(path: Path) -> str:
+    return printable(str(path), 1000)
+
+
+def read_documents(path: Path) -> list[Document]:
+    """The file's documents. A Kubernetes List or ConfigMap is replaced by the documents inside it."""
+    name = shown(path)
+    try:
+        if not stat.S_ISREG(path.stat().st_mode):
+            raise FileError(f"{name}: this is not a plain file; give the path of a JSON or YAML file")
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or "it is not a path"
+        raise FileError(f"{name}: cannot be read ({cause}); check the path and its permissions") from None
+    if len(data) > MAX_BYTES:
+        raise FileError(f"{name}: it is larger than {MAX_BYTES >> 20} MiB; split it into smaller files")
+    return [inner for outer in _parse(decode(data, name).text, name) for inner in _unpacked(outer)]
+
+
+def _unpacked(document: Document) -> Iterator[Document]:
+    name, data = document
+    is_list = isinstance(data, dict) and str(data.get("kind")).endswith("List")
+    items = data.get("items") if is_list else data
+    for item in items if isinstance(items, list) else [data]:
+        if isinstance(item, dict) and item.get("kind") == "ConfigMap" and isinstance(item.get("data"), dict):
+            for key, text in item["data"].items():
+                if key.lower().endswith(_SUFFIXES) and isinstance(text, str):
+                    yield from _parse(text, f"{name}/{printable(key)}")
+        else:
+            yield Document(name, item)
+
+
+def _parse(text: str, name: str) -> list[Document]:
+    named_json = name.lower().endswith(".json")
+    if named_json or text.lstrip().startswith(("{", "[")):
+        try:
+            return [Document(name, json.loads(text, strict=False, parse_int=float))]
+        except RecursionError:
+            raise FileError(f"{name}:1: it is nested too deeply to be read; export it again") from None
+        except json.JSONDecodeError as error:
+            if named_json:
+                fault = f"this is not JSON ({error.msg.removesuffix(' at')} at column {error.colno})"
+                raise FileError(f"{name}:{error.lineno}: {fault}; mend it, or export it again") from None
+    return [Document(name, data) for data in _YamlReader(name, text).documents() if data is not None]
+
+
+class _YamlReader:
+    """Works on the parser's events, so that a limit stops it before the rest of the file is read."""
+
+    def __init__(self, name: str, text: str) -> None:
+        self._name = name
+        self._text = text
+        self._events: Iterator[Any] = iter(())
+        self._anchors: dict[str, tuple[Any, int]] = {}  # the value, and how many values it holds
+        self._values = 0
+
+    def documents(self) -> list[Any]:
+        try:
+            self._events = yaml.parse(self._text, _LOADER)
+            return [self._node(event, 0) for event in self._events if isinstance(event, yaml.NodeEvent)]
+        except (yaml.YAMLError, ValueError, OverflowError) as error:
+            mark = getattr(error, "problem_mark", None)
+            problem = printable(getattr(error, "problem", None) or "it has a character that YAML forbids")
+            cure = "check the indentation and the quotes, here and just above"
+            if "{{-" in self._text or ".Values." in self._text:
+                cure = "if it is a Helm template, render it first with `helm template`"
+            line = mark.line + 1 if mark else self._text.count("\n", 0, getattr(error, "position", 0)) + 1
+            raise FileError(f"{self._name}:{line}: this is not YAML ({problem}); {cure}") from None
+
+    def _node(self, event: Any, depth: int) -> Any:
+        if depth > MAX_DEPTH:
+            raise self._fault(event, f"this is nested more than {MAX_DEPTH} deep; no rule needs that")
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self._anchors:
+                raise self._fault(
+                    event, "this alias has no finished anchor above it; define the anchor first"
+                )
+            value, size = self._anchors[event.anchor]
+            self._count(event, size)
+            return value
+        before = self._values
+        self._count(event, 1)
+        if isinstance(event, yaml.ScalarEvent):
+            value = None if event.implicit[0] and event.value in _NULLS else event.value
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = [self._node(item, depth + 1) for item in self._children()]
+        else:
+            value = self._mapping(event, depth + 1)
+        if event.anchor:
+            self._anchors[event.anchor] = value, self._values - before
+        return value
+
+    def _mapping(self, start: Any, depth: int) -> _Mapping:
+        mapping = _Mapping()
+        mapping.line = start.start_mark.line + 1
+        for event in self._children():
+            key, value = self._node(event, depth), self._node(next(self._events), depth)
+            if isinstance(key, dict | list):
+                raise self._fault(event, "a key must be a word; quote a value that starts with { or [")
+            if key != "<<":
+                mapping[key or ""] = value
+                continue
+            for merged in value if isinstance(value, list) else [value]:
+                if isinstance(merged, dict):
+                    mapping.update({name: each for name, each in merged.items() if name not in mapping})
+        return mapping
+
+    def _children(self) -> Iterator[Any]:
+        while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
+            yield event
+
+    def _count(self, event: Any, values: int) -> None:
+        self._values += values
+        if self._values > MAX_VALUES:
+            fault = f"the file has more than {MAX_VALUES:,} values, counting those of its aliases"
+            raise self._fault(event, f"{fault}; split it into smaller files")
+
+    def _fault(self, event: Any, message: str) -> FileError:
+        return FileError(f"{self._name}:{event.start_mark.line + 1}: {message}")
