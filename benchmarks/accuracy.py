@@ -21,7 +21,7 @@ from sidecar._backtest.files import in_fleets
 from sidecar._backtest.grid import Grid
 from sidecar._backtest.run import learn, replay_all
 from sidecar._backtest.series import Dataset, InputSeries
-from sidecar._engine.classifier import Classifier
+from sidecar._engine.model.classifier import Classifier
 from sidecar._executor import Run, executor
 from sidecar._learning import metrics
 from sidecar._learning.suggest import ask

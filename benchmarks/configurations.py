@@ -6,7 +6,7 @@ Each is trained on the first halves of a folder's series alone, and measured the
 import argparse
 from pathlib import Path
 
-from sidecar._engine.pipeline import Rows
+from sidecar._engine.features.pipeline import Rows
 from sidecar._engine.replay import join, row_pieces
 from sidecar._settings import Settings
 from training.datasets import Example, first_halves

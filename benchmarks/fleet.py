@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.data import Labelled, load, markdown
 from sidecar._compiled import F32, Mask
-from sidecar._engine.fleet import Fleet
+from sidecar._engine.features.fleet import Fleet
 from sidecar._learning.metrics import ANOMALY, runs
 from sidecar._settings import DAY, WEEK, Settings
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from sidecar._engine.classifier import Classifier
-from sidecar._engine.pipeline import Pipeline
+from sidecar._engine.features.pipeline import Pipeline
+from sidecar._engine.model.classifier import Classifier
 from sidecar._engine.replay import features_of
 from sidecar._learning.model import Model
 from sidecar._settings import Settings

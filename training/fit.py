@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import expit
 
 from sidecar._compiled import F64
-from sidecar._engine.classifier import Cap, Classifier
-from sidecar._engine.decision import Decider
-from sidecar._engine.forest import Forest
-from sidecar._engine.pipeline import Rows
+from sidecar._engine.decision.flags import Decider
+from sidecar._engine.features.pipeline import Rows
+from sidecar._engine.model.classifier import Cap, Classifier
+from sidecar._engine.model.forest import Forest
 from sidecar._learning import metrics
 from sidecar._settings import Settings
 from training.datasets import ORIGINAL, Example

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sidecar._compiled import F32, F64
-from sidecar._engine.pipeline import Rows
+from sidecar._engine.features.pipeline import Rows
 from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, NORMAL, Labels
 from sidecar._learning.sampling import chance, suspicion

@@ -14,7 +14,7 @@ from sidecar._backtest.reader import Recording, read_csv
 from sidecar._backtest.series import MAX_POINTS, Dataset, InputSeries, OnShare, file_names, first_replayed
 from sidecar._backtest.spans import spans_of
 from sidecar._csv.table import CsvError
-from sidecar._engine.fleet import with_fleet
+from sidecar._engine.features.fleet import with_fleet
 from sidecar._errors import SidecarError
 from sidecar._learning.metrics import UNKNOWN
 from sidecar._settings import Settings

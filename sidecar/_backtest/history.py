@@ -14,7 +14,7 @@ from sidecar._backtest.grid import Grid
 from sidecar._backtest.series import MAX_POINTS, Dataset, InputSeries, OnShare, file_names
 from sidecar._compiled import F32, F64
 from sidecar._config import Config, KpiConfig, PrometheusConfig
-from sidecar._engine.fleet import with_fleet
+from sidecar._engine.features.fleet import with_fleet
 from sidecar._errors import SidecarError
 from sidecar._labels.book import LabelBook
 from sidecar._labels.store import LabelStore

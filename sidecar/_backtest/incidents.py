@@ -8,7 +8,7 @@ import numpy as np
 
 from sidecar._backtest.run import Result, learn, marks_by_key
 from sidecar._backtest.series import Dataset, InputSeries
-from sidecar._engine.classifier import Classifier
+from sidecar._engine.model.classifier import Classifier
 from sidecar._engine.replay import replay
 from sidecar._executor import Run
 from sidecar._incidents.evidence import Departure, departures

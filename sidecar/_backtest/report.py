@@ -11,7 +11,7 @@ from sidecar import __version__
 from sidecar._backtest import charts, figures
 from sidecar._backtest.figures import Cells, Summary
 from sidecar._backtest.run import Result
-from sidecar._engine.wording import describe_feature
+from sidecar._engine.decision.wording import describe_feature
 from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN
 from sidecar._runs import runs

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sidecar._backtest.scoring import Replayed, ReplayJob, score_series
 from sidecar._backtest.series import Dataset, InputSeries
 from sidecar._compiled import F32, F64, Mask
-from sidecar._engine.classifier import Classifier
+from sidecar._engine.model.classifier import Classifier
 from sidecar._executor import Run
 from sidecar._learning import metrics
 from sidecar._learning.model import Model, Outcome

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidecar._compiled import F32, I64, Mask
-from sidecar._engine import decision
 from sidecar._engine.calendar import calendar
-from sidecar._engine.classifier import MUNINN, Classifier, Inputs
-from sidecar._engine.fleet import Fleet
+from sidecar._engine.decision import flags as decision
+from sidecar._engine.decision.reasons import reason_codes
+from sidecar._engine.features.fleet import Fleet
+from sidecar._engine.features.pipeline import Extract, Pipeline
 from sidecar._engine.marks import Marks, lay_out
+from sidecar._engine.model.classifier import MUNINN, Classifier, Inputs
 from sidecar._engine.pages import Pages, State
-from sidecar._engine.pipeline import Extract, Pipeline
-from sidecar._engine.reasons import reason_codes
 from sidecar._settings import Method, Settings
 from sidecar._track import Span
 from sidecar._verdicts import Verdicts

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from sidecar._compiled import F32
-from sidecar._engine.classifier import MUNINN, Classifier, Inputs
+from sidecar._engine.decision.wording import Reason, reasons
 from sidecar._engine.engine import Engine, Verdicts
-from sidecar._engine.fleet import fleet_features
-from sidecar._engine.pipeline import Pipeline, Rows
-from sidecar._engine.wording import Reason, reasons
+from sidecar._engine.features.fleet import fleet_features
+from sidecar._engine.features.pipeline import Pipeline, Rows
+from sidecar._engine.model.classifier import MUNINN, Classifier, Inputs
 from sidecar._settings import Settings
 from sidecar._track import Span, Track
 

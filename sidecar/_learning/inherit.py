@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sidecar._engine.classifier import Classifier
+from sidecar._engine.model.classifier import Classifier
 from sidecar._learning.model import Model
 from sidecar._learning.papers.ads import lent
 from sidecar._learning.papers.rocka import NO_CLUSTER, Clusters

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sidecar._compiled import F32, F64
-from sidecar._engine.pipeline import Rows
+from sidecar._engine.features.pipeline import Rows
 
 _TELLING = tuple(
     f"{name}.daily"

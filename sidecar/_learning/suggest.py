@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from sidecar._engine.classifier import Classifier
+from sidecar._engine.model.classifier import Classifier
 from sidecar._executor import Run
 from sidecar._learning.auto.labelled import read_marks
 from sidecar._learning.auto.questions import Question, questions

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
-from sidecar._engine.classifier import Classifier
+from sidecar._engine.model.classifier import Classifier
 from sidecar._learning.inherit import InheritedClassifier, Member, inherit, unlabelled_centroids
 from sidecar._learning.model import Model
 from sidecar._learning.papers.rocka import NO_CLUSTER, Clusters

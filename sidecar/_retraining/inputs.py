@@ -7,8 +7,8 @@ from functools import cache
 from typing import Any
 
 from sidecar import __version__
-from sidecar._engine.classifier import Classifier
-from sidecar._engine.pipeline import Pipeline
+from sidecar._engine.features.pipeline import Pipeline
+from sidecar._engine.model.classifier import Classifier
 from sidecar._labels.label import Match
 from sidecar._learning.model import Model
 from sidecar._settings import Settings

@@ -19,7 +19,7 @@ import numpy as np
 
 from sidecar._compiled import KERNELS, Kernel, Signature, dry_run
 from sidecar._engine.engine import Engine
-from sidecar._engine.fleet import fleet_features
+from sidecar._engine.features.fleet import fleet_features
 from sidecar._settings import WEEK, Method, Settings
 from sidecar._starter import load_starter
 from sidecar._verdicts import CONTEXT_WIDTH

@@ -12,7 +12,7 @@ from typing import Self, cast
 
 from sidecar._compiled import F32
 from sidecar._config import Config
-from sidecar._engine.classifier import MUNINN, Classifier
+from sidecar._engine.model.classifier import MUNINN, Classifier
 from sidecar._errors import SidecarError
 from sidecar._labels.book import LabelBook
 from sidecar._labels.store import LabelStore

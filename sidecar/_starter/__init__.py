@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sidecar._engine.classifier import Classifier
+from sidecar._engine.model.classifier import Classifier
 from sidecar._learning.model import Model
 
 SHIPPED = Path(__file__).with_name("starter.npz")

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._engine.classifier import Classifier
 from sidecar._engine.engine import Engine
-from sidecar._engine.fleet import fleet_features
+from sidecar._engine.features.fleet import fleet_features
+from sidecar._engine.model.classifier import Classifier
 from sidecar._engine.replay import explain
 from sidecar._service.service import Service
 from sidecar._service.status import NotFound

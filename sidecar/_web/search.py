@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from sidecar._engine.fleet import Fleet
+from sidecar._engine.features.fleet import Fleet
 from sidecar._errors import SidecarError
 from sidecar._service.service import Service
 from sidecar._service.status import KpiStatus

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from sidecar._engine.classifier import MUNINN
+from sidecar._engine.model.classifier import MUNINN
 from sidecar._engine.replay import replay
 from sidecar._settings import DAY, Settings
 from sidecar._track import Track

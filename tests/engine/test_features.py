@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sidecar._engine.pipeline import Pipeline
+from sidecar._engine.features.pipeline import Pipeline
 from sidecar._engine.replay import features_of
 from sidecar._settings import DAY, Settings
 from sidecar._starter import load_starter

@@ -5,7 +5,7 @@ from sklearn.ensemble import RandomForestClassifier
 
 from sidecar._detectors import DETECTORS
 from sidecar._engine.engine import can_score
-from sidecar._engine.forest import Forest
+from sidecar._engine.model.forest import Forest
 from sidecar._starter import SHIPPED, load_starter
 
 NAMES = tuple("abcd")

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from sidecar._engine.classifier import MUNINN, Classifier
+from sidecar._engine.model.classifier import MUNINN, Classifier
 from sidecar._engine.replay import replay
 from sidecar._learning.inherit import inherit, unlabelled_centroids
 from sidecar._learning.metrics import runs

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks.fleet import START, Generated
-from sidecar._engine.fleet import Fleet, fleet_features, with_fleet
+from sidecar._engine.features.fleet import Fleet, fleet_features, with_fleet
 from sidecar._learning.metrics import runs
 from sidecar._settings import FleetSettings, Settings
 from sidecar._track import Track

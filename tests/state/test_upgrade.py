@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import sidecar
-from sidecar._engine.pipeline import Pipeline
+from sidecar._engine.features.pipeline import Pipeline
 from sidecar._learning.model import Model
 from sidecar._service.service import Service
 from sidecar._settings import Settings

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from sidecar._config import KpiConfig, PrometheusConfig
-from sidecar._engine.classifier import Classifier
-from sidecar._engine.forest import Forest
+from sidecar._engine.model.classifier import Classifier
+from sidecar._engine.model.forest import Forest
 from sidecar._learning.model import Model
 from sidecar._retraining.versions import ModelStore
 

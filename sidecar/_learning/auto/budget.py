@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sidecar._compiled import F64
-from sidecar._engine.classifier import Classifier, Exemption, expit, logit
-from sidecar._engine.decision import Decider
+from sidecar._engine.decision.flags import Decider
+from sidecar._engine.model.classifier import Classifier, Exemption, expit, logit
 from sidecar._engine.replay import join, row_pieces
 from sidecar._executor import Run
 from sidecar._learning import metrics

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sidecar._compiled import Mask
-from sidecar._engine.classifier import Classifier
+from sidecar._engine.model.classifier import Classifier
 from sidecar._learning import metrics
 from sidecar._learning.auto.labelled import LabelledSeries
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN

@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from sidecar._compiled import F64
-from sidecar._engine.classifier import Classifier, Correction, expit, logit
-from sidecar._engine.forest import Forest
+from sidecar._engine.model.classifier import Classifier, Correction, expit, logit
+from sidecar._engine.model.forest import Forest
 from sidecar._executor import Run
 from sidecar._learning.auto import trees
 from sidecar._learning.auto.labelled import LabelledSeries

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sidecar._compiled import F32, F64, I64, Mask
-from sidecar._engine.classifier import Classifier, logit
-from sidecar._engine.decision import Decider, barred
-from sidecar._engine.pipeline import Rows
+from sidecar._engine.decision.flags import Decider, barred
+from sidecar._engine.features.pipeline import Rows
+from sidecar._engine.model.classifier import Classifier, logit
 from sidecar._engine.replay import join, row_pieces
 from sidecar._engine.scheduled import scheduled_spans
 from sidecar._executor import Run

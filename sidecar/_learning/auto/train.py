@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sidecar._compiled import Mask
-from sidecar._engine.classifier import Classifier
+from sidecar._engine.model.classifier import Classifier
 from sidecar._executor import Run
 from sidecar._learning.auto.budget import Recent, within_budget
 from sidecar._learning.auto.effect import describe_effect

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from sidecar._compiled import F32, F64, I64
-from sidecar._engine.classifier import expit
-from sidecar._engine.forest import Forest
+from sidecar._engine.model.classifier import expit
+from sidecar._engine.model.forest import Forest
 from sidecar._learning.auto.labelled import LabelledSeries
 from sidecar._learning.metrics import ANOMALY, UNKNOWN
 from sidecar._settings import HOUR

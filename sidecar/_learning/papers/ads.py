@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from sidecar._compiled import F32, F64, I64, Mask
-from sidecar._engine.classifier import Classifier
 from sidecar._engine.engine import can_score
+from sidecar._engine.model.classifier import Classifier
 from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, NORMAL
 from sidecar._learning.model import Model, Outcome

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sidecar._compiled import F32, F64
-from sidecar._engine.forest import Forest
+from sidecar._engine.model.forest import Forest
 
 _TREES = 30
 _LEAVES = 48  # a tree: each series has a forest of its own, of under 50 KB

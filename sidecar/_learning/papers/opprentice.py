@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from sidecar._compiled import F64, I64
-from sidecar._engine.classifier import Classifier
 from sidecar._engine.engine import can_score
+from sidecar._engine.model.classifier import Classifier
 from sidecar._learning import metrics
 from sidecar._learning.metrics import NORMAL, Counts, Labels
 from sidecar._learning.model import Estimate, Model, Outcome

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from sidecar._compiled import F32, F64, I64, Mask
-from sidecar._engine.decision import Decider
-from sidecar._engine.forest import Forest
+from sidecar._engine.decision.flags import Decider
+from sidecar._engine.model.forest import Forest
 from sidecar._engine.replay import features_of
 from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Counts, Labels

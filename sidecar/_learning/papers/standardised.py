@@ -7,7 +7,7 @@ import numpy as np
 
 from sidecar._compiled import F32, F64, I64
 from sidecar._detectors import DETECTORS
-from sidecar._engine.classifier import Classifier
+from sidecar._engine.model.classifier import Classifier
 from sidecar._engine.replay import features_of
 from sidecar._settings import Settings
 from sidecar._track import Span, Track

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from sidecar._compiled import F32, Mask
 from sidecar._config import KpiConfig
-from sidecar._engine.decision import LINGER
+from sidecar._engine.decision.flags import LINGER
 from sidecar._engine.scheduled import scheduled_spans
 from sidecar._service.status import SeriesTable
 from sidecar._settings import DAY, HISTORY, HOUR

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidecar._compiled import F32, F64, I64, Mask, kernel
-from sidecar._engine.records import Records, declare
+from sidecar._engine.features.records import Records, declare
 
 _RECENT = 64  # as in the detectors' Block
 _SHORT, _LONG, _TRAIL = 10, 60, 32

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidecar._compiled import F32, F64, I64, kernel
-from sidecar._engine.records import Records, declare
+from sidecar._engine.features.records import Records, declare
 
 DAYS, _OFFERS = 14, 8  # as in ring.py
 _HOUR = 3600

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidecar._compiled import F32, F64, I64, Mask, kernel
-from sidecar._engine.pipeline import Rows
-from sidecar._engine.records import Records
+from sidecar._engine.features.pipeline import Rows
+from sidecar._engine.features.records import Records
 from sidecar._settings import Settings
 from sidecar._track import Span, Track
 

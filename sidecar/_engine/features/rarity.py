@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidecar._compiled import F64, I64, Mask, kernel
-from sidecar._engine.records import Records, declare
+from sidecar._engine.features.records import Records, declare
 
 _HOUR, _DAY = 3600, 86400
 _LIFE = 28 * _DAY

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidecar._compiled import F32, I64, Mask
-from sidecar._engine.pipeline import Rows
+from sidecar._engine.features.pipeline import Rows
 from sidecar._verdicts import REASON
 
 

@@ -1,0 +1,1 @@
+"""Turns a row of features into a score."""
