@@ -1,7 +1,7 @@
 """Times as people and programs write them."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
@@ -15,6 +15,8 @@ from sidecar._settings import DAY, HOUR
 
 LAST_TIME = 1e11  # a larger number counts milliseconds, or something smaller
 
+_EARLIEST_NUMBER = 10**8  # 1973; a smaller number is a year or a duration, not a Unix time
+_LATEST_EVENT = 7_258_118_400  # the year 2200
 _CURE = "write Unix seconds or ISO dates, such as 2024-03-01 12:00:00"
 _EPOCH = datetime(1970, 1, 1)
 _SPREADSHEET_EPOCH = 25569  # a spreadsheet's number for 1 January 1970
@@ -69,6 +71,24 @@ def read_times(column: Column, notes: list[str]) -> Times:
     if not times.valid.all():
         raise column.fault(int(times.valid.argmin()), f"is not a time from 1970 on, like the others; {_CURE}")
     return times
+
+
+def exact_seconds(column: Column, zones: Sequence[str]) -> list[int]:
+    """The Unix times of events, given each row's time zone. A rounded or ambiguous time is refused."""
+    times, result = read_times(column, []), []
+    for row, (seconds, local) in enumerate(zip(times.seconds.tolist(), times.local, strict=True)):
+        cell = column.cells[row]
+        is_rounded = re.fullmatch(r"[\d.,]{1,9}e\+?\d+", cell, re.IGNORECASE)  # as a spreadsheet shows it
+        if seconds > _LATEST_EVENT or is_rounded or (seconds < _EARLIEST_NUMBER and ":" not in cell):
+            raise column.fault(row, "is not an exact time; write it like 2026-03-01T12:00:00Z")
+        if local:
+            wall = datetime.fromtimestamp(seconds, UTC).replace(tzinfo=ZoneInfo(zones[row]))
+            if (seconds := wall.timestamp()) != wall.replace(fold=1).timestamp():
+                raise column.fault(
+                    row, f"is when the clocks change in {zones[row]}; add its offset, like +01:00"
+                )
+        result.append(int(seconds))
+    return result
 
 
 def _number(cell: str) -> float:

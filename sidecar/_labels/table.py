@@ -8,12 +8,11 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
-from zoneinfo import ZoneInfo
 
 from sidecar._config.values import parse_duration
 from sidecar._csv.table import Column, CsvError, named_rows
-from sidecar._csv.times import read_times
-from sidecar._labels.label import LATEST_TIME, MAX_LABELS, Label, LabelError, new_label
+from sidecar._csv.times import exact_seconds
+from sidecar._labels.label import MAX_LABELS, Label, LabelError, new_label
 from sidecar._labels.tags import match_tags, parse_match
 from sidecar._text import TextError, csv_safe, csv_unsafe, decode, printable, quoted
 
@@ -24,7 +23,6 @@ MAX_BYTES = 64 * 2**20
 
 _REQUIRED = ("kpi", "kind", "start")
 _LOOKALIKES = {"series": ("labels", "match", "selector"), "end": ("edn", "stop", "until", "to")}
-_EARLIEST_NUMBER = 10**8  # 1973; a smaller number is a year or a duration, not a Unix time
 
 _Row = tuple[int, dict[str, str]]  # the line, and the cells by column
 
@@ -75,7 +73,7 @@ def parse_time(text: str, zone: str, now: float, option: str) -> int:
         if near:
             distance = parse_duration(near[2] or near[3] or 0)
             return int(now + distance if near[1] == "+" else now - distance)
-        return _seconds(Column(option, option, [text.strip()], [1]), [zone])[0]
+        return exact_seconds(Column(option, option, [text.strip()], [1]), [zone])[0]
     except (CsvError, ValueError) as error:
         cause = (
             "is twice or never on the clock in " + zone if "clocks change" in str(error) else "is not a time"
@@ -117,24 +115,11 @@ def _times(rows: list[_Row], column: str, name: str, zone_of: Callable[[str], st
     given = [(line, row) for line, row in rows if column == "start" or row[column].strip()]
     lines, cells = [line for line, _ in given], [row[column].strip() for _, row in given]
     zones = [zone_of(row["kpi"].split(",")[0].strip()) for _, row in given]
-    return dict(zip(lines, _seconds(Column(name, column, cells, lines), zones), strict=True)) if given else {}
-
-
-def _seconds(column: Column, zones: list[str]) -> list[int]:
-    times, result = read_times(column, []), []
-    for row, (seconds, local) in enumerate(zip(times.seconds.tolist(), times.local, strict=True)):
-        cell = column.cells[row]
-        is_rounded = re.fullmatch(r"[\d.,]{1,9}e\+?\d+", cell, re.IGNORECASE)  # as a spreadsheet shows it
-        if seconds > LATEST_TIME or is_rounded or (seconds < _EARLIEST_NUMBER and ":" not in cell):
-            raise column.fault(row, "is not an exact time; write it like 2026-03-01T12:00:00Z")
-        if local:
-            wall = datetime.fromtimestamp(seconds, UTC).replace(tzinfo=ZoneInfo(zones[row]))
-            if (seconds := wall.timestamp()) != wall.replace(fold=1).timestamp():
-                raise column.fault(
-                    row, f"is when the clocks change in {zones[row]}; add its offset, like +01:00"
-                )
-        result.append(int(seconds))
-    return result
+    return (
+        dict(zip(lines, exact_seconds(Column(name, column, cells, lines), zones), strict=True))
+        if given
+        else {}
+    )
 
 
 def _label(row: dict[str, str], start: int, end: int) -> Label:
