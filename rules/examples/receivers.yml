@@ -19,7 +19,7 @@ receivers:
         description: '{{ template "kpi.pagerduty.summary" . }}'
         severity: '{{ template "kpi.pagerduty.severity" . }}'
         details:
-          firing: '{{ template "kpi.text" . }}'
+          firing: '{{ template "kpi.pagerduty.details" . }}'
           resolved: ""
         links:
           - {text: Give a verdict, href: '{{ template "kpi.review_url" . }}'}

@@ -5,7 +5,7 @@ import html
 import re
 import socketserver
 import threading
-from itertools import takewhile
+from itertools import islice, takewhile
 from urllib.parse import unquote
 
 import httpx
@@ -81,6 +81,37 @@ def with_webhooks(config, webhook):
     return config | {"route": hurried(config["route"]), "receivers": receivers}
 
 
+def is_parsed_as_yaml(text):
+    """Whether Alertmanager 0.30 and later would replace this PagerDuty detail by a map or a list."""
+    try:
+        # Go's parser stops after the first node, so faults further down the text do not count.
+        first_node = list(islice(yaml.parse(text), 3))[-1]
+    except yaml.YAMLError:
+        return False
+    return not isinstance(first_node, yaml.ScalarEvent)
+
+
+def test_pagerduty_details_stay_text_whatever_the_alerts_say(start, tmp_path):
+    pagerduty = start(Webhook())
+    config = yaml.safe_load((EXAMPLES / "receivers.yml").read_text())
+    (receiver,) = (each for each in config["receivers"] if each["name"] == "pagerduty")
+    (tmp_path / "key").write_text("key")
+    receiver["pagerduty_configs"][0] |= {"routing_key_file": str(tmp_path / "key"), "url": pagerduty.url}
+    config = {
+        "templates": [str(EXAMPLES / each) for each in config["templates"]],
+        "route": hurried({"receiver": "pagerduty", "group_by": ["kpi"]}),
+        "receivers": [receiver],
+    }
+    texts = ["orders fell: see ticket #12", "- a list", "[cpu] rose", "{job: db}"]
+    assert all(map(is_parsed_as_yaml, texts))
+    manager = start(Alertmanager(tmp_path, config))
+    send(manager, *(alert("KpiAnomaly", kpi=text) | {"annotations": {"description": text}} for text in texts))
+    wait_for(lambda: len(pagerduty.notifications) == len(texts), "a notification for each alert")
+    details = [event["payload"]["custom_details"]["firing"] for event in pagerduty.notifications]
+    assert not any(map(is_parsed_as_yaml, details))
+    assert all(text in "".join(details) for text in texts)
+
+
 def test_the_templates_say_it_all_and_keep_label_values_as_text(start, tmp_path):
     slack, pagerduty = start(ScriptedServer(lambda _: Reply(body="ok"))), start(Webhook())
     mailbox = start(Mailbox())
@@ -125,6 +156,7 @@ def test_the_templates_say_it_all_and_keep_label_values_as_text(start, tmp_path)
     assert all(
         told[name] in event["payload"]["custom_details"]["firing"] for name in told if name != "summary"
     )
+    assert not is_parsed_as_yaml(event["payload"]["custom_details"]["firing"])
     assert [link["href"] for link in event["links"]] == [told["review_url"], silence]
 
     (message,) = mailbox.messages
