@@ -1,6 +1,5 @@
 """Assembles the routes, and turns errors into `{"error": ...}`."""
 
-from importlib.util import find_spec
 from pathlib import Path
 
 from fastapi import APIRouter, FastAPI, Request, Response
@@ -71,7 +70,7 @@ def _probe(passed: bool, word: str) -> Response:
 
 def _page() -> APIRouter:
     router = APIRouter()
-    files = {path.name: path for folder in _static_folders() for path in folder.iterdir()}
+    files = {path.name: path for path in _STATIC.iterdir()}
 
     @router.api_route("/", methods=["GET", "HEAD"])
     async def index() -> Response:
@@ -85,14 +84,6 @@ def _page() -> APIRouter:
         return FileResponse(path, media_type=_MEDIA_TYPES[path.suffix])
 
     return router
-
-
-def _static_folders() -> list[Path]:
-    """Ours and uPlot's. The package that carries uPlot is never imported, and the page checks its files."""
-    spec = find_spec("youplot")
-    if spec is None or spec.origin is None:
-        raise SidecarError("the package youplot is missing: install kpi-sidecar again")
-    return [Path(spec.origin).with_name("vendor"), _STATIC]
 
 
 async def _report(_: Request, error: Exception) -> Response:

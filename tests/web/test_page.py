@@ -81,7 +81,7 @@ def explained(page):
 
 def drag(page, start, end, button="left"):
     """Across the chart, between two shares of its width."""
-    box = page.locator(".values .u-over").bounding_box()
+    box = page.locator(".plot-area").bounding_box()
     page.mouse.move(box["x"] + start * box["width"], box["y"] + 50)
     page.mouse.down(button=button)
     page.mouse.move(box["x"] + end * box["width"], box["y"] + 60, steps=3)
@@ -170,7 +170,7 @@ def test_a_spike_of_one_point_is_drawn_in_five_weeks(visit):
     page.get_by_role("button", name="All", exact=True).click()
     # The share of the width at which the upper third of the chart has strongly coloured pixels.
     spike = """() => {
-        const [over, canvas] = [".u-over", "canvas"].map((part) => document.querySelector(`.values ${part}`));
+        const [over, canvas] = [".plot-area", ".values canvas"].map((part) => document.querySelector(part));
         const pen = canvas.getContext("2d");
         const row = pen.getImageData(over.offsetLeft, canvas.height / 3, over.clientWidth, 1).data;
         const strong = (x) => row[4 * x + 3] > 150 && Math.abs(row[4 * x] - row[4 * x + 2]) > 90;
@@ -257,7 +257,7 @@ def test_long_labels_of_the_y_axis_fit_a_phone(visit):
     explained(page)
     expect(page.get_by_role("link", name="Prometheus")).to_be_visible()  # it comes with the points
     assert 0 < min(page.locator(".values canvas").evaluate(PAINTED_COLUMNS)) < 10
-    lefts = {page.locator(part).bounding_box()["x"] for part in (".values .u-over", ".scores .u-over")}
+    lefts = {page.locator(part).bounding_box()["x"] for part in (".plot-area", ".navigator")}
     assert len(lefts) == 1
 
 

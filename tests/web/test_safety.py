@@ -140,7 +140,7 @@ def test_only_the_pages_own_files_are_served_and_nothing_else_may_run(client_for
     client = client_for()
     policy = client.get("/").headers["content-security-policy"]
     assert "default-src 'none'" in policy and "frame-ancestors 'none'" in policy and "unsafe" not in policy
-    assert client.get("/static/uplot.iife.min.js").headers["content-type"].startswith("text/javascript")
+    assert client.get("/static/chart.js").headers["content-type"].startswith("text/javascript")
     for path in ("/static/__init__.py", "/static/..%2Fapp.py", "/docs", "/redoc", "/openapi.json"):
         assert client.get(path).status_code == 404, path
 

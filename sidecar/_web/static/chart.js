@@ -1,61 +1,65 @@
-// The series with its band, yesterday and last week, above its score. uPlot draws the axes and lines.
+// The main chart: a series with its expected range, yesterday and last week, above a strip with its score.
 
 import { el } from "./dom.js";
-import { DAY, MINUTE, amount, clock, clockSeconds, date } from "./format.js";
-import { paintBehind, paintOver, paintThreshold } from "./paint.js";
-import { colour } from "./theme.js";
+import { dates, moment, zone } from "./format.js";
+import { paintScores, paintValues } from "./paint.js";
+import { Plot } from "./plot.js";
+import { timeTicks, valueTicks } from "./ticks.js";
 
-const LEAST_AXIS_WIDTH = 48;
-const AXIS_GAP = 8;
+// Pixels
+const MARGINS = { left: 48, top: 8, right: 16, bottom: 6 };
+const TIME_AXIS_HEIGHT = 20;
+const TIME_TICK_SPACE = 64;
+const VALUE_TICK_SPACE = 44;
+const EVENT_REACH = 6;
 
 export class Chart {
-  #values = el("div.values");
-  #scores = el("div.scores");
-  element = el("div.plots", this.#values, this.#scores);
-  /** All that is drawn. Change it through `set`. */
-  scene = { points: null, fleet: null, unit: null, step: 60, range: { start: 0, end: 1 }, labels: [], selection: null, magnify: 1 };
-  #resizes = new ResizeObserver(() => this.#resize());
+  #values = new Plot();
+  #scores = new Plot();
+  #cursor = el("div.cursor", { hidden: true });
+  #dates = el("span");
+  #zone = el("span");
+  /** `over` lies on the plotted area of both the values and the scores. Callers watch it for clicks and drags. */
+  plot = { over: el("div.plot-area", this.#cursor) };
+  element = el("div.plots", el("div.values", this.#values.canvas, this.plot.over), el("div.scores", this.#scores.canvas), el("div.axis-dates", this.#dates, this.#zone));
+  /** Everything that is drawn. Change it through `set`. `events`, such as deploys, are `{start, end, text}`. */
+  scene = { points: null, fleet: null, unit: null, step: 60, range: { start: 0, end: 1 }, labels: [], events: [], selection: null, magnify: 1 };
+  #lines = null;
+  #drawQueued = false;
   #redraw = () => this.set({});
-  #axisWidth = LEAST_AXIS_WIDTH;
-  #lines = { values: [[], [], [], [], []], scores: [[], []] };
+  #resizes = new ResizeObserver(this.#redraw);
 
+  /** `onHover` gets the time under the pointer, and null when the pointer leaves. */
   constructor(onHover) {
-    const scene = this.scene;
-    const line = (name, width) => ({ stroke: () => colour(name), width, points: { show: false } });
-    this.plot = this.#create(this.#values, this.#lines.values, {
-      series: [{}, line("last-week", 1), line("yesterday", 1), line("line", 1.4), line("bad", 1.8)],
-      y: { range: () => valueRange(scene) },
-      axes: [{ ...axis(), size: 0, values: () => [] }, { ...axis(), size: (plot, texts) => this.#fitAxis(plot, texts), values: (plot, values) => valueTicks(values, scene.unit), space: 44 }],
-      hooks: {
-        drawAxes: [(plot) => paintBehind(plot, scene)],
-        draw: [(plot) => paintOver(plot, scene)],
-        setCursor: [({ cursor }) => onHover(cursor.left >= 0 ? this.timeAt(cursor.left) : null)],
-      },
+    const { over } = this.plot;
+    const follow = (event) => {
+      const x = event.clientX - over.getBoundingClientRect().left;
+      Object.assign(this.#cursor, { hidden: false }).style.left = `${Math.min(Math.max(x, 0), this.width)}px`;
+      over.title = this.#eventsNear(x).map(({ start, text }) => `${moment(start)}: ${text}`).join("\n");
+      onHover(this.timeAt(x));
+    };
+    over.addEventListener("mousemove", follow);
+    over.addEventListener("mouseleave", () => {
+      this.#cursor.hidden = true;
+      onHover(null);
     });
-    this.scorePlot = this.#create(this.#scores, this.#lines.scores, {
-      series: [{}, { ...line("muted", 1), fill: () => colour("muted", 0.18) }],
-      y: { range: () => [0, 1] },
-      axes: [{ ...axis(), size: 26, values: timeTicks }, { ...axis(), size: () => this.#axisWidth, splits: () => [0.5], values: () => ["score"], grid: { show: false } }],
-      hooks: { draw: [(plot) => paintThreshold(plot, scene)] },
-      cursor: { show: false },
-    });
-    this.#resizes.observe(this.#values);
+    this.#resizes.observe(this.#values.canvas);
     addEventListener("themechange", this.#redraw);
   }
 
+  /** Several changes in a row are drawn once. */
   set(changes) {
     Object.assign(this.scene, changes);
-    if ("points" in changes || "fleet" in changes) this.#lines = lines(this.scene);
-    // Setting the data makes uPlot ask for both ranges again.
-    this.plot.setData(this.#lines.values);
-    this.scorePlot.setData(this.#lines.scores);
+    if ("points" in changes || "fleet" in changes) this.#lines = this.scene.points && lines(this.scene);
+    if (!this.#drawQueued) queueMicrotask(() => this.#draw());
+    this.#drawQueued = true;
   }
 
   get width() {
     return this.plot.over.clientWidth || 800;
   }
 
-  /** The time at so many pixels from the left of the plotted area. */
+  /** The time at `x` pixels from the left edge of the plotted area. */
   timeAt(x) {
     const { start, end } = this.scene.range;
     return start + (Math.min(Math.max(x, 0), this.width) / this.width) * (end - start);
@@ -64,59 +68,50 @@ export class Chart {
   close() {
     this.#resizes.disconnect();
     removeEventListener("themechange", this.#redraw);
-    this.plot.destroy();
-    this.scorePlot.destroy();
   }
 
-  #create(parent, data, { y, ...options }) {
-    const x = { time: true, range: () => [this.scene.range.start, this.scene.range.end] };
-    const cursor = { y: false, points: { show: false }, drag: { x: false, y: false }, bind: { dblclick: () => null } };
-    const common = { width: 600, height: 200, padding: [8, 16, 6, 0], legend: { show: false }, cursor, scales: { x, y } };
-    return new uPlot({ ...common, ...options }, data, parent);
+  #eventsNear(x) {
+    const [from, to] = [this.timeAt(x - EVENT_REACH), this.timeAt(x + EVENT_REACH)];
+    return this.scene.events.filter(({ start, end }) => start <= to && (end ?? start) >= from);
   }
 
-  /** As wide as its longest label. The scores and the navigator below follow it. */
-  #fitAxis({ ctx: pen }, texts) {
-    pen.save();
-    pen.font = axis().font;
-    const width = Math.ceil(Math.max(LEAST_AXIS_WIDTH, ...(texts ?? []).map((text) => pen.measureText(text).width + AXIS_GAP)));
-    pen.restore();
-    if (texts && width !== this.#axisWidth) {
-      this.#axisWidth = width;
-      this.element.closest(".viewer")?.style.setProperty("--axis", `${width}px`);
-      this.scorePlot.redraw(false, true);
-    }
-    return width;
+  #draw() {
+    this.#drawQueued = false;
+    const [values, scores, { scene }] = [this.#values, this.#scores, this];
+    if (!values.canvas.clientWidth) return;
+    values.clear();
+    scores.clear();
+    const limits = valueRange(scene);
+    const levels = scene.points ? valueTicks(limits, (values.canvas.clientHeight - MARGINS.top - MARGINS.bottom) / VALUE_TICK_SPACE, scene.unit) : [];
+    const margins = { ...MARGINS, left: Math.max(MARGINS.left, values.marginFor(levels)) };
+    values.frame(margins, scene.range, limits);
+    scores.frame({ ...margins, bottom: TIME_AXIS_HEIGHT }, scene.range, [0, 1]);
+    this.#placeElements();
+    if (!scene.points) return;
+
+    const times = timeTicks(scene.range, values.box.width / TIME_TICK_SPACE);
+    values.grid(times, levels);
+    values.valueAxis(levels);
+    paintValues(values, scene, this.#lines);
+    scores.grid(times, []);
+    scores.valueAxis([{ at: 0.5, text: "score" }]);
+    scores.timeAxis(times);
+    paintScores(scores, scene, this.#lines);
   }
 
-  #resize() {
-    for (const [plot, box] of [[this.plot, this.#values], [this.scorePlot, this.#scores]]) {
-      if (box.clientWidth) plot.setSize({ width: box.clientWidth, height: box.clientHeight });
-    }
-  }
-}
-
-function axis() {
-  const font = `11px ${getComputedStyle(document.body).fontFamily}`;
-  return { font, stroke: () => colour("muted"), grid: { stroke: () => colour("grid"), width: 1 }, ticks: { show: false }, space: 64 };
-}
-
-function timeTicks(plot, times, axisIndex, space, gap) {
-  const midnight = (time) => time % MINUTE === 0 && clock(time) === clock(new Date(2001, 0, 1) / 1000);
-  return times.map((time) => (gap >= DAY || midnight(time) ? date(time) : gap < MINUTE ? clockSeconds(time) : clock(time)));
-}
-
-/** With as many digits as it takes to tell the ticks apart. */
-function valueTicks(values, unit) {
-  for (let digits = 3; ; digits++) {
-    const texts = values.map((value) => amount(value, unit, digits));
-    if (new Set(texts).size === texts.length || digits === 7) return texts;
+  /** Lines up the pointer's area, the dates and the navigator with the plotted area, whose left edge depends on the labels. */
+  #placeElements() {
+    const [{ box, canvas }, scores, { points, range }] = [this.#values, this.#scores.box, this.scene];
+    const height = canvas.clientHeight - box.top + scores.top + scores.height;
+    Object.assign(this.plot.over.style, { left: `${box.left}px`, top: `${box.top}px`, width: `${box.width}px`, height: `${height}px` });
+    (this.element.closest(".viewer") ?? this.element).style.setProperty("--axis", `${box.left}px`);
+    this.#dates.textContent = points ? dates(range.start, range.end) : "";
+    this.#zone.textContent = points ? zone(range.start, range.end) : "";
   }
 }
 
-/** A bucket gives two points, its least and its greatest, so that no spike is lost. */
+/** The arrays that are drawn as lines. A bucket of several steps gives two points, its minimum and maximum, so no spike is lost. */
 function lines({ points, fleet, step }) {
-  if (!points) return { values: [[], [], [], [], []], scores: [[], []] };
   const starts = points.score.map((_, i) => points.start + i * points.interval);
   const whole = points.interval === step;
   const times = whole ? starts : starts.flatMap((time) => [time, time + points.interval - step]);
@@ -128,12 +123,12 @@ function lines({ points, fleet, step }) {
     const each = whole ? 1 : 2;
     for (let i = Math.max(0, first * each - 1); i < Math.min(values.length, (last + 1) * each); i++) flagged[i] = values[i];
   }
-  // Among a fleet's lines, those of earlier days would be taken for members.
-  const earlier = [points.last_week, points.yesterday].map((day) => (fleet ? values.map(() => null) : trace(day)));
-  return { values: [times, ...earlier, values, flagged], scores: [starts, points.score] };
+  // Earlier days are hidden when a fleet is drawn, because they would look like two more of its series.
+  const [lastWeek, yesterday] = [points.last_week, points.yesterday].map((day) => (fleet ? [] : trace(day)));
+  return { starts, times, values, flagged, lastWeek, yesterday };
 }
 
-/** Fits the values and the band in view. Earlier days do not count: their incidents would flatten today. */
+/** Fits the values and the band in view. Earlier days are left out, because an old spike would flatten today's line. */
 function valueRange({ points, fleet, range, magnify }) {
   if (!points) return [0, 1];
   const inView = ({ start, interval }, columns) => {

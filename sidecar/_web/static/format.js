@@ -14,6 +14,19 @@ export const clockSeconds = formatter({ hour: "2-digit", minute: "2-digit", seco
 export const date = formatter({ month: "short", day: "numeric" });
 const weekday = formatter({ weekday: "short" });
 
+const fullDate = new Intl.DateTimeFormat(undefined, { weekday: "short", year: "numeric", month: "short", day: "numeric" });
+const zoned = new Intl.DateTimeFormat(undefined, { timeZoneName: "short" });
+
+/** The days that a span touches: "Mon, 21 Sept 2026" or "Sun 20 – Mon 21 Sept 2026". */
+export const dates = (start, end) => fullDate.formatRange(start * 1000, end * 1000);
+
+/** The zone of all times on the page: "UTC" or "Europe/Zurich (CEST)". If the clocks change before `end`, it names both offsets. */
+export function zone(start = Date.now() / 1000, end = start) {
+  const short = (time) => zoned.formatToParts(time * 1000).find(({ type }) => type === "timeZoneName").value;
+  const [name, offsets] = [zoned.resolvedOptions().timeZone, [...new Set([start, end].map(short))].join(", then ")];
+  return name && name !== offsets ? `${name.replaceAll("_", " ")} (${offsets})` : offsets;
+}
+
 export const moment = (time) => `${weekday(time)} ${date(time)}, ${time % MINUTE ? clockSeconds(time) : clock(time)}`;
 
 export function period(start, end) {
@@ -37,10 +50,16 @@ export function number(value, digits = 3) {
   return value.toLocaleString("en", { notation, maximumSignificantDigits }).replace("E", "e");
 }
 
-/** A value in its KPI's unit, whose `steps` go from the smallest up. */
+/** The `[size, suffix]` in which a unit writes `value`. The server lists a unit's `steps` from the smallest size up. */
+export function unitStep(value, unit) {
+  if (!unit) return [1, ""];
+  return unit.steps.findLast(([size]) => size <= (Math.abs(value) || 1)) ?? unit.steps[0];
+}
+
+/** A value in its KPI's unit. */
 export function amount(value, unit, digits = 3) {
   if (value == null || !unit) return number(value, digits);
-  const [size, suffix] = unit.steps.findLast(([each]) => each <= (Math.abs(value) || 1)) ?? unit.steps[0];
+  const [size, suffix] = unitStep(value, unit);
   return `${value < 0 ? "-" : ""}${unit.prefix}${number(Math.abs(value) / size, digits)}${suffix}`;
 }
 
