@@ -3,11 +3,10 @@
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.progress import Progress
 
 from sidecar._backtest import output, report, terminal
 from sidecar._backtest.figures import Summary
@@ -32,19 +31,25 @@ class BacktestOptions:
     workers: int | None = None
     scheduler: str | None = None
     advice: Sequence[str] = ()  # for the terminal only
+    title: str = ""
+    query: str = ""
+    replaces: str = ""  # the name that the CSV files of an earlier run begin with, if they are to be removed
 
 
 def backtest(read: Callable[[OnShare], Dataset], options: BacktestOptions) -> None:
     """`read` gets a function to call with the share that it has read."""
-    columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=Console(stderr=True), refresh_per_second=4) as progress:
+    with terminal.progress_bars() as progress:
         task = progress.add_task("Reading", total=1)
         dataset = read(lambda share: progress.update(task, completed=share))
         progress.update(task, completed=1)
         output.prepare(options.out, dataset)
-        with executor(options.workers or _workers_for(dataset), options.scheduler) as run:
+        workers = options.workers or workers_for([each.size for each in dataset.series])
+        with executor(workers, options.scheduler) as run:
             summarise = _of_groups if dataset.series[0].group else _of_series
             summary = summarise(dataset, options, run, progress)
+    summary = replace(summary, title=options.title, query=options.query)
+    if options.replaces:
+        output.remove_stale(options.out, options.replaces, dataset)
     output.write(options.out / output.REPORT, [report.render(summary).encode()])
     terminal.show(summary, options.advice, options.out / output.REPORT)
 
@@ -85,10 +90,11 @@ def _written(results: Iterator[Result], count: int, out: Path, progress: Progres
     return done
 
 
-def _workers_for(dataset: Dataset) -> int:
+def workers_for(sizes: Sequence[int]) -> int:
+    """How many processes are worth starting for series with these numbers of points."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    wanted = sum(each.size for each in dataset.series) // _POINTS_A_WORKER
-    return max(1, min(wanted, cores, len(dataset.series), _MOST_WORKERS))
+    wanted = sum(sizes) // _POINTS_A_WORKER
+    return max(1, min(wanted, cores, len(sizes), _MOST_WORKERS))
 
 
 def _notes(dataset: Dataset) -> list[str]:

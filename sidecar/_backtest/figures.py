@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from sidecar._backtest.html import Cells
 from sidecar._backtest.run import Result
 from sidecar._compiled import F64
 from sidecar._learning import metrics
@@ -22,9 +23,6 @@ from sidecar._verdicts import REASONS
 _HEADINGS = ("Points", "Alerts", "False", "Incidents", "Missed", "Precision", "Recall", "F1")
 
 
-Cells = list[list[str]]  # the headings come first
-
-
 @dataclass(frozen=True)
 class Summary:
     results: Sequence[Result]
@@ -32,14 +30,16 @@ class Summary:
     remarks: Sequence[str]  # how it was trained, and what was assumed about the input
     unit: str = ""
     rates: AlertRates | None = None
-    subject: str = "series"  # what each result is of
+    subject: str = "series"  # what each result describes: a series or a group
+    title: str = ""
+    query: str = ""
 
     @cached_property
     def labelled(self) -> bool:
         return any((result.labels != UNKNOWN).any() for result in self.results)
 
     def figures(self, results: Sequence[Result]) -> dict[str, str]:
-        """By heading, for some of the results together. With no labels, only two mean anything."""
+        """The totals of some results, by heading. With no labels, there are only points and alerts."""
         pairs = list(zip(_HEADINGS, _row(results, self.settings.preference), strict=True))
         return dict(pairs if self.labelled else pairs[:2])
 
@@ -53,7 +53,7 @@ def total(results: Sequence[Result]) -> Counts:
 
 
 def knows_normal(results: Sequence[Result]) -> bool:
-    """If not, no alert could have been counted as false, and precision means nothing."""
+    """Whether any time is labelled normal. Without that no alert is false, and precision means nothing."""
     return any((result.labels == NORMAL).any() for result in results)
 
 
@@ -94,7 +94,7 @@ def delays(results: Sequence[Result]) -> F64:
 
 
 def time_to_detect(results: Sequence[Result]) -> str:
-    """The median."""
+    """The median over the incidents that were flagged."""
     return format_duration(round(np.median(each))) if len(each := delays(results)) else "-"
 
 
@@ -130,7 +130,7 @@ def conclusions(summary: Summary) -> list[str]:
 
 
 def _per_week(results: Sequence[Result]) -> float:
-    """Over the time that any of them covers."""
+    """Alerts a week for all the results together, over the time that any of them covers."""
     covered = joined((int(result.times[0]), int(result.times[-1])) for result in results)
     return total(results).alerts * WEEK / max(1, sum(last - first for first, last in covered))
 
@@ -149,16 +149,38 @@ def budgets(summary: Summary) -> Cells:
 
 
 def strongest_alerts(summary: Summary, limit: int) -> Cells:
-    """The `limit` alerts that scored highest, in order of time. Empty if there is no alert."""
-    found = [
-        (np.nan_to_num(result.scores[start:end], nan=1).max(), result.times[start], number, start, end)
-        for number, result in enumerate(summary.results)
-        for start, end in zip(*metrics.alerts(result.flags), strict=True)
-    ]
-    strongest = sorted(sorted(found, reverse=True)[:limit], key=lambda each: each[1:])
-    rows = [_alert(summary, summary.results[number], start, end) for _, _, number, start, end in strongest]
+    """The `limit` strongest alerts, in order of time. The table is empty if there is no alert.
+
+    Scores saturate, so they cannot rank large departures. Alerts are taken in turn by their distance from
+    the expected value, and by that distance against their own series' noise. So the list has the highest
+    peak, and the alerts of a small series are not crowded out by those of a large one.
+    """
+    found, absolute, relative = [], [], []
+    for result in summary.results:
+        starts, ends = metrics.alerts(result.flags)
+        distances = _distances(result)
+        noise = float(distances.mean()) or 1.0
+        for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
+            found.append((result, start, end))
+            absolute.append(distances[start:end].max())
+            relative.append(absolute[-1] / noise)
+    in_turn = np.column_stack([np.argsort(np.negative(by), kind="stable") for by in (absolute, relative)])
+    chosen = [found[number] for number in list(dict.fromkeys(in_turn.ravel().tolist()))[:limit]]
+    rows = [_alert(summary, *each) for each in sorted(chosen, key=lambda each: each[0].times[each[1]])]
     first = "Strongest alerts" if len(found) > limit else "Alerts"
     return [[first, summary.subject.title(), "Lasted", "Value", "Usual", "Reason"], *rows] if rows else []
+
+
+def peak_of(result: Result, start: int, end: int) -> int:
+    """The flagged row of an alert that is furthest from its expected value."""
+    rows = slice(start, end)
+    return start + int(np.where(result.flags[rows], _distances(result, rows), -1).argmax())
+
+
+def _distances(result: Result, rows: slice = slice(None)) -> F64:
+    """How far each value is from the expected one. For a group, it is the number of flagged series."""
+    expected = 0 if result.expected is None else result.expected[rows]
+    return np.minimum(np.nan_to_num(np.abs(result.values[rows] - expected)), np.finfo(np.float32).max)
 
 
 def _alert(summary: Summary, result: Result, start: int, end: int) -> list[str]:
@@ -166,8 +188,7 @@ def _alert(summary: Summary, result: Result, start: int, end: int) -> list[str]:
     when = [moment(result.times[start], summary.settings.timezone), result.series.title, lasted]
     if result.expected is None or result.why is None:
         return [*when, f"{np.nanmax(result.values[start:end]):.0f} flagged", "-", "-"]
-    departures = np.nan_to_num(np.abs(result.values[start:end] - result.expected[start:end]))
-    peak = start + int(np.where(result.flags[start:end], departures, -1).argmax())
+    peak = peak_of(result, start, end)
     value, usual = (
         format_value(float(each[peak]), summary.unit) for each in (result.values, result.expected)
     )

@@ -2,44 +2,35 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from sidecar._backtest.run import Result, learn, marks_by_key
+from sidecar._backtest.scoring import ReplayJob, find_departures
 from sidecar._backtest.series import Dataset, InputSeries
 from sidecar._engine.model.classifier import Classifier
-from sidecar._engine.replay import replay
 from sidecar._executor import Run
-from sidecar._incidents.evidence import Departure, departures
+from sidecar._incidents.evidence import Departure
 from sidecar._incidents.level import LOWEST, learn_level
 from sidecar._incidents.model import score_of
 from sidecar._incidents.replay import GroupReplay, replay_group
 from sidecar._learning import metrics
 from sidecar._settings import Settings
-from sidecar._track import Span, Track
-
-
-@dataclass(frozen=True)
-class _Column:
-    kpi: str
-    tracks: list[Track]
-    settings: Settings
-    classifier: Classifier
-    marks: Sequence[Span] = ()
+from sidecar._track import Span
 
 
 def replay_groups(
     dataset: Dataset, settings: Settings, starter: Classifier, run: Run = map
 ) -> Iterator[Result]:
-    """One result a group. Its values count the flagged series."""
+    """Gives one result for each group, whose values are the numbers of flagged series."""
     groups = _split(dataset.series, lambda each: each.group)
     levels, spans = {}, []
     for name, group in groups.items():
         if labels := [span for span in dataset.spans if span.covers(group[0].key)]:
-            past = [_Column(each.kpi, each.past(), settings, starter) for each in group]
-            levels[name], verdicts = _judge(past, labels, run)
-            spans += verdicts
+            past = [ReplayJob(each.past(), settings, starter, kpi=each.kpi) for each in group]
+            levels[name], placed = _learn_group(past, labels, run)
+            spans += placed
     columns = {}
     for kpi, series in _split(dataset.series, lambda each: each.kpi).items():
         keys = frozenset(each.key for each in series)
@@ -48,7 +39,7 @@ def replay_groups(
         marks = marks_by_key(own, outcome)
         for each in series:
             classifier = outcome.model.classifier_for(each.key, starter)
-            columns[each.key] = _Column(kpi, each.grid.tracks, settings, classifier, marks[each.key])
+            columns[each.key] = ReplayJob(each.grid.tracks, settings, classifier, marks[each.key], kpi)
     for name, group in groups.items():
         found, weighed = _weigh([columns[each.key] for each in group], levels.get(name, 1.0), run)
         yield _result(group[0], found, weighed)
@@ -63,8 +54,8 @@ def _split(
     return parts
 
 
-def _judge(past: list[_Column], labels: list[Span], run: Run) -> tuple[float, list[Span]]:
-    """The group's level, and its labels with each anomaly on the series that took part, as in a verdict."""
+def _learn_group(past: list[ReplayJob], labels: list[Span], run: Run) -> tuple[float, list[Span]]:
+    """The evidence that the group needs, and its labels with each anomaly on the series that took part."""
     incidents = _weigh(past, LOWEST, run)[1].incidents
     members = [member for incident in incidents for member in incident.members]
     spans = [span for span in labels if span.kind != "anomaly"]
@@ -75,20 +66,10 @@ def _judge(past: list[_Column], labels: list[Span], run: Run) -> tuple[float, li
     return learn_level(incidents, lambda _: labels), spans
 
 
-def _weigh(columns: list[_Column], level: float, run: Run) -> tuple[list[Departure], GroupReplay]:
-    found = [each for part in run(_departures, columns) for each in part]
+def _weigh(columns: list[ReplayJob], level: float, run: Run) -> tuple[list[Departure], GroupReplay]:
+    found = [each for part in run(find_departures, columns) for each in part]
     tracks = {each.kpi: each.tracks for each in columns}
     return found, replay_group(found, len(columns), lambda series: tracks[series[0]], level)
-
-
-def _departures(column: _Column) -> list[Departure]:
-    """Runs in a worker."""
-    found = []
-    for track in column.tracks:
-        settings = replace(column.settings, step=track.step)
-        verdicts = replay(track, settings, column.classifier, column.marks)
-        found += departures(column.kpi, [track.key], settings, verdicts)
-    return found
 
 
 def _result(series: InputSeries, found: list[Departure], weighed: GroupReplay) -> Result:
@@ -108,5 +89,4 @@ def _result(series: InputSeries, found: list[Departure], weighed: GroupReplay) -
         score_of(1.0),
         metrics.count(labels, flags, times[-1] - times[0]),
         metrics.rank(labels, scores),
-        {},
     )

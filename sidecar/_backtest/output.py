@@ -16,6 +16,7 @@ from sidecar._text import printable
 REPORT = "report.html"
 QUESTIONS = "questions.json"
 
+_HEADER = b"timestamp,value,score,flag\n"
 _ROWS_AT_ONCE = 20_000
 
 
@@ -29,7 +30,26 @@ def prepare(folder: Path, dataset: Dataset) -> None:
         ):
             if target.exists() and (source := sources.get(_identity(target))):
                 raise SidecarError(f"{printable(str(source))} would be overwritten; choose another --out")
+    make_folder(folder)
+
+
+def make_folder(folder: Path) -> None:
+    with _writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
+
+
+def remove_stale(folder: Path, stem: str, dataset: Dataset) -> None:
+    """Remove the CSV files that an earlier run wrote for other series. They are known by name and header."""
+    current = {csv_path(folder, each.name) for each in dataset.series}
+    with _writing(folder):
+        for path in {*folder.glob(f"{stem}.csv"), *folder.glob(f"{stem}-*.csv")} - current:
+            if path.is_file() and _has_our_header(path):
+                path.unlink()
+
+
+def _has_our_header(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(_HEADER)) == _HEADER
 
 
 def _identity(path: Path) -> tuple[int, int]:
@@ -55,7 +75,7 @@ def write(path: Path, parts: Iterable[bytes]) -> None:
 
 def csv_parts(result: Result) -> Iterator[bytes]:
     """msgspec prints floats ten times as fast: the cells are one JSON list, cut at every fourth comma."""
-    yield b"timestamp,value,score,flag\n"
+    yield _HEADER
     times = result.times if (result.times % 1).any() else result.times.astype(np.int64)
     columns = times, result.values, result.scores, result.flags.view(np.uint8)
     for start in range(0, len(times), _ROWS_AT_ONCE):

@@ -1,22 +1,20 @@
 """A backtest as one HTML page, with no script and nothing to load."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
-from html import escape
-from importlib.resources import files
 
 import numpy as np
 
 from sidecar import __version__
-from sidecar._backtest import charts, figures
-from sidecar._backtest.figures import Cells, Summary
+from sidecar._backtest import charts, figures, html
+from sidecar._backtest.figures import Summary
 from sidecar._backtest.run import Result
-from sidecar._engine.decision.wording import describe_feature
 from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN
 from sidecar._runs import runs
 from sidecar._settings import Settings
-from sidecar._text import counted, printable
+from sidecar._text import counted
+from sidecar._verdicts import REASONS
 
 MAX_CHARTS = 200
 
@@ -28,45 +26,38 @@ _AROUND = 60  # rows on each side of a close-up
 def render(summary: Summary) -> str:
     results, settings = summary.results, summary.settings
     ordered = figures.worst_first(results)
-    style = files(__package__).joinpath("report.css").read_text("utf-8")
     left_out = len(ordered) - MAX_CHARTS
-    title = f"Backtest of {counted(len(results), summary.subject)}"
-    sections = {
-        "Precision and recall": summary.labelled and _curve(results, settings),
-        "What raised the alerts": summary.subject == "series" and _features(results, settings),
-        "What other budgets would have given in the training share": _table(figures.budgets(summary)),
-    }
-    pair = "".join(f"<section><h2>{name}</h2>{body}</section>" for name, body in sections.items() if body)
-    alerts = _table(figures.strongest_alerts(summary, _ALERTS_LISTED), "words")
-    return f"""<!doctype html>
-<html lang="en"><head><meta charset="utf-8">
-<meta name="viewport" content="width=device-width,initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>{title}</title><style>{style}</style></head><body>
-<h1>{title}</h1>
-<p class="quiet">kpi-sidecar {__version__}, method {settings.method}. Times are in {_text(settings.timezone)}.
-All that follows is about the time after any training share.</p>
-{_tiles(summary)}
-<p>{_text(" ".join(figures.conclusions(summary)))}</p>
-<ul class="quiet">{"".join(f"<li>{_text(remark)}</li>" for remark in summary.remarks)}</ul>
-<div class="pair">{pair}</div>
-{f"<h2>What would have alerted</h2>{alerts}" if alerts else ""}
-<h2>Each {summary.subject}, most {"mistakes" if summary.labelled else "alerts"} first</h2>
-{_overview(ordered, summary)}
-{_chart_legend(summary)}
-{"".join(_series(number, result, summary) for number, result in enumerate(ordered[:MAX_CHARTS]))}
-{f"<p>The other {left_out:,} are in the table and the CSV files.</p>" * (left_out > 0)}
-</body></html>
-"""
+    pair = (
+        html.section("Precision and recall", _curve(results, settings) if summary.labelled else ""),
+        html.section("Why the alerts fired", _reasons(results)),
+        html.section(
+            "What other budgets would have given in the training share", html.table(figures.budgets(summary))
+        ),
+    )
+    order = "mistakes" if summary.labelled else "alerts"
+    return html.document(
+        summary.title or f"Backtest of {counted(len(results), summary.subject)}",
+        html.code(summary.query),
+        html.paragraph(f"{_period(summary)} kpi-sidecar {__version__}, method {settings.method}.", "quiet"),
+        _tiles(summary),
+        html.paragraph(" ".join(figures.conclusions(summary))),
+        html.bullets(summary.remarks),
+        html.section(
+            "What would have alerted", html.table(figures.strongest_alerts(summary, _ALERTS_LISTED), "words")
+        ),
+        f'<div class="pair">{"".join(pair)}</div>',
+        html.section(f"Each {summary.subject}, most {order} first", _overview(ordered, summary)),
+        _chart_legend(summary),
+        *(_series(number, result, summary) for number, result in enumerate(ordered[:MAX_CHARTS])),
+        f"<p>The other {left_out:,} are in the table and the CSV files.</p>" * (left_out > 0),
+    )
 
 
-def _text(text: str) -> str:
-    return escape(printable(text, 1000))
-
-
-def _legend(**names: str) -> str:
-    entries = (f'<span><i class="{key.replace("_", "-")}"></i>{text}</span>' for key, text in names.items())
-    return f'<p class="legend">{"".join(entries)}</p>'
+def _period(summary: Summary) -> str:
+    zone = summary.settings.timezone
+    first = figures.moment(min(result.times[0] for result in summary.results), zone)
+    last = figures.moment(max(result.times[-1] for result in summary.results), zone)
+    return f"This report covers {first} to {last}. Times are in {zone}."
 
 
 def _chart_legend(summary: Summary) -> str:
@@ -76,7 +67,7 @@ def _chart_legend(summary: Summary) -> str:
         names["holiday"] = "holiday"
     if summary.settings.maintenance:
         names["maintenance"] = "maintenance"
-    return _legend(**names, score="score, with its threshold dashed")
+    return html.legend(names | {"score": "score, with its threshold dashed"})
 
 
 def _figures(results: Sequence[Result], summary: Summary) -> dict[str, str]:
@@ -93,48 +84,32 @@ def _curve(results: Sequence[Result], settings: Settings) -> str:
     counts = figures.total(results)
     if not counts.incidents or not figures.knows_normal(results):
         return "<p>The curve needs both anomalous and normal labels after the training share.</p>"
+    names = {
+        "per-alert": "per alert",
+        "per-point": "per point",
+        "wanted": "your target",
+        "actual": "this run",
+    }
     return (
         charts.precision_recall(charts.sweep(results), counts, settings.preference)
-        + _legend(per_alert="per alert", per_point="per point", wanted="your preference", actual="this run")
-        + '<p class="quiet">The lines move one threshold over the scores. The dot is what was flagged, '
-        "after the hold level and the duration filter, so it may lie off them.</p>"
+        + html.legend(names)
+        + '<p class="quiet">The lines show what each threshold on the scores would give. The dot shows what '
+        "was flagged. It may lie off the lines, because flags also depend on how long a departure lasts.</p>"
     )
 
 
-def _features(results: Sequence[Result], settings: Settings) -> str:
-    if settings.method == "muninn":
-        return "<p>Muninn's test reads one thing: the distance from this time on earlier days.</p>"
-    shares: Counter[str] = Counter()
-    for result in results:
-        shares.update(result.reasons)
-    raised: dict[str, list[tuple[float, str]]] = defaultdict(list)
-    for name, share in shares.items():
-        raised[describe_feature(name)].append((share, name))
-    sums = {topic: total for topic, each in raised.items() if (total := sum(s for s, _ in each)) > 0}
-    if not sums:
-        return "<p>No score crossed its threshold.</p>"
-    rows = []
-    for topic in sorted(sums, key=sums.__getitem__, reverse=True)[:8]:
-        names = ", ".join(name for share, name in sorted(raised[topic], reverse=True)[:3] if share > 0)
-        rows.append(
-            f"<li><b>{sums[topic] / sum(sums.values()):.0%}</b> {_text(topic)} <small>{_text(names)}</small>"
-            f'<i style="width:{sums[topic] / max(sums.values()):.0%}"></i></li>'
-        )
-    note = "Shares of the model's own contributions, where scores crossed the threshold."
-    return f'<ol class="features">{"".join(rows)}</ol><p class="quiet">{note}</p>'
-
-
-def _table(rows: Cells, kind: str = "", links: int = 0) -> str:
-    """The first `links` rows lead to their charts."""
-    if not rows:
-        return ""
-    cells = [[_text(text) for text in row] for row in rows[1:]]
-    for number, row in enumerate(cells[:links]):
-        row[0] = f'<a href="#s{number}">{row[0]}</a>'
-    head = "".join(f"<th>{text}</th>" for text in rows[0])
-    body = "".join(f"<tr>{''.join(f'<td>{cell}</td>' for cell in row)}</tr>" for row in cells)
-    return (
-        f'<div class="scroll {kind}"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
+def _reasons(results: Sequence[Result]) -> str:
+    """How many alerts had each reason, in the words that a notification uses."""
+    counts = Counter(
+        REASONS[result.why[figures.peak_of(result, start, end)]]
+        for result in results
+        if result.why is not None
+        for start, end in zip(*metrics.alerts(result.flags), strict=True)
+    )
+    most = max(counts.values(), default=1)
+    return html.bars(
+        (f"{counted(count, 'alert')}:", reason, count / most, "score")
+        for reason, count in counts.most_common()
     )
 
 
@@ -145,7 +120,7 @@ def _overview(ordered: Sequence[Result], summary: Summary) -> str:
             {"AUCPR": f"{result.ranking.aucpr:.2f}" if result.ranking else "-"} if summary.labelled else {}
         )
         rows.append({summary.subject.title(): result.series.title, **_figures([result], summary), **aucpr})
-    return _table([list(rows[0]), *(list(row.values()) for row in rows)], links=MAX_CHARTS)
+    return html.table([list(rows[0]), *(list(row.values()) for row in rows)], links=MAX_CHARTS)
 
 
 def _series(number: int, result: Result, summary: Summary) -> str:
@@ -162,21 +137,22 @@ def _series(number: int, result: Result, summary: Summary) -> str:
         for what, row in _worth_a_look(result)
     )
     details = f'<details><summary>Close-ups</summary><div class="three">{close_ups}</div></details>'
+    title = html.text(result.series.title)
     return (
-        f'<section class="series" id="s{number}"><h3>{_text(result.series.title)} <small>{facts}</small></h3>'
+        f'<section class="series" id="s{number}"><h3>{title} <small>{facts}</small></h3>'
         f"{charts.timeline(result, slice(None), 900, summary)}{details if close_ups else ''}</section>"
     )
 
 
 def _worth_a_look(result: Result) -> list[tuple[str, int]]:
-    """The first row of the longest of each kind of event, mistakes first; then of the next longest."""
+    """Where the close-ups are: at the longest event of each kind, mistakes first, then the next longest."""
     incidents, alerts = runs(result.labels == ANOMALY), metrics.alerts(result.flags)
-    verdicts = metrics.judge(result.labels, *alerts)
+    judged = metrics.judge(result.labels, *alerts)
     kinds = {
         "Missed or late": (incidents, ~metrics.caught(result.flags, *incidents)),
-        "False alert": (alerts, verdicts == NORMAL),
-        "Alert": (alerts, verdicts == UNKNOWN),
-        "True alert": (alerts, verdicts == ANOMALY),
+        "False alert": (alerts, judged == NORMAL),
+        "Alert": (alerts, judged == UNKNOWN),
+        "True alert": (alerts, judged == ANOMALY),
     }
     found = []
     for what, ((starts, ends), chosen) in kinds.items():

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,7 +34,6 @@ class Result:
     threshold: float
     counts: metrics.Counts
     ranking: metrics.Ranking | None
-    reasons: Mapping[str, float]
     expected: F32 | None = None  # a group has none
     why: NDArray[np.uint8] | None = None  # an index into REASONS
 
@@ -73,7 +72,6 @@ def replay_all(
             settings,
             outcome.model.classifier_for(series.key, starter),
             marks[None] + marks[series.key],
-            sum(int(np.isfinite(track.values).sum()) for track in series.past()),
         )
         for series in dataset.replayed
     )
@@ -135,7 +133,6 @@ def _result(series: InputSeries, scored: Replayed) -> Result:
         scored.threshold,
         counts,
         ranking,
-        scored.reasons,
         scored.expected[cells],
         scored.why[cells],
     )

@@ -5,11 +5,13 @@ from pathlib import Path
 
 from rich import box
 from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
 from sidecar._backtest import figures
-from sidecar._backtest.figures import Cells, Summary
+from sidecar._backtest.figures import Summary
+from sidecar._backtest.html import Cells
 from sidecar._text import counted, printable
 
 _SERIES_SHOWN = 20
@@ -17,13 +19,19 @@ _ALERTS_SHOWN = 10
 _NOTES_SHOWN = 20
 
 
+def progress_bars() -> Progress:
+    """They go to standard error, so that standard output holds only the result."""
+    columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    return Progress(*columns, console=Console(stderr=True), refresh_per_second=4)
+
+
 def show(summary: Summary, advice: Sequence[str], report: Path) -> None:
-    """With no label to judge the alerts by, it lists them, for the reader to judge."""
+    """When there are no labels to judge the alerts by, they are listed for the reader to judge."""
     results, remarks, console = summary.results, summary.remarks, Console()
     console.print(_series(summary))
     alerts = [] if summary.labelled else figures.strongest_alerts(summary, _ALERTS_SHOWN)
     for rows in filter(None, (alerts, figures.budgets(summary))):
-        console.print("", _table(rows))
+        console.print("", table_of(rows))
     lines = [*figures.conclusions(summary), *remarks[:_NOTES_SHOWN]]
     if len(remarks) > _NOTES_SHOWN:
         lines.append(f"The report has {len(remarks) - _NOTES_SHOWN} more notes.")
@@ -36,7 +44,7 @@ def _series(summary: Summary) -> Table:
     results, together = summary.results, summary.figures(summary.results)
     shown = figures.worst_first(results)[:_SERIES_SHOWN]
     rows = [[result.series.title, *summary.figures([result]).values()] for result in shown]
-    table = _table([[summary.subject.title(), *together], *rows])
+    table = table_of([[summary.subject.title(), *together], *rows])
     for column in table.columns[1:]:
         column.justify, column.no_wrap = "right", True
     if len(results) > len(shown):
@@ -46,7 +54,7 @@ def _series(summary: Summary) -> Table:
     return table
 
 
-def _table(rows: Cells) -> Table:
+def table_of(rows: Cells) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=0)
     for heading in rows[0]:
         table.add_column(heading, overflow="fold")

@@ -107,13 +107,13 @@ def backtest(
         "recall": recall,
         "alerts_per_week": alerts_per_week,
     }
-    settings, unit = Settings(), ""
+    settings, unit, query = Settings(), "", ""
     if kpi is not None:
         from sidecar._config import load
 
         loaded = load(config_or_default(config))
         chosen = with_flags(loaded.kpi(kpi), **flags)
-        settings, unit = chosen.settings(), chosen.unit
+        settings, unit, query = chosen.settings(), chosen.unit, "" if paths else chosen.query
     elif any(flag is not None for flag in flags.values()):  # the configuration's classes are slow to load
         settings = with_flags(None, **flags).settings()
     if role:
@@ -130,7 +130,8 @@ def backtest(
 
         read = partial(read_history, loaded, chosen, fraction)
     command.backtest(
-        read, command.BacktestOptions(settings, fraction, out, unit, questions, workers, scheduler)
+        read,
+        command.BacktestOptions(settings, fraction, out, unit, questions, workers, scheduler, query=query),
     )
 
 

@@ -1,6 +1,5 @@
 """`kpi-sidecar preview`: what a query would have flagged, before it is a KPI."""
 
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -55,6 +54,7 @@ def preview(
         "query": query,
         "step": step,
         "timezone": timezone,
+        "role": role and role.value,
         "direction": direction,
         "min_duration": min_duration,
         "min_deviation": min_deviation,
@@ -70,5 +70,7 @@ def preview(
     read = partial(read_query, connection, kpi, query_warnings(connection, kpi))
     entry = entry_lines({"name": "NAME", **{key: text for key, text in keys.items() if text is not None}})
     advice = ("To watch it, add this under `kpis`:", *(f"  {line}" for line in entry))
-    settings = replace(kpi.settings(), role=role.value) if role else kpi.settings()
-    backtest(read, BacktestOptions(settings, 0, out, kpi.unit, advice=advice))
+    options = BacktestOptions(
+        kpi.settings(), 0, out, kpi.unit, advice=advice, title="Preview", query=kpi.query, replaces=kpi.name
+    )
+    backtest(read, options)

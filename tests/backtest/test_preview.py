@@ -10,6 +10,7 @@ import yaml
 from sidecar._config import KpiConfig
 from tests.support.blocks import seasonal
 from tests.support.servers import Prometheus
+from tests.support.web import chromium
 
 STEP, POINTS, DROP = 300, 9 * 288, 8 * 288
 FIRST = (int(time.time()) // STEP - POINTS + 12) * STEP  # it reports for an hour yet
@@ -65,3 +66,24 @@ def test_the_server_may_be_the_configurations_and_a_raw_counter_is_warned_of(cli
 def test_a_mistake_is_named_and_nothing_is_written(arguments, message, cli, prometheus, tmp_path):
     result = cli("preview", *arguments, "--prometheus", prometheus.url)
     assert result.code and message in result.err and not list(tmp_path.iterdir())
+
+
+def test_the_report_names_its_query_and_shows_every_column_on_a_phone(cli, prometheus, tmp_path):
+    query = 'orders{region!="<b>"}'
+    assert cli("preview", query, "--prometheus", prometheus.url, "--step", "5m").code == 0
+    with chromium() as browser:
+        page = browser.new_page(viewport={"width": 360, "height": 800})
+        page.goto((tmp_path / "preview/report.html").as_uri())
+        assert page.locator("pre").inner_text() == query
+        assert page.locator("h2").first.inner_text() == "What would have alerted"
+        boxes = [cell.bounding_box() for cell in page.locator("td").all()]
+    assert len(boxes) >= 9 and all(box["x"] + box["width"] <= 360 for box in boxes)
+
+
+def test_a_second_preview_removes_the_first_ones_files_and_no_others(cli, prometheus, tmp_path):
+    options = "--prometheus", prometheus.url, "--step", "1h"
+    cli("preview", "orders", *options)
+    (tmp_path / "preview/preview-notes.csv").write_text("mine\n")
+    assert cli("preview", "sum(orders)", *options).code == 0
+    names = {path.name for path in (tmp_path / "preview").iterdir()}
+    assert names == {"preview.csv", "preview-notes.csv", "report.html"}

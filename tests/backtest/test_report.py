@@ -6,8 +6,9 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sidecar._backtest import charts
+from sidecar._backtest import charts, figures
 from sidecar._learning import metrics
+from sidecar._settings import Settings
 from tests.support.recordings import DROPS, TIMES, with_drops, write_csv
 from tests.support.web import chromium
 
@@ -36,13 +37,26 @@ def test_it_stands_alone_shows_each_part_and_keeps_names_as_text(cli, tmp_path, 
         page.goto(address)
         assert page.locator("tbody a").all_inner_texts() == [NAME, "flat"]
         assert page.locator("img, script").count() == 0
-        for part in (".curve .wanted", ".curve .per-alert", ".curve .actual", ".features li"):
+        for part in (".curve .wanted", ".curve .per-alert", ".curve .actual", ".bars li"):
             assert page.locator(part).first.is_visible(), part
         page.get_by_role("link", name=NAME).click()
         for part in ("value", "score", "incident", "true", "false", "holiday", "maintenance"):
             assert page.locator(f"#s0 > .chart .{part}").is_visible(), part
         assert page.evaluate("document.documentElement.scrollWidth") <= 390
     assert {each.partition("#")[0] for each in asked} == {address}
+
+
+def test_the_strongest_alerts_have_the_highest_peak_and_a_small_series_worst():
+    def result(title, usual, peaks):
+        values = np.full(1000, float(usual))
+        values[20 : 20 * len(peaks) + 1 : 20] = peaks
+        series, flags = SimpleNamespace(title=title, step=60), values != usual
+        arrays = {"times": 60.0 * np.arange(1000), "expected": np.full(1000, usual), "why": flags.astype(int)}
+        return SimpleNamespace(series=series, values=values, flags=flags, scores=flags * 1.0, **arrays)
+
+    results = [result("large", 100, [900, *[500] * 30]), result("small", 1, [9])]
+    rows = figures.strongest_alerts(figures.Summary(results, Settings(), []), 2)
+    assert [(row[1], row[3]) for row in rows[1:]] == [("large", "900"), ("small", "9")]
 
 
 def test_a_one_point_spike_stays_visible_among_a_hundred_thousand():
