@@ -44,7 +44,7 @@ def rollback(
     state_dir: StateDir = None,
 ) -> None:
     """Go back to a KPI's previous model until its labels change. Run it again to undo that."""
-    from sidecar._retraining.kpi_model import is_scorable
+    from sidecar._learning.admission import is_scorable
     from sidecar._retraining.versions import ModelStore
     from sidecar._state.folder import StateFolder
 
@@ -52,7 +52,9 @@ def rollback(
     models = ModelStore(StateFolder.attach(loaded.state_dir).kpi(loaded.kpi(kpi), loaded.prometheus).path)
     previous = models.load().previous
     if previous and not is_scorable(previous.model):
-        raise SidecarError(f"KPI {kpi}: its previous model reads features that this release no longer has")
+        raise SidecarError(
+            f"KPI {kpi}: its previous model is broken, or reads features that this release no longer has"
+        )
     versions = models.roll_back()
     current = versions.current
     name = (

@@ -20,7 +20,7 @@ from sidecar._labels.label import (
     new_label,
 )
 from sidecar._labels.mirror import GrafanaStatus, Mirror
-from sidecar._labels.resolve import LabelIndex, SeriesIndex, on_grid, spans_of
+from sidecar._labels.resolve import LabelIndex, SeriesIndex, on_grid
 from sidecar._labels.store import LabelStore
 from sidecar._labels.tags import fit_in_grafana, label_tags
 from sidecar._sources.series import series_key, series_labels
@@ -61,13 +61,15 @@ class LabelBook:
 
     def sync(self) -> None:
         """Follows Grafana, then writes what is waiting. A fault goes to `status` and the log."""
+        self._store.revision()  # takes in what other processes have written
         if grafana := self.config.grafana:
             self._mirror.sync(grafana, (kpi.name for kpi in self.config.kpis))
             self.problems()
 
     @property
     def status(self) -> GrafanaStatus:
-        lost = sum(label.origin == "lost" for label in self._store.all().values())
+        """Comes from memory, so that a disk that hangs cannot hold up /metrics."""
+        lost = sum(label.origin == "lost" for label in self._store.last_read()[1].values())
         return replace(self._mirror.status if self.config.grafana else GrafanaStatus(), lost=lost)
 
     def events(self, start: float, end: float) -> list[Event]:
@@ -84,8 +86,18 @@ class LabelBook:
 
     def spans(self, kpi: str, keys: Iterable[str]) -> list[Span]:
         """A label that is narrowed to none of `keys` is left out."""
-        config = self._index().kpi(kpi)
-        return spans_of(config, self.labels(config.name), keys) if config else []
+        return self._index().spans(kpi, keys)
+
+    def last_read(self) -> LabelIndex:
+        """The labels as this process last read or wrote them, for callers that must not wait for the disk.
+
+        The result is the same object until the labels or the configuration change.
+        """
+        stored, labels = self._store.last_read()
+        revision, cached = stored + self._reconfigured, self._cached
+        if cached is None or cached[0] != revision:
+            cached = self._cached = revision, LabelIndex(self.config.kpis, labels.values())
+        return cached[1]
 
     def problems(self, keys_of: Mapping[str, Iterable[str]] | None = None) -> list[Problem]:
         """Each is logged when it is first found. Matching nothing is judged for the KPIs in `keys_of`."""
@@ -224,10 +236,8 @@ class LabelBook:
             )
 
     def _index(self) -> LabelIndex:
-        revision, cached = self.revision(), self._cached
-        if cached is None or cached[0] != revision:
-            cached = self._cached = revision, LabelIndex(self.config.kpis, self._store.all().values())
-        return cached[1]
+        self._store.revision()  # takes in what other processes have written
+        return self.last_read()
 
     def _unsent(self, label: Label) -> Label:
         for_grafana = self.config.grafana and fit_in_grafana(label_tags(label))

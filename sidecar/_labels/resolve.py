@@ -106,6 +106,11 @@ class LabelIndex:
             for name in {kpi.name for each in label.kpis if (kpi := self.kpi(each))}:
                 self.by_kpi.setdefault(name, []).append(label)
 
+    def spans(self, kpi: str, keys: Iterable[str]) -> list[Span]:
+        """The KPI's labels as spans. A label that is narrowed to none of `keys` is left out."""
+        config = self.kpi(kpi)
+        return spans_of(config, self.of(config.name), keys) if config else []
+
     def of(self, kpi: str | None) -> list[Label]:
         """With no KPI, all of them."""
         return list(self.labels if kpi is None else self.by_kpi.get(kpi, ()))

@@ -88,6 +88,11 @@ class LabelStore:
     def revision(self) -> int:
         return self._current().revision
 
+    def last_read(self) -> tuple[int, Mapping[str, Label]]:
+        """The revision and the labels in use, as this process last read or wrote them. It opens no file."""
+        view = self._view
+        return view.revision, view.in_use
+
     def grafana(self) -> str:
         return self._current().grafana
 

@@ -9,8 +9,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._engine.classifier import Cap, Classifier, Correction, Exemption, Ramp, Regions, expit
-from sidecar._engine.forest import Forest
+from sidecar._engine.model.classifier import Cap, Classifier, Correction, Exemption, Ramp, Regions, expit
+from sidecar._engine.model.forest import Forest
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,14 @@ class Model:
     @property
     def classifiers(self) -> list[Classifier]:
         return [each for each in (self.default, *self.by_series.values()) if each]
+
+    @cached_property
+    def is_finite(self) -> bool:
+        """False if a weight is NaN, or a tree's output is not finite. Scores would then be NaN."""
+        forests: dict[Forest, int] = {}
+        # Bounds may be infinite, so only NaN is looked for. No feature's name contains that text.
+        weights = json.dumps([_describe(each, forests) for each in self.classifiers])
+        return "NaN" not in weights and all(np.isfinite(forest.value).all() for forest in forests)
 
     @cached_property
     def lent(self) -> Classifier | None:
@@ -147,3 +155,4 @@ class Outcome:
     unused: Mapping[str, str] = field(default_factory=dict)  # why a span taught nothing, by its id
     affected: Mapping[str, list[str]] = field(default_factory=dict)  # each anomaly span's series, by its id
     effect: str = ""  # how its alerts differ from those of the model before
+    refusal: str = ""  # why the trained model, or a part of it, was not admitted; `reason` says so too

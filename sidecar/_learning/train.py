@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain, islice
 
-from sidecar._engine.classifier import Classifier
+from sidecar._engine.model.classifier import Classifier
 from sidecar._executor import Run
+from sidecar._learning.admission import admit
 from sidecar._learning.auto.budget import Recent
 from sidecar._learning.auto.train import train_auto
 from sidecar._learning.model import Model, Outcome
@@ -22,10 +24,31 @@ def train(
     run: Run = map,
     recent: Recent | None = None,
 ) -> Outcome:
-    """Several tracks may share a key. A budget goes by `recent`, or else by the tracks."""
-    incumbent = incumbent or Model()
+    """Train a model, and admit it only if it can still flag.
+
+    Several tracks may share a key. An alert budget is set on `recent`, or else on the tracks.
+    """
+    incumbent, samples = incumbent or Model(), list(tracks)
+    recent = recent or Recent(tracks, len({track.key for track in tracks}))
+    if not samples and settings.preference.alerts_per_week:
+        # A budget changes the model of a KPI that has no labels, so that model needs a series to be tried on.
+        rest = iter(recent.tracks)
+        samples = list(islice(rest, 1))
+        recent = replace(recent, tracks=chain(samples, rest))
+    outcome = _by_method(tracks, spans, settings, starter, incumbent, run, recent)
+    return admit(outcome, incumbent, samples, settings, starter, run)
+
+
+def _by_method(
+    tracks: Sequence[Track],
+    spans: Sequence[Span],
+    settings: Settings,
+    starter: Classifier,
+    incumbent: Model,
+    run: Run,
+    recent: Recent,
+) -> Outcome:
     if settings.method == "auto":
-        recent = recent or Recent(tracks, len({track.key for track in tracks}))
         return train_auto(tracks, spans, settings, starter, incumbent, run, recent)
     if settings.method == "muninn":
         outcome = Outcome(Model(), bool(incumbent.classifiers), "method muninn learns nothing from labels")

@@ -1,7 +1,6 @@
 """Chooses the series that each label is about, and copies them from the history to the archive."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from sidecar._learning.locate import search_window, shortlist
@@ -17,6 +16,7 @@ from sidecar._track import Span
 BEFORE = 3 * WEEK  # so that the features with the longest memory are warm
 AFTER = 12 * HOUR
 MOST_SERIES = 20  # for one label
+GRACE = WEEK  # a removed label's points are kept this long, so that the removal can be undone
 
 _SCREEN_CONTEXT = DAY + 2 * HOUR
 _SCREEN_LONGEST = 3 * DAY  # of a longer label, the end is screened
@@ -57,14 +57,22 @@ def archive_labels(state: KpiState, spans: Sequence[Span]) -> Archived:
     )
 
 
-def prune_archive(state: KpiState, spans: Sequence[Span]) -> None:
-    """Drop what none of `spans` needs. One that has no excerpts of its own needs any of its time."""
-    excerpts, needed = state.archive.excerpts(), set()
+def prune_archive(state: KpiState, spans: Sequence[Span]) -> int | None:
+    """Drop the excerpts that no label has needed for `GRACE`, and return when to prune again.
+
+    A span that has no excerpts of its own needs every excerpt that overlaps it. Times are those of
+    the history's last point.
+    """
+    excerpts, needed, now = state.archive.excerpts(), set(), state.history.end
+    if now is None:
+        return 0 if excerpts else None
     for span in filter(teaches, spans):
         own, fitting = excerpts_of(span, excerpts)
         needed.update(own or fitting)
-    with suppress(StateUnwritable):
-        state.archive.drop(set(excerpts) - needed)
+    try:
+        return state.archive.expire(set(excerpts) - needed, now, GRACE)
+    except StateUnwritable:
+        return now + HOUR
 
 
 def excerpts_of(span: Span, excerpts: Sequence[Excerpt]) -> tuple[list[Excerpt], list[Excerpt]]:

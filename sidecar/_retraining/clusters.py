@@ -11,7 +11,7 @@ from sidecar._learning.papers.rocka import NO_CLUSTER, Clusters
 from sidecar._retraining.jobs import ClusteringJob, Grouping
 from sidecar._retraining.kpi_model import KpiModel
 from sidecar._settings import DAY
-from sidecar._state.files import ArrayFile, Arrays, StateUnwritable, array_json, json_array
+from sidecar._state.files import ArrayFile, Arrays, StateError, StateUnwritable, array_json, json_array
 from sidecar._state.folder import CLUSTERS, StateFolder
 
 _LEAST_SERIES = 5  # DBSCAN finds no cluster among fewer
@@ -109,7 +109,9 @@ class ClusterIndex:
     def _grouping(self, step: int, kpis: Mapping[str, KpiModel]) -> Grouping | None:
         """None if it holds series of a KPI that has since been removed or given another query."""
         if step not in self._groupings:
-            self._groupings[step] = self._file(step).load(_parse)
+            self._groupings[step] = None
+            with suppress(StateError):  # it is only a cache, which the next clustering replaces
+                self._groupings[step] = self._file(step).load(_parse)
         grouping = self._groupings[step]
         present = {(name, kpi.subject.identity) for name, kpi in kpis.items()}
         return grouping if grouping and present.issuperset(grouping.identities.items()) else None

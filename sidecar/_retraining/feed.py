@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from sidecar._config import Config, KpiConfig
-from sidecar._engine.classifier import Classifier
+from sidecar._engine.model.classifier import Classifier
 from sidecar._labels.book import LabelBook
-from sidecar._labels.label import Label
+from sidecar._labels.resolve import LabelIndex
 from sidecar._retraining.trainer import Trainer
 from sidecar._state.folder import KpiState
 from sidecar._track import Span
@@ -16,7 +16,7 @@ from sidecar._track import Span
 
 @dataclass(frozen=True, eq=False)
 class ScoringInputs:
-    """What labels and training have to say to an engine. It is another object only when they change."""
+    """The classifiers and labels that an engine scores with. The object is replaced only when they change."""
 
     classifier_of: Callable[[str], Classifier]
     marks: Sequence[Span]
@@ -33,15 +33,18 @@ class _Resolved:
     """A KPI's labels as spans. They depend on its series too, because a label may be narrowed."""
 
     state: KpiState
-    revision: int  # of the label book
+    labels: LabelIndex
     scored_keys: list[str]
+    archived_keys: frozenset[str]
     known_keys: list[str]
     spans: list[Span]
-    labels: list[Label]
 
 
 class ModelFeed:
-    """Cycles call `scoring_inputs` and `caught_up`, which never wait for Grafana or for training."""
+    """Cycles call `scoring_inputs` and `caught_up`, which read memory only.
+
+    So scoring never waits for Grafana, for training or for the disk. `step` does all the reading.
+    """
 
     def __init__(self, book: LabelBook, trainer: Trainer) -> None:
         self._book, self._trainer = book, trainer
@@ -80,11 +83,15 @@ class ModelFeed:
     def step(self, now: float, wait: bool = False) -> None:
         """Hand over the labels that have changed, and take what training has finished."""
         with self._lock:
+            self._book.revision()  # takes in the labels that other processes have written
             for name, state in self._states.items():
                 if self._caught_up.get(name) is not state:
                     continue
-                if (resolved := self._resolve(name, state)) is not self._watched.get(name):
-                    self._trainer.watch(name, resolved.spans, resolved.labels)
+                archived = state.archive.keys() if self._book.last_read().of(name) else frozenset()
+                if (resolved := self._resolve(name, state, archived=archived)) is not self._watched.get(name):
+                    self._trainer.watch(
+                        name, resolved.spans, resolved.labels.of(name) + self._book.vanished(name)
+                    )
                     self._watched[name] = resolved
             self._count()
             (self._trainer.settle if wait else self._trainer.poll)(now)
@@ -94,20 +101,29 @@ class ModelFeed:
             self._states = {}
             self._trainer.close()
 
-    def _resolve(self, name: str, state: KpiState, keys: list[str] | None = None) -> _Resolved:
-        revision, old = self._book.revision(), self._resolved.get(name)
+    def _resolve(
+        self,
+        name: str,
+        state: KpiState,
+        keys: list[str] | None = None,
+        archived: frozenset[str] | None = None,
+    ) -> _Resolved:
+        """Cycles know the scored `keys` and `step` knows the `archived` ones. The other list is kept."""
+        labels, old = self._book.last_read(), self._resolved.get(name)
         if keys is None:
             keys = old.scored_keys if old else []
-        if old and old.state is state and old.revision == revision and old.scored_keys is keys:
+        if archived is None:
+            archived = old.archived_keys if old else frozenset()
+        same_series = old and old.state is state and old.scored_keys is keys and old.archived_keys == archived
+        if old and same_series and old.labels is labels:
             return old
-        labels = self._book.labels(name) + self._book.vanished(name)
-        known = state.known_keys() if labels else []
-        resolved = _Resolved(state, revision, keys, known, self._book.spans(name, known), labels)
+        known = list(state.history.series().keys() | archived) if labels.of(name) else []
+        resolved = _Resolved(state, labels, keys, archived, known, labels.spans(name, known))
         self._resolved[name] = resolved
         return resolved
 
     def _count(self) -> None:
-        basis = self._book.revision(), dict(self._watched)
+        basis = self._book.last_read(), dict(self._watched)
         if basis == self._counted:
             return
         self._counted = basis

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sidecar._engine.classifier import Classifier
+from sidecar._engine.model.classifier import Classifier
 from sidecar._executor import executor
 from sidecar._learning.inherit import Member
 from sidecar._learning.model import Model, Outcome
@@ -59,12 +59,12 @@ class Learned:
 def learn(job: TrainingJob) -> Learned:
     state, settings = job.subject.open(), job.subject.settings
     archived = archive_labels(state, job.spans)
-    if job.dormant is not None:
-        prune_archive(state, job.spans + job.dormant)
+    prune_at = None if job.dormant is None else prune_archive(state, job.spans + job.dormant)
+    again_at = min((time for time in (archived.again_at, prune_at) if time is not None), default=None)
     if job.archive_only:
-        return Learned(None, archived.again_at)
+        return Learned(None, again_at)
     material = gather(state, archived.excerpts, job.spans, settings)
-    recent, again_at = recent_sample(state, _BUDGET_POINTS), archived.again_at
+    recent = recent_sample(state, _BUDGET_POINTS)
     if job.hurried and recent.series > _HURRIED_SERIES:
         recent, again_at = replace(recent, tracks=()), 0
     with executor(job.workers, job.dask_scheduler) as run:

@@ -6,22 +6,22 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from sidecar._config import KpiConfig
-from sidecar._engine.classifier import Classifier
-from sidecar._engine.engine import can_score
+from sidecar._engine.model.classifier import Classifier
 from sidecar._labels.label import Label
 from sidecar._labels.resolve import on_grid
+from sidecar._learning.admission import is_scorable
 from sidecar._learning.model import AlertRates, Estimate, Model
 from sidecar._learning.truth import narrowed, teaches
 from sidecar._retraining.inputs import ModelInputs, label_texts
 from sidecar._retraining.jobs import Learned, Subject
 from sidecar._retraining.versions import ModelStore, ModelVersions, Report
-from sidecar._state.files import StateUnwritable
+from sidecar._state.files import StateError, StateUnwritable
 from sidecar._state.folder import KpiState
 from sidecar._track import Span
 
 _LONGEST_DEBOUNCE = 6  # times the debounce: labels that keep changing are still trained on
 _FIRST_RETRY, _LAST_RETRY = 60.0, 3600.0
-_SAVE_RETRY = 10.0
+_FILE_RETRY = 10.0  # seconds between attempts to read or save the model file
 _ROLLED_BACK = "The model was rolled back, and stays until the labels change."
 
 _log = logging.getLogger(__name__)
@@ -43,11 +43,6 @@ class TrainingStatus:
     rates: AlertRates | None = None  # of a KPI with a budget
 
 
-def is_scorable(model: Model) -> bool:
-    """False if a release has dropped a feature that the model reads."""
-    return all(map(can_score, {(each.inputs, each.reads): each for each in model.classifiers}.values()))
-
-
 class KpiModel:
     """`model` and `marks` are replaced whole, so any thread may read them."""
 
@@ -61,8 +56,10 @@ class KpiModel:
         self._streak = 0
         self._file_version: object = None  # of the file that `versions` was read from or saved to
         self._unsaved = False
-        self._first_change = self._last_change = self._retry_at = self._save_at = 0.0
+        self._read_error = ""  # why the model file cannot be read, while it cannot
+        self._first_change = self._last_change = self._retry_at = self._save_at = self._read_at = 0.0
         self.configure(config, state)
+        self._swap_in(ModelVersions())
         self._load()
 
     def configure(self, config: KpiConfig, state: KpiState) -> None:
@@ -118,7 +115,7 @@ class KpiModel:
     def urgency(self, now: float, interval: float, debounce: float) -> int:
         """2 if training is due because of a change, 1 if because of the time, else 0."""
         moment, report = time.monotonic(), self.versions.report
-        if not self._has_work() or moment < self._retry_at:
+        if self.inputs is None or moment < self._retry_at:
             return 0
         if self.is_stale():
             return 2 * (
@@ -127,11 +124,12 @@ class KpiModel:
         end = self.state.history.end
         if report.again_at is not None and end is not None and end >= report.again_at:
             return 1
-        return int(not self.held and abs(now - (report.at or 0)) >= interval)
+        return int(self._has_work() and not self.held and abs(now - (report.at or 0)) >= interval)
 
     def succeed(self, learned: Learned, report: Report) -> None:
         self.error, self._streak, self._first_change = "", 0, time.monotonic()
         if learned.outcome is not None:
+            self.failures += bool(learned.outcome.refusal)
             usable = self.versions if self._scorable else ModelVersions()
             self._swap_in(usable.after(learned.outcome, report))
         self._amend(again_at=learned.again_at, labelled=sorted(self.labelled()))
@@ -144,32 +142,37 @@ class KpiModel:
     def sync(self) -> bool:
         """Save the models, or take those that the command line left. Returns whether it left any."""
         if self._store.version() != self._file_version:
-            self._load()
+            if time.monotonic() < self._read_at or not self._load():
+                return False
             if self.versions.rolled_back:
                 _log.info(
                     "%s: the model was rolled back, and stays until its labels change", self.config.name
                 )
                 self._hold()
             return True
+        self._read_error = ""
         if self._unsaved and time.monotonic() >= self._save_at:
             try:
                 if version := self._store.save(self.versions, self._file_version):
                     self._file_version, self._unsaved = version, False
             except StateUnwritable:
-                self._save_at = time.monotonic() + _SAVE_RETRY
+                self._save_at = time.monotonic() + _FILE_RETRY
         return False
 
     def status(self, running: bool) -> TrainingStatus:
         report, held = self.versions.report, self.held
+        # After a failure the KPI is still out of date, but it reads as failed until the retry is due.
+        failure = self.error or self._read_error
+        backing_off = time.monotonic() < self._retry_at
         return TrainingStatus(
             running=running,
-            pending=self.is_stale() and not running,
+            pending=self.is_stale() and not running and not backing_off,
             trained_at=self.versions.current.trained_at if self.model.classifiers else None,
-            message=self.error or (_ROLLED_BACK if held else report.reason),
+            message=failure or (_ROLLED_BACK if held else report.reason),
             effect="" if held else report.effect,
             adopted=report.adopted,
             rolled_back=held,
-            failed=bool(self.error),
+            failed=bool(failure or (report.refusal and not held)),
             failures=self.failures,
             unused=report.unused,
             estimate=self.model.estimate,
@@ -182,13 +185,25 @@ class KpiModel:
         self.versions, self.model = versions, versions.current.model if self._scorable else Model()
         self.marks = narrowed(self.spans, self.versions.report.affected)
 
-    def _load(self) -> None:
-        self._file_version, self._unsaved = self._store.version(), False
-        self._swap_in(self._store.load())
+    def _load(self) -> bool:
+        """Returns False if the file cannot be read. The model in memory then stays, and `sync` retries."""
+        version = self._store.version()
+        try:
+            versions = self._store.load()
+        except StateError as error:
+            if str(error) != self._read_error:
+                _log.warning("%s: its stored model is not used yet: %s", self.config.name, error)
+            self._read_error, self._read_at = str(error), time.monotonic() + _FILE_RETRY
+            return False
+        self._file_version, self._unsaved, self._read_error = version, False, ""
+        self._swap_in(versions)
         if not self._scorable:
             _log.warning(
-                "%s: its model reads features that this release lacks; training again", self.config.name
+                "%s: its stored model %s, so the starter model scores until it is trained again",
+                self.config.name,
+                "reads features that this release lacks" if versions.current.model.is_finite else "is broken",
             )
+        return True
 
     def _inputs(self, labels: tuple[str, ...]) -> ModelInputs:
         return ModelInputs.of(labels, self.state.identity, self.subject.settings, self.starter)

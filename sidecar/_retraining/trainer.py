@@ -10,14 +10,15 @@ from typing import Any
 
 from sidecar._config import Config, KpiConfig
 from sidecar._config.model import TrainingConfig
-from sidecar._engine.classifier import Classifier
+from sidecar._engine.model.classifier import Classifier
 from sidecar._labels.label import Label
+from sidecar._learning.admission import is_scorable
 from sidecar._learning.model import AlertRates, Model
 from sidecar._learning.suggest import Suggestion
 from sidecar._retraining.advice import Adviser
 from sidecar._retraining.clusters import Classifiers, ClusterIndex, Membership
 from sidecar._retraining.jobs import ClusteringJob, Learned, TrainingJob, group_series, learn
-from sidecar._retraining.kpi_model import KpiModel, TrainingStatus, is_scorable
+from sidecar._retraining.kpi_model import KpiModel, TrainingStatus
 from sidecar._retraining.process import JobFailed, JobProcess
 from sidecar._retraining.versions import Report
 from sidecar._starter import load_starter
@@ -167,7 +168,7 @@ class Trainer:
 
     def _sync(self) -> None:
         for name, kpi in self._kpis.items():
-            with suppress(StateError):  # an unreadable file leaves the model that is in memory
+            with suppress(StateError):  # the next poll tries again
                 if kpi.sync():
                     self._changed.add(name)
                     if self._running and self._running.kpi is kpi:
@@ -232,8 +233,9 @@ class Trainer:
             return
         kpi.succeed(learned, report)
         self._changed.add(kpi.config.name)
-        if learned.outcome:
-            _log.info("%s: training ended: %s", kpi.config.name, printable(learned.outcome.reason, 400))
+        if outcome := learned.outcome:
+            level = logging.WARNING if outcome.refusal else logging.INFO
+            _log.log(level, "%s: training ended: %s", kpi.config.name, printable(outcome.reason, 400))
 
     def _fail(self, kpi: KpiModel | None, error: JobFailed) -> None:
         message = printable(str(error), 400)

@@ -39,6 +39,7 @@ class Report:
     adopted: bool = False
     reason: str = ""
     effect: str = ""
+    refusal: str = ""  # why the trained model, or a part of it, was not admitted
     unused: Mapping[str, str] = field(default_factory=dict)
     affected: Mapping[str, list[str]] = field(default_factory=dict)
     labelled: list[str] = field(default_factory=list)  # series, so that a restart knows the donors at once
@@ -60,6 +61,7 @@ class ModelVersions:
             adopted=outcome.adopted,
             reason=outcome.reason,
             effect=self.report.effect if same_labels else outcome.effect,
+            refusal=outcome.refusal,
             unused=outcome.unused,
             affected=outcome.affected,
         )

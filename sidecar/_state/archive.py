@@ -59,7 +59,23 @@ class Archive:
             merged = {_place(excerpt): excerpt for excerpt in [*self.excerpts(), *excerpts]}
             self._save_index(merged.values())
 
-    def drop(self, gone: Collection[Excerpt]) -> None:
+    def expire(self, unneeded: Collection[Excerpt], now: int, grace: int) -> int | None:
+        """Drop the excerpts that every call for `grace` seconds has named as `unneeded`.
+
+        Returns when the next one is due, or None if none is waiting. If the file that holds the times
+        is lost, the wait only starts again.
+        """
+        file = ArrayFile(self.folder / "unneeded.npz", repairs=False)
+        before = file.load(_parse_unneeded) or {}
+        since = {each: min(now, before.get(_place(each), now)) for each in unneeded}
+        self._drop({each for each, time in since.items() if now >= time + grace})
+        waiting = {_place(each): time for each, time in since.items() if now < time + grace}
+        if waiting != before:
+            with holding(self.folder / "index.lock"):
+                file.save({"format": json_array(1), "since": json_array(list(waiting.items()))})
+        return min(waiting.values()) + grace if waiting else None
+
+    def _drop(self, gone: Collection[Excerpt]) -> None:
         """Remove excerpts, and the points that no other needs."""
         if not gone:
             return
@@ -102,6 +118,10 @@ def _place(excerpt: Excerpt) -> tuple[str, str, int, int]:
 
 def _parse(arrays: Arrays) -> list[Excerpt]:
     return [Excerpt(*row) for row in array_json(arrays["excerpts"])]
+
+
+def _parse_unneeded(arrays: Arrays) -> dict[tuple[str, str, int, int], int]:
+    return {tuple(place): time for place, time in array_json(arrays["since"])}
 
 
 def _groups_in(excerpts: Iterable[Excerpt], blocks: Blocks, block: int) -> dict[str, str]:

@@ -1,7 +1,9 @@
 """The trainer with its real process. One is shared, as starting it takes seconds."""
 
+import errno
 import os
 import signal
+from concurrent.futures import Future
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +13,7 @@ from numpy.testing import assert_array_equal
 from sidecar._config import Config
 from sidecar._engine.replay import replay
 from sidecar._labels.label import Label
-from sidecar._learning.model import Outcome
+from sidecar._learning.model import Model, Outcome
 from sidecar._retraining import archiving, material
 from sidecar._retraining.archiving import archive_labels
 from sidecar._retraining.jobs import Subject, TrainingJob, learn
@@ -71,6 +73,11 @@ def trainer_for(process, monkeypatch):
 def flags_later_burst(trainer, state):
     verdicts = replay(state.history.track("a"), ORDERS.settings(), trainer.classifier_of("orders")("a"))
     return verdicts.flag[0, LATER_BURST : LATER_BURST + 3].any()
+
+
+def poisoned(model):
+    """As an earlier release stored it, after an anomaly label on the side that `direction` rules out."""
+    return Model(replace(model.default, correction=replace(model.default.correction, shift=np.nan)))
 
 
 def teach(trainer, spans=FALSE_ALARMS, now=NOW):
@@ -180,7 +187,7 @@ def test_a_rollback_is_noticed_and_sticks_until_the_labels_change(folder, state,
 def test_a_model_that_cannot_be_saved_is_used_and_saved_later(
     folder, state, trainer_for, process, monkeypatch
 ):
-    monkeypatch.setattr("sidecar._retraining.kpi_model._SAVE_RETRY", 0)
+    monkeypatch.setattr("sidecar._retraining.kpi_model._FILE_RETRY", 0)
     trainer = trainer_for(folder, ORDERS)
     trainer.watch("orders", FALSE_ALARMS)
     trainer.poll(NOW)
@@ -191,14 +198,15 @@ def test_a_model_that_cannot_be_saved_is_used_and_saved_later(
     assert ModelStore(state.path).load().current.model.default
 
 
-@pytest.mark.parametrize("fault", ["a lost feature", "damage"])
+@pytest.mark.parametrize("fault", ["a lost feature", "weights that are NaN", "damage"])
 def test_a_model_that_cannot_be_used_is_trained_again(folder, state, trainer_for, fault):
     teach(trainer_for(folder, ORDERS))
     if fault == "damage":
         flip_byte(state.path / "models.npz", 200)
     else:
         versions = ModelStore(state.path).load()
-        versions = versions.after(Outcome(model_with(0.5, "withdrawn"), True, ""), versions.report)
+        unusable = model_with(0.5, "withdrawn") if "lost" in fault else poisoned(versions.current.model)
+        versions = versions.after(Outcome(unusable, True, ""), versions.report)
         ModelStore(state.path).save(versions, ModelStore(state.path).version())
     trainer = trainer_for(folder, ORDERS)
     assert trainer.classifier_of("orders")("a") is load_starter()
@@ -211,7 +219,7 @@ def test_a_model_from_another_release_is_a_failure_and_not_trained_again_at_once
     folder, state, trainer_for, monkeypatch
 ):
     trainer = trainer_for(folder, ORDERS)
-    monkeypatch.setattr("sidecar._retraining.kpi_model.can_score", lambda _: False)
+    monkeypatch.setattr("sidecar._learning.admission.can_score", lambda _: False)
     teach(trainer)
     status = trainer.status("orders")
     assert status.failures == 1 and "restart after an upgrade" in status.message
@@ -281,10 +289,11 @@ def test_a_crash_is_counted_and_a_reload_during_training_is_not(folder, state, t
     os.kill(process.pid, signal.SIGKILL)
     trainer.settle(NOW)
     status = trainer.status("orders")
-    assert (status.failures, status.failed, status.pending) == (1, True, True)
+    assert (status.failures, status.failed, status.pending) == (1, True, False)
     assert "its process died" in status.message and trainer.classifier_of("orders")("a").threshold == 0.7
 
     trainer.watch("orders", FALSE_ALARMS[1:])
+    assert trainer.status("orders").pending
     trainer.poll(NOW)
     trainer.configure(*configuration(kpi(step=STEP, query="up")))
     wait_for(lambda: not trainer.poll(NOW) and not trainer.status("orders").running, "the job to be dropped")
@@ -309,6 +318,10 @@ def test_the_archive_shrinks_with_the_labels_but_keeps_those_that_may_come_back(
     def size():
         return sum(path.stat().st_size for path in state.archive.folder.rglob("*.block"))
 
+    def wait_out_the_grace_period():
+        state.history.write(state.history.end + archiving.GRACE, ["c"], daily(1, 1))
+        trainer.settle(NOW)
+
     state, values = folder.kpi(ORDERS, PROMETHEUS), daily(2, 1500)
     state.history.write(T0, ["a", "b"], values)
     early, late = span("normal", 700, 705, "a"), span("normal", 1300, 1305, "b")
@@ -319,8 +332,57 @@ def test_the_archive_shrinks_with_the_labels_but_keeps_those_that_may_come_back(
     trainer.settle(NOW)
     assert size() == whole
     teach(trainer, [replace(early, id="again")])
+    assert size() == whole
+    wait_out_the_grace_period()
     assert state.archive.keys() == {"a"} and size() < whole / 2
     kept = state.archive.blocks(state.identity, STEP).read(["a"], T0, early.end)
     assert_array_equal(kept, values[:1, :706])
     teach(trainer, [])
-    assert size() == 0
+    wait_out_the_grace_period()
+    assert size() == 0 and trainer.settle(NOW + 5 * WEEK) == set()
+
+
+def test_removing_an_old_label_and_undoing_that_keeps_what_it_taught(folder, state, trainer_for):
+    trainer = trainer_for(folder, ORDERS)
+    teach(trainer)
+    edited = kpi(step=STEP, query="up")  # so that only the archive has the labels' points
+    folder.kpi(edited, PROMETHEUS).history.write(NOW + WEEK, ["a"], daily(1, 300))
+    trainer.configure(*configuration(edited))
+    teach(trainer, [])
+    teach(trainer)
+    assert not trainer.status("orders").unused and trainer.model("orders").default
+
+
+def test_an_unreadable_model_file_is_logged_once_and_read_when_it_can_be(
+    folder, state, trainer_for, monkeypatch, caplog
+):
+    def denied(_):
+        raise PermissionError(errno.EACCES, "Permission denied")
+
+    ModelStore(state.path).save(ModelVersions().after(Outcome(model_with(0.7), True, ""), Report(T0)), None)
+    monkeypatch.setattr("sidecar._retraining.kpi_model._FILE_RETRY", 0)
+    with monkeypatch.context() as patch:
+        patch.setattr("sidecar._state.files.ArrayFile._read", denied)
+        trainer = trainer_for(folder, ORDERS)
+        trainer.poll(NOW)
+        assert trainer.status("orders").failed and "models.npz" in trainer.status("orders").message
+        assert caplog.text.count("Permission denied") == 1
+    assert trainer.poll(NOW) == {"orders"} and not trainer.status("orders").failed
+    assert trainer.classifier_of("orders")("a").threshold == 0.7
+
+
+def test_a_refused_model_counts_as_a_failed_training_also_after_a_restart(
+    folder, state, trainer_for, process, monkeypatch
+):
+    def at_once(function, job):
+        done = Future()
+        done.set_result(function(job))
+        return done
+
+    monkeypatch.setattr(process, "submit", at_once)
+    monkeypatch.setattr("sidecar._learning.train.train_auto", lambda *_: Outcome(model_with(0.9), True, ""))
+    trainer = trainer_for(folder, ORDERS)
+    teach(trainer)
+    status = trainer.status("orders")
+    assert (status.failed, status.failures, status.pending, status.trained_at) == (True, 1, False, None)
+    assert "refused" in status.message and trainer_for(folder, ORDERS).status("orders").failed

@@ -21,6 +21,10 @@ _AFTERMATH = 3  # points after an incident that teach nothing
 _LOOSE_DELAY = 30  # points in which an incident must be flagged, where nobody placed its start with care
 _SUSPECT = 1.3
 _ALSO_AFFECTED = 0.6  # of the suspicion of the series that a mark on several most likely meant
+_CANNOT_FLAG = (
+    "no model could flag it, because `direction` or `min_deviation` rules it out or the series was "
+    "under an hour old; change that setting if such events should page"
+)
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,9 @@ class LabelledSeries:
             if not taken[start + core[0] : start + core[1]].any()
         ]
         start, stop = np.vstack([incidents, *others]).T
-        holds = np.less(*np.searchsorted(study.kept, [start, stop]))
+        # An event needs a kept row that may flag: every fit reads the event's highest log-odds.
+        may_flag = study.kept[np.isfinite(study.excess[study.kept])]
+        holds = np.less(*np.searchsorted(may_flag, [start, stop]))
         start, stop = start[holds], stop[holds]
         verdict = metrics.judge(self.labels, start, stop)
         loose = (verdict == ANOMALY) & ~self.reviewed[np.maximum(start - 1, 0)]
@@ -106,7 +112,9 @@ def read_marks(studies: Sequence[Study], spans: Sequence[Span]) -> Reading:
             for series, rows in found:
                 series.labels[_extent(series.study, span, rows)] = NORMAL
         else:
-            affected[span.id] = _place_anomaly(found, span)
+            affected[span.id], taught = _place_anomaly(found, span)
+            if not taught:
+                unused[span.id] = _CANNOT_FLAG
     for series in everything:
         for span in series.study.excused:
             _ignore(series, series.study.within(span.start, span.end))
@@ -137,22 +145,35 @@ def _extent(study: Study, span: Span, rows: I64) -> slice:
     return slice(min(marked.start, int(rows[0])), max(marked.stop, int(rows[-1]) + 1))
 
 
-def _place_anomaly(found: list[tuple[LabelledSeries, I64]], span: Span) -> list[str]:
-    """Mark it on the series that it was in, and give their keys. Of the others nothing is known."""
+def _place_anomaly(found: list[tuple[LabelledSeries, I64]], span: Span) -> tuple[list[str], bool]:
+    """Mark an anomaly on the series that it was in. Of the other series nothing is known.
+
+    Returns those series' keys, and whether the label teaches anything. It does not if the KPI's settings
+    rule the event out: learning to flag it would only lower the threshold for everything else.
+    """
     peaks = [float(series.study.suspicion[rows].max()) for series, rows in found]
-    affected = set()
+    affected, taught = set(), False
     for (series, rows), peak in zip(found, peaks, strict=True):
         extent = _extent(series.study, span, rows)
         _ignore(series, extent)
         flagged = series.study.excess[rows].max() >= 0
         if flagged or peak >= min(max(peaks), max(_ALSO_AFFECTED * max(peaks), _SUSPECT)):
             affected.add(series.key)
+            if not flagged and _is_ruled_out(series.study, rows):
+                continue
+            taught = True
             # Whoever reviews a stretch is taken to have placed the edges in it with care.
             careful = series.reviewed[max(0, extent.start - 1) : extent.stop].all()
             inside = extent if careful else slice(rows[0], rows[-1] + 1)
             series.labels[inside], series.ignored[inside], series.clear[rows] = ANOMALY, False, True
             series.ignored[extent.stop : extent.stop + _AFTERMATH] = True
-    return sorted(affected)
+    return sorted(affected), taught
+
+
+def _is_ruled_out(study: Study, rows: I64) -> bool:
+    """Whether the point that lies farthest from its expected value may not flag."""
+    departure = np.abs(study.track.values[study.rows.at[rows]] - study.rows.expected[rows])
+    return not np.isfinite(study.excess[rows[np.argmax(np.nan_to_num(departure))]])
 
 
 def _ignore(series: LabelledSeries, rows: slice) -> None:
