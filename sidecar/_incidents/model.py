@@ -39,6 +39,10 @@ class Incident:
     group: str = ""
     labels: dict[str, str] = field(default_factory=dict)
     severity: str = DEFAULT_SEVERITY
+    shadow: bool = False  # its KPIs are in shadow mode, so it is listed and never exported
+    paged: bool = True  # False while it is held back, because an incident further down its calls has paged
+    explained_by: str = ""  # the id of that incident
+    routes: tuple[dict[str, str], ...] = ()  # for each alert that it has raised, the labels beyond `labels`
 
     @property
     def peak(self) -> float:
