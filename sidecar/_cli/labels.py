@@ -1,9 +1,11 @@
 """`kpi-sidecar labels`. It works while the service runs, which notices each change."""
 
+import getpass
+import os
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -73,11 +75,11 @@ def list_labels(
 
 def _print(labels: list["Label"]) -> None:
     from sidecar._labels.table import iso
-    from sidecar._labels.tags import match_tags
+    from sidecar._labels.tags import EXACT_TAG, match_tags
 
     rows = [["ID", "KPI", "KIND", "START", "END", "WHERE", "SERIES", "TEXT"]]
     for each in labels:
-        series = " ".join(match_tags(each.match)) or "-"
+        series = " ".join(match_tags(each.match) + [EXACT_TAG] * each.exact) or "-"
         cells = (each.id, ",".join(each.kpis), each.kind, iso(each.start), iso(each.end), each.origin, series)
         rows.append([*map(printable, cells), printable(each.text, 60)])
     # One line for each, never folded, so that ids can be copied and lines filtered.
@@ -103,11 +105,15 @@ def add(
     series: Annotated[
         list[str] | None, typer.Option(metavar="LABEL=VALUE", help="Narrow it to some series. Repeatable.")
     ] = None,
+    exact: Annotated[
+        bool, typer.Option("--exact", help="Leave out series that have more labels than --series gives.")
+    ] = False,
     text: Annotated[str, typer.Option(help="What happened.")] = "",
     lost: Annotated[bool, typer.Option("--lost", help="Bring back what vanished from Grafana.")] = False,
     state_dir: StateDir = None,
 ) -> None:
-    """Add a label: to Grafana if it is configured, else to the local store."""
+    """Add a label, in place of an earlier verdict on the same event. It goes to Grafana if that is set up."""
+    from sidecar._labels.label import new_label
     from sidecar._labels.table import iso, parse_time
     from sidecar._labels.tags import parse_match
 
@@ -130,9 +136,20 @@ def add(
     with _book(config, state_dir) as book:
         zone, now = book.kpi(kpi).timezone, time.time()
         first, last = parse_time(start, zone, now, "--start"), parse_time(end or start, zone, now, "--end")
-        label = book.add(kpi, kind, first, last, match, text)
+        new = new_label([book.kpi(kpi).name], kind, first, last, match, text, _user(), exact)
+        change = book.judge([new])
+        label = (change.repeated or change.added)[0]
         _warn_of_unmatched(book, [label])
     typer.echo(f"Label {label.id}: {label.kind} from {iso(first)} to {iso(last)}, {_WHERE[label.origin]}.")
+    for old in change.removed:
+        typer.echo(f"It overrules label {old.id}: {old.kind} from {iso(old.start)} to {iso(old.end)}.")
+
+
+def _user() -> str:
+    """The person who runs the command, also through sudo. A container's user may have no name."""
+    with suppress(KeyError, OSError):
+        return printable(os.environ.get("SUDO_USER") or getpass.getuser())
+    return ""
 
 
 @app.command()

@@ -47,7 +47,7 @@ class AlertWriter:
             waiting = self._waiting.setdefault(kpi, {})
             if len(waiting) >= MAX_ALERTS_A_KPI and (match, start) not in waiting:
                 return
-            tags = alert_tags(kpi, match)
+            tags = alert_tags(kpi, match, exact=bool(match))
             if fit_in_grafana([*tags, max(KINDS, key=len)]):  # with room for the verdict
                 text = f"{text or f'{kpi} was flagged.'}\n{_INSTRUCTION}"
                 waiting[match, start] = _Alert(tuple(tags), start * 1000, end * 1000, text)

@@ -3,11 +3,15 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 from sidecar._config import Config, KpiConfig
 from sidecar._labels.events import Event
+from sidecar._labels.grafana import GrafanaError
 from sidecar._labels.label import (
     KINDS,
     Label,
@@ -20,9 +24,11 @@ from sidecar._labels.label import (
     new_label,
 )
 from sidecar._labels.mirror import GrafanaStatus, Mirror
-from sidecar._labels.resolve import LabelIndex, SeriesIndex, on_grid
+from sidecar._labels.periods import Timed, on_grid, overlap, without
+from sidecar._labels.resolve import LabelIndex, SeriesIndex
 from sidecar._labels.store import LabelStore
 from sidecar._labels.tags import fit_in_grafana, label_tags
+from sidecar._labels.verdicts import Effect, Observer, StoredVerdicts, observed_in
 from sidecar._sources.series import series_key, series_labels
 from sidecar._text import quoted
 from sidecar._track import Span
@@ -33,11 +39,14 @@ log = logging.getLogger(__name__)
 
 _MOST_LOGGED = 20
 
+_Cuts = dict[str, list[Timed]]  # the spans to cut out of one label, by KPI
+
 
 @dataclass(frozen=True)
 class Change:
     removed: list[Label]
     added: list[Label]
+    repeated: list[Label] = field(default_factory=list)  # stored labels that made new ones needless
 
 
 class LabelBook:
@@ -135,21 +144,62 @@ class LabelBook:
         text: str = "",
         author: str = "",
     ) -> Label:
-        """A label that says the same as one that exists is that one."""
-        return self.restore(new_label([self.kpi(kpi).name], kind, start, end, match, text, author))
+        """Stores a label as `judge` does. Returns it, or the stored label that says the same already."""
+        change = self.judge([new_label([self.kpi(kpi).name], kind, start, end, match, text, author)])
+        return (change.repeated or change.added)[0]
 
     def add_all(self, labels: Iterable[Label]) -> list[Label]:
-        """Stores those that are new, all or none, and returns them. `sync` takes them to Grafana."""
+        """Stores the labels as `judge` does, and returns those that were new."""
+        given = list(labels)
+        meanings = {label.meaning for label in given}
+        return [label for label in self.judge(given).added if label.meaning in meanings]
+
+    def judge(
+        self, labels: Sequence[Label], observe: Observer | None = None, event: Timed | None = None
+    ) -> Change:
+        """Stores new labels, all or none, in place of the earlier verdicts on the same events.
+
+        `observe` tells of a KPI's series and alerts; by default they are read from the state folder. `event`
+        is the span of the incident that the labels judge. One label goes to Grafana at once, and several go
+        with the next `sync`.
+        """
         with self._editing:
-            stored = self._store.all()
-            known, new = {label.meaning for label in stored.values()}, dict[str, Label]()
-            for label in labels:
-                if label.meaning not in known:
-                    known.add(label.meaning)
-                    free_id = new_id() if label.id in stored or label.id in new else label.id
-                    new[free_id] = self._unsent(replace(label, id=free_id))
-            self._store.update(new.values())
-            return list(new.values())
+            by_meaning = {label.meaning: label for label in self._store.all().values()}
+            repeated = {
+                label.id: by_meaning[label.meaning] for label in labels if label.meaning in by_meaning
+            }
+            restated = {label.id for label in repeated.values()}
+            cuts: dict[Label, _Cuts] = defaultdict(lambda: defaultdict(list))
+            notes = {}
+            for kpi, new, old, effect in self._affected(labels, observe, event):
+                if effect == "repeats" and len(new.kpis) == 1:
+                    repeated[new.id] = old
+                elif old.id not in restated:
+                    cuts[old][kpi.name].append(new if effect == "cuts" else old)
+                    if old.kind == new.kind:
+                        notes[new.id] = old.text
+            added = [
+                replace(label, text=label.text or notes.get(label.id, ""))
+                for label in labels
+                if label.id not in repeated
+            ]
+            added += [part for old, spans in cuts.items() for part in self._remainder(old, spans)]
+            if len(labels) == len(added) == 1 and not cuts:
+                return Change([], [self.restore(added[0])])
+            change = self._commit(list(cuts), added)
+            if len(labels) == 1:
+                change = self._send_now(change)
+            return replace(change, repeated=list(repeated.values()))
+
+    def retract(self, labels: Sequence[Label], observe: Observer, event: Timed) -> Change:
+        """Removes the verdicts on an incident: the stored labels that `labels` would repeat or replace."""
+        with self._editing:
+            cuts: dict[Label, _Cuts] = defaultdict(dict)
+            for kpi, _, old, effect in self._affected(labels, observe, event):
+                if effect != "cuts":
+                    cuts[old][kpi.name] = [old]
+            rest = [part for old, spans in cuts.items() for part in self._remainder(old, spans)]
+            return self._commit(list(cuts), rest)
 
     def restore(self, label: Label) -> Label:
         """Brings back a removed label, under the same id."""
@@ -181,27 +231,32 @@ class LabelBook:
             return label
 
     def unmark(
-        self, kpi: str, start: int, end: int, match: Pairs = (), kinds: Collection[str] = KINDS
+        self, kpi: str, start: int, end: int, match: Pairs | None = None, kinds: Collection[str] = KINDS
     ) -> Change:
         """Cuts a span out of the KPI's labels, or of those that cover the series whose labels are `match`."""
-        config = self.kpi(kpi)
-        new_label([kpi], "normal", start, end, series := canonical_match(match))  # the same checks as a mark
-        start, end = on_grid(int(start), int(end), config.step)
-        one = SeriesIndex(config, [series_key(dict(series))])
+        config, series = self.kpi(kpi), canonical_match(match or ())
+        new_label([kpi], "normal", start, end, series)  # the same checks as for a new label
+        span, one = (
+            on_grid(int(start), int(end), config.step),
+            SeriesIndex(config, [series_key(dict(series))]),
+        )
         with self._editing:
-            cut, rest = [], []
-            for label in self.labels(config.name):
-                first, last = on_grid(label.start, label.end, config.step)
-                covers = not series or one.select(label.match)
-                if label.kind in kinds and first <= end and last >= start and covers:
-                    cut.append(label)
-                    rest += self._remainder(label, config, start, end)
+            cut = [
+                label
+                for label in self.labels(config.name)
+                if label.kind in kinds
+                and overlap(span, on_grid(label.start, label.end, config.step))
+                and (match is None or one.select(label.match, label.exact))
+            ]
+            rest = [part for label in cut for part in self._remainder(label, {config.name: [span]})]
             return self._exchange(cut, rest)
 
-    def undo(self, change: Change) -> None:
+    def undo(self, change: Change) -> Change:
+        """A change whose labels have all been removed or replaced since is left as it is."""
         with self._editing:
             stored = self._store.all()
-            self._exchange([label for label in change.added if label.id in stored], change.removed)
+            standing = [label for label in change.added if label.id in stored]
+            return self._exchange(standing, change.removed if standing or not change.added else [])
 
     def vanished(self, kpi: str | None = None) -> list[Label]:
         """Those that Grafana no longer has, in use or not."""
@@ -243,17 +298,64 @@ class LabelBook:
         for_grafana = self.config.grafana and fit_in_grafana(label_tags(label))
         return replace(label, origin="pending" if for_grafana else "local", remote=None)
 
-    def _remainder(self, label: Label, kpi: KpiConfig, start: int, end: int) -> list[Label]:
-        """What is left on each side of the cut, and the whole of it for any other KPIs that it names."""
-        index = self._index()
-        sides = ((label.start, start - kpi.step), (end + kpi.step, label.end))
-        rest = [replace(label, id=new_id(), kpis=(kpi.name,), start=a, end=b) for a, b in sides if a <= b]
-        if others := tuple(name for name in label.kpis if index.kpi(name) != kpi):
+    def _affected(
+        self, labels: Iterable[Label], observe: Observer | None, event: Timed | None
+    ) -> Iterator[tuple[KpiConfig, Label, Label, Effect]]:
+        """Each new label, with each stored label that it affects and the KPI in which the two meet."""
+        index, stored = self._index(), dict[str, StoredVerdicts]()
+        observe = observe or partial(observed_in, self._store.path.parent, self.config)
+        for new in labels:
+            for kpi in filter(None, map(index.kpi, new.kpis)):
+                if kpi.name not in stored:
+                    stored[kpi.name] = StoredVerdicts(kpi, index.of(kpi.name), observe)
+                for old, effect in stored[kpi.name].affected_by(new, event):
+                    yield kpi, new, old, effect
+
+    def _remainder(self, label: Label, cuts: _Cuts) -> list[Label]:
+        """What is left of a label after the cuts. It stays whole for any other KPIs that it names."""
+        rest, index = [], self.last_read()
+        for name, spans in cuts.items():
+            step = self.kpi(name).step
+            parts = without(label, [on_grid(span.start, span.end, step) for span in spans], step)
+            rest += [replace(label, id=new_id(), kpis=(name,), start=a, end=b) for a, b in parts]
+        if others := tuple(
+            name for name in label.kpis if not ((kpi := index.kpi(name)) and kpi.name in cuts)
+        ):
             rest.append(replace(label, id=new_id(), kpis=others))
         return rest
 
+    def _commit(self, old: list[Label], new: list[Label]) -> Change:
+        """Exchanges labels in one transaction, without asking Grafana. `sync` then brings Grafana in line."""
+        stored, added = self._store.all(), dict[str, Label]()
+        old = [stored[label.id] for label in old if label.id in stored]
+        known = {label.meaning for label in stored.values()} - {label.meaning for label in old}
+        for label in new:
+            if label.meaning not in known:
+                known.add(label.meaning)
+                free_id = new_id() if label.id in stored or label.id in added else label.id
+                added[free_id] = self._unsent(replace(label, id=free_id))
+        shared = ("pending", "grafana") if self.config.grafana else ("pending",)
+        withdrawn = [replace(label, origin="withdrawn") for label in old if label.origin in shared]
+        self._store.update([*added.values(), *withdrawn], delete=[label.id for label in old])
+        return Change(old, list(added.values()))
+
+    def _send_now(self, change: Change) -> Change:
+        """Takes a committed change to Grafana. What Grafana does not take waits for `sync`."""
+        if not (grafana := self.config.grafana):
+            return change
+        added = [
+            self._mirror.add(grafana, each) if each.origin == "pending" else each for each in change.added
+        ]
+        with suppress(GrafanaError):
+            for label in change.removed:
+                if label.origin == "grafana":
+                    self._mirror.remove(grafana, label)
+        return Change(change.removed, added)
+
     def _exchange(self, old: list[Label], new: list[Label]) -> Change:
-        """The new labels come first, so that a crash between the two loses nothing."""
+        """Fails as a whole if Grafana cannot be told. The new labels come first, so a crash loses nothing."""
+        if not self.config.grafana:
+            return self._commit(old, new)
         existing, done = set(self._store.all()), Change([], [])
         try:
             for label in new:

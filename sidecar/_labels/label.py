@@ -56,7 +56,10 @@ class Remote:
 
 @dataclass(frozen=True)
 class Label:
-    """A series must have each name in `match` with one of the values given for that name."""
+    """It covers each series that has, for every name in `match`, one of the values given for that name.
+
+    An `exact` label covers only series that have no further Prometheus labels. The field names are stored.
+    """
 
     id: str
     kpis: tuple[str, ...]  # as written, so perhaps previous names
@@ -68,6 +71,7 @@ class Label:
     author: str = ""
     origin: Origin = "local"
     remote: Remote | None = None
+    exact: bool = False
 
     @property
     def in_use(self) -> bool:
@@ -75,8 +79,9 @@ class Label:
 
     @property
     def meaning(self) -> tuple[object, ...]:
-        """Equal for two labels that say the same."""
-        return frozenset(name.lower() for name in self.kpis), self.kind, self.start, self.end, self.match
+        """Equal for two labels that say the same thing."""
+        kpis = frozenset(name.lower() for name in self.kpis)
+        return kpis, self.kind, self.start, self.end, self.match, self.exact
 
 
 @dataclass(frozen=True)
@@ -101,8 +106,9 @@ def new_label(
     match: Pairs = (),
     text: str = "",
     author: str = "",
+    exact: bool = False,
 ) -> Label:
-    """Checks what a person or a file gave."""
+    """Makes a label from what a person or a file gave, or raises a LabelError that says what is wrong."""
     known = next((each for each in KINDS if each == kind.strip().lower()), None)
     if known is None:
         raise LabelError(f"{quoted(kind)} is not a kind of label; {suggestion(kind, KINDS)}")
@@ -118,9 +124,8 @@ def new_label(
         raise LabelError(f"a label's text and series are limited to {MAX_TEXT} characters each; shorten them")
     if any("\0" in each or each != each.encode(errors="replace").decode() for each in words):
         raise LabelError("a label's text and series must be valid text; remove the broken character")
-    return Label(
-        new_id(), tuple(kpis), known, int(start), int(end), pairs, plain_lines(text), plain_lines(author)
-    )
+    text, author = plain_lines(text), plain_lines(author)
+    return Label(new_id(), tuple(kpis), known, int(start), int(end), pairs, text, author, exact=exact)
 
 
 def canonical_match(match: Pairs) -> Match:

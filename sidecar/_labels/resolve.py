@@ -4,10 +4,12 @@ import difflib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
+from typing import NamedTuple
 from urllib.parse import unquote
 
 from sidecar._config import KpiConfig
 from sidecar._labels.label import Label, Match, Problem
+from sidecar._labels.periods import Timeline, covers_half, much_longer, on_grid
 from sidecar._labels.tags import match_tags
 from sidecar._sources.naming import exported_labels
 from sidecar._sources.series import series_key, series_labels
@@ -21,6 +23,7 @@ class SeriesIndex:
     def __init__(self, kpi: KpiConfig, keys: Iterable[str]) -> None:
         self._kpi = kpi
         self._keys = list(keys)
+        self._selected: dict[tuple[Match, bool], frozenset[str]] = {}
 
     @cached_property
     def _by_label(self) -> dict[str, dict[str, set[str]]]:
@@ -34,11 +37,19 @@ class SeriesIndex:
                 index.setdefault(shown, index[name])
         return index
 
-    def select(self, match: Match) -> frozenset[str]:
-        wanted: dict[str, set[str]] = defaultdict(set)
+    def select(self, match: Match, exact: bool = False) -> frozenset[str]:
+        """The series that have these Prometheus labels and, if `exact`, no others."""
+        if (match, exact) not in self._selected:
+            self._selected[match, exact] = self._select(match, exact)
+        return self._selected[match, exact]
+
+    def _select(self, match: Match, exact: bool) -> frozenset[str]:
+        wanted: dict[str, list[set[str]]] = defaultdict(list)
         for name, value in match:
-            wanted[name] |= self._with(name, value)
-        return frozenset(set.intersection(*wanted.values()) if wanted else self._keys)
+            wanted[name].append(self._with(name, value))
+        by_name = (parts[0] if len(parts) == 1 else set().union(*parts) for parts in wanted.values())
+        found = set.intersection(*sorted(by_name, key=len)) if wanted else self._keys
+        return frozenset(key for key in found if not exact or len(series_labels(key)) <= len(wanted))
 
     def nearest(self, match: Match) -> Match:
         """What a match that selects nothing may have meant: the same labels of the most similar series."""
@@ -77,22 +88,44 @@ def _closest(word: str, choices: Iterable[str]) -> str:
     return next(iter(difflib.get_close_matches(word, list(choices), 1, 0)), "")
 
 
-def on_grid(start: int, end: int, step: int) -> tuple[int, int]:
-    """The first and last point in a span, or the nearest point if it holds none."""
-    first, last = -(-start // step) * step, end // step * step
-    if first <= last:
-        return first, last
-    nearest = (start + end + step) // (2 * step) * step
-    return nearest, nearest
-
-
 def spans_of(kpi: KpiConfig, labels: Iterable[Label], keys: Iterable[str]) -> list[Span]:
-    index, spans = SeriesIndex(kpi, keys), []
+    index, resolved = SeriesIndex(kpi, keys), []
     for label in labels:
-        chosen = index.select(label.match) if label.match else None
+        chosen = index.select(label.match, label.exact) if label.match or label.exact else None
         if chosen is None or chosen:
-            spans.append(Span(label.kind, *on_grid(label.start, label.end, kpi.step), chosen, label.id))
+            resolved.append(_Resolved(*on_grid(label.start, label.end, kpi.step), label, chosen))
+    false_alarms = Timeline([each for each in resolved if each.label.kind == "normal" and each.keys])
+    spans = []
+    for each in resolved:
+        chosen = each.keys
+        if each.label.kind == "anomaly" and (cleared := _cleared(each, false_alarms, kpi.step)):
+            chosen = (chosen or index.select(())) - cleared
+        if chosen is None or chosen:
+            spans.append(Span(each.label.kind, each.start, each.end, chosen, each.label.id))
     return spans
+
+
+class _Resolved(NamedTuple):
+    start: int
+    end: int
+    label: Label
+    keys: frozenset[str] | None
+
+
+def _cleared(anomaly: _Resolved, false_alarms: Timeline[_Resolved], step: int) -> set[str]:
+    """The series that an anomaly on many series leaves out, because their part in it was judged normal."""
+
+    def narrowness(label: Label) -> tuple[bool, int]:
+        return label.exact, len(dict(label.match))
+
+    return {
+        key
+        for each in ([] if anomaly.label.exact else false_alarms.overlapping(anomaly.start, anomaly.end))
+        if narrowness(each.label) > narrowness(anomaly.label)
+        and covers_half(each, anomaly, step)
+        and not much_longer(each, anomaly, step)
+        for key in each.keys or ()
+    }
 
 
 class LabelIndex:
@@ -146,7 +179,7 @@ class LabelIndex:
             if kpi := self.kpi(name):
                 index = SeriesIndex(kpi, keys)
                 for label in self.by_kpi.get(kpi.name, ()):
-                    if label.match and not index.select(label.match):
+                    if label.match and not index.select(label.match, label.exact):
                         tags = printable(" ".join(match_tags(label.match)))
                         cure = "correct it, and write a colon in a value as %3A"
                         message = f"{_title(label)}: no series of {kpi.name} has {tags}; {cure}"

@@ -18,10 +18,11 @@ from sidecar._text import TextError, csv_safe, csv_unsafe, decode, printable, qu
 
 log = logging.getLogger(__name__)
 
-COLUMNS = ("id", "kpi", "kind", "start", "end", "series", "text", "author")
+COLUMNS = ("id", "kpi", "kind", "start", "end", "series", "text", "author", "exact")
 MAX_BYTES = 64 * 2**20
 
 _REQUIRED = ("kpi", "kind", "start")
+_YES_OR_NO = dict.fromkeys(("true", "yes", "1"), True) | dict.fromkeys(("false", "no", "0", ""), False)
 _LOOKALIKES = {"series": ("labels", "match", "selector"), "end": ("edn", "stop", "until", "to")}
 
 _Row = tuple[int, dict[str, str]]  # the line, and the cells by column
@@ -33,12 +34,14 @@ def iso(seconds: int) -> str:
 
 def write_csv(labels: Iterable[Label]) -> str:
     """Every cell is quoted, so that a spreadsheet that splits at semicolons finds no formula either."""
-    out = io.StringIO()
-    out.write(",".join(COLUMNS) + "\n")
+    labels, out = list(labels), io.StringIO()
+    columns = COLUMNS if any(label.exact for label in labels) else COLUMNS[:-1]
+    out.write(",".join(columns) + "\n")
     writer = csv.writer(out, quoting=csv.QUOTE_ALL, lineterminator="\n")
     for label in labels:
         what = (label.id, ",".join(label.kpis), label.kind, iso(label.start), iso(label.end))
-        writer.writerow(map(csv_safe, (*what, ",".join(match_tags(label.match)), label.text, label.author)))
+        rest = (",".join(match_tags(label.match)), label.text, label.author, "true" if label.exact else "")
+        writer.writerow(map(csv_safe, (*what, *rest)[: len(columns)]))
     return out.getvalue()
 
 
@@ -127,5 +130,8 @@ def _label(row: dict[str, str], start: int, end: int) -> Label:
     if not all(kpis) or len(row["kpi"]) > 2000 or not row["kpi"].strip().isprintable():
         raise LabelError(f"'{printable(row['kpi'], 60)}' is not a KPI's name; fill in the column kpi")
     match = parse_match(pair for pair in row["series"].strip().strip("{}").split(",") if pair.strip())
-    label = new_label(kpis, row["kind"], start, end, match, row["text"], row["author"])
+    exact = _YES_OR_NO.get(row["exact"].strip().lower())
+    if exact is None:
+        raise LabelError(f"the column exact has {quoted(row['exact'])}; write true or false")
+    label = new_label(kpis, row["kind"], start, end, match, row["text"], row["author"], exact)
     return replace(label, id=row["id"].strip()) if re.fullmatch(r"[0-9a-f]{12}", row["id"].strip()) else label

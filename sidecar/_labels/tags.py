@@ -24,6 +24,7 @@ from sidecar._text import quoted
 
 OWN_TAG = "kpi-sidecar"
 ALERT_TAG = "flagged"  # with OWN_TAG, it marks an alert that the sidecar wrote and that can be judged
+EXACT_TAG = "match:exact"  # the label leaves out series that have further Prometheus labels
 # Grafana searches tags by their exact case, so these are all the spellings that can be found.
 KIND_TAGS = {tag: kind for kind in KINDS for tag in (kind, kind.title(), kind.upper())}
 
@@ -98,6 +99,7 @@ def read_annotation(annotation: Annotation, now: float = 0) -> Label | Problem |
         plain_lines(annotation.login or "")[:MAX_TEXT],
         "grafana",
         Remote(*annotation.key, first_seen=int(now)),
+        EXACT_TAG in tags,
     )
 
 
@@ -147,11 +149,12 @@ def _escaped(text: str) -> str:
 
 
 def label_tags(label: Label) -> list[str]:
-    return [label.kind, *(f"kpi:{name}" for name in label.kpis), *match_tags(label.match)]
+    exact = [EXACT_TAG] if label.exact else []
+    return [label.kind, *(f"kpi:{name}" for name in label.kpis), *exact, *match_tags(label.match)]
 
 
-def alert_tags(kpi: str, match: Match) -> list[str]:
-    return [OWN_TAG, ALERT_TAG, f"kpi:{kpi}", *match_tags(match)]
+def alert_tags(kpi: str, match: Match, exact: bool = False) -> list[str]:
+    return [OWN_TAG, ALERT_TAG, f"kpi:{kpi}", *([EXACT_TAG] if exact else []), *match_tags(match)]
 
 
 def fit_in_grafana(tags: list[str]) -> bool:

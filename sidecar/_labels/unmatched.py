@@ -20,14 +20,14 @@ _TIMEOUT = 5.0  # seconds; it is only advice
 def unmatched(config: Config, labels: Iterable[Label]) -> Iterator[str]:
     """One warning for each such set of series. A KPI of which no series is known gives none."""
     for name, own in LabelIndex(config.kpis, labels).by_kpi.items():
-        kpi, narrowed = config.kpi(name), {label.match: label for label in own if label.match}
+        kpi, narrowed = config.kpi(name), {(each.match, each.exact): each for each in own if each.match}
         keys = _stored_keys(config, kpi) if narrowed else []
         index = SeriesIndex(kpi, keys)
-        if doubted := [label for match, label in narrowed.items() if not index.select(match)]:
+        if doubted := [label for match, label in narrowed.items() if not index.select(*match)]:
             keys += _queried_keys(config, kpi, {doubted[0].start, time.time()})
             index = SeriesIndex(kpi, keys)
         for label in doubted:
-            if keys and not index.select(label.match):
+            if keys and not index.select(label.match, label.exact):
                 given, meant = (
                     printable(" ".join(match_tags(each)))
                     for each in (label.match, index.nearest(label.match))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from sidecar._config import KpiConfig
 from sidecar._engine.model.classifier import Classifier
 from sidecar._labels.label import Label
-from sidecar._labels.resolve import on_grid
+from sidecar._labels.periods import on_grid
 from sidecar._learning.admission import is_scorable
 from sidecar._learning.model import AlertRates, Estimate, Model
 from sidecar._learning.truth import narrowed, teaches

@@ -66,6 +66,15 @@ def test_add_list_and_remove_reach_a_running_service(labels, open_book):
     assert labels("remove", label.id).code == 0 and running.labels() == []
 
 
+def test_a_new_verdict_replaces_the_old_one_and_names_its_user(labels, open_book, monkeypatch):
+    monkeypatch.setenv("SUDO_USER", "ana")
+    first = open_book().add("orders", "normal", NOON, NOON + 600, {"region": "eu-west"})
+    added = labels(*ADD, "--end", NOON + 660, "--series", "region=eu-west", "--exact")
+    (label,) = open_book().labels()
+    assert (label.kind, label.author, label.exact) == ("anomaly", "ana", True)
+    assert f"overrules label {first.id}: normal" in added.out and "match:exact" in labels("list").out
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
