@@ -15,6 +15,7 @@ from sidecar._service.status import FleetStatus, KpiStatus, SeriesTable
 from sidecar._sources.naming import exported_labels
 from sidecar._sources.series import series_key, series_labels
 from sidecar._units import unit_of
+from sidecar._web.names import naming_labels
 
 Json = dict[str, Any]
 
@@ -69,6 +70,9 @@ def kpi(status: KpiStatus) -> Json:
         "query": config.query,
         "step": config.step,
         "method": config.method,
+        "role": config.role,
+        "shadow": config.shadow,
+        "timezone": config.timezone,
         "labels": config.labels,
         "annotations": config.annotations,
         "unit": {"id": config.unit} | unit_of(config.unit)._asdict() if config.unit else None,
@@ -80,6 +84,7 @@ def kpi(status: KpiStatus) -> Json:
         "last_scored": status.last_scored,
         "fresh": status.fresh,
         "series": len(table),
+        "named_by": naming_labels(status.name, table.keys),
         "dropped": status.dropped,
         "flagged": int(table.flag.sum()),
         "top_series": [series(status, row) for row in by_urgency(table)[:_MOST_SHOWN]],
@@ -119,7 +124,7 @@ def label(found: Label) -> Json:
     match: dict[str, list[str]] = {}
     for name, value in found.match:
         match.setdefault(name, []).append(value)
-    fields = ("id", "kind", "start", "end", "text", "author", "origin")
+    fields = ("id", "kind", "start", "end", "text", "author", "origin", "exact")
     return {field: getattr(found, field) for field in fields} | {"match": match}
 
 

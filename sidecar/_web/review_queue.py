@@ -4,6 +4,7 @@ import logging
 import threading
 from collections.abc import Iterable, Iterator
 
+from sidecar._labels.periods import Timeline
 from sidecar._learning.suggest import Suggestion
 from sidecar._service.service import Service
 from sidecar._service.status import KpiStatus
@@ -132,20 +133,21 @@ def _unjudged(service: Service, status: KpiStatus, items: list[Json]) -> Iterato
         return
     tracked = set(status.series.keys)
     items = [item for item in items if item["series"] is None or item["series"]["id"] in tracked]
-    spans = service.labels.spans(status.name, {_subject(item)["id"] for item in items})
+    spans = Timeline(service.labels.spans(status.name, {_subject(item)["id"] for item in items}))
     for item in items:
-        key = _subject(item)["id"]
-        if not _judged(item, (span for span in spans if span.covers(key))):
+        key, near = _subject(item)["id"], spans.overlapping(item["start"], item["end"])
+        if not _judged(item, (span for span in near if span.covers(key))):
             yield item
 
 
 def _judged(item: Json, spans: Iterable[Span]) -> bool:
+    """Whether any of the spans, which all overlap the item, answers it."""
     start, end = item["start"], item["end"]
     for span in spans:
         if span.kind == "reviewed" or item["type"] == "review":
             # Marking the incidents in a stretch is a step in reviewing it, not the end.
             if span.kind != "anomaly" and span.start <= start and span.end >= end:
                 return True
-        elif span.start <= end and span.end >= start:
+        else:
             return True
     return False

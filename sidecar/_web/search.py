@@ -12,9 +12,11 @@ from sidecar._service.status import KpiStatus
 from sidecar._sources.naming import exported_labels
 from sidecar._sources.series import series_labels
 from sidecar._web import describe
+from sidecar._web.query import SeriesQuery
 
 _MOST_RANKED = 20_000  # series whose history one request may read
 _EVENT_POINTS = 5
+_SHOWN_A_KPI = 3
 
 
 def find_series(
@@ -24,12 +26,21 @@ def find_series(
     status = service.kpi(name)
     table = status.series
     rows = matching(status, describe.by_urgency(table).tolist(), pairs)
-    if words := search.lower().split():
-        rows = [row for row in rows if _mentions(table.keys[row], words)]
+    rows = _searched(status, rows, search)
     surprise = {} if time is None else surprises(service, status, rows, time)
     rows.sort(key=lambda row: -surprise.get(row, 0))
     shown = [describe.series(status, row) | {"surprise": surprise.get(row)} for row in rows[:limit]]
     return {"total": len(rows), "series": shown}
+
+
+def search_kpis(service: Service, text: str) -> list[describe.Json]:
+    """The KPIs that have series which fit `text`, each with the first few of them."""
+    found = []
+    for status in service.kpis():
+        if rows := _searched(status, describe.by_urgency(status.series).tolist(), text):
+            shown = [describe.series(status, row) for row in rows[:_SHOWN_A_KPI]]
+            found.append({"name": status.name, "total": len(rows), "series": shown})
+    return found
 
 
 def wanted_labels(pairs: Sequence[str]) -> dict[str, set[str]]:
@@ -54,9 +65,22 @@ def matching(status: KpiStatus, rows: Iterable[int], pairs: Sequence[str]) -> li
     return [row for row in found if labels[row].keys() - {"kpi", *status.config.labels} <= known] or found
 
 
-def _mentions(key: str, words: list[str]) -> bool:
-    text = " ".join(f"{name}={value}" for name, value in series_labels(key).items()).lower()
-    return all(word in text for word in words)
+def _searched(status: KpiStatus, rows: list[int], text: str) -> list[int]:
+    """The rows that fit typed text, the closest first. A label may have its name from an alert."""
+    query, keys = SeriesQuery(text, status.name), status.series.keys
+    if not query:
+        return rows
+    as_on_alerts = any(
+        word in text for word in ("exported_", "kpi=", *map("{}=".format, status.config.labels))
+    )
+    closeness = {}
+    for row in rows:
+        labels = series_labels(keys[row])
+        if as_on_alerts:
+            labels = exported_labels(status.config, keys[row]) | labels
+        if query.accepts(labels):
+            closeness[row] = query.whole_words(labels)
+    return sorted(closeness, key=lambda row: -closeness[row])
 
 
 def surprises(service: Service, status: KpiStatus, rows: list[int], time: float) -> dict[int, float]:

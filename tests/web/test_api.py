@@ -14,7 +14,7 @@ from sidecar._learning.suggest import Suggestion
 from sidecar._settings import DAY, HOUR
 from sidecar._verdicts import REASONS
 from sidecar._web import api as routes
-from sidecar._web import create_app, fleet, review_queue
+from sidecar._web import create_app, fleet, review_queue, verdicts
 from sidecar._web.past import Past
 from tests.support.grafana import Grafana
 from tests.support.servers import wait_for
@@ -356,7 +356,7 @@ def test_scrapes_and_probes_are_answered_while_every_worker_is_busy(shop, url, m
 
 
 def test_the_reference_lists_just_the_routes_that_exist(shop):
-    served = [*routes.reads(shop, lambda: None).routes, *routes.writes(shop).routes]
+    served = [*routes.reads(shop, lambda: None).routes, *verdicts.writes(shop).routes]
     existing = {(method, re.sub(r"{.*}", "ID", route.path)) for route in served for method in route.methods}
     reference = (Path(__file__).parents[2] / "docs/api.md").read_text(encoding="utf-8")
     assert set(re.findall(r"^\| `(\w+) (/api/\S+)`", reference, re.MULTILINE)) == existing
