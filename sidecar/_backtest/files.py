@@ -97,7 +97,7 @@ def read_files(
     return Dataset(in_fleets(series, settings), spans, notes, files=files)
 
 
-def _read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             packed = file.peek(2).startswith(b"\x1f\x8b")
@@ -116,7 +116,7 @@ def _read_bytes(path: Path) -> bytes:
 def _read_file(
     path: Path, settings: Settings, fraction: float, room: int, grouped: bool
 ) -> tuple[list[InputSeries], list[str]]:
-    contents = read_csv(_read_bytes(path), _shown(path), settings.timezone, grouped)
+    contents = read_csv(read_bytes(path), _shown(path), settings.timezone, grouped)
     stem, titles = name_of(path), [each.title for each in contents.recordings]
     names = file_names(stem, titles) if any(titles) else [stem]
     series, notes = [], list(contents.notes)

@@ -12,7 +12,9 @@ from sidecar._cli.backtest import backtest
 from sidecar._cli.backup import backup, restore
 from sidecar._cli.check import check
 from sidecar._cli.demo import demo
+from sidecar._cli.events import event
 from sidecar._cli.init import init
+from sidecar._cli.investigate import investigate
 from sidecar._cli.labels import app as labels
 from sidecar._cli.model import model
 from sidecar._cli.preview import preview
@@ -34,6 +36,10 @@ _COMMANDS: dict[str, list[tuple[Callable[..., None] | typer.Typer, str, str]]] =
     "Try on the past": [
         (preview, "Show what a query would have flagged.", "preview 'sum(rate(orders_total[3m]))'"),
         (backtest, "Train and replay on CSV files or a KPI's history.", "backtest --kpi orders"),
+    ],
+    "During an incident": [
+        (investigate, "Rank the services that moved, likeliest origin first.", "investigate --start now-20m"),
+        (event, "Record a deploy or another change.", "event 'cart 1.4 deployed' --match service=cart"),
     ],
     "Teach": [
         (suggest, "List the spans whose labels would help most.", "suggest --kpi orders"),

@@ -22,7 +22,7 @@ _FELT_BY_USERS = re.compile(
 _OF_A_RESOURCE = re.compile(
     r"cpu|gpu|mem|memory|heap|rss|swap|gc|disk|fs|filesystem|storage|volume|io|iops|net|network|load\d*"
     r"|threads|goroutines|fds|connections|clients|numbackends|pool|queue|backlog|lag|locks|keys|cache|blks"
-    r"|buffers?|bytes|size|temp|temperature|celsius|watts|utili[sz]ation|usage|saturation"
+    r"|buffers?|bytes|size|temp|temperature|celsius|watts|utili[sz]ation|usage|saturation|syscalls?"
 )
 _LABEL_LISTS = ("by", "without", "on", "ignoring", "group_left", "group_right")
 _OPERATORS = ("and", "or", "unless", "bool", "offset", "atan2", *_LABEL_LISTS)

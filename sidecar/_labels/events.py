@@ -1,26 +1,72 @@
-"""Annotations that are shown beside an incident, such as deploys. They teach nothing."""
+"""An event is a change that may explain an incident, such as a deploy. It never teaches or mutes."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
 
 from sidecar._labels.grafana import GrafanaClient
 from sidecar._labels.label import MAX_TEXT, plain_lines
 from sidecar._settings import DAY, HISTORY
 
+# Pipelines, exporters and KPIs each use another of these labels for the name of one service.
+SERVICE_LABELS = ("service", "service_name", "app", "workload", "deployment", "job")
+_TAG = re.compile(rf"({'|'.join(SERVICE_LABELS)}|namespace|cluster|instance)\s*[:=]\s*(.+)")
+
 
 @dataclass(frozen=True, order=True)
 class Event:
+    """Times are Unix seconds. The field names are stored."""
+
     start: int
     end: int
     text: str
-    tags: tuple[str, ...]
+    tags: tuple[str, ...] = ()  # of a Grafana annotation
+    match: dict[str, str] = field(default_factory=dict, compare=False)  # if empty, it is about everything
+    source: Literal["api", "metrics", "grafana"] = "api"
+    id: str = ""
+
+    def concerns(self, labels: Mapping[str, str]) -> bool:
+        """Whether the event is about the series or the group that has these labels.
+
+        No label may contradict `match`. A service's name counts under any label, so `service=cart` concerns
+        `job=cart`, `job=shop/cart` and `pod=cart-0`. Unless both name a service, one common label is enough.
+        """
+        if any(labels.get(name, text) != text for name, text in self.match.items()):
+            return False
+        services = {text for name, text in self.match.items() if name in SERVICE_LABELS}
+        if services & {text.rpartition("/")[2] for text in labels.values()} or services & {*labels.values()}:
+            return True
+        if services and not labels.keys().isdisjoint((*SERVICE_LABELS, "pod")):
+            pod = labels.get("pod", "")
+            return any(
+                re.fullmatch(rf"{re.escape(each)}(-\w{{6,10}})?-(\w{{5}}|\d+)", pod) for each in services
+            )
+        return not self.match or not labels.keys().isdisjoint(self.match)
 
 
 def read_events(grafana: GrafanaClient, tags: tuple[str, ...], now: float) -> list[Event]:
-    """Those with any of the tags, as far back as points are kept, oldest first."""
+    """The annotations with any of the tags, as far back as points are kept, oldest first.
+
+    A further tag such as `service:cart` says what the event is about.
+    """
     found = grafana.find(tags, int(now - HISTORY) * 1000, int(now + DAY) * 1000) if tags else []
     return sorted(
         Event(
-            each.time // 1000, each.last // 1000, plain_lines(each.text or "")[:MAX_TEXT], tuple(each.words)
+            start=each.time // 1000,
+            end=each.last // 1000,
+            text=plain_lines(each.text or "")[:MAX_TEXT],
+            tags=tuple(each.words),
+            match=_match_of(each.words),
+            source="grafana",
+            id=f"grafana-{each.id}",
         )
         for each in found
     )
+
+
+def _match_of(tags: list[str]) -> dict[str, str]:
+    """A label that is given two values, as when one deploy covers two services, narrows nothing."""
+    pairs = {(found[1], found[2]) for tag in tags if (found := _TAG.fullmatch(tag))}
+    names = [name for name, _ in pairs]
+    return {name: text for name, text in sorted(pairs) if names.count(name) == 1}

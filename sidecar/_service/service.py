@@ -4,7 +4,7 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +14,7 @@ from sidecar._compiled import F32
 from sidecar._config import Config
 from sidecar._engine.model.classifier import MUNINN, Classifier
 from sidecar._errors import SidecarError
+from sidecar._events.log import EventLog
 from sidecar._labels.book import LabelBook
 from sidecar._labels.store import LabelStore
 from sidecar._learning.model import AlertRates
@@ -30,6 +31,7 @@ from sidecar._service.export.exposition import Samples, assemble
 from sidecar._service.export.health import Health
 from sidecar._service.forebears import with_forebears
 from sidecar._service.incidents.tracker import Incidents
+from sidecar._service.investigation import Investigation, stored_investigation
 from sidecar._service.kernels import Compilation, score_samples
 from sidecar._service.schedule import Schedule
 from sidecar._service.sharding import Shard, shard_of
@@ -92,6 +94,7 @@ class Service:
             self.labels = resources.enter_context(closing(LabelBook(store, self.config, clock=self.now)))
             self._trainer = Trainer(self._folder, debounce=debounce)
             self._feed = resources.enter_context(closing(ModelFeed(self.labels, self._trainer)))
+            self.events = EventLog(path, self.labels.events, self.now)
             self.incidents = Incidents(self._folder, shard, self.values, self.spans)
             self._shared = Shared(
                 self.now,
@@ -115,6 +118,7 @@ class Service:
         self._compilation.start(lambda: score_samples(methods))
         self._ticked_at = time.monotonic()
         self._schedule.every(5, "disk", self._check_disk)
+        self._schedule.every(5, "events", self._poll_events)
         self._schedule.every(3600, "prune", self._prune)
         if self._file:
             self._schedule.every(1, "configuration", self._reload_if_changed)
@@ -255,6 +259,11 @@ class Service:
         """[len(keys), steps] in one read, NaN where there is no point."""
         return self._runner(name).state.history.read(keys, start, end).values
 
+    def investigation(self, start: float, end: float, groups: Collection[str] | None = None) -> Investigation:
+        """Of some groups, or of all. Ranking it reads the disk, so scoring's threads must not do that."""
+        histories = {name: runner.state.history for name, runner in self._runners.items()}
+        return stored_investigation(self.config, histories, start, min(end, self.now()), groups)
+
     def classifier(self, name: str, key: str) -> Classifier:
         runner = self._runner(name)
         return MUNINN if runner.kpi.method == "muninn" else self._trainer.classifier_of(name)(key)
@@ -359,6 +368,9 @@ class Service:
                 self.labels.note_alert(
                     status.name, None if alert.fleet else alert.key, alert.start, alert.end
                 )
+
+    def _poll_events(self) -> None:
+        self.events.poll(None if self._given_source else self._source, self.config)
 
     def _train(self) -> None:
         self._feed.step(self.now())

@@ -1,0 +1,197 @@
+"""Measures how far, for how long and from when each series departs from its recent baseline.
+
+The baseline is the stretch just before the span, so minutes of history are enough. A departure is counted
+in spreads: robust standard deviations of that baseline.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sidecar._compiled import F64, I64, Mask
+from sidecar._settings import HOUR
+from sidecar._suspects.metric import Meaning, Metric
+
+_BASELINE_POINTS = 60  # the baseline has this many points or an hour, whichever is longer
+# The spread is taken at this quantile, so that an earlier fault may fill a fifth of the baseline.
+_SPREAD_QUANTILE, _NORMAL_AT_QUANTILE = 0.8, 1.28
+_LEAST_SPREAD = 0.05  # of the level, so that a tiny step of a flat gauge is not a great departure
+_LEAST_RATIO_SPREAD = 0.001  # of a success ratio's ceiling, since 100% to 97% is a great departure
+_NEAR_CEILING = 0.95
+_DOUBT_POINTS = 3  # a baseline of n points is taken to be 1 + 3/n times as noisy as it looks
+_TOTAL_LOSS = 1 / _LEAST_SPREAD  # the spreads of a steady series that falls to zero
+_NOISE = 2.0  # spreads within which a point counts for nothing
+_CLEAR = 4.0  # spreads that a series must reach to have moved
+_GROSS = 10.0  # spreads at which a series has moved however briefly it stayed there
+_LEAST_STRENGTH = 0.05
+_SATURATION = 4.0  # the strength of the grossest departure; among gross ones the call graph decides
+_HARMLESS_WEIGHT = 0.25  # of a departure in the good direction, such as falling latency
+_CHRONIC_SPAN, _CHRONIC_DISCOUNT = 15 * 60, 0.5  # a departure that filled the 15 minutes before counts half
+_STEADY_SHARE, _STEADY_POINTS = 0.95, 5  # a series that reported this steadily is missed when it stops
+
+
+@dataclass(frozen=True)
+class Movement:
+    """What one series did during the span."""
+
+    metric: str
+    key: str
+    title: str
+    group: str
+    meaning: Meaning
+    unit: str
+    moved: bool
+    strength: float  # from 0 to 4; it grows with the departure's size and with how long it lasts
+    onset: float | None  # when the departure began, which may be before the span
+    usual: float | None
+    peak: float | None  # the value farthest from `usual`; None if the series went silent or has no point
+    peak_time: float | None
+    silent: bool  # the series' departure is that it stopped reporting
+
+    def json(self) -> dict[str, Any]:
+        shown = {name: getattr(self, name) for name in ("onset", "usual", "peak", "peak_time", "silent")}
+        names = {"kpi": self.metric, "id": self.key, "name": self.title, "role": self.meaning.role}
+        return names | shown | {"strength": round(self.strength, 3)}
+
+
+def baseline_start(start: float, step: float) -> float:
+    """The earliest time that is used to judge a span that begins at `start`."""
+    return start - max(HOUR, _BASELINE_POINTS * step)
+
+
+def movements(metric: Metric, start: float, end: float, also: Collection[str] = ()) -> list[Movement]:
+    """The series that moved between `start` and `end`, and those whose keys are in `also`."""
+    first, stop = np.searchsorted(metric.times, start), np.searchsorted(metric.times, end, side="right")
+    if first == stop or not len(metric.keys):
+        return []
+    begin = max(0, min(first - _BASELINE_POINTS, np.searchsorted(metric.times, start - HOUR)))
+    times, values, split = metric.times[begin:stop], metric.values[:, begin:stop], int(first - begin)
+    values = np.where(np.isfinite(values), values, np.nan)
+    rows_of: dict[str, list[int]] = defaultdict(list)
+    for row, group in enumerate(metric.groups):
+        rows_of[group].append(row)
+
+    usual, spread = _baseline(values, split, metric.meaning, rows_of.values())
+    departure = np.nan_to_num((values - usual[:, None]) / spread[:, None])
+    silence = _silence(values, split, rows_of.values())
+    recent = int(np.searchsorted(times, start - _CHRONIC_SPAN))
+    # Each series is judged on the side where it departs most: up, down, or by its silence.
+    sides = np.stack([departure, -departure, silence * _TOTAL_LOSS])
+    weights = [_HARMLESS_WEIGHT if metric.meaning.harmful == good else 1 for good in ("down", "up")]
+    strengths = _strength(sides[:, :, split:], sides[:, :, recent:split]) * np.array([*weights, 1])[:, None]
+    side, strength = strengths.argmax(axis=0), strengths.max(axis=0)
+    # A series that never left its noise has no side, but it still has a farthest point.
+    chosen = np.where((strength > 0)[:, None], sides[side, np.arange(len(side))], np.abs(departure))
+    peaks = split + np.where(np.isnan(values) & ~silence, -np.inf, chosen)[:, split:].argmax(axis=1)
+    farthest = chosen[np.arange(len(side)), peaks]
+    moved = (farthest >= _GROSS) | ((farthest >= _CLEAR) & (strength >= _LEAST_STRENGTH))
+
+    found = []
+    for row in np.flatnonzero(moved | np.array([key in also for key in metric.keys])).tolist():
+        peak, silent = _number(values[row, peaks[row]]), bool(moved[row] and side[row] == 2)
+        onset = _onset(chosen[row], np.isfinite(values[row]) | silence[row], split) if moved[row] else None
+        found.append(
+            Movement(
+                metric=metric.name,
+                key=metric.keys[row],
+                title=metric.titles[row],
+                group=metric.groups[row],
+                meaning=metric.meaning,
+                unit=metric.unit,
+                moved=bool(moved[row]),
+                strength=float(strength[row]),
+                onset=None if onset is None else float(times[onset]),
+                usual=_number(usual[row]),
+                peak=peak,
+                peak_time=None if peak is None else float(times[peaks[row]]),
+                silent=silent,
+            )
+        )
+    return found
+
+
+def _baseline(values: F64, split: int, meaning: Meaning, groups: Collection[list[int]]) -> tuple[F64, F64]:
+    """Each series' usual value and spread. Both are NaN where nothing says what is usual."""
+    before = values[:, :split]
+    usual = _quantile(before, 0.5)
+    spread = _quantile(np.abs(before - usual[:, None]), _SPREAD_QUANTILE) / _NORMAL_AT_QUANTILE
+    least, highest = _LEAST_SPREAD * np.abs(usual), np.fmax.reduce(values, axis=1)
+    for ceiling in (1, 100) if meaning.role == "service" and not meaning.is_traffic else ():
+        is_ratio = (highest <= ceiling) & (usual >= _NEAR_CEILING * ceiling) & (meaning.harmful != "up")
+        of_failures = np.maximum(_LEAST_SPREAD * (ceiling - usual), _LEAST_RATIO_SPREAD * ceiling)
+        least = np.where(is_ratio, of_failures, least)
+    points = np.isfinite(before).sum(axis=1)
+    spread = np.maximum(spread, least) * (1 + _DOUBT_POINTS / np.maximum(points, 1))
+    for rows in groups if split and not points.all() else ():
+        # A pod that a deploy has just started is compared with the others of its group. With no others, a
+        # series of errors that appears was at zero before.
+        new, known = [row for row in rows if not points[row]], [row for row in rows if points[row]]
+        if new and known:
+            usual[new], spread[new] = np.median(usual[known]), np.max(spread[known])
+        elif new and meaning.counts_errors:
+            usual[new], spread[new] = 0, 0
+    if (at_zero := spread == 0).any():
+        # A series that was always zero has no scale, so such series are compared with each other.
+        greatest = np.nan_to_num(np.abs(values[at_zero, split:])).max()
+        spread[at_zero] = greatest / _TOTAL_LOSS or 1
+    return usual, spread
+
+
+def _silence(values: F64, split: int, groups: Collection[list[int]]) -> Mask:
+    """The points at which a steady series is absent along with all the others of its group.
+
+    A pod that was replaced is therefore not silent, and neither is a series that misses a single point.
+    """
+    absent, silence = np.isnan(values), np.zeros(values.shape, np.bool_)
+    if split < _STEADY_POINTS or not absent[:, split:].any():
+        return silence
+    steady = absent[:, :split].mean(axis=1) <= 1 - _STEADY_SHARE
+    for rows in groups:
+        gone = absent[rows].all(axis=0)
+        if gone[split:].sum() > 1:
+            silence[rows] = steady[rows][:, None] & gone
+    return silence
+
+
+def _strength(during: F64, before: F64) -> F64:
+    """The mean evidence of the worse half of the span's points, so that both size and duration count."""
+    worst = np.sort(_evidence(during))[..., (during.shape[-1] - 1) // 2 :]
+    if worst.shape[-1] > 1:  # one stray point, such as a late scrape, counts for half of its excess
+        worst[..., -1] = worst[..., -2:].mean(axis=-1)
+    strength: F64 = worst.mean(axis=-1)
+    if before.shape[-1]:
+        chronic = _evidence(np.sort(before)[..., (before.shape[-1] - 1) // 2])
+        strength -= _CHRONIC_DISCOUNT * np.minimum(strength, chronic)
+    return strength
+
+
+def _evidence(spreads: F64) -> F64:
+    """Zero within the noise, then logarithmic, and level for gross departures."""
+    evidence: F64 = _SATURATION * np.tanh(np.log(np.maximum(spreads / _NOISE, 1)) / _SATURATION)
+    return evidence
+
+
+def _onset(departure: F64, present: Mask, split: int) -> int:
+    """The first point of the unbroken departure that first reaches half of the peak."""
+    half = split + int((departure[split:] >= departure[split:].max() / 2).argmax())
+    calm = np.flatnonzero(present[:half] & (departure[:half] <= _NOISE))
+    after_calm = int(calm[-1]) + 1 if len(calm) else 0
+    return after_calm + int(present[after_calm:].argmax())
+
+
+def _quantile(values: F64, share: float) -> F64:
+    """Of each row, without its NaNs. NumPy's `nanquantile` loops over the rows in Python."""
+    if not values.shape[1]:
+        return np.full(len(values), np.nan)
+    ordered, rows = np.sort(values), np.arange(len(values))
+    place = np.maximum(np.isfinite(values).sum(axis=1) - 1, 0) * share
+    below: I64 = np.floor(place).astype(np.int64)
+    between: F64 = (ordered[rows, below] + ordered[rows, np.ceil(place).astype(np.int64)]) / 2
+    return between
+
+
+def _number(value: float) -> float | None:
+    return None if np.isnan(value) else float(value)
