@@ -23,8 +23,8 @@ class Event:
     text: str
     tags: tuple[str, ...] = ()  # of a Grafana annotation
     match: dict[str, str] = field(default_factory=dict, compare=False)  # if empty, it is about everything
-    source: Literal["api", "metrics", "grafana"] = "api"
-    id: str = ""
+    source: Literal["api", "metrics", "grafana"] = field(default="api", compare=False)
+    id: str = field(default="", compare=False)
 
     def concerns(self, labels: Mapping[str, str]) -> bool:
         """Whether the event is about the series or the group that has these labels.
