@@ -1,4 +1,4 @@
-"""The decorator for compiled kernels, and the array types that they take."""
+"""The decorator for kernels, which are functions that Numba compiles, and the array types that they take."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -8,11 +8,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import types
-from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import overload
 from numpy.typing import NDArray
 
-from sidecar._kernel_cache import KernelCache
+from sidecar._kernel_cache import KernelCache, Signature
 
 F32 = NDArray[np.float32]
 F64 = NDArray[np.float64]
@@ -20,7 +19,6 @@ I64 = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-Signature = tuple[Any, ...]
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _ALLOCATORS = frozenset({"empty", "zeros", "full", "array", "copy"})
@@ -28,7 +26,7 @@ _ALLOCATORS = frozenset({"empty", "zeros", "full", "array", "copy"})
 
 class _Mode(threading.local):
     calls: "dict[tuple[Kernel, Signature], None] | None" = None  # during a dry run
-    impatient = False
+    may_interpret = False
     interpreting = False
 
 
@@ -36,7 +34,10 @@ _mode = _Mode()
 
 
 class _Records:
-    """A record whose fields are attributes, as in Numba, or an array of them. NumPy's methods hide fields."""
+    """Lets Python read a record's fields as attributes, as Numba does. It also wraps an array of records.
+
+    `np.recarray` is not enough, because its methods hide fields with names such as `mean` or `size`.
+    """
 
     _records: Any
 
@@ -56,43 +57,37 @@ class _Records:
 
 
 class Kernel:
-    """A function that is compiled on first use, apart for its callers in Python and in other kernels."""
+    """A function compiled on first use. Python calls `entry`, and other kernels link their own copy."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         update_wrapper(self, function)
-        self.function, self.cache = function, KernelCache(function)
-        self.available = threading.Event()  # not while another process compiles it
+        self.function = function
+        self.available = threading.Event()  # cleared while another process compiles this kernel
         self.available.set()
-        # Counting references is much of a small helper's time, and only a kernel that makes arrays needs it.
+        # Reference counting takes much of a small kernel's time, and only one that allocates arrays needs it.
         options: Any = _OPTIONS | {"_nrt": not _ALLOCATORS.isdisjoint(function.__code__.co_names)}
         self.entry: Any = numba.njit(**options)(function)
-        self.entry._cache = self.cache
-        self._helper: Any = numba.njit(**options | {"no_cpython_wrapper": True})(function)
-        self._numba_type_ = self._helper._numba_type_
-        # Numba would compile a helper once more for each constant that is passed to it.
-        template = self._helper.get_call_template
-        self._helper.get_call_template = lambda args, keywords: template(tuple(map(_plain, args)), keywords)
+        self.cache = KernelCache(self.entry, options)
+        overload(self, jit_options=options, strict=False)(lambda *args, **keywords: function)
         KERNELS.append(self)
 
     def __call__(self, *args: Any) -> Any:
         if _mode.interpreting:
             return self.function(*args)
         if _mode.calls is not None:
-            _mode.calls[self, tuple(map(self.entry.typeof_pyval, args))] = None
+            _mode.calls[self, tuple(map(numba.typeof, args))] = None
             return self._interpret(args) if self.function.__annotations__.get("return") else None
         if not self.available.is_set():
-            if _mode.impatient:
+            if _mode.may_interpret:
                 return self._interpret(args)
             self.available.wait()
         return self.entry(*args)
 
     def load(self, signature: Signature) -> bool:
-        """From the cache, if it is there."""
-        with global_compiler_lock:
-            if signature not in self.entry.overloads:
-                if (found := self.cache.load_overload(signature, self.entry.targetctx)) is None:
-                    return False
-                self.entry.add_overload(found)
+        """Loads the kernel from the cache. Returns False, and compiles nothing, if it is not there."""
+        if signature not in self.entry.signatures and not self.cache.has(signature):
+            return False
+        self.entry.compile(signature)
         return True
 
     def _interpret(self, args: tuple[Any, ...]) -> Any:
@@ -108,11 +103,11 @@ KERNELS: list[Kernel] = []
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile on first use and cache on disk. Kernels release the GIL, so scrapes go on meanwhile.
+    """Compiles `function` on first use and caches it on disk. It releases the GIL, so scrapes go on.
 
-    Numba checks only a kernel's own file when it validates the cache: keep a kernel and the
-    compiled helpers and constants that it uses in one file. A kernel that makes no array cannot call
-    NumPy's reductions, such as `max`, which make one inside.
+    A cached kernel is only recompiled when its own file changes. So keep a kernel in the same file as the
+    kernels and constants that it uses. A kernel that allocates no array itself cannot call NumPy's
+    reductions, such as `max`, because they allocate one.
     """
     return cast(_Function, Kernel(function))
 
@@ -123,7 +118,7 @@ def is_compiling() -> bool:
 
 @contextmanager
 def dry_run() -> Iterator[dict[tuple[Kernel, Signature], None]]:
-    """Lists the kernels that this thread calls, and compiles none. Those with a result run as Python."""
+    """Records which kernels this thread calls, without compiling. Those that return a value run as Python."""
     _mode.calls = {}
     try:
         with np.errstate(all="ignore"):
@@ -133,18 +128,17 @@ def dry_run() -> Iterator[dict[tuple[Kernel, Signature], None]]:
 
 
 @contextmanager
-def impatience(wanted: bool = True) -> Iterator[None]:
-    """On this thread, a kernel that is still being compiled runs as Python: for a few thousand points."""
-    _mode.impatient = wanted
+def interpret_while_compiling(enabled: bool = True) -> Iterator[None]:
+    """Makes this thread run a kernel as Python instead of waiting for its compilation.
+
+    That is only fast enough for a few thousand points.
+    """
+    _mode.may_interpret = enabled
     try:
         yield
     finally:
-        _mode.impatient = False
+        _mode.may_interpret = False
 
 
 def _with_attributes(value: Any) -> Any:
     return _Records(value) if isinstance(value, np.ndarray) and value.dtype.names else value
-
-
-def _plain(kind: Any) -> Any:
-    return types.unliteral(kind) if isinstance(kind, types.IntegerLiteral | types.BooleanLiteral) else kind

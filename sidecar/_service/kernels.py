@@ -1,7 +1,7 @@
-"""Compiles the kernels before a cycle needs them: `python -m sidecar._service.kernels` does it for an image.
+"""Compiles the kernels before a cycle needs them. The image's build runs `python -m` on this module.
 
-Numba compiles one function at a time in a process, so what the cache lacks is shared out among several.
-They also take the compiler's memory with them when they end.
+Numba compiles one function at a time in each process, so the kernels that are not cached yet are divided
+among several child processes. That also frees the compiler's memory, because the children exit afterwards.
 """
 
 import logging
@@ -42,7 +42,7 @@ while True:
 
 
 def score_samples(methods: Iterable[Method]) -> None:
-    """Calls the kernels that the service and its page need. Those of fleets come last, as few KPIs wait."""
+    """Calls every kernel that the service needs. The fleet kernels come last, as few KPIs need them."""
     settings = Settings()
     values = np.random.default_rng(0).random((settings.fleet.min_series, _STEPS), np.float32)
     for method, count in [*((method, 1) for method in methods), ("auto", len(values))]:
@@ -53,7 +53,7 @@ def score_samples(methods: Iterable[Method]) -> None:
 
 
 class Compilation:
-    """A kernel that it fails to provide is compiled by its first caller, as any other would be."""
+    """Compiles kernels in child processes. If a child fails, the kernel's first caller compiles it."""
 
     def __init__(self) -> None:
         self._jobs: deque[tuple[Kernel, list[Signature]]] = deque()
@@ -61,7 +61,7 @@ class Compilation:
         self._processes: list[subprocess.Popen[bytes]] = []
 
     def start(self, work: Callable[[], None]) -> threading.Thread:
-        """Provide the kernels that `work` calls. Their callers wait until each is there."""
+        """Loads or compiles the kernels that `work` calls. A kernel's callers wait until it is ready."""
         for each in KERNELS:
             each.available.clear()
         thread = threading.Thread(target=self._provide, args=[work], name="kernels", daemon=True)
@@ -74,7 +74,7 @@ class Compilation:
             process.kill()
 
     def describe(self) -> str:
-        """Empty unless it is compiling."""
+        """A line of progress, or an empty string if nothing is being compiled."""
         done, total = sum(each.available.is_set() for each in self._missing), len(self._missing)
         return (
             f"Compiling, which only the first start does: {done} of {total} kernels." if done < total else ""
@@ -99,14 +99,14 @@ class Compilation:
                 each.available.set()
 
     def _plan(self, work: Callable[[], None]) -> None:
-        with dry_run() as calls, suppress(Exception):  # the work runs on made-up results
+        with dry_run() as calls, suppress(Exception):  # skipped kernels leave nonsense behind
             work()
         missing: dict[Kernel, list[Signature]] = {}
         for each, signature in calls:
             if not each.load(signature):
                 missing.setdefault(each, []).append(signature)
         if missing and not all(each.cache.is_writable() for each in missing):
-            log.warning("no folder can keep the compiled kernels, so each start is slow; set NUMBA_CACHE_DIR")
+            log.warning("no writable folder for compiled kernels, so each start is slow; set NUMBA_CACHE_DIR")
             missing = {}
         self._missing, self._jobs = list(missing), deque(missing.items())
         for each in KERNELS:

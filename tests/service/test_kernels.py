@@ -1,4 +1,4 @@
-"""Compiling: side by side, and whatever has become of the cache."""
+"""Compiling the kernels in other processes, and their cache when it is damaged, full or read-only."""
 
 import importlib
 import sys
@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sidecar._compiled import KERNELS, dry_run, impatience
+from sidecar._compiled import KERNELS, dry_run, interpret_while_compiling
 from sidecar._engine.engine import Engine
 from sidecar._service.kernels import Compilation, score_samples
 from sidecar._settings import Settings
@@ -30,7 +30,6 @@ def restart(tmp_path, monkeypatch):
     """Gives a kernel as a new process would see it."""
     (tmp_path / "doubling.py").write_text(SOURCE)
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
 
     def load():
@@ -45,11 +44,19 @@ def compiles(double) -> bool:
     return bool(double.entry.stats.cache_misses)
 
 
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
-@pytest.mark.parametrize("damage", [lambda path: path.write_bytes(b""), lambda path: flip_byte(path, -300)])
-def test_a_damaged_cache_is_compiled_again_and_mended(tmp_path, restart, suffix, damage):
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda path: path.write_bytes(b""),
+        lambda path: path.write_bytes(path.read_bytes()[:2000]),
+        lambda path: flip_byte(path, 5),
+        lambda path: flip_byte(path, -300),
+    ],
+)
+def test_a_damaged_cache_is_compiled_again_and_mended(tmp_path, restart, damage):
     assert compiles(restart())
-    damage(next(tmp_path.glob(f"cache/**/*.{suffix}")))
+    (path,) = (tmp_path / "cache").iterdir()
+    damage(path)
     assert compiles(restart()) and not compiles(restart())
 
 
@@ -57,15 +64,31 @@ def test_a_cache_on_a_full_disk_costs_only_time(restart):
     double = restart()
     with full_disk():
         assert compiles(double)
+    assert compiles(restart()) and not compiles(restart())
 
 
 def test_a_cache_that_cannot_be_written_is_still_read(restart, monkeypatch):
-    def refuse(_):
+    def refuse(**_):
         raise PermissionError
 
     assert compiles(restart())
-    monkeypatch.setattr("numba.core.caching._CacheLocator.ensure_cache_path", refuse)
-    assert not compiles(restart())
+    monkeypatch.setattr("tempfile.TemporaryFile", refuse)  # file modes would not stop root
+    double = restart()
+    assert not double.cache.is_writable() and not compiles(double)
+
+
+def test_a_changed_source_replaces_its_cached_kernel(tmp_path, restart):
+    assert compiles(restart())
+    (tmp_path / "doubling.py").write_text(SOURCE.replace("2 * value", "value + 1000"))
+    assert restart()(21) == 1021
+    assert len(list((tmp_path / "cache").iterdir())) == 1
+
+
+@pytest.mark.parametrize("name", ["_reduce", "_rebuild"])
+def test_kernels_still_work_if_numba_drops_a_private_name(restart, monkeypatch, caplog, name):
+    monkeypatch.delattr(f"numba.core.compiler.CompileResult.{name}")
+    assert compiles(restart()) and compiles(restart())
+    assert "double" in caplog.text
 
 
 def test_another_process_compiles_what_is_missing(restart):
@@ -81,7 +104,7 @@ def test_the_dry_run_finds_every_kernel_that_scoring_calls(monkeypatch):
     for each in KERNELS:
 
         def note(*args, each=each, entry=each.entry):
-            called.add((each, tuple(map(entry.typeof_pyval, args))))
+            called.add((each, tuple(map(numba.typeof, args))))
             return entry(*args)
 
         monkeypatch.setattr(each, "entry", note)
@@ -104,7 +127,7 @@ def test_kernels_that_are_not_compiled_yet_give_the_same_as_python(monkeypatch):
     for each in KERNELS:
         monkeypatch.setattr(each.available, "is_set", lambda: False)
         monkeypatch.setattr(each, "entry", None)
-    with impatience():
+    with interpret_while_compiling():
         interpreted = score(values)
     assert compiled.flag.any()
     assert_array_equal(interpreted.flag, compiled.flag)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sidecar._compiled import F32, Mask, impatience, is_compiling
+from sidecar._compiled import F32, Mask, interpret_while_compiling, is_compiling
 from sidecar._config import KpiConfig
 from sidecar._service.cycle.earlier_days import AROUND, EarlierDays
 from sidecar._service.cycle.loop import KpiLoop, Shared, newest_hours
@@ -75,7 +75,9 @@ class ProvisionalLoop(KpiLoop):
 
     def _score(self, scorer: Scorer, batch: Batch) -> None:
         self._look_for_retired(scorer, batch)
-        with impatience(len(scorer.slots.keys) * newest_hours(self.kpi.step) <= _FEW_POINTS * self.kpi.step):
+        with interpret_while_compiling(
+            len(scorer.slots.keys) * newest_hours(self.kpi.step) <= _FEW_POINTS * self.kpi.step
+        ):
             verdicts = scorer.score(batch, scored := batch.start >= self._scored_from)
         if not scored:
             return
