@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from sidecar._compiled import I64, Mask
 from sidecar._engine.model.classifier import Classifier
 from sidecar._executor import Run
 from sidecar._learning.auto.labelled import read_marks
@@ -38,12 +39,21 @@ def ask(
     model: Model,
     limit: int,
     run: Run = map,
+    most_labels: int | None = None,
 ) -> list[Question]:
     """The unanswered spans of one KPI whose verdicts would teach `model` most, best first.
 
     The papers' classifiers read other columns, so under their methods it asks as of the starter model.
+    To save time, only the newest `most_labels` labels are studied. No question overlaps an older one.
     """
-    series = read_marks(study_all(tracks, spans, settings, starter, run), spans).series
+    keys, first = {track.key for track in tracks}, min((track.start for track in tracks), default=0)
+    spans = [span for span in spans if span.end >= first and not keys.isdisjoint(span.keys or keys)]
+    spans.sort(key=lambda span: span.end)
+    cut = max(0, len(spans) - most_labels) if most_labels else 0
+    older, newer = spans[:cut], spans[cut:]
+    series = read_marks(study_all(tracks, newer, settings, starter, run), newer).series
+    for each in series:
+        each.ignored[_covered(each.study.times, [span for span in older if span.covers(each.key)])] = True
     model = model if settings.method == "auto" else Model()
     classifiers = (model.classifier_for(each.key, starter) for each in series)
     excess = [
@@ -53,12 +63,16 @@ def ask(
     return list(islice(questions(series, excess), limit)) if series else []
 
 
+def _covered(times: I64, spans: Sequence[Span]) -> Mask:
+    """Which of the sorted `times` lie in a span."""
+    starts, ends = np.sort([span.start for span in spans]), np.sort([span.end for span in spans])
+    return np.searchsorted(starts, times, side="right") > np.searchsorted(ends, times)
+
+
 def eventful_day(scores: Track, spans: Sequence[Span]) -> tuple[int, int] | None:
     """The day with the highest scores that no label covers."""
-    unseen = np.isfinite(scores.values)
-    for span in spans:
-        if span.covers(scores.key) and span.kind != "changed":
-            unseen[scores.columns(span.start, span.end)] = False
+    labels = [span for span in spans if span.covers(scores.key) and span.kind != "changed"]
+    unseen = np.isfinite(scores.values) & ~_covered(scores.times, labels)
     if not unseen.any():
         return None
     width = max(1, min(len(unseen), DAY // scores.step))

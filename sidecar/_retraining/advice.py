@@ -14,13 +14,15 @@ from sidecar._retraining.clusters import ClusterIndex
 from sidecar._retraining.jobs import group_series
 from sidecar._retraining.kpi_model import KpiModel
 from sidecar._retraining.material import recent_sample, sample, stored_spans
-from sidecar._settings import HISTORY, WEEK
+from sidecar._settings import WEEK
 from sidecar._starter import load_starter
 from sidecar._state.folder import StateFolder
 from sidecar._track import Track
 
-_POINTS = 500_000  # replayed for one answer, over all its KPIs: a few seconds
-_POINTS_A_KPI = 40_000
+_POINTS = 130_000  # replayed for one answer, over all its KPIs: about half a second of CPU
+_POINTS_A_KPI = 20_000
+_QUESTION_HISTORY = 3 * WEEK  # of each series
+_LABELS_STUDIED = 1500  # for one answer; a label counts once for each series that is read
 _KEPT_SECONDS = 900
 _QUESTIONS = 10  # for each KPI
 _BEFORE_REVIEWS = 3  # questions: they take a key press each, and a review takes minutes
@@ -67,7 +69,8 @@ class Adviser:
 
     def _questions_of(self, kpi: KpiModel, points: int) -> list[Suggestion]:
         tracks = list(_tracks(kpi, points))
-        found = ask(tracks, kpi.marks, kpi.subject.settings, kpi.starter, kpi.model, self._questions)
+        settings, labels = kpi.subject.settings, _LABELS_STUDIED * points // _POINTS // max(len(tracks), 1)
+        found = ask(tracks, kpi.marks, settings, kpi.starter, kpi.model, self._questions, most_labels=labels)
         return [Suggestion(kpi.config.name, q.key, q.start, q.end, "judge", q.reason, q.worth) for q in found]
 
     def _centroids(self, kpi: KpiModel) -> list[tuple[int, str]]:
@@ -107,11 +110,11 @@ def _tracks(kpi: KpiModel, points: int) -> Iterator[Track]:
     """First the series that flagged lately, then a sample of the rest."""
     history = kpi.state.history
     for key in dict.fromkeys([*_flagged(kpi), *sample(history.series())]):
-        if points <= 0:
-            return
-        if track := history.track(key, (history.end or 0) - HISTORY):
-            points -= len(track.values)
+        if track := history.track(key, (history.end or 0) - _QUESTION_HISTORY):
             yield track
+            points -= len(track.values)
+            if points < len(track.values):
+                return
 
 
 def stored_suggestions(config: Config, kpis: list[KpiConfig], limit: int, points: int) -> list[Suggestion]:

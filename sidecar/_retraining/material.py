@@ -1,6 +1,7 @@
 """The tracks that a KPI is trained on. Their size is bounded, however wide or old the KPI is."""
 
 import zlib
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import numpy as np
 
 from sidecar._compiled import F32
 from sidecar._config import Config, KpiConfig
-from sidecar._learning.auto.budget import LOOKBACK, Recent
+from sidecar._learning.auto.budget import LOOKBACK, Recent, warm_up_seconds
 from sidecar._learning.truth import teaches
 from sidecar._retraining.archiving import MOST_SERIES, excerpts_of
 from sidecar._settings import DAY, HISTORY, WEEK, Settings
@@ -26,6 +27,8 @@ _UNLABELLED_POINTS = 500_000
 _UNLABELLED_SERIES = 5
 _ADS_POINTS = 4_000_000  # ADS learns from the unlabelled series
 _UNLABELLED_SECONDS = 2 * WEEK
+_ALERTS_READ = 10_000  # the newest in the log, to weigh the series by
+_QUIET_WEIGHT = 0.1  # of the average series' weight: a series that has not alerted may still be drawn
 
 NO_POINTS = "the sidecar has no points from its time"
 NO_ROOM = "newer labels already fill the training set"
@@ -97,14 +100,26 @@ def sample(keys: Iterable[str]) -> list[str]:
 
 
 def recent_sample(state: KpiState, points: int) -> Recent:
-    """Of the series that report now, as many as fit in about `points`. They are read as they are used."""
+    """As many of the series that report now as fit in `points`. They are read as they are used.
+
+    A few noisy series often give most of a KPI's alerts, and a small uniform sample would miss them or
+    multiply them. So a series is drawn in proportion to the alerts in its log, and the bias is reported.
+    """
     history = state.history
     end = history.end or 0
     start = max(history.start or end, end - LOOKBACK)
     keys = sample(key for key, each in history.series().items() if each.last >= end - DAY)
-    return Recent(
-        history.tracks(keys[: 1 + points * history.step // max(end - start, 1)], start, end), len(keys)
-    )
+    room = max(1, points * history.step // max(end - start, 1))
+    if len(keys) <= room:
+        return Recent(history.tracks(keys, start, end), len(keys))
+    alerts = state.alerts.between(start + warm_up_seconds(end - start), limit=_ALERTS_READ)
+    logged = Counter(alert.key for alert in alerts if not alert.fleet)
+    weights = np.array([logged[key] for key in keys], np.float64)
+    weights += _QUIET_WEIGHT * weights.mean() or 1
+    # The keys are in a random order, and the series whose turn comes early for its weight is drawn.
+    drawn = np.argsort(-np.log1p(-(np.arange(len(keys)) + 0.5) / len(keys)) / weights, kind="stable")[:room]
+    tracks = history.tracks([keys[index] for index in drawn], start, end)
+    return Recent(tracks, len(keys), float(weights[drawn].mean() / weights.mean()))
 
 
 def labelled_history(config: Config, kpi: KpiConfig) -> tuple[list[Track], list[Span]]:

@@ -54,6 +54,21 @@ def test_a_budget_sets_the_rate_of_later_weeks_and_only_takes_alerts_away():
     assert options[0].threshold > options[-1].threshold == pytest.approx(load_starter().threshold)
 
 
+@pytest.mark.parametrize("days", [1, 3, 4.5, 6, 7, 8, 10, 13, 14, 15, 20, 27, 35])
+def test_at_any_length_of_history_the_rate_is_the_one_that_fired_and_the_budget_is_kept(days):
+    history = [track.between(0, days * DAY) for track in TRACKS[:10]]
+    model = learn(4, tracks=history).model
+    if days < 4:
+        assert model.rates is None
+        return
+    fired, kept = (
+        sum(len(metrics.alerts(flags(each, track))[0]) for track in history) * 7 / days
+        for each in (Model(), model)
+    )
+    assert fired > 8 and fired / 1.5 < model.rates.unbudgeted < fired * 1.5
+    assert kept < 2 * 4
+
+
 def test_a_generous_budget_changes_nothing_and_a_young_kpi_waits():
     generous, young = learn(1000, tracks=HISTORY[:2]), learn(1, tracks=[TRACKS[0].between(0, 2 * DAY)])
     assert generous.model.default is None and "within the budget" in generous.reason

@@ -4,9 +4,13 @@ import shutil
 
 from numpy.testing import assert_array_equal
 
+from sidecar._engine.engine import Engine
+from sidecar._learning.auto.budget import alert_rates
+from sidecar._learning.model import Model
 from sidecar._retraining import archiving, material
 from sidecar._retraining.archiving import archive_labels
-from sidecar._retraining.material import gather
+from sidecar._retraining.material import gather, recent_sample
+from sidecar._starter import load_starter
 from tests.support.bursts import FALSE_ALARMS, NOW, ORDERS, STEP, STEPS, bursty, daily, span
 from tests.support.state import (
     PROMETHEUS,
@@ -57,6 +61,21 @@ def test_an_archive_joins_a_kpi_that_was_given_its_previous_name_late(folder, st
     folder.kpi(kpi("sales", step=STEP), PROMETHEUS).history.write(NOW, ["a"], noise(1, 1))
     sales = folder.kpi(kpi("sales", step=STEP, previous_names=["orders"]), PROMETHEUS)
     assert_array_equal(tracks_for(sales, FALSE_ALARMS).tracks[0].values[:2000], bursty()[0, :2000])
+
+
+def test_a_small_sample_gives_the_alert_rate_of_a_kpi_with_one_noisy_series(folder):
+    state, keys, values = folder.kpi(ORDERS, PROMETHEUS), keys_of(20), daily(20)
+    for number, column in enumerate(range(1000, STEPS, 310)):
+        values[7, column : column + 3] += 30 * 1.3**number
+    state.history.write(T0, keys, values)
+    engine = Engine(ORDERS.settings(), load_starter())
+    engine.add(keys)
+    state.alerts.record(keys, engine.advance(T0, values))
+    whole, sampled = (
+        alert_rates(recent_sample(state, points), [], ORDERS.settings(), Model(), load_starter()).unbudgeted
+        for points in (20 * STEPS, 3 * STEPS)
+    )
+    assert whole > 3 and whole / 1.5 < sampled < whole * 1.5
 
 
 def test_the_training_set_is_bounded_and_every_label_gets_a_series_first(folder, monkeypatch):

@@ -92,3 +92,11 @@ def test_a_habit_does_not_flag_but_is_asked_about_and_one_verdict_makes_it_an_in
     assert (
         replay(track, SETTINGS, model.classifier_for("a", load_starter()), spans).flag[0, starts[-9:]].all()
     )
+
+
+def test_labels_that_are_too_old_to_be_studied_are_still_not_asked_about():
+    track = past(with_spikes()[0])
+    first = ask([track], [], SETTINGS, load_starter(), Model(), 6)
+    spans = [Span("normal", each.start, each.end, id=str(each.start)) for each in first]
+    later = ask([track], spans, SETTINGS, load_starter(), Model(), 6, most_labels=1)
+    assert later and all(each.end < span.start or span.end < each.start for each in later for span in spans)

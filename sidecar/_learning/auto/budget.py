@@ -7,6 +7,7 @@ import numpy as np
 
 from sidecar._compiled import F64
 from sidecar._engine.decision.flags import Decider
+from sidecar._engine.marks import shapes_baseline
 from sidecar._engine.model.classifier import Classifier, Exemption, expit, logit
 from sidecar._engine.replay import join, row_pieces
 from sidecar._executor import Run
@@ -18,9 +19,9 @@ from sidecar._learning.model import AlertRates, BudgetOption, Model
 from sidecar._settings import DAY, WEEK, Settings
 from sidecar._track import Span, Track
 
-LOOKBACK = 4 * WEEK
+_LONGEST_WARM_UP, _WARM_UP_SHARE = WEEK, 0.25  # the start of a history, whose alerts are not counted
+LOOKBACK = 4 * WEEK + _LONGEST_WARM_UP
 _LEAST_HISTORY = 4 * DAY
-_LONGEST_WARM_UP, _COPIED = 2 * WEEK, 0.75  # the most, and the most of a history
 _RAISES = np.arange(0, 12, 0.05)  # of the threshold, in log-odds
 _HIGHEST = 14.0  # log-odds: a score near 1 has few digits left
 _OPTIONS = (1, 2, 5, 10, 20, 50)
@@ -28,10 +29,11 @@ _OPTIONS = (1, 2, 5, 10, 20, 50)
 
 @dataclass(frozen=True)
 class Recent:
-    """A fair sample of a KPI's `series`, which is read once."""
+    """The recent history of a sample of a KPI's `series`. The tracks can be read only once."""
 
     tracks: Iterable[Track]
     series: int
+    bias: float = 1.0  # how many times as often the sample alerts as the KPI's average series
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,14 @@ def alert_rates(
     return within_budget(model, [], recent, spans, unlimited, starter, Model(), map)[0].rates
 
 
+def warm_up_seconds(history: int) -> int:
+    """How much of the start of `history` seconds is left out of the count.
+
+    A new series flags more than it will once its daily pattern is known.
+    """
+    return min(_LONGEST_WARM_UP, int(_WARM_UP_SHARE * history))
+
+
 def _raised(classifier: Classifier, lift: float) -> Classifier:
     """The hold level stays, so that an alert that still fires lasts as long as it did."""
     return replace(classifier, threshold=float(expit(min(logit(classifier.threshold) + lift, _HIGHEST))))
@@ -115,10 +125,11 @@ def _curve(
     run: Run,
 ) -> F64 | None:
     """The whole KPI's alerts a week at each of the raises."""
+    marks = list(filter(shapes_baseline, spans))
     jobs = (
         _CountingJob(
             track.between(track.end - LOOKBACK, track.end),
-            [span for span in spans if span.covers(track.key)],
+            [span for span in marks if span.covers(track.key)],
             replace(settings, step=track.step),
             classifier_of(track.key),
         )
@@ -127,26 +138,16 @@ def _curve(
     )
     counts = list(run(_count, jobs))
     weeks = sum(seconds for _, seconds in counts) / WEEK
-    return np.sum([alerts for alerts, _ in counts], axis=0) * recent.series / weeks if weeks else None
-
-
-def _warmed_up(track: Track) -> Track:
-    """With a copy of its last weeks before it, in step with the days of the week.
-
-    A series that has just been met flags twice as often as it will once its habits are known. But an event
-    whose copy is remembered sets no record, so a copy of everything would count too few.
-    """
-    length = len(track.values) * track.step
-    whole = length - length % (WEEK if length >= WEEK else DAY)
-    stop, steps = whole // track.step, int(min(_LONGEST_WARM_UP, _COPIED * whole)) // track.step
-    order = np.r_[stop - steps : stop, : len(track.values)]
-    fleet = None if track.fleet is None else track.fleet[order]
-    return Track(track.key, track.start - steps * track.step, track.step, track.values[order], fleet)
+    return (
+        np.sum([alerts for alerts, _ in counts], axis=0) * recent.series / recent.bias / weeks
+        if weeks
+        else None
+    )
 
 
 def _count(job: _CountingJob) -> tuple[F64, int]:
     """One series' alerts at each of the raises, and the seconds in which they were counted."""
-    track, exemption = _warmed_up(job.track), job.classifier.exemption
+    track, exemption = job.track, job.classifier.exemption
     unexempt = replace(job.classifier, exemption=None)
     level, hold = logit(unexempt.threshold), logit(unexempt.hold)
     pieces, margins = [], []
@@ -156,16 +157,28 @@ def _count(job: _CountingJob) -> tuple[F64, int]:
             margin[exemption.holds(margin, rows.columns, rows.names)] = np.inf
         margins.append(margin)
         pieces.append(replace(rows, columns=rows.columns[:, :0].copy()))
-    rows, margin = join(pieces), np.concatenate(margins)
-    counted = np.ones(len(track.values), np.bool_)
-    counted[: len(track.values) - len(job.track.values)] = False
+    decider, margin = Decider(join(pieces), track, job.settings), np.concatenate(margins)
+    warm_up = warm_up_seconds(track.end - track.start) // track.step
+    counted = np.arange(len(track.values)) >= warm_up
     for span in excused_spans(track, job.spans, job.settings):
         counted[track.columns(span.start, span.end)] &= span.kind == "holiday"
-    decider, alerts = Decider(rows, track, job.settings), np.zeros(len(_RAISES))
-    levels = np.minimum(level + _RAISES, _HIGHEST)
-    # Two levels with no point between them give the same alerts.
-    below = np.searchsorted(np.sort(margin[margin >= level]), levels)
-    for first in np.flatnonzero(np.diff(below, prepend=-1)):
-        flags = decider.flags(margin, levels[first], hold)
-        alerts[first:] = np.count_nonzero(counted[metrics.alerts(flags)[0]])
-    return alerts, job.track.end - job.track.start
+
+    def alerts_at(step: int) -> int:
+        flags = decider.flags(margin, min(level + _RAISES[step], _HIGHEST), hold)
+        return int(np.count_nonzero(counted[metrics.alerts(flags)[0]]))
+
+    return _by_bisection(alerts_at, len(_RAISES)), (len(counted) - warm_up) * track.step
+
+
+def _by_bisection(count_at: Callable[[int], int], size: int) -> F64:
+    """A falling count at each of `size` steps. Between two steps with equal counts, none is evaluated."""
+    counts, ranges = np.empty(size), [(0, size - 1)]
+    counts[0], counts[-1] = count_at(0), count_at(size - 1)
+    while ranges:
+        low, high = ranges.pop()
+        if counts[low] == counts[high]:
+            counts[low:high] = counts[low]
+        elif (middle := (low + high) // 2) > low:
+            counts[middle] = count_at(middle)
+            ranges += (low, middle), (middle, high)
+    return counts
