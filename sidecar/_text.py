@@ -83,6 +83,13 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1 and not noun.endswith('s'))}"
 
 
+def listed(names: Iterable[str], most: int = 10) -> str:
+    """Each name once, with a count in place of those after the first `most`."""
+    distinct = list(dict.fromkeys(names))
+    rest = f" and {len(distinct) - most:,} more" * (len(distinct) > most)
+    return ", ".join(printable(name, 60) for name in distinct[:most]) + rest
+
+
 def csv_safe(text: str) -> str:
     """A cell that no spreadsheet takes for a formula."""
     return "'" + text if _FORMULA.match(text) else text

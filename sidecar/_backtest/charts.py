@@ -1,10 +1,11 @@
 """The report's charts, as inline SVG. Their size does not grow with a series' length."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 
 import msgspec
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sidecar._backtest.figures import Summary, moment
 from sidecar._backtest.run import Result
@@ -13,12 +14,14 @@ from sidecar._engine.scheduled import scheduled_spans
 from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Counts, Labels
 from sidecar._runs import runs
-from sidecar._settings import Preference, Settings
+from sidecar._settings import Period, Preference, Settings
+from sidecar._track import Track
 from sidecar._units import format_value
 
 _VALUE_HEIGHT, _SCORE_TOP, _SCORE_HEIGHT, _HEIGHT = 100, 124, 30, 156
 _FLAG_TOP, _FLAG_HEIGHT = 108, 9
-_VERDICTS = {ANOMALY: "true", NORMAL: "false", UNKNOWN: "unjudged"}
+_LANE = 18  # the height of one lane of pages
+_ALERT_CLASSES = {ANOMALY: "true", NORMAL: "false", UNKNOWN: "unjudged"}
 _THRESHOLDS = 1 / (1 + np.exp(np.linspace(-7, 4, 34)))
 _SIDE, _MARGIN = 260, 44
 
@@ -27,30 +30,90 @@ def timeline(result: Result, rows: slice, width: int, summary: Summary) -> str:
     """Values with the calendar and the labelled incidents behind them, then the alerts, then the scores."""
     times, values, labels = result.times[rows], result.values[rows], result.labels[rows]
     x = np.rint((times - times[0]) / max(times[-1] - times[0], 1) * width).astype(np.int64)
-    limit = np.finfo(np.float32).max
-    values = np.clip(values, -limit, limit)
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    heights = (values - low) / (high - low) if high > low else values * 0 + 0.5
+    heights, low, high = _heights(values)
     usual = max(3, 3 * np.median(np.diff(x))) if len(x) > 1 else 3
     level = _SCORE_TOP + round(_SCORE_HEIGHT * (1 - result.threshold))
     shapes = {
         **_calendar_bars(times, x, summary.settings),
         "incident": _bars(x, *runs(labels == ANOMALY), 0, _FLAG_TOP + _FLAG_HEIGHT),
-        "value": _envelope(x, 2 + _VALUE_HEIGHT * (1 - heights), usual),
+        "value": _envelope(x, heights, usual),
         "score": _envelope(x, _SCORE_TOP + _SCORE_HEIGHT * (1 - result.scores[rows]), usual),
         "level": f"M0 {level}H{width}",
         **_alert_bars(result, rows, x),
     }
-    paths = "".join(f'<path class="{name}" d="{path}"/>' for name, path in shapes.items() if path)
-    ends = [] if np.isnan(low) else [format_value(float(end), summary.unit) for end in (high, low)]
+    scale = _scale(low, high, summary.unit)
+    window = times[0], times[-1]
+    return _frame(
+        shapes, width, _HEIGHT, scale, window, summary.settings.timezone, "Values, alerts and scores"
+    )
+
+
+def page_timeline(
+    window: Period,
+    incidents: Sequence[Period],
+    lanes: Mapping[str, Sequence[int]],
+    zone: str,
+    track: Track | None = None,
+    unit: str = "",
+) -> str:
+    """Incidents as bands, with one series if it is given, and under it a lane of pages for each CSS class."""
+    width, top = (300, _FLAG_TOP) if track else (900, _LANE - _FLAG_HEIGHT)
+
+    def x(times: ArrayLike) -> I64:
+        shares = (np.asarray(times, np.float64) - window[0]) / max(window[1] - window[0], 1)
+        return np.rint(np.clip(shares, 0, 1) * width).astype(np.int64)
+
+    height, edges = top + _LANE * len(lanes), x(incidents).ravel()
+    firsts = np.arange(0, len(edges), 2)
+    shapes, scale = {"incident": _bars(edges, firsts, firsts + 2, 0, height)}, ""
+    if track:
+        values = np.where(np.isfinite(track.values), track.values, np.nan).astype(np.float64)
+        heights, low, high = _heights(values)
+        shapes["value"] = _envelope(
+            x(track.times), heights, max(3, 2 * width * track.step / (window[1] - window[0]))
+        )
+        scale = _scale(low, high, unit)
+    for number, (kind, times) in enumerate(lanes.items()):
+        rows = np.arange(len(times))
+        shapes[kind] = _bars(x(times), rows, rows + 1, top + number * _LANE, _LANE - 4)
+    return _frame(shapes, width, height, scale, window, zone, "Incidents and pages")
+
+
+def _heights(values: F64) -> tuple[F64, float, float]:
+    """Where each value is drawn, and the lowest and the highest value."""
+    limit = np.finfo(np.float32).max
+    values = np.clip(values, -limit, limit)
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    shares = (values - low) / (high - low) if high > low else values * 0 + 0.5
+    return 2 + _VALUE_HEIGHT * (1 - shares), float(low), float(high)
+
+
+def _scale(low: float, high: float, unit: str) -> str:
+    ends = [] if np.isnan(low) else [format_value(end, unit) for end in (high, low)]
     if len(set(ends)) == 1 and high > low:  # three digits do not tell them apart
         ends = [f"{high:.7g}", f"{low:.7g}"]
-    scale, zone = "".join(f"<span>{escape(end)}</span>" for end in ends), summary.settings.timezone
-    ticks = np.linspace(times[0], times[-1], 4 if width > 500 else 2)
+    return "".join(f"<span>{escape(end)}</span>" for end in ends)
+
+
+def _frame(
+    shapes: Mapping[str, str],
+    width: int,
+    height: int,
+    scale: str,
+    window: tuple[float, float],
+    zone: str,
+    name: str,
+) -> str:
+    """`shapes` has a path for each CSS class. The axes are HTML, so their text is not stretched."""
+    paths = "".join(f'<path class="{kind}" d="{path}"/>' for kind, path in shapes.items() if path)
+    ticks = "".join(
+        f"<span>{moment(tick, zone)}</span>" for tick in np.linspace(*window, 4 if width > 500 else 2)
+    )
+    axis = f'<div class="y">{scale}</div>' if scale else ""
     return (
-        f'<div class="chart"><div class="y">{scale}</div><svg viewBox="-2 0 {width + 4} {_HEIGHT}" '
-        f'preserveAspectRatio="none" role="img" aria-label="Values, labels, alerts and scores">{paths}</svg>'
-        f'<div class="x">{"".join(f"<span>{moment(tick, zone)}</span>" for tick in ticks)}</div></div>'
+        f'<div class="chart{" bare" * (not scale)}">{axis}<svg viewBox="-2 0 {width + 4} {height}" '
+        f'height="{height}" preserveAspectRatio="none" role="img" aria-label="{name}">{paths}</svg>'
+        f'<div class="x">{ticks}</div></div>'
     )
 
 
@@ -66,11 +129,11 @@ def _calendar_bars(times: F64, x: I64, settings: Settings) -> dict[str, str]:
 def _alert_bars(result: Result, rows: slice, x: I64) -> dict[str, str]:
     """Alerts are judged whole, also where the chart shows only a part."""
     starts, ends = metrics.alerts(result.flags)
-    verdicts = metrics.judge(result.labels, starts, ends)
+    judged = metrics.judge(result.labels, starts, ends)
     starts, ends = (np.clip(edge - (rows.start or 0), 0, len(x)) for edge in (starts, ends))
     bars = {}
-    for verdict, name in _VERDICTS.items():
-        chosen: Mask = (verdicts == verdict) & (ends > starts)
+    for label, name in _ALERT_CLASSES.items():
+        chosen: Mask = (judged == label) & (ends > starts)
         bars[name] = _bars(x, starts[chosen], ends[chosen], _FLAG_TOP, _FLAG_HEIGHT)
     return bars
 

@@ -1,20 +1,19 @@
 """A backtest's dataset from a configured KPI: the sidecar's own history, or else Prometheus's."""
 
 import time
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from contextlib import closing
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from sidecar._backtest.fetching import fetch_tracks, with_fleets
 from sidecar._backtest.grid import Grid
-from sidecar._backtest.series import MAX_POINTS, Dataset, InputSeries, OnShare, file_names
+from sidecar._backtest.series import Dataset, InputSeries, OnShare, file_names
 from sidecar._compiled import F32, F64
 from sidecar._config import Config, KpiConfig, PrometheusConfig
-from sidecar._engine.features.fleet import with_fleet
 from sidecar._errors import SidecarError
 from sidecar._labels.book import LabelBook
 from sidecar._labels.store import LabelStore
@@ -22,7 +21,6 @@ from sidecar._learning.papers.face_value import Placed
 from sidecar._learning.truth import point_labels
 from sidecar._retraining.material import labelled_history
 from sidecar._settings import HISTORY
-from sidecar._sources.base import Batch, pieces
 from sidecar._sources.prometheus import PrometheusSource
 from sidecar._sources.series import series_labels
 from sidecar._state.files import StateError
@@ -37,7 +35,8 @@ def read_history(config: Config, kpi: KpiConfig, fraction: float, on_share: OnSh
     except StateError as error:
         notes.append(f"read from Prometheus, as the state folder cannot serve ({error})")
         tracks = _fetch(config.prometheus, kpi, on_share)
-        spans = _labels(config, kpi, [track.key for track in tracks], notes)
+        with label_snapshot(config, notes) as book:
+            spans = book.spans(kpi.name, [track.key for track in tracks])
     dataset = from_tracks(kpi, tracks, spans, fraction)
     return replace(dataset, notes=[(kpi.name, note) for note in notes] + dataset.notes)
 
@@ -97,47 +96,26 @@ def _as_written(values: F32) -> F64:
 
 def _fetch(server: PrometheusConfig, kpi: KpiConfig, on_share: OnShare) -> list[Track]:
     end = int(time.time() - kpi.delay) // kpi.step * kpi.step
-    parts: dict[str, list[tuple[Batch, int]]] = defaultdict(list)
-    points = 0
     with closing(PrometheusSource(server)) as source:
-        start = source.oldest(kpi, end - HISTORY, end)
-        if start is None:
-            return []
-        for batch in pieces(source, kpi, start, end):
-            for row, key in enumerate(batch.keys):
-                parts[key].append((batch, row))
-            points += batch.values.size
-            if points > MAX_POINTS or len(parts) > kpi.max_series:
-                raise SidecarError(
-                    f"KPI {kpi.name} has more than {MAX_POINTS:,} points or {kpi.max_series:,} series "
-                    "(max_series); narrow its query, or give it a longer step"
-                )
-            on_share((batch.start - start) / max(end - start, 1))
-    groups: dict[tuple[str, ...], list[Track]] = defaultdict(list)
-    for key, each in parts.items():
-        group = tuple(series_labels(key).get(name, "") for name in kpi.fleet.group_by)
-        groups[group].append(_joined(key, kpi.step, each))
-    return [track for tracks in groups.values() for track in with_fleet(tracks, kpi.settings())]
+        start = source.oldest(kpi, (end - HISTORY) // kpi.step * kpi.step, end)
+        return [] if start is None else with_fleets(kpi, fetch_tracks(source, kpi, start, end, on_share))[0]
 
 
-def _joined(key: str, step: int, parts: Sequence[tuple[Batch, int]]) -> Track:
-    """From the series' first point to the end of the last piece that it is in."""
-    start, last = parts[0][0].start, parts[-1][0]
-    values = np.full((last.start - start) // step + last.values.shape[1], np.nan, np.float32)
-    for batch, row in parts:
-        values[(batch.start - start) // step :][: batch.values.shape[1]] = batch.values[row]
-    first = int(np.isnan(values).argmin())
-    return Track(key, start + first * step, step, values[first:])
-
-
-def _labels(config: Config, kpi: KpiConfig, keys: list[str], notes: list[str]) -> list[Span]:
-    """From Grafana and from any local store, which is left as it is."""
+@contextmanager
+def label_snapshot(config: Config, notes: list[str]) -> Iterator[LabelBook]:
+    """The labels of the state folder, if there is one, and of Grafana. Neither is written to."""
     with TemporaryDirectory() as scratch:
         if (config.state_dir / LABELS_FILE).exists():
             with closing(LabelStore(config.state_dir)) as store:
                 store.backup(Path(scratch, LABELS_FILE))
         with closing(LabelStore(Path(scratch))) as store, closing(LabelBook(store, config)) as book:
+            # A sync would send Grafana the changes that wait for it. That is the service's job.
+            kept = list(store.kept().values())
+            store.update(
+                [replace(label, origin="local") for label in kept if label.origin == "pending"],
+                [label.id for label in kept if label.origin == "withdrawn"],
+            )
             book.sync()
             if book.status.up is False:
                 notes.append(f"Grafana's annotations are left out: {book.status.error}")
-            return book.spans(kpi.name, keys)
+            yield book

@@ -12,6 +12,7 @@ from sidecar._cli.backtest import backtest
 from sidecar._cli.backup import backup, restore
 from sidecar._cli.check import check
 from sidecar._cli.demo import demo
+from sidecar._cli.evaluate import evaluate
 from sidecar._cli.events import event
 from sidecar._cli.init import init
 from sidecar._cli.investigate import investigate
@@ -36,6 +37,7 @@ _COMMANDS: dict[str, list[tuple[Callable[..., None] | typer.Typer, str, str]]] =
     "Try on the past": [
         (preview, "Show what a query would have flagged.", "preview 'sum(rate(orders_total[3m]))'"),
         (backtest, "Train and replay on CSV files or a KPI's history.", "backtest --kpi orders"),
+        (evaluate, "Compare its pages with your rules' pages.", "evaluate --rules rules.yml"),
     ],
     "During an incident": [
         (investigate, "Rank the services that moved, likeliest origin first.", "investigate --start now-20m"),

@@ -74,13 +74,20 @@ def read_table(text: str, file: str, notes: list[str]) -> Table:
 
 def named_rows(text: str, file: str, required: Sequence[str]) -> tuple[Row, Iterator[Row]]:
     """The header that has the `required` names, made `plain`, and the rows of text under it."""
-    text, heads = _heads(text)
-    for separator, head in heads.items():
-        for line, cells in head:
-            if set(names := [plain(cell) for cell in cells]).issuperset(required):
-                below = "\n" * line + "".join(text.split("\n", line)[line:])
-                return (line, names), _rows(below, separator, file, verbatim=True)
+    for separator, (line, cells) in headers(text):
+        if set(names := [plain(cell) for cell in cells]).issuperset(required):
+            return (line, names), rows_under(text, separator, line, file)
     raise CsvError(f"{file}: found no header; the first line needs the columns {', '.join(required)}")
+
+
+def headers(text: str) -> Iterator[tuple[str, Row]]:
+    """Each row that may be the header, with the separator that splits it so."""
+    return ((separator, row) for separator, head in _heads(text)[1].items() for row in head)
+
+
+def rows_under(text: str, separator: str, line: int, file: str) -> Iterator[Row]:
+    """The rows after a header's line, with their cells as they were written."""
+    return _rows("\n" * line + "".join(text.split("\n", line)[line:]), separator, file, verbatim=True)
 
 
 def _heads(text: str) -> tuple[str, dict[str, list[Row]]]:
