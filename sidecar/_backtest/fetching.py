@@ -93,12 +93,17 @@ def _joined(kpi: KpiConfig, key: str, parts: Sequence[tuple[int, F32]], end: int
     return Track(key, start, kpi.step, values).between(first, last + remembered)
 
 
+def fleet_of(kpi: KpiConfig, key: str) -> str:
+    """The name of a series' fleet, as the service stores it."""
+    labels, names = series_labels(key), kpi.fleet.group_by
+    return series_key({name: labels.get(name, "") for name in names}) if names else ""
+
+
 def with_fleets(kpi: KpiConfig, tracks: Sequence[Track]) -> tuple[list[Track], list[FleetEvent]]:
     """Run the fleet test on each of the KPI's fleets, and give every track its fleet's context."""
     fleets = defaultdict(list)
     for track in tracks:
-        labels = series_labels(track.key)
-        fleets[series_key({name: labels.get(name, "") for name in kpi.fleet.group_by})].append(track)
+        fleets[fleet_of(kpi, track.key)].append(track)
     filled, events = [], []
     for group, members in fleets.items():
         if kpi.fleet.enabled and len(members) >= kpi.fleet.min_series:

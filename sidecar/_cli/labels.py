@@ -2,9 +2,8 @@
 
 import getpass
 import os
-import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from itertools import islice
 from pathlib import Path
@@ -12,11 +11,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from sidecar._cli.incident_list import EndColumn, ListZone, ServiceColumn, StartColumn, read_bytes, zone_of
 from sidecar._cli.options import ConfigFile, StateDir, load_config
 from sidecar._errors import SidecarError
 from sidecar._text import counted, printable
 
 if TYPE_CHECKING:
+    from sidecar._backtest.incident_list import ListedIncident
     from sidecar._labels.book import LabelBook
     from sidecar._labels.label import Label
 
@@ -178,23 +179,81 @@ def import_labels(
     config: ConfigFile,
     encoding: Annotated[str | None, typer.Option(help="The file's code page, if it is not Unicode.")] = None,
     state_dir: StateDir = None,
+    start_column: StartColumn = None,
+    end_column: EndColumn = None,
+    service_column: ServiceColumn = None,
+    timezone: ListZone = None,
 ) -> None:
-    """Add the labels of a CSV file, all or none. Those that exist already are skipped."""
+    """Add the labels of a CSV file, or label the series that stood out in a list of past incidents.
+
+    A file of labels has the columns kpi, kind and start. A list of incidents has start, end and service.
+    Labels that exist already are skipped.
+    """
+    from sidecar._backtest.incident_list import ColumnNames, is_incident_list, read_incidents
     from sidecar._labels.table import MAX_BYTES, read_csv
 
-    if str(file) == "-":
-        data = sys.stdin.buffer.read(MAX_BYTES + 1)
-    else:
-        with _explained("read", file), file.open("rb") as source:
-            data = source.read(MAX_BYTES + 1)
+    data, name = read_bytes(file, MAX_BYTES), printable(str(file), 1000)
+    columns = ColumnNames(start_column, end_column, service_column)
     with _book(config, state_dir) as book:
-        labels = read_csv(data, printable(str(file), 1000), book.timezone, encoding)
+        zone = zone_of(book.config, timezone)
+        if any(columns) or (len(data) <= MAX_BYTES and is_incident_list(data, name, encoding)):
+            labels = _label_incidents(book, *read_incidents(data, name, columns, zone, encoding), name)
+        else:
+            labels = read_csv(data, name, (lambda _: zone) if timezone else book.timezone, encoding)
+            _keep_points(book, labels)
         book.sync()
         added = book.add_all(labels)
         _current(book, None)
         _warn_of_unmatched(book, added)
         typer.echo(f"Imported {counted(len(added), 'label')}; {len(labels) - len(added)} existed already.")
         _tell_of_pending(book)
+
+
+def _label_incidents(
+    book: "LabelBook", incidents: list["ListedIncident"], notes: list[str], name: str
+) -> list["Label"]:
+    from sidecar._backtest.importing.labelling import label_incidents
+    from sidecar._backtest.terminal import progress_bars
+    from sidecar._labels.table import iso
+
+    with progress_bars() as progress:
+        task = progress.add_task("Looking for the series that stood out", total=1)
+        found = label_incidents(
+            book.config, incidents, _user(), lambda share: progress.update(task, completed=share)
+        )
+    if found.faults and not found.labels:
+        raise found.faults[0]
+    _warn([*notes, *map(str, found.faults)])
+    for incident, reason in found.untaught:
+        row = f"{printable(incident.service, 60) or 'any service'} at {iso(incident.start)}"
+        typer.echo(f"{name}:{incident.line}: {row} taught nothing: {printable(reason, 400)}.")
+    taught = len(incidents) - len(found.untaught)
+    typer.echo(f"Found series that stood out in {taught:,} of {counted(len(incidents), 'incident')}.")
+    return found.labels
+
+
+def _keep_points(book: "LabelBook", labels: list["Label"]) -> None:
+    from sidecar._backtest.importing.labelling import keep_points
+    from sidecar._labels.table import iso
+
+    found = keep_points(book.config, labels)
+    warnings = [
+        f"the {label.kind} label of {','.join(label.kpis)} at {iso(label.start)} will teach nothing, because "
+        "neither Prometheus nor the sidecar still has points from that time"
+        for label in found.without_points[:_MOST_WARNINGS]
+    ]
+    if (more := len(found.without_points) - _MOST_WARNINGS) > 0:
+        warnings.append(f"the same holds for {counted(more, 'more label')}")
+    again = "import the file again to fetch them"
+    warnings += [f"the points of older labels could not be read ({each}); {again}" for each in found.faults]
+    if found.skipped:
+        warnings.append(f"the points of the {found.skipped:,} oldest labels were not looked for; {again}")
+    _warn(warnings)
+
+
+def _warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        typer.echo(f"warning: {printable(warning, 1000)}", err=True)
 
 
 @app.command("export")
@@ -212,9 +271,11 @@ def export_labels(
     if file is None or str(file) == "-":
         typer.echo(write_csv(labels).encode(), nl=False)
         return
-    with _explained("write", file):
-        # Without the mark, Excel assumes a code page.
+    try:
+        # Without the byte-order mark, Excel assumes a code page.
         file.write_text(write_csv(labels), encoding="utf-8-sig")
+    except OSError as error:
+        raise SidecarError(f"cannot write {file} ({error.strerror}); check the path") from error
     typer.echo(f"Wrote {counted(len(labels), 'label')} to {file}.")
 
 
@@ -234,13 +295,4 @@ def _tell_of_deleted(book: "LabelBook") -> None:
 def _warn_of_unmatched(book: "LabelBook", labels: list["Label"]) -> None:
     from sidecar._labels.unmatched import unmatched
 
-    for warning in islice(unmatched(book.config, labels), _MOST_WARNINGS):
-        typer.echo(f"warning: {warning}", err=True)
-
-
-@contextmanager
-def _explained(verb: str, file: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise SidecarError(f"cannot {verb} {file} ({error.strerror}); check the path") from error
+    _warn(islice(unmatched(book.config, labels), _MOST_WARNINGS))

@@ -143,7 +143,7 @@ def test_an_incident_needs_a_page_about_its_own_service_and_time(evaluate):
     summed = {"alert": "Summed", "expr": 'sum(latency{service="search"}) > 0.3'}
     result = evaluate(*LISTED, rules=[always, summed, SLOW | {"labels": {"severity": "info"}}])
     assert figures(result) == (2, 1, 3) and figures(result, "rules") == (1, 1, 3)
-    assert "are missed: billing" in result.out and "outside the period, and are left out: 1" in result.out
+    assert "are missed: billing" in result.out and "outside the period, which are left out: 1" in result.out
 
 
 def test_rules_may_be_read_from_alerts_or_need_a_recording_that_the_server_lacks(evaluate):

@@ -80,7 +80,7 @@ def _compare(request: Request, source: PrometheusSource, progress: Progress) -> 
             replays[key] = replayer.replay(config, task(f"Replaying {_TITLES[key].lower()}"))
     incidents = [each for each in request.incidents if period[0] <= each.start <= period[1]]
     if outside := len(request.incidents) - len(incidents):
-        notes.append(f"Listed incidents that began outside the period, and are left out: {outside:,}.")
+        notes.append(f"Listed incidents outside the period, which are left out: {outside:,}.")
     if unwatched := [each.service for each in incidents if not each.concerns(replays["config"].values)]:
         notes.append(
             "No series has these services as a label value, so their incidents are missed: "
@@ -100,7 +100,7 @@ def _period(request: Request, history: History, notes: list[str]) -> Period:
     if last <= max(start, first):
         raise SidecarError(
             f"the KPIs have no history in that period, and their last point is from "
-            f"{moment(last, request.zone)}; give a longer --since, or try the queries with `kpi-sidecar check`"
+            f"{moment(last, request.zone)}; give a longer --since, or try the queries with `check`"
         )
     if first > start - WEEK:
         notes.append(
@@ -110,7 +110,7 @@ def _period(request: Request, history: History, notes: list[str]) -> Period:
     if last < end - HOUR:
         notes.append(f"The period ends at {moment(last, request.zone)}, because no KPI has a later point.")
     if history.gaps:
-        notes.append(f"Gaps in Prometheus's own scraping, in which nothing is scored: {len(history.gaps):,}.")
+        notes.append(f"Gaps in Prometheus's scraping, in which nothing is scored: {len(history.gaps):,}.")
     return max(start, first), last
 
 
