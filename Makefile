@@ -4,7 +4,8 @@ BIN := .venv/bin
 CLUSTER := .venv/cluster
 
 # The servers, the browser and the unit checker that the tests run for real.
-TEST_PACKAGES := prometheus prometheus-alertmanager prometheus-node-exporter victoria-metrics chromium systemd
+TEST_PACKAGES := prometheus prometheus-alertmanager prometheus-node-exporter victoria-metrics chromium systemd \
+	redis-server prometheus-redis-exporter postgresql prometheus-postgres-exporter prometheus-blackbox-exporter
 
 # The tests run side by side, so a thread pool in each would only fight for the same cores.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_NUM_THREADS=1

@@ -1,7 +1,7 @@
-"""Tries a configuration, and changes nothing."""
+"""Tries a configuration against its servers, and changes nothing."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import closing, suppress
 from datetime import datetime
 from difflib import get_close_matches
@@ -12,6 +12,7 @@ import numpy as np
 
 from sidecar._check.churn import churn
 from sidecar._check.counters import doubts
+from sidecar._check.groups import Labels, grouping_warnings, unknown_services
 from sidecar._check.missing import missing_labels
 from sidecar._config import Config, KpiConfig, PrometheusConfig
 from sidecar._config.secrets import SecretError, read_secret, secret_files, shown_path
@@ -28,7 +29,7 @@ from sidecar._sources.prometheus import PrometheusSource
 from sidecar._sources.series import series_labels
 from sidecar._state.files import StateError
 from sidecar._state.folder import StateFolder, is_stamped
-from sidecar._text import printable, quoted
+from sidecar._text import counted, printable, quoted
 from sidecar._units import UNITS, format_duration
 
 Level = Literal["ok", "warning", "error"]
@@ -50,7 +51,13 @@ def findings(config: Config, offline: bool) -> Iterator[Finding]:
             "warning", "there are no KPIs; add some under `kpis`, or check the `kpi_files` patterns"
         )
     yield from _secrets(config, "warning" if offline else "error")
+    if config.incidents.dependencies and not config.incidents.group_by:
+        yield Finding(
+            "warning", "incidents.dependencies has no effect without groups; add incidents.group_by"
+        )
     for kpi in config.kpis:
+        if offline:
+            yield _about(kpi, _treatment(kpi), "ok")
         yield from _unit(kpi)
         yield from (_about(kpi, doubt) for doubt in doubts(kpi.query) if offline)
     for kpi in {(kpi.holidays, kpi.maintenance, kpi.timezone): kpi for kpi in config.kpis}.values():
@@ -59,12 +66,16 @@ def findings(config: Config, offline: bool) -> Iterator[Finding]:
         keys_of: dict[str, list[str]] = {}
         with closing(PrometheusSource(config.prometheus)) as source:
             yield from _queries(config, source, keys_of)
-        yield from _incidents(config, keys_of)
+            yield from _incidents(config, source, keys_of)
         yield from _labels(config, keys_of)
 
 
 def _about(kpi: KpiConfig, message: str, level: Level = "warning") -> Finding:
     return Finding(level, f"KPI {kpi.name}: {message}")
+
+
+def _treatment(kpi: KpiConfig) -> str:
+    return f"role {kpi.role}" + ", in shadow, so it pages nobody" * kpi.shadow
 
 
 def _unit(kpi: KpiConfig) -> Iterator[Finding]:
@@ -74,7 +85,7 @@ def _unit(kpi: KpiConfig) -> Iterator[Finding]:
 
 
 def _calendar(kpi: KpiConfig) -> Iterator[Finding]:
-    """What it comes to in the next year."""
+    """When the KPI's holidays and maintenance windows fall in the next year."""
     now = int(time.time())
     spans = scheduled_spans(kpi.settings(), now, now + _YEAR)
     for kind, key in (("holiday", "holidays"), ("maintenance", "maintenance")):
@@ -91,7 +102,7 @@ def _calendar(kpi: KpiConfig) -> Iterator[Finding]:
 
 
 def _secrets(config: Config, level: Level) -> Iterator[Finding]:
-    """Offline they are only warned of, as they may be mounted only where the service runs."""
+    """Offline, an unreadable secret is only a warning: it may be mounted only where the service runs."""
     for key, path in secret_files(config):
         try:
             if ".tls." in key:
@@ -121,7 +132,8 @@ def _queries(config: Config, source: Source, keys_of: dict[str, list[str]]) -> I
         if kpi is not probe:
             keys_of[kpi.name] = batch.keys
             yield from _result(kpi, batch)
-            yield from (_about(kpi, warning) for warning in query_warnings(config.prometheus, kpi))
+            warnings = query_warnings(config.prometheus, kpi, config.keep_labels)
+            yield from (_about(kpi, warning) for warning in warnings)
             yield from _churn(kpi, source)
     if abs(offset := source.clock_offset() or 0) > _TOLERATED_SKEW:
         side = "ahead of" if offset > 0 else "behind"
@@ -149,13 +161,23 @@ def _result(kpi: KpiConfig, batch: Batch) -> Iterator[Finding]:
     for name in kpi.fleet.group_by:
         if count and not any(name in series_labels(key) for key in batch.keys):
             warnings.append(f"no series has the label {quoted(name)}; correct fleet.group_by")
-    if count:
-        yield _about(kpi, f"{count} series", "ok")
+    if count and (outside := _outside_bounds(kpi, batch)):
+        warnings.append(
+            f"{outside} series now outside `bounds` will flag; mend the fault, or move the bounds"
+        )
+    yield _about(kpi, f"{count} series, " * bool(count) + _treatment(kpi), "ok")
     yield from (_about(kpi, warning) for warning in warnings)
 
 
-def query_warnings(server: PrometheusConfig, kpi: KpiConfig) -> list[str]:
-    """What is probably not meant, by the metrics' types and labels. It never raises."""
+def _outside_bounds(kpi: KpiConfig, batch: Batch) -> int:
+    low = -np.inf if kpi.bounds.min is None else kpi.bounds.min
+    high = np.inf if kpi.bounds.max is None else kpi.bounds.max
+    latest = batch.values[:, -1]
+    return int((np.isfinite(latest) & ((latest < np.float32(low)) | (latest > np.float32(high)))).sum())
+
+
+def query_warnings(server: PrometheusConfig, kpi: KpiConfig, keep_labels: Collection[str] = ()) -> list[str]:
+    """Probable mistakes in the query, judged by its metrics' types and labels. It never raises."""
     warnings = []
     headers = {name.lower(): value for name, value in (*server.headers.items(), *kpi.headers.items())}
     with (
@@ -163,7 +185,7 @@ def query_warnings(server: PrometheusConfig, kpi: KpiConfig) -> list[str]:
         closing(PrometheusSource(server.model_copy(update={"headers": headers}))) as source,
     ):
         warnings += doubts(kpi.query, source)
-        warnings += missing_labels(kpi.query, source)
+        warnings += missing_labels(kpi.query, source, keep_labels)
     return warnings
 
 
@@ -182,17 +204,39 @@ def _churn(kpi: KpiConfig, source: Source) -> Iterator[Finding]:
             yield _about(kpi, f"{fact}, and are replaced before they can be scored; {cure}")
 
 
-def _incidents(config: Config, keys_of: dict[str, list[str]]) -> Iterator[Finding]:
-    group_by = config.incidents.group_by
-    names = {
-        frozenset((*series_labels(key), *kpi.labels))
+def _incidents(config: Config, source: Source, keys_of: dict[str, list[str]]) -> Iterator[Finding]:
+    series_of: dict[str, list[Labels]] = {
+        kpi.name: [series_labels(key) | kpi.labels for key in keys_of.get(kpi.name, ())]
         for kpi in config.kpis
-        for key in keys_of.get(kpi.name, ())
     }
-    if names and group_by and not any(each.issuperset(item) for each in names for item in group_by):
-        theirs = printable(", ".join(sorted(set().union(*names) - {"__name__"})))
-        cure = f"name some of their labels: {theirs or 'they have none'}"
-        yield Finding("warning", f"incidents.group_by fits no series, so each KPI is its own group; {cure}")
+    warnings = list(grouping_warnings(config, series_of))
+    if dependencies := config.incidents.dependencies:
+        names = [name for caller, callees in dependencies.calls.items() for name in (caller, *callees)]
+        warnings += unknown_services(config, series_of, "calls", names)
+        if dependencies.query:
+            finding, names = _call_graph(source, dependencies.query)
+            yield finding
+            warnings += unknown_services(config, series_of, "query", names)
+    yield from (Finding("warning", warning) for warning in warnings)
+
+
+def _call_graph(source: Source, query: str) -> tuple[Finding, list[str]]:
+    """How the dependencies' query fares, and the services that it names."""
+    key = "incidents.dependencies.query"
+    try:
+        series = [series_labels(each) for each in _latest(source, KpiConfig(name=key, query=query)).keys]
+    except SourceError as error:
+        return Finding("error", str(error).removeprefix("KPI ")), []
+    calls = {(each["client"], each["server"]) for each in series if each.keys() >= {"client", "server"}}
+    if calls:
+        return Finding("ok", f"{key}: {counted(len(calls), 'call')}"), [
+            name for call in calls for name in call
+        ]
+    if series:
+        fault = "no series has both the labels client and server; make them with label_replace()"
+    else:
+        fault = "the query gave no series; check its metric and labels"
+    return Finding("warning", f"{key}: {fault}"), []
 
 
 def _labels(config: Config, keys_of: dict[str, list[str]]) -> Iterator[Finding]:

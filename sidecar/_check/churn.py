@@ -24,7 +24,10 @@ class Churn(NamedTuple):
 
 
 def churn(kpi: KpiConfig, source: Source) -> Churn | None:
-    """None unless as many series as report now came and went in the last hours. Raises SourceError."""
+    """None unless at least as many series came and went in the last hours as report now.
+
+    Raises SourceError.
+    """
     step = min(HOUR, _WARM_UP_POINTS * kpi.step) // _LOOKS
     end = int(time.time()) // step * step
     batch = source.fetch(kpi.model_copy(update={"step": step}), end - _WINDOW * _LOOKS * step, end)

@@ -1,14 +1,19 @@
-"""Counters that a query reads as gauges, and the reverse."""
+"""Finds counters that a query reads as gauges, and gauges that it reads as counters."""
 
 import re
 from contextlib import suppress
 from typing import Literal
 
-from sidecar._check.promql import LABEL_NAME, Selector, matcher, selectors
+from sidecar._promql.parser import parse
+from sidecar._promql.tree import LABEL_NAME, Matcher, Selector, walk
 from sidecar._sources.base import SourceError
 from sidecar._sources.prometheus import PrometheusSource
+from sidecar._text import printable
 
 _Type = Literal["counter", "gauge"]
+
+# Micrometer's timer of requests in flight is declared as a summary, but all of its parts rise and fall.
+IN_FLIGHT_TIMER = re.compile(r".+[_.]active[_.](milli)?seconds_(count|sum|bucket)")
 
 _OWN_METRIC = re.compile(r"kpi_((anomaly|fleet|incident|sidecar)_\w+|value|expected(_lower|_upper)?)")
 # A count of seconds or bytes is a histogram's. Any other `_count` is as often a gauge.
@@ -22,30 +27,35 @@ _FIT_FOR_COUNTERS = re.compile(
 )
 _SAMPLED_SERIES = 5
 _ENOUGH_CHANGES = 5
-_RESTARTS = 0.1  # the most of a counter's changes that are falls; and how low it then goes, beside its top
+# A counter falls only when it restarts: in at most this share of its changes, and to this share of its peak.
+_RESTARTS = 0.1
 
 
 def doubts(query: str, source: PrometheusSource | None = None) -> list[str]:
-    """With no `source`, only the metrics' names can tell."""
-    found = []
-    for selector in dict.fromkeys(selectors(query)):
-        metric = selector.metric
+    """Warnings, each with its cure. Without a `source`, only the metrics' names are judged."""
+    tree, found = parse(query), []
+    for node, functions in dict.fromkeys(walk(tree) if tree else ()):
+        if not isinstance(node, Selector) or not node.metric:
+            continue
+        metric, selector = node.metric, Selector(node.metric, node.matchers)
         if _OWN_METRIC.fullmatch(metric):
             found.append(f"{metric} is the sidecar's own output, so it would score itself; query the source")
-        elif not any(map(_FIT_FOR_COUNTERS.fullmatch, selector.functions)):
+        elif not any(map(_FIT_FOR_COUNTERS.fullmatch, functions)):
             if evidence := _why_a_counter(selector, source):
-                found.append(f"{metric} {evidence}; use rate({metric}[5m])")
-        elif source and _RATE.fullmatch(selector.functions[-1]) and _falls_like_a_gauge(selector, source):
+                found.append(f"{metric} {evidence}; use rate({Selector(metric, window='5m')})")
+        elif source and _RATE.fullmatch(functions[-1]) and _falls_like_a_gauge(selector, source):
             cure = "use it as it is, or take deriv() of it"
             found.append(
                 f"{metric} rises and falls like a gauge, and rate() takes each fall for a restart; {cure}"
             )
-    return list(dict.fromkeys(found))
+    return [printable(doubt, 1000) for doubt in dict.fromkeys(found)]
 
 
 def _why_a_counter(selector: Selector, source: PrometheusSource | None) -> str:
+    if IN_FLIGHT_TIMER.fullmatch(selector.metric):
+        return ""
     declared = source and _declared(selector.metric, source)
-    if declared == "gauge" or (observed := source and _observed(selector, source)) == "gauge":
+    if declared == "gauge" or (observed := source and observed_type(selector, source)) == "gauge":
         return ""
     if declared:
         return "is a counter by the server's metadata, so it only grows"
@@ -56,10 +66,12 @@ def _why_a_counter(selector: Selector, source: PrometheusSource | None) -> str:
 
 def _falls_like_a_gauge(selector: Selector, source: PrometheusSource) -> bool:
     """A counter that often restarts also falls often, so anything that speaks for one is believed."""
+    if IN_FLIGHT_TIMER.fullmatch(selector.metric):
+        return True
     declared = _declared(selector.metric, source)
     if declared == "counter" or (not declared and _SUFFIX.search(selector.metric)):
         return False
-    return _observed(selector, source) == "gauge"
+    return observed_type(selector, source) == "gauge"
 
 
 def _declared(metric: str, source: PrometheusSource) -> _Type | None:
@@ -74,15 +86,13 @@ def _declared(metric: str, source: PrometheusSource) -> _Type | None:
     )
 
 
-def _observed(selector: Selector, source: PrometheusSource) -> _Type | None:
-    """By a day of a few series. None if they have hardly changed."""
+def observed_type(selector: Selector, source: PrometheusSource) -> _Type | None:
+    """The type that a day of a few of the series suggests, or None if they have hardly changed."""
     changes = falls = 0.0
     with suppress(SourceError):
         for labels, _ in source.instant(f"topk({_SAMPLED_SERIES}, {selector})"):
             names = filter(LABEL_NAME.fullmatch, labels.keys() - {"__name__"})
-            day = (
-                f"{Selector(selector.metric, tuple(matcher(name, '=', labels[name]) for name in names))}[1d]"
-            )
+            day = Selector(selector.metric, tuple(Matcher(name, "=", labels[name]) for name in names), "1d")
             changed, fell, low, high = (
                 sum(value for _, value in source.instant(f"{function}({day})"))
                 for function in ("changes", "resets", "min_over_time", "max_over_time")

@@ -49,8 +49,8 @@ NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")
 _PROMQL_STRING = r""""(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+'|`[^`]*+`"""
 MAX_QUERY = 65_536
 MAX_LABELS = 32
-_LABEL_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]{0,99}")
-_RESERVED_LABELS = ("kpi", "job", "instance", "le", "quantile")
+LABEL_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]{0,99}")
+RESERVED_LABELS = ("kpi", "job", "instance", "le", "quantile")
 _TENANT_HEADERS = ("x-scope-orgid", "thanos-tenant", "accountid", "projectid")
 QUERY_TOKEN = re.compile(rf"{_PROMQL_STRING}|#.*|[\w:.]+|\S")
 
@@ -79,6 +79,10 @@ def _tokens(query: str) -> list[str]:
     return [token for token in QUERY_TOKEN.findall(query) if not token.startswith("#")]
 
 
+def query_role(query: str) -> Role:
+    return inferred_role(_tokens(query[:MAX_QUERY]))
+
+
 def _texts(noun: str, reserved: tuple[str, ...] = ()) -> BeforeValidator:
     """Validates a mapping whose keys become the names of Prometheus labels."""
 
@@ -89,7 +93,7 @@ def _texts(noun: str, reserved: tuple[str, ...] = ()) -> BeforeValidator:
             raise ValueError(f"there are more than {MAX_LABELS} {noun}s; remove some")
         one = f"{'an' if noun[0] == 'a' else 'a'} {noun}"
         for name, value in raw.items():
-            if not _LABEL_NAME.fullmatch(name):
+            if not LABEL_NAME.fullmatch(name):
                 cure = "write `name: value`, with letters, digits and _"
                 raise KeyFault(name, f"this is not {one}'s name; {cure}")
             if name in reserved or name.startswith("__"):
@@ -226,7 +230,7 @@ class KpiConfig(Section):
     """Recurring windows in which nothing flags, and from which nothing is learnt."""
     unit: Annotated[str, Parsed(_unit, {"type": "string", "examples": ["percentunit", "s", "bytes"]})] = ""
     """One of Grafana's unit ids, for the values in notifications and charts."""
-    labels: Annotated[TextMap, _texts("label", _RESERVED_LABELS)] = Field(default_factory=dict)
+    labels: Annotated[TextMap, _texts("label", RESERVED_LABELS)] = Field(default_factory=dict)
     """Copied to the KPI's metrics, for routing in Alertmanager."""
     annotations: Annotated[TextMap, _texts("annotation")] = Field(default_factory=dict)
     """Shown in the KPI's notifications, such as a runbook_url."""
@@ -252,7 +256,7 @@ class KpiConfig(Section):
     @classmethod
     def _infer_role(cls, raw: object) -> object:
         if isinstance(raw, dict) and raw.get("role") is None and isinstance(query := raw.get("query"), str):
-            return {**raw, "role": inferred_role(_tokens(query[:MAX_QUERY]))}
+            return {**raw, "role": query_role(query)}
         return raw
 
     def keep_history_of(self, query: str | None) -> None:

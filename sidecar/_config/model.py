@@ -23,6 +23,8 @@ from sidecar._config.servers import GrafanaConfig, PrometheusConfig, ShownUrl
 from sidecar._settings import DAY, HISTORY
 from sidecar._text import quoted, suggestion
 
+MAX_KEPT_LABELS = 10
+
 
 def _listen(value: object) -> str:
     values.parse_listen(value)
@@ -66,10 +68,10 @@ class TrainingConfig(Section):
 _LabelNames = Annotated[tuple[LabelName, ...], Field(min_length=1, max_length=10), listed]
 
 
-def _kept_label(name: str) -> str:
+def kept_label(name: str) -> str:
     if name in ("le", "quantile") or name.startswith("__"):
         raise ValueError(f"{quoted(name)} has a meaning of its own in PromQL; remove it from the list")
-    if not name.isprintable() or re.search(r"[\s,(){}\"'`\\]", name):
+    if not 0 < len(name) <= 200 or not name.isprintable() or re.search(r"[\s,(){}\"'`\\]", name):
         raise ValueError(f"{quoted(name)} is not a label's name; write a list of names, like [team, env]")
     return name
 
@@ -121,7 +123,9 @@ class Config(Section):
     training: TrainingConfig = TrainingConfig()
     incidents: IncidentsConfig = IncidentsConfig()
     keep_labels: Annotated[
-        tuple[Annotated[LabelName, AfterValidator(_kept_label)], ...], Field(max_length=10), listed
+        tuple[Annotated[LabelName, AfterValidator(kept_label)], ...],
+        Field(max_length=MAX_KEPT_LABELS),
+        listed,
     ] = ()
     """Labels, such as team, that presets keep when they aggregate."""
     kpis: tuple[KpiConfig, ...] = ()

@@ -1,5 +1,6 @@
-# A stored history is known by its query. These presets have been mended since they were released, and
-# give the same points as before wherever they were right, so their histories go by the first queries.
+# A stored history is known by its query. These presets have been improved since they were released, and
+# give the same points as before in normal times, so their histories are still known by the first queries.
+targets_up: sum by (job) (up{})
 http_errors: (sum by (job) (rate(http_requests_total{code=~"5.."}[3m])) or sum by (job) (rate(http_requests_total{status=~"5.."}[3m]))
   or 0 * sum by (job) (rate(http_requests_total{}[3m]))) / sum by (job) (rate(http_requests_total{}[3m]))
 otel_http_errors: (sum by (job) (rate(http_server_request_duration_seconds_count{http_response_status_code=~"5.."}[3m]))

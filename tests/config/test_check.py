@@ -64,7 +64,7 @@ def check(cli, write_config):
 
 def test_a_sound_configuration_passes_and_nothing_is_written(check, prometheus, tmp_path):
     result = check(prometheus.url, {"orders": "orders"})
-    assert result.code == 0 and result.out.startswith("ok: KPI orders: 2 series\n")
+    assert result.code == 0 and result.out.startswith("ok: KPI orders: 2 series, role service\n")
     assert result.out.endswith(": 1 KPI, 0 errors, 0 warnings\n") and not (tmp_path / "state").exists()
 
 
@@ -172,6 +172,40 @@ def test_incident_labels_that_no_series_has_are_warned_of(check, prometheus):
     )
 
 
+def test_a_kpi_or_an_item_that_grouping_misses_is_named(check, prometheus):
+    kpis = {"a": "orders", "b": "disk_used"}
+    out = check(prometheus.url, kpis, incidents={"group_by": [["team", "region"], "region"]}).out
+    assert "incidents.group_by: [team, region] fits no series" in out and "add it to keep_labels" in out
+    assert "KPI b: 1 of 1 series fit no group" in out and "2 warnings" in out
+    assert "0 warnings" in check(prometheus.url, kpis, incidents={"group_by": ["region", "kpi"]}).out
+
+
+def test_dependencies_are_tried_and_names_that_fit_no_group_are_listed(check, prometheus):
+    def result(**dependencies):
+        return check(
+            prometheus.url, {"a": "orders"}, incidents={"group_by": "region", "dependencies": dependencies}
+        )
+
+    calls = 'label_replace(label_replace(orders, "client", "$1", "region", "(.*)"), "server", "{}", "", "")'
+    sound = result(calls={"eu": "us"}, query=calls.format("us")).out
+    assert "ok: incidents.dependencies.query: 2 calls" in sound and "0 warnings" in sound
+    unknown = result(calls={"eu": "usa"}, query=calls.format("db")).out
+    assert "calls: no group fits usa, so those calls are ignored; did you mean us?" in unknown
+    assert "query: no group fits db" in unknown
+    assert "no series has both the labels client and server" in result(query="orders").out
+    broken = result(query="sum(")
+    assert broken.code == 1 and "error: incidents.dependencies.query: " in broken.err
+
+
+def test_it_shows_the_role_and_shadow_and_a_bound_that_is_already_broken(check, prometheus):
+    kpis = {"disk": {"query": "disk_used", "shadow": True, "bounds": {"max": 5}}}
+    assert "ok: KPI disk: role resource, in shadow" in check(prometheus.url, kpis, "--offline").out
+    out = check(prometheus.url, kpis).out
+    assert (
+        "ok: KPI disk: 1 series, role resource, in shadow" in out and "1 series now outside `bounds`" in out
+    )
+
+
 def test_a_server_that_is_down_is_asked_once(check):
     result = check(f"http://ana:hunter2@127.0.0.1:{free_port()}", {"a": "up", "b": "up", "c": "up"})
     assert (result.code, result.err.count("cannot be reached")) == (1, 1)
@@ -236,9 +270,14 @@ def test_unusable_annotations_are_listed_and_a_faulty_grafana_fails_it(check, pr
         ("increase(sum(a_total)[5m:]) # b_total", []),
         ('count by (cpu_count) (a_total{b_total="c_total"})', []),
         ("a * on (x_total) group_left (y_count) job:a_total:rate5m", []),
+        ('sum({"http.requests_total", path=~`\\d+`})', ["http.requests_total"]),
+        ("http_server_requests_active_seconds_count", []),
+        ("rollup_rate(a_total) keep_metric_names", []),
+        ("(" * 30_000 + "a_total" + ")" * 30_000, []),
         ('max(kpi_anomaly_score{kpi="a"})', ["kpi_anomaly_score"]),
         ('rate({__name__="kpi_value"}[5m]) + kpi_orders', ["kpi_value"]),
     ],
+    ids=lambda each: str(each)[:40],
 )
 def test_doubtful_queries(query, suspects):
     assert [doubt.split()[0] for doubt in doubts(query)] == suspects

@@ -1,13 +1,25 @@
+import itertools
 import re
 import stat
+import struct
 import time
 
+import httpx
 import numpy as np
 import pytest
 
 from sidecar import _discovery as discover
 from sidecar._config import load
-from tests.support.servers import FAULTS, Prometheus, Reply, ScriptedServer, free_port
+from tests.support.servers import (
+    FAULTS,
+    Prometheus,
+    Reply,
+    ScriptedServer,
+    VictoriaMetrics,
+    free_port,
+    scrape_job,
+    wait_for,
+)
 
 NOW = int(time.time())
 
@@ -125,7 +137,7 @@ def test_gauges_are_offered_if_there_is_nothing_else(cli, file, start, tmp_path)
 
 
 def test_a_preset_with_too_many_series_is_commented_out(cli, prometheus, file, monkeypatch):
-    monkeypatch.setattr(discover, "_MAX_SERIES", 1)
+    monkeypatch.setattr(discover, "MAX_SERIES", 1)
     result = cli("init", "--prometheus", prometheus.url)
     assert "node_cpu: commented out, 2 series: give it a `selector`" in result.out
     assert names(file) == {"http_requests", "http_errors", "shop_orders"}
@@ -136,7 +148,9 @@ def test_a_preset_whose_query_fails_does_not_stop_the_others(cli, prometheus, fi
     monkeypatch.setattr(
         discover,
         "expand_preset",
-        lambda entry: {"query": "sum("} if entry.get("preset") == "node_cpu" else expand(entry),
+        lambda entry, *kept: (
+            {"query": "sum("} if kept and entry.get("preset") == "node_cpu" else expand(entry, *kept)
+        ),
     )
     result = cli("init", "--prometheus", prometheus.url)
     assert "node_cpu: commented out, its query failed (bad_query)" in result.out
@@ -202,3 +216,109 @@ def test_bad_options_are_named(options, message, cli, prometheus, file):
     assert result.code == 1
     assert message in result.err
     assert "s3cret" not in result.err
+
+
+def figures(server, file):
+    """Each KPI's values, by the service that they belong to."""
+    return {
+        kpi.name: {
+            row["metric"].get("exported_job", ""): round(float(row["value"][1]), 2)
+            for row in server.query(kpi.query)
+        }
+        for kpi in load(file).kpis
+    }
+
+
+def growing(per_second):
+    return [(name, NOW - 600, 60, np.arange(70) * 60 * rate) for name, rate in per_second.items()]
+
+
+def test_teams_and_the_services_behind_a_collector_are_kept_apart(cli, file, start, tmp_path):
+    at = 'job="collector",team="payments",exported_job'
+    history = growing(
+        {f'http_requests_total{{{at}="cart",code="200"}}': 2, f'orders_total{{{at}="cart"}}': 1}
+    )
+    history += growing({f'http_requests_total{{{at}="pay",code="200"}}': 3})
+    history += [
+        (f"http_server_requests_active_seconds_{part}", NOW - 600, 60, [3, 1] * 35)
+        for part in ("count", "sum")
+    ]
+    server = start(Prometheus(tmp_path, history))
+    cli("init", "--prometheus", server.url)
+    assert figures(server, file) == {
+        "http_requests": {"cart": 2, "pay": 3},
+        "http_errors": {"cart": 0, "pay": 0},
+        "orders": {"cart": 1},
+    }
+    assert load(file).incidents.group_by[0] == ("team", "exported_job")
+    assert "0 errors, 0 warnings" in cli("check").out
+
+
+def test_names_with_dots_are_read(cli, file, start, tmp_path):
+    name, status = "http.server.request.duration_seconds", "http.response.status_code"
+    server = start(VictoriaMetrics(tmp_path))
+    series = [
+        ({"__name__": f"{name}_bucket", "le": le}, rate)
+        for le, rate in (("0.1", 9), ("0.3", 10), ("+Inf", 10))
+    ]
+    series += [({"__name__": f"{name}_count", status: code}, rate) for code, rate in (("200", 9), ("500", 1))]
+    times = list(range((NOW - 600) * 1000, (NOW + 3600) * 1000, 60_000))
+    for labels, rate in series:
+        line = {"metric": labels, "timestamps": times, "values": [60 * rate * n for n in range(len(times))]}
+        httpx.post(f"{server.url}/api/v1/import", json=line).raise_for_status()
+    wait_for(lambda: server._stored() == len(series) * len(times))
+    assert cli("init", "--prometheus", server.url).code == 0
+    assert figures(server, file) == {
+        "http_server_request_duration_seconds_p95": {"": 0.2},
+        "http_server_request_rate": {"": 10},
+        "http_server_request_error_ratio": {"": 0.1},
+    }
+    assert cli("check").code == 0
+
+
+def native_histogram(count):
+    """In Prometheus's protobuf format: `count` observations from 0.25 to 0.5, with the status 200."""
+
+    def field(number, body):
+        return bytes([number << 3 | 2, len(body)]) + body
+
+    counts = bytes([1 << 3, count, 2 << 3 | 1]) + struct.pack("<d", 0.4 * count)
+    zero_bucket = bytes([6 << 3 | 1]) + struct.pack("<d", 1e-9)
+    buckets = field(12, bytes([1 << 3, 1, 2 << 3, 1])) + bytes(
+        [13 << 3, 2 * count]
+    )  # signed numbers are zigzagged
+    metric = field(1, field(1, b"code") + field(2, b"200")) + field(7, counts + zero_bucket + buckets)
+    family = field(1, b"api_request_duration_seconds") + bytes([3 << 3, 4]) + field(4, metric)
+    return bytes([len(family)]) + family
+
+
+def test_a_native_histogram_gives_a_quantile_a_rate_and_an_error_ratio(cli, file, start, tmp_path):
+    kind = "application/vnd.google.protobuf; proto=io.prometheus.client.MetricFamily; encoding=delimited"
+    counts = itertools.cycle(range(1, 64))
+    target = start(
+        ScriptedServer(lambda _: Reply(body=native_histogram(next(counts)), headers={"Content-Type": kind}))
+    )
+    job = scrape_job("api", target.url.removeprefix("http://"))
+    server = start(Prometheus(tmp_path, [], [job], flags=["--enable-feature=native-histograms"]))
+    wait_for(lambda: server.query("histogram_count(rate(api_request_duration_seconds[1m])) > 0"))
+    cli("init", "--prometheus", server.url)
+    found = figures(server, file)
+    assert 0.45 < found.pop("api_request_duration_seconds_p95")[""] <= 0.5
+    assert found.keys() == {"targets_up", "api_request_rate", "api_request_error_ratio"} and all(
+        found.values()
+    )
+    assert cli("check").code == 0
+
+
+def test_the_calls_between_services_are_offered_from_each_kind_of_graph(cli, file, start, tmp_path):
+    edges = [
+        'traces_service_graph_request_total{client="a",server="b"}',
+        'istio_requests_total{source_workload="b",destination_workload="c",reporter="source"}',
+        'istio_requests_total{source_workload="unknown",destination_workload="c"}',
+        'request_total{direction="outbound",deployment="c",dst_deployment="d"}',
+        'request_total{direction="inbound",deployment="d"}',
+    ]
+    server = start(Prometheus(tmp_path, growing(dict.fromkeys(edges, 1))))
+    cli("init", "--prometheus", server.url)
+    calls = [row["metric"] for row in server.query(load(file).incidents.dependencies.query)]
+    assert sorted(each["client"] + each["server"] for each in calls) == ["ab", "bc", "cd"]

@@ -84,7 +84,8 @@ EXPECTED = {
     "k8s_unavailable_replicas": [1],
     "k8s_pending_pods": [1],
 }
-LIVE = [name for name in preset_names() if name not in EXPECTED]
+LIVE = [name for name in preset_names() if name.startswith(("node_", "targets_"))]
+OF_EXPORTERS = ("redis_", "postgres_", "blackbox_")  # test_exporters.py runs these
 
 
 @pytest.fixture(scope="module")
@@ -136,6 +137,10 @@ def test_a_preset_works_on_node_exporter(name, live):
     assert live.query(query_of(name, selector='job="other"')) == []
 
 
+def test_every_preset_is_tested():
+    assert {name for name in preset_names() if not name.startswith(OF_EXPORTERS)} == {*EXPECTED, *LIVE}
+
+
 def test_the_files_are_kpi_files_equal_to_the_short_form(write_config):
     def kpis(**keys):
         config = load(write_config({"prometheus": {"url": "http://127.0.0.1:9090"}, **keys}))
@@ -147,7 +152,7 @@ def test_the_files_are_kpi_files_equal_to_the_short_form(write_config):
 
 
 def test_presets_keep_the_histories_that_the_first_release_stored(write_config):
-    kpis = [{"preset": name, "selector": 'env="a"'} for name in preset_names()]
+    kpis = [{"preset": name, "selector": 'env="a"'} for name in (*EXPECTED, *LIVE)]
     config = load(write_config({"prometheus": {"url": "http://127.0.0.1:9090"}, "kpis": kpis}))
     ids = "".join(sorted(kpi.history_id(config.prometheus) for kpi in config.kpis))
     assert hashlib.sha256(ids.encode()).hexdigest()[:16] == "9747425a02f7344f"
@@ -174,7 +179,7 @@ kpis:
     ],
 )
 def test_a_selector_is_inserted_as_written(selector, inside):
-    assert query_of("targets_up", selector=selector) == f"sum by (job) (up{{{inside}}})"
+    assert query_of("redis_up", selector=selector) == f"min by (instance) (redis_up{{{inside}}})"
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,248 @@
+"""Turns alerting rules into candidates: `expr > 0.05` becomes a KPI on `expr` with that bound."""
+
+import math
+import operator
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from sidecar._config.kpi import LABEL_NAME, MAX_LABELS, RESERVED_LABELS
+from sidecar._discovery.offer import Skipped
+from sidecar._importing.candidate import (
+    CONSTANT,
+    MAX_QUERY,
+    TOO_LONG,
+    Candidate,
+    flattened,
+    kpi_name,
+    one_line,
+)
+from sidecar._promql.parser import parse
+from sidecar._promql.tree import (
+    COMPARISONS,
+    Aggregate,
+    Binary,
+    Call,
+    Negation,
+    Node,
+    Number,
+    Selector,
+    calls,
+    walk,
+)
+from sidecar._rulefiles import Rule
+from sidecar._settings import DAY
+from sidecar._units import format_duration
+
+_MIRRORED = {">": "<", ">=": "<=", "<": ">", "<=": ">=", "==": "==", "!=": "!="}
+_ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "^": math.pow}
+_FINAL_THRESHOLD = re.compile(r"(.+?) ?([<>]=?) ?(-?[\d.]+(?:e[-+]?\d+)?)")
+_TEMPLATE = re.compile(r"\{\{(.*?)\}\}")
+_TINY = 1e-9
+_NUDGE = 2e-7  # relative; just above the precision of the 32-bit floats that bounds are compared in
+
+
+class _Condition(NamedTuple):
+    """A rule, or one side of its `or`. It fires when `value` is outside the bounds and the guards allow."""
+
+    value: Node
+    low: float | None = None
+    high: float | None = None
+    guards: tuple[Binary, ...] = ()  # each `and` or `unless`, of which only the right side counts
+    when_absent: bool = False
+
+
+def from_rules(rules: Iterable[Rule]) -> list[Candidate | Skipped]:
+    """Of rules on one query, the first is the one whose threshold can be kept and is reached soonest."""
+    found = [each for rule in rules for each in _from_rule(rule)]
+    first_of: dict[object, int] = {}
+
+    def order(numbered: tuple[int, Candidate | Skipped]) -> tuple[int, bool, float]:
+        number, each = numbered
+        if isinstance(each, Skipped):
+            return number, False, 0
+        bounds = {**each.optional, **each.entry}.get("bounds", {})
+        room = bounds.get("max", 0) - bounds.get("min", 0)
+        return first_of.setdefault(each.identity, number), bool(each.optional), room
+
+    return [each for _, each in sorted(enumerate(found), key=order)]
+
+
+def _from_rule(rule: Rule) -> Iterator[Candidate | Skipped]:
+    if not rule.is_alert:
+        yield Skipped(rule.name, "it is a recording rule")
+    elif len(rule.expr) > MAX_QUERY:
+        yield Skipped(rule.name, TOO_LONG)
+    elif not (tree := parse(rule.expr)):
+        yield _from_dialect(rule)
+    elif not any(isinstance(node, Selector) for node, _ in walk(tree)):
+        yield Skipped(rule.name, CONSTANT)
+    elif conditions := _merged(_conditions(tree)):
+        yield from (_from_condition(rule, condition) for condition in conditions)
+    else:
+        yield Skipped(rule.name, "it does not compare a value with a threshold")
+
+
+def _from_dialect(rule: Rule) -> Candidate | Skipped:
+    """Without a tree, only a threshold at the very end of a single condition can be taken off."""
+    found = _FINAL_THRESHOLD.fullmatch(text := flattened(rule.expr))
+    if (
+        not found
+        or re.search(r"(?i)\b(and|or|unless|if|ifnot)\b", text)
+        or not isinstance(limit := parse(found[3]), Number)
+    ):
+        return Skipped(rule.name, "it is not plain PromQL, and does not end in a single threshold")
+    return _candidate(rule, found[1], None, _compared(limit, found[2], limit.value))
+
+
+def _conditions(node: Node) -> list[_Condition]:
+    match node:
+        case Binary("or", (left, right)):
+            return _conditions(left) + _conditions(right)
+        case Binary("and" | "unless", (left, _)):
+            return [each._replace(guards=(*each.guards, node)) for each in _conditions(left)]
+        case Call("absent" | "absent_over_time", (inner,)):
+            present = inner if node.function == "absent" else Call("present_over_time", (inner,))
+            return [_Condition(Aggregate("count", (present,)), when_absent=True)]
+        case Binary(sign, (left, right), returns_bool=False) if sign in COMPARISONS:
+            if (limit := _constant(right)) is not None:
+                return [_compared(left, sign, limit)]
+            if (limit := _constant(left)) is not None:
+                return [_compared(right, _MIRRORED[sign], limit)]
+            return [_compared(replace(node, operator="-"), sign, 0.0)]
+    return []
+
+
+def _compared(value: Node, sign: str, limit: float) -> _Condition:
+    """A value on a bound does not break it, so `>=` and `<=` move the bound by a hair."""
+    hair = max(abs(limit) * _NUDGE, _TINY)
+    match sign:
+        case ">" | ">=":
+            return _Condition(value, high=float(f"{limit - hair * (sign == '>='):.12g}"))
+        case "<" | "<=":
+            return _Condition(value, low=float(f"{limit + hair * (sign == '<='):.12g}"))
+        case "!=":
+            return _Condition(value, limit, limit)
+    if limit == 0 and not (
+        isinstance(value, Binary) and value.operator == "-"
+    ):  # such a value may be negative
+        is_flag = isinstance(value, Selector) and re.search(r"(^|_)(up|success)$", value.metric)
+        return _Condition(value, low=1.0 if is_flag else _TINY)
+    return _Condition(Binary("==", (value, Number(limit)), returns_bool=True), high=0.0)
+
+
+def _constant(node: Node) -> float | None:
+    """The value of an expression such as `14.4 * 0.001`."""
+    match node:
+        case Number(value):
+            return value if math.isfinite(value) else None
+        case Negation((inner,)):
+            return _constant(Binary("*", (Number(-1.0), inner)))
+        case Binary(sign, (left, right)) if sign in _ARITHMETIC:
+            first, second = _constant(left), _constant(right)
+            try:
+                return (
+                    None
+                    if first is None or second is None
+                    else _constant(Number(_ARITHMETIC[sign](first, second)))
+                )
+            except (ArithmeticError, ValueError):
+                return None
+    return None
+
+
+def _merged(conditions: list[_Condition]) -> list[_Condition]:
+    """`x > 5 or x < -5` is one KPI with two bounds, unless each side has steady guards of its own."""
+    merged: dict[object, _Condition] = {}
+    for each in conditions:
+        key = each.value, tuple(guard.operands[1] for guard in _steady_guards(each))
+        first = merged.setdefault(key, each)
+        lows = [limit for limit in (first.low, each.low) if limit is not None]
+        highs = [limit for limit in (first.high, each.high) if limit is not None]
+        merged[key] = first._replace(low=max(lows, default=None), high=min(highs, default=None))
+    return list(merged.values())
+
+
+def _steady_guards(condition: _Condition) -> list[Binary]:
+    """Guards such as "the disk is writable" or "there is traffic", which hold in normal times.
+
+    A guard on a trend, or on the same threshold over another window, holds only during a fault. With it
+    the KPI would have no normal times to learn from.
+    """
+
+    def is_steady(guard: Binary) -> bool:
+        test = guard.operands[1]
+        same_limit = any(each[1:3] == condition[1:3] for each in _conditions(test))
+        return guard.operator == "unless" or not (
+            same_limit or calls(test, "predict_linear", "deriv", "delta")
+        )
+
+    return list(filter(is_steady, condition.guards))
+
+
+def _from_condition(rule: Rule, condition: _Condition) -> Candidate:
+    """The bounds are in force only if the query has all the guards. Otherwise they would fire too often."""
+    guarded, steady = condition.value, _steady_guards(condition)
+    for guard in steady:
+        guarded = replace(guard, operands=(guarded, guard.operands[1]))
+    candidate = _candidate(rule, str(guarded), guarded, condition, exact=len(steady) == len(condition.guards))
+    if not steady:
+        return candidate
+    return replace(
+        candidate, fallback=_candidate(rule, str(condition.value), condition.value, condition, False)
+    )
+
+
+def _candidate(
+    rule: Rule, query: str, tree: Node | None, condition: _Condition, exact: bool = True
+) -> Candidate:
+    limits = {"min": condition.low, "max": condition.high}
+    bounds = {
+        key: int(limit) if limit.is_integer() else limit for key, limit in limits.items() if limit is not None
+    }
+    direction = "both" if len(bounds) == 2 else "up" if "max" in bounds else "down"
+    labels = _named({name: text for name, text in rule.labels.items() if "{{" not in text}, RESERVED_LABELS)
+    keys: dict[str, Any] = {
+        "direction": direction,
+        "min_duration": rule.duration and format_duration(min(rule.duration, DAY)),
+        "min_deviation": _min_deviation(condition),
+        "bounds": exact and bounds,
+        "missing": condition.when_absent and "alert",
+        "labels": labels,
+        "annotations": _named({name: _untemplated(text) for name, text in rule.annotations.items()}),
+    }
+    entry = {
+        "name": kpi_name(rule.name, tree),
+        "query": query,
+        **{key: each for key, each in keys.items() if each},
+    }
+    remarks = ["the rule has further conditions, so its threshold is a comment"] * (not exact)
+    if dropped := [name for name in rule.labels if name not in labels and rule.labels[name]]:
+        remarks.append(f"without the templated or reserved labels {', '.join(dropped)}")
+    routing = sorted((name, text) for name, text in labels.items() if name != "severity")
+    optional = {"bounds": bounds} if bounds and not exact else {}
+    return Candidate(rule.name, entry, tree, (query, direction, tuple(routing)), "; ".join(remarks), optional)
+
+
+def _min_deviation(condition: _Condition) -> float:
+    """An upper threshold says what size matters. A twentieth of it is too small to wake anyone."""
+    high = condition.high
+    return float(f"{high / 20:.2g}") if high and high > 0 else 0.0
+
+
+def _named(texts: Mapping[str, str], reserved: tuple[str, ...] = ()) -> dict[str, str]:
+    """Those that the configuration accepts."""
+    names = (name for name in texts if LABEL_NAME.fullmatch(name) and not name.startswith("__"))
+    usable = [(name, one_line(texts[name])) for name in names if name not in reserved]
+    return dict([pair for pair in usable if pair[1]][:MAX_LABELS])
+
+
+def _untemplated(text: str) -> str:
+    """A KPI's annotations are fixed text, so `{{ $labels.instance }}` becomes `<instance>`."""
+
+    def placeholder(template: re.Match[str]) -> str:
+        named = re.search(r"(?:\$labels|\.Labels)\.(\w+)|[$.]([Vv]alue)\b", template[1])
+        return f"<{named[1] or 'value'}>" if named else ""
+
+    return _TEMPLATE.sub(placeholder, one_line(text, 2048))

@@ -1,0 +1,79 @@
+"""A KPI that a panel or a rule could become, before it has been tried on the server."""
+
+import re
+import unicodedata
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from sidecar._config.kpi import QUERY_TOKEN
+from sidecar._promql.tree import ALL_LABELS, Binary, Node, Number, Selector, metrics, rewritten, selectors
+
+MAX_QUERY = 16_384
+MAX_TEXT = 1024  # the configuration's limit for a label or an annotation
+TOO_LONG = f"its query is longer than {MAX_QUERY:,} characters"
+CONSTANT = "it is a constant"
+
+
+@dataclass(frozen=True)
+class Candidate:
+    title: str  # the panel's or the rule's, for reports
+    entry: dict[str, Any]
+    tree: Node | None  # of its query, unless only the server understands that
+    identity: object  # equal for candidates that are duplicates
+    remark: str = ""
+    optional: dict[str, Any] = field(default_factory=dict)  # keys that are offered as comments
+    fallback: "Candidate | None" = None  # to be used if the query has no data
+
+    def with_tree(self, tree: Node) -> "Candidate":
+        return replace(self, entry={**self.entry, "query": str(tree)}, tree=tree)
+
+
+def kpi_name(title: str, tree: Node | None) -> str:
+    """`CPU Busy` and `CPUBusy` both give cpu_busy. A title with no Latin letters gives the metric's name."""
+    for text in (title, *metrics(tree)):
+        plain = unicodedata.normalize("NFKD", text[:200]).encode("ascii", "ignore").decode()
+        if " " not in plain:
+            plain = re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", plain)
+        if re.search("[A-Za-z]", plain):
+            return "_".join(re.findall(r"[a-z0-9]+", plain.lower().replace("i/o", "io")))[:60].rstrip("_")
+    return "kpi"
+
+
+def one_line(text: str, limit: int = MAX_TEXT) -> str:
+    """Text from a file, without line breaks or control characters."""
+    return "".join(filter(str.isprintable, " ".join(text[: 4 * limit].split())))[:limit]
+
+
+def flattened(query: str) -> str:
+    """A query that has no tree, on one line and without its comments."""
+    pieces, position = [], 0
+    for token in QUERY_TOKEN.finditer(query):
+        if not token[0].startswith("#"):
+            pieces += [" " * (token.start() > position), token[0]]
+            position = token.end()
+    return "".join(pieces).strip()
+
+
+def zero_filled(tree: Node) -> Node:
+    """Makes each ratio of a part to its whole 0, and not absent, for a service that has had no error yet."""
+
+    def fill(node: Node) -> Node:
+        if not isinstance(node, Binary) or node.operator != "/" or node.matching != ALL_LABELS:
+            return node
+        part, whole = node.operands
+        if len(parts := selectors(part)) == 1 and len(wholes := selectors(whole)) == 1:
+            same_form = rewritten(part, _unnarrowed) == rewritten(whole, _unnarrowed)
+            if same_form and set(parts[0].matchers) > set(wholes[0].matchers):
+                return or_zero(node)
+        return node
+
+    return rewritten(tree, fill)
+
+
+def or_zero(ratio: Binary) -> Binary:
+    part, whole = ratio.operands
+    return replace(ratio, operands=(Binary("or", (part, Binary("*", (Number(0.0), whole)))), whole))
+
+
+def _unnarrowed(node: Node) -> Node:
+    return replace(node, matchers=()) if isinstance(node, Selector) else node

@@ -1,0 +1,125 @@
+"""Decides which candidates become KPIs, which become comments, and which are skipped."""
+
+from collections.abc import Iterable
+
+from pydantic import ValidationError
+
+from sidecar._check.counters import doubts
+from sidecar._config import KpiConfig
+from sidecar._config.messages import dotted, findings
+from sidecar._discovery.offer import Offer, Section, Skipped
+from sidecar._discovery.server import MAX_SERIES, Server, Trial
+from sidecar._importing.candidate import Candidate, zero_filled
+from sidecar._importing.panels import FAILURE, HEALTH
+from sidecar._settings import HOUR
+from sidecar._sources.base import SourceError
+from sidecar._units import format_duration
+
+MOST_PER_DASHBOARD = 32
+
+_MOST_TRIED = 400  # queries of one dashboard; later ones become comments untried, once it has its KPIs
+_SERVER_FAULTS = ("unreachable", "tls", "auth", "rate_limited")  # these say nothing about one query
+_NO_DATA = "Prometheus has no data for it"
+
+
+class Chooser:
+    """Without a server, nothing is tried, and candidates are judged by their text alone."""
+
+    def __init__(self, server: Server | None) -> None:
+        self._server = server
+        self._seen: dict[object, str] = {}  # the title of the first candidate with each identity
+
+    def section(self, title: str, found: Iterable[Candidate | Skipped], is_dashboard: bool) -> Section:
+        section, used = Section(title, []), 0
+        for number, each in enumerate(found):
+            is_full = is_dashboard and used >= MOST_PER_DASHBOARD
+            if isinstance(each, Candidate):
+                server = None if is_full and number > _MOST_TRIED else self._server
+                outcome = self._outcome(each, server, is_dashboard, is_full)
+            else:
+                outcome = each
+            if isinstance(outcome, Skipped):
+                section.skipped.append(outcome)
+            else:
+                section.offers.append(outcome)
+                used += outcome.used
+        return section
+
+    def _outcome(
+        self, candidate: Candidate, server: Server | None, is_panel: bool, is_full: bool
+    ) -> Offer | Skipped:
+        if first := self._seen.get(candidate.identity):
+            reason = f"it has the same query as {first}"
+            if is_panel or _fault(candidate):
+                return Skipped(candidate.title, reason)
+            # A rule's other threshold or severity may be the one that the team prefers.
+            return Offer(candidate.entry, reason, used=False, optional=candidate.optional)
+        if fault := _fault(candidate):
+            return Skipped(candidate.title, fault)
+        self._seen[candidate.identity] = candidate.title
+        trial = None
+        if server:
+            try:
+                candidate, trial = _tried(candidate, server, with_history=not is_full)
+            except SourceError as error:
+                if error.reason in _SERVER_FAULTS:
+                    raise SourceError(error.reason, _message(error)) from None
+                return Skipped(candidate.title, f"its query failed: {_message(error)}")
+        objection = _objection(candidate, trial, is_panel)
+        if not objection and is_full:
+            objection = f"the dashboard already has {MOST_PER_DASHBOARD} KPIs"
+        if not objection and is_panel:
+            objection = next(iter(doubts(candidate.entry["query"], server and server.source)), "")
+        size = f"{trial.series} series" if trial else "not tried"
+        remark = objection or "; ".join(filter(None, [size, candidate.remark]))
+        labels = trial.label_sets if trial else frozenset()
+        return Offer(candidate.entry, remark, not objection, labels, candidate.optional)
+
+
+def _fault(candidate: Candidate) -> str:
+    """Why the configuration would refuse the entry, if it would."""
+    if not candidate.entry["query"].isprintable():
+        return "its query has a control character"
+    try:
+        KpiConfig.model_validate(candidate.entry)
+    except ValidationError as error:
+        location, message = next(findings(error, KpiConfig))
+        return f"{dotted(location)}: {message}"
+    return ""
+
+
+def _tried(candidate: Candidate, server: Server, with_history: bool) -> tuple[Candidate, Trial]:
+    """The form of the candidate that has the most series, and what it returns."""
+    trial = server.trial(candidate.entry["query"])
+    if candidate.tree and (filled := zero_filled(candidate.tree)) != candidate.tree:
+        better = candidate.with_tree(filled)
+        if not _fault(better) and (other := server.trial(str(filled))).series > trial.series:
+            candidate, trial = better, other
+    if not trial.series and candidate.fallback:
+        other_form = _tried(candidate.fallback, server, with_history)
+        return other_form if other_form[1].series else (candidate, trial)
+    if with_history and 0 < trial.series <= MAX_SERIES:
+        history = server.trial(candidate.entry["query"], with_history=True)
+        trial = trial._replace(
+            has_numbers=trial.has_numbers or history.has_numbers, flat_for=history.flat_for
+        )
+    return candidate, trial
+
+
+def _objection(candidate: Candidate, trial: Trial | None, is_panel: bool) -> str:
+    if not trial:
+        return ""
+    if not trial.series:
+        return _NO_DATA
+    if trial.series > MAX_SERIES:
+        return f"it has more than {MAX_SERIES:,} series: aggregate it, or raise `max_series`"
+    if not trial.has_numbers:
+        return "its values are all NaN or infinite"
+    text = f"{candidate.title} {candidate.entry['query']}".lower()
+    if not is_panel or FAILURE.search(text) or HEALTH.search(text):
+        return ""
+    return f"it has been constant for {format_duration(trial.flat_for)}" if trial.flat_for >= HOUR else ""
+
+
+def _message(error: SourceError) -> str:
+    return str(error).removeprefix("KPI trial: ")

@@ -1,0 +1,49 @@
+"""Puts together what `init` writes, from Prometheus's metrics or from a team's files."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from sidecar._config.model import MAX_KEPT_LABELS
+from sidecar._discovery import discover, labels_to_keep, presets
+from sidecar._discovery.dependencies import dependencies_query
+from sidecar._discovery.offer import Plan, Section, named_apart
+from sidecar._discovery.server import Server
+from sidecar._errors import SidecarError
+from sidecar._importing import Inputs, imported
+
+
+def plan_from_metrics(server: Server, keep_labels: Sequence[str]) -> Plan:
+    kept = _kept(keep_labels, labels_to_keep(server))
+    plan = Plan(named_apart([Section("", discover(server, kept))]), kept, dependencies_query(server))
+    if not plan.used:
+        raise SidecarError(
+            "Prometheus answers, but has no current metrics to make a KPI of. "
+            "If it has just started, wait for a scrape. If it has tenants, name one with --header."
+        )
+    return plan
+
+
+def plan_from_files(
+    inputs: Inputs, server: Server | None, step: int, keep_labels: Sequence[str], grafana_url: str
+) -> Plan:
+    """The presets that fit are added as comments, since the team's own KPIs probably cover the same."""
+    kept = _kept(keep_labels, labels_to_keep(server, _words(inputs)) if server else ())
+    sections = list(imported(inputs, server, step, kept, grafana_url))
+    if not server:
+        return Plan(named_apart(sections), kept)
+    offers = presets(server, kept)
+    if Plan(sections).used:
+        remark = "a preset that also fits"
+        offers = [replace(offer, used=False, remark=remark) if offer.used else offer for offer in offers]
+    return Plan(named_apart([*sections, Section("the presets", offers)]), kept, dependencies_query(server))
+
+
+def _kept(given: Sequence[str], found: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys([*given, *found]))[:MAX_KEPT_LABELS]
+
+
+def _words(inputs: Inputs) -> list[str]:
+    """The words in the dashboards' queries, among which are the names of their metrics."""
+    targets = (each for _, board in inputs.dashboards for panel in board.panels for each in panel.targets)
+    return [word for target in targets for word in re.findall(r"[\w:.]+", target.expr)]

@@ -1,0 +1,1 @@
+"""PromQL as a syntax tree that can be read, changed and written again."""
