@@ -8,7 +8,7 @@ import pytest
 from playwright.sync_api import expect
 
 from sidecar._settings import DAY, HOUR
-from sidecar._units import unit_of
+from sidecar._units import UNITS, format_value, unit_of
 from tests.support.web import MARKUP, NOW, chromium, served, shop_service
 
 ZURICH = ZoneInfo("Europe/Zurich")
@@ -99,6 +99,21 @@ def test_every_range_has_a_few_time_ticks(page):
 )
 def test_value_ticks_are_round_in_their_unit_and_exact(page, limits, unit, texts):
     assert [tick["text"] for tick in ticks(page, "valueTicks", limits, 4, unit_of(unit)._asdict())] == texts
+
+
+def test_the_page_writes_every_unit_as_the_server_does(page):
+    names = [name for name, unit in UNITS.items() if not unit.is_date] + ["si:mW", "prefix:x", "orders"]
+    values = [0, 1, 0.42, -17.3, 999.9]
+    script = """async ([units, values]) => {
+        const { amount } = await import("./static/format.js");
+        return units.map((unit) => values.map((value) => amount(value, unit)));
+    }"""
+    written = page.evaluate(script, [[unit_of(name)._asdict() for name in names], values])
+    expected = {name: [format_value(value, name) for value in values] for name in names}
+    expected["percentunit"][-1] = "100K%"  # from 10,000 up, the page shortens a number to save room
+    assert dict(zip(names, written, strict=True)) == expected
+    date = page.evaluate(script, [[unit_of("dateTimeAsIso")._asdict()], [NOW * 1000]])
+    assert date == [["21 Sept 2026, 16:20:00"]]
 
 
 def test_events_in_view_are_named_and_the_pointer_gives_their_whole_text(page):

@@ -3,6 +3,7 @@
 export const MINUTE = 60;
 export const HOUR = 3600;
 export const DAY = 86400;
+const LATEST_DATE_MS = 2.5e14; // before the year 10000
 
 const formatter = (options) => {
   const format = new Intl.DateTimeFormat(undefined, { hourCycle: "h23", ...options });
@@ -13,6 +14,7 @@ export const clock = formatter({ hour: "2-digit", minute: "2-digit" });
 export const clockSeconds = formatter({ hour: "2-digit", minute: "2-digit", second: "2-digit" });
 export const date = formatter({ month: "short", day: "numeric" });
 const weekday = formatter({ weekday: "short" });
+const dateAndTime = formatter({ dateStyle: "medium", timeStyle: "medium" });
 
 const fullDate = new Intl.DateTimeFormat(undefined, { weekday: "short", year: "numeric", month: "short", day: "numeric" });
 const zoned = new Intl.DateTimeFormat(undefined, { timeZoneName: "short" });
@@ -50,16 +52,18 @@ export function number(value, digits = 3) {
   return value.toLocaleString("en", { notation, maximumSignificantDigits }).replace("E", "e");
 }
 
-/** The `[size, suffix]` in which a unit writes `value`. The server lists a unit's `steps` from the smallest size up. */
-export function unitStep(value, unit) {
+/** The `[size, suffix]` in which a unit writes `value`: the largest of its `steps` that the rounded value reaches. */
+export function unitStep(value, unit, digits = 3) {
   if (!unit) return [1, ""];
-  return unit.steps.findLast(([size]) => size <= (Math.abs(value) || 1)) ?? unit.steps[0];
+  return unit.steps.findLast(([size]) => ((Math.abs(value) || 1) / size).toPrecision(digits) >= 1) ?? unit.steps[0];
 }
 
-/** A value in its KPI's unit. */
+/** A value in its KPI's unit, as `format_value` writes it on the server. */
 export function amount(value, unit, digits = 3) {
   if (value == null || !unit) return number(value, digits);
-  const [size, suffix] = unitStep(value, unit);
+  if (unit.words.length && (value === 0 || value === 1)) return unit.words[value];
+  if (unit.is_date && value >= 0 && value < LATEST_DATE_MS) return dateAndTime(value / 1000);
+  const [size, suffix] = unitStep(value, unit, digits);
   return `${value < 0 ? "-" : ""}${unit.prefix}${number(Math.abs(value) / size, digits)}${suffix}`;
 }
 
