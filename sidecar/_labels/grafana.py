@@ -1,6 +1,7 @@
 """Grafana's annotations API."""
 
 import ssl
+import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Self, TypeVar
@@ -19,7 +20,8 @@ from sidecar._units import format_duration
 MAX_ANNOTATIONS = 50_000
 MAX_REPLY_BYTES = 64 * 2**20
 PAGE = 1000
-_MOST_TAGS = 40  # in one address
+_HUGE_PAGE = 4 * MAX_ANNOTATIONS
+_MOST_TAGS = 40  # in one URL
 _MAX_VALUES = 40 * MAX_ANNOTATIONS
 _CURES = {
     401: "check grafana.token_file and grafana.org_id",
@@ -32,7 +34,7 @@ _Shape = TypeVar("_Shape")
 
 
 class GrafanaError(LabelError):
-    """Grafana did not do what was asked. `status` is that of its own refusal, if it gave one."""
+    """A request failed. `status` is the HTTP status if Grafana itself refused, and not a proxy before it."""
 
     def __init__(self, message: str, status: int | None = None) -> None:
         super().__init__(message)
@@ -45,10 +47,11 @@ class _Receipt(msgspec.Struct):
 
 
 class GrafanaClient:
-    """For one piece of work, so that renewed certificates are read by the next."""
+    """Open one for each poll or write, so that renewed certificates are picked up."""
 
     def __init__(self, config: GrafanaConfig) -> None:
         self._config = config
+        self.has_new_store = False  # that of Grafana 13; `meant_as_labels` finds it out
         with self._failures_explained():
             self._client = httpx.Client(
                 verify=self._tls(),
@@ -64,17 +67,16 @@ class GrafanaClient:
         self._client.close()
 
     def meant_as_labels(self, kpis: Iterable[str] = ()) -> list[Annotation]:
-        """Every annotation with a kind, and the newest that name a KPI, whose kind may be misspelt.
+        """Every annotation with a kind tag, and the newest with a `kpi:` tag, whose kind may be misspelt.
 
-        An event, such as a deploy, is meant as a label only if it has both.
+        An event, such as a deploy, only counts if it has both tags.
         """
         # The store that Grafana 13 migrates to matches only whole tags: there `kpi` finds no `kpi:NAME`.
         whole = [f"kpi:{name}" for name in kpis]
-        named = self._page(["kpi"]) or [
-            each
-            for at in range(0, len(whole), _MOST_TAGS)
-            for each in self._page(whole[at : at + _MOST_TAGS])
-        ]
+        if not (named := self._page(["kpi"])):
+            for at in range(0, len(whole), _MOST_TAGS):
+                named += self._page(whole[at : at + _MOST_TAGS])
+            self.has_new_store = bool(named)
         found = [*self.find(list(KIND_TAGS)), *(each for each in named if not each.is_judged)]
         return [
             each
@@ -83,24 +85,29 @@ class GrafanaClient:
         ]
 
     def find(self, tags: Sequence[str], start: int = 1, end: int | None = None) -> list[Annotation]:
-        """All that have any of the tags and touch a range of milliseconds.
+        """Every annotation that has any of the tags and touches a range of milliseconds.
 
-        There is no offset. Rows come by falling end time, so the next page stops at this page's last
-        end. It repeats the regions that reach across, and where those crowd a page it is made larger.
+        The API has no offset. Rows come by falling end time, so each request ends at the lowest end time of
+        the last reply. A short page need not be the last, because Grafana 13 removes hidden rows after
+        it has applied the limit. So the search only ends when a request with a huge limit finds nothing new.
         """
         found: dict[int, Annotation] = {}
         limit = PAGE
         while True:
             known, page = len(found), self._page(tags, max(1, start), end, limit)
             found.update((each.id, each) for each in page)
-            if len(found) > MAX_ANNOTATIONS or limit > 4 * MAX_ANNOTATIONS:
+            if len(found) > MAX_ANNOTATIONS:
                 raise _too_many()
-            if len(page) < limit:
+            if len(found) == known and limit == _HUGE_PAGE:
                 return list(found.values())
-            if len(found) - known < limit // 2:
-                limit *= 2
-            lowest = min(each.last for each in page)
-            end = max(1, min(end or lowest, lowest))
+            # Long regions are repeated on every page that they reach, and can leave no room for other rows.
+            if len(page) < limit or len(found) - known < limit // 2:
+                limit = _HUGE_PAGE
+            lowest = min((each.last for each in page), default=None)
+            if lowest is not None and lowest <= time.time() * 1000:  # Grafana 13 refuses times far ahead
+                end = max(1, min(end or lowest, lowest))
+            else:
+                limit = _HUGE_PAGE
 
     def create(self, tags: Sequence[str], start: int, end: int, text: str) -> int:
         body = {"time": start, "timeEnd": end, "tags": tags, "text": text}

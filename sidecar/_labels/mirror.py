@@ -1,4 +1,4 @@
-"""Keeps the label store and Grafana in step."""
+"""Synchronises the label store with Grafana's annotations, in both directions."""
 
 import logging
 import threading
@@ -24,10 +24,10 @@ _ATTEMPTS = 3
 
 @dataclass(frozen=True)
 class GrafanaStatus:
-    up: bool | None = None  # None until it has been tried
+    up: bool | None = None  # None before the first poll
     last_sync: float | None = None
     lost: int = 0
-    error: str = ""  # it can be up and still refuse writes
+    error: str = ""  # Grafana can be up and still refuse writes
 
 
 def read_annotations(annotations: Iterable[Annotation], now: float = 0) -> tuple[list[Label], list[Problem]]:
@@ -64,7 +64,7 @@ class Mirror:
             self.status = status
 
     def add(self, config: GrafanaConfig, label: Label) -> Label:
-        """If Grafana does not take it, the label is used all the same and `sync` tries again."""
+        """If Grafana refuses the write, the label is still used, and `sync` tries again later."""
         try:
             with GrafanaClient(config) as grafana:
                 sent = self._send(grafana, label)
@@ -83,20 +83,21 @@ class Mirror:
             self._delete(grafana, label)
 
     def _follow(self, grafana: GrafanaClient, address: str, kpis: list[str]) -> None:
-        """A label that is written while the annotations are read would look deleted, so it starts again."""
+        """Reads the annotations, and again if a label was added meanwhile, as it would look deleted."""
         for _ in range(_ATTEMPTS):
             revision, before = self._store.revision(), self._store.kept()
             annotations, now = grafana.meant_as_labels(kpis), self._clock()
             found, self.unreadable = read_annotations(annotations, now)
             moved = self._store.grafana() not in ("", address)
-            after = reconciled(before.values(), found, {each.key for each in annotations}, now, moved)
+            present = {each.key for each in annotations}
+            after = reconciled(before.values(), found, present, now, moved, grafana.has_new_store)
             changed = [label for label in after.values() if before.get(label.id) != label]
             if self._store.follow(changed, before.keys() - after.keys(), address, unless_past=revision):
                 _log_losses(changed)
                 return
 
     def _exchange(self, grafana: GrafanaClient, config: GrafanaConfig) -> None:
-        """Each step is tried, whichever of the others fail."""
+        """Sends the waiting writes and reads the events. A step that fails does not stop the others."""
 
         def waiting(origin: Origin) -> list[Label]:
             return [label for label in self._store.kept().values() if label.origin == origin]
@@ -119,7 +120,7 @@ class Mirror:
             raise errors[0]
 
     def _deliver(self, grafana: GrafanaClient, label: Label) -> None:
-        """Any thread or process may remove the label while it is on its way."""
+        """Sends a pending label. Another thread or process may remove the label during the request."""
         if self._store.all().get(label.id) != label:
             return
         sent = self._send(grafana, label)
@@ -130,7 +131,7 @@ class Mirror:
                 return
 
     def _send(self, grafana: GrafanaClient, label: Label) -> Label:
-        """The label as an annotation, or as a local one if it cannot be that."""
+        """Creates the label's annotation. A label that Grafana cannot store is returned as a local one."""
         start, end, tags = label.start * 1000, label.end * 1000, label_tags(label)
         if not fit_in_grafana(tags):
             return replace(label, origin="local")
@@ -141,22 +142,22 @@ class Mirror:
                 raise
             log.warning("label %s is kept only in the local store: %s", label.id, error)
             return replace(label, origin="local")
-        # A replica or a shard may have sent the same label. The first annotation stands.
+        # A replica or a shard may have sent the same label. The first annotation is kept.
         found, _ = read_annotations(grafana.find([label.kind], start, end), self._clock())
-        twins = (each.remote for each in found if each.meaning == label.meaning and each.remote)
-        remote = next(twins, Remote(ours, 0, int(self._clock())))
+        duplicates = (each.remote for each in found if each.meaning == label.meaning and each.remote)
+        remote = next(duplicates, Remote(ours, 0, int(self._clock())))
         if remote.id < ours:
             grafana.delete(ours)
         return replace(label, origin="grafana", remote=remote)
 
     def _copies(self, sent: Label) -> list[str]:
-        """A poll may have taken the same annotation in, under another id."""
+        """The ids under which a concurrent poll has already stored the same annotation."""
         key = sent.remote and sent.remote.key
         others = (each for each in self._store.kept().values() if each.id != sent.id)
         return [each.id for each in others if each.remote and each.remote.key == key]
 
     def _delete(self, grafana: GrafanaClient, label: Label) -> None:
-        """It looks first, because after a loss the same id may be somebody else's annotation."""
+        """Checks the annotation first, because an emptied Grafana may have given its id to another one."""
         if label.remote is None:  # withdrawn just now: the next poll looks for its annotation
             return
         tags = [label.kind, label.kind.title(), label.kind.upper()]

@@ -1,16 +1,18 @@
-"""Brings the local copy in line with what Grafana holds, without following it into a loss."""
+"""Updates the local copy of the labels from Grafana, but keeps the labels that Grafana lost by accident."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
 from sidecar._labels.label import Label, Remote
 from sidecar._settings import WEEK
 
-# People delete a few annotations at a time. More than that between two polls is taken for an accident.
+# People delete a few annotations at a time. When a tenth of them vanish between two polls (at least 5, and
+# always from 20), that is treated as an accident.
 FEWEST_LOST = 5
 LOST_SHARE = 0.1
 ALWAYS_LOST = 20
-# Grafana's retention takes the oldest annotations first, and one by one.
+# Grafana's retention deletes the oldest annotations one by one. So the oldest label counts as lost, and not
+# as deleted, if it vanishes after we have known it for this long.
 EXPIRY_AGE = 2 * WEEK
 
 
@@ -20,15 +22,18 @@ def reconciled(
     present: Collection[tuple[int, int]],
     now: float,
     moved: bool,
+    has_new_store: bool = False,
 ) -> dict[str, Label]:
-    """All the labels to keep, by id. None that vanished is dropped.
+    """All the labels to keep, by id. A label whose annotation vanished is kept as `lost` or `deleted`.
 
-    `present` has the key of every annotation that was seen, usable or not. `moved` says that this is
-    another Grafana than the last time, whose lacking a label is no deletion.
+    `present` has the key of every annotation that was seen, usable or not. `moved` says that this is a
+    different Grafana from the last poll's, so a label that it lacks was not deleted by anyone.
     """
-    kept = {label.id: label for label in stored}
+    kept, found = {label.id: label for label in stored}, list(found)
+    if not moved:
+        kept |= {label.id: label for label in _edited_in_time(kept.values(), found, present, has_new_store)}
     followed = sum(label.origin == "grafana" for label in kept.values())
-    matched = _take_in(kept, list(found))
+    matched = _merge(kept, found)
     vanished = []
     for label in [each for each in kept.values() if each.id not in matched]:
         if label.origin == "grafana" and label.remote and label.remote.key not in present:
@@ -48,8 +53,36 @@ def reconciled(
     return kept
 
 
-def _take_in(kept: dict[str, Label], found: list[Label]) -> set[str]:
-    """A label keeps its id when it is edited, and when it turns up as another annotation."""
+def _edited_in_time(
+    stored: Iterable[Label], found: list[Label], present: Collection[tuple[int, int]], has_new_store: bool
+) -> Iterator[Label]:
+    """The labels whose annotation's time was edited in Grafana 13, each with its new key.
+
+    Such an edit keeps the annotation's id and gives it a new creation time. An emptied Grafana that uses an
+    id again looks the same. So there must be a sign that the database is still the same: another annotation
+    is unchanged, or every annotation is still there and this one has the same tags and text.
+    """
+    followed = [(label, label.remote) for label in stored if label.origin == "grafana" and label.remote]
+    created_now = dict(present)
+    found_by_id = {label.remote.id: label for label in found if label.remote}
+    one_is_unchanged = any(remote.created and remote.key in present for _, remote in followed)
+    all_are_there = all(remote.id in created_now for _, remote in followed)
+
+    def was_only_moved(old: Label, new: Label | None) -> bool:
+        if new is None or replace(old, start=new.start, end=new.end).meaning != new.meaning:
+            return False
+        return old.text == new.text and (has_new_store or (old.start <= new.end and new.start <= old.end))
+
+    for label, remote in followed:
+        created = created_now.get(remote.id, 0)
+        if created > remote.created and (
+            one_is_unchanged or (all_are_there and was_only_moved(label, found_by_id.get(remote.id)))
+        ):
+            yield replace(label, remote=replace(remote, created=created))
+
+
+def _merge(kept: dict[str, Label], found: list[Label]) -> set[str]:
+    """Adds `found` to `kept` and returns their ids. A label that is edited or made again keeps its id."""
     by_remote = {label.remote.key: label for label in kept.values() if label.remote}
     pairs = [(label, by_remote.get(label.remote.key) if label.remote else None) for label in found]
     matched = {old.id for _, old in pairs if old}
@@ -67,7 +100,7 @@ def _take_in(kept: dict[str, Label], found: list[Label]) -> set[str]:
 
 
 def _ids_began_again(vanished: list[Remote], present: Collection[tuple[int, int]]) -> bool:
-    """Only a new database gives a later annotation an id that is no higher."""
+    """Whether a newer annotation has the same or a lower id, which only happens in a new database."""
     newest = max((remote.key for remote in vanished if remote.created), default=None)
     return newest is not None and any(id_ <= newest[0] and created > newest[1] for id_, created in present)
 

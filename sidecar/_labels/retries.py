@@ -1,4 +1,4 @@
-"""Writes to Grafana in such an order that none can block the rest."""
+"""Retries writes to Grafana in an order that keeps one failing write from blocking the rest."""
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
@@ -6,19 +6,19 @@ from typing import Generic, TypeVar
 
 from sidecar._labels.grafana import GrafanaError
 
-_MOST_FAILURES = 5  # in one poll: when Grafana takes no write at all, it is not sent thousands
+_MOST_FAILURES = 5  # in one poll, so that a Grafana that refuses every write is not sent thousands
 
 _Item = TypeVar("_Item", bound=Hashable)
 
 
 class Retries(Generic[_Item]):
-    """Grafana, its database or a firewall may refuse one item for good, with any status."""
+    """Grafana, its database or a firewall may refuse one item permanently, with any status."""
 
     def __init__(self) -> None:
         self.failures: Counter[_Item] = Counter()
 
     def write(self, items: Iterable[_Item], send: Callable[[_Item], object]) -> None:
-        """Those that failed least go first. The first error is raised after the others had their turn."""
+        """Sends the items that have failed least first. The first error is raised at the end."""
         self.failures = Counter({item: self.failures[item] for item in items})
         errors: list[GrafanaError] = []
         for item in sorted(self.failures, key=self.failures.__getitem__):

@@ -2,6 +2,7 @@
 
 import json
 import ssl
+import time
 
 import pytest
 import trustme
@@ -161,6 +162,41 @@ def test_edits_and_deletions_are_noticed(book, grafana, caplog):
     assert f"no longer a label in Grafana: normal kpi:orders, from {T} to {T + 60}" in caplog.text
 
 
+@pytest.mark.parametrize("held", [1, 2, 30])
+@pytest.mark.parametrize("shift", [60, 86_400])
+def test_editing_the_time_in_grafana_13_moves_the_label(book, grafana, held, shift):
+    grafana.is_migrated = True
+    numbers = [
+        grafana.annotate(["anomaly", "kpi:orders"], T + 600 * n, T + 600 * n + 120) for n in range(held)
+    ]
+    before = {each.id: each.start for each in synced(book)}
+    for n, number in enumerate(numbers):
+        grafana.edit(number, T + 600 * n + shift, T + 600 * n + 120 + shift)
+    assert {each.id: each.start - shift for each in synced(book)} == before
+    assert (book.status.lost, book.vanished()) == (0, [])
+
+
+def test_grafana_13_may_change_the_time_and_the_tags_at_once(book, grafana):
+    grafana.is_migrated = True
+    _, second, third = (grafana.annotate(["anomaly", "kpi:orders"], T + 600 * n) for n in range(3))
+    synced(book)
+    grafana.edit(second, T + 60, T + 60, tags=["normal", "kpi:orders"])
+    grafana.edit(third, T + 120, T + 120, tags=["anomoly", "kpi:orders"])
+    assert [(each.kind, each.start - T) for each in synced(book)] == [("anomaly", 0), ("normal", 60)]
+    assert (book.status.lost, book.vanished()) == (0, [])
+
+
+@pytest.mark.parametrize(("is_migrated", "held"), [(False, 1), (False, 3), (True, 3)])
+def test_an_id_that_an_emptied_grafana_uses_again_is_no_edit(book, grafana, is_migrated, held):
+    grafana.is_migrated = is_migrated
+    for n in range(held):
+        grafana.annotate(["anomaly", "kpi:orders"], T + 600 * n)
+    synced(book)
+    grafana.wipe()
+    grafana.annotate(["anomaly", "kpi:orders"], T + 86_400)
+    assert [each.origin for each in synced(book)] == ["lost"] * held + ["grafana"]
+
+
 def test_labels_follow_a_rename(book, open_book, grafana):
     grafana.annotate(["anomaly", "kpi:orders"], T)
     before = synced(book)
@@ -184,6 +220,27 @@ def test_paging_loses_nothing(book, grafana, monkeypatch, times):
         grafana.annotate(["anomaly", "kpi:orders"], *times(number))
     assert {each.remote.id for each in synced(book)} == set(grafana.annotations)
     assert len(grafana.requests) < 20
+
+
+@pytest.mark.parametrize(
+    "is_hidden",
+    [lambda n: n % 3 == 0, lambda n: n > 60, lambda n: 5 < n < 90],
+    ids=["some", "newest", "most"],
+)
+def test_paging_goes_on_past_what_grafana_13_hides(book, grafana, monkeypatch, is_hidden):
+    monkeypatch.setattr(client, "PAGE", 10)
+    grafana.is_migrated, grafana.hidden_dashboards = True, {"secret"}
+    for n in range(95):
+        grafana.annotate(
+            ["anomaly", "kpi:orders"], T + 60 * n, dashboardUID="secret" if is_hidden(n) else "a"
+        )
+    assert [each.start for each in synced(book)] == [T + 60 * n for n in range(95) if not is_hidden(n)]
+
+
+def test_paging_asks_grafana_13_for_no_time_far_ahead(book, grafana):
+    grafana.is_migrated = True
+    grafana.annotate(["maintenance", "kpi:orders"], time.time() + 30 * 86_400)
+    assert len(synced(book)) == 1
 
 
 def test_past_the_limits_the_labels_stay_as_they_were(book, grafana, monkeypatch):

@@ -39,7 +39,9 @@ class Grafana(ScriptedServer):
         self.prefix = prefix
         self.org_id = 1
         self.can_write = True
-        self.is_migrated = False  # Grafana 13's new store: whole tags only, and no time over a week ahead
+        # Grafana 13's new store matches only whole tags, refuses times over a week ahead, gives an annotation
+        # a new `created` when its time is edited, and hides annotations after it has applied the limit.
+        self.is_migrated = False
         self.hidden_dashboards: set[str] = set()  # their annotations are left out without a word
         self.annotations: dict[int, dict] = {}
         self._ids = itertools.count(1)
@@ -61,7 +63,12 @@ class Grafana(ScriptedServer):
         """An update stores its tags as they were typed."""
         times = {key: round(at * 1000) for key, at in (("time", start), ("timeEnd", end)) if at is not None}
         with self._lock:
-            self.annotations[annotation] |= {**times, **changes, "updated": round(time.time() * 1000)}
+            row, changes = self.annotations[annotation], times | changes
+            if self.is_migrated and any(
+                changes.get(key, row[key]) != row[key] for key in ("time", "timeEnd")
+            ):
+                changes["created"] = self._creation_time()
+            row |= {**changes, "updated": round(time.time() * 1000)}
 
     def delete(self, annotation: int) -> None:
         with self._lock:
@@ -73,10 +80,14 @@ class Grafana(ScriptedServer):
             self.annotations.clear()
             self._ids = itertools.count(1)
 
+    def _creation_time(self) -> int:
+        self._created = max(self._created + 1, round(time.time() * 1000))
+        return self._created
+
     def _create(self, fields: dict) -> int:
         with self._lock:
             number = next(self._ids)
-            now = self._created = max(self._created + 1, round(time.time() * 1000))
+            now = self._creation_time()
             start = fields.get("time") or now
             start, end = sorted((start, fields.get("timeEnd") or start))
             self.annotations[number] = {
@@ -139,9 +150,11 @@ class Grafana(ScriptedServer):
 
     def _find(self, request: Request) -> list[dict]:
         params = request.params
-        rows = [
-            row for row in self.annotations.values() if row.get("dashboardUID") not in self.hidden_dashboards
-        ]
+
+        def is_visible(row: dict) -> bool:
+            return row.get("dashboardUID") not in self.hidden_dashboards
+
+        rows = [row for row in self.annotations.values() if self.is_migrated or is_visible(row)]
         start, end = int(params.get("from", 0)), int(params.get("to", 0))
         if start > 0 and end > 0:
             rows = [row for row in rows if row["time"] <= end and row["timeEnd"] >= start]
@@ -155,7 +168,7 @@ class Grafana(ScriptedServer):
         salt = len(self.requests)
         rows.sort(key=lambda row: (row["timeEnd"], row["time"], hash((row["id"], salt))), reverse=True)
         page = rows[: int(params.get("limit", 0)) or 100]
-        return [{key: value for key, value in row.items() if value} for row in page]
+        return [{key: value for key, value in row.items() if value} for row in page if is_visible(row)]
 
 
 def _matching_tags(row: dict, wanted: list[tuple[str, str]], whole: bool) -> int:
