@@ -1,4 +1,4 @@
-"""Holidays, from a region's name, an iCalendar file or a date. The libraries load only when used."""
+"""Holidays, from a region's name, an iCalendar file or a date. The libraries are imported on first use."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -11,19 +11,19 @@ from sidecar._settings import Period, joined
 FIRST_YEAR = 1990
 YEARS_AHEAD = 10
 
-Occasion = tuple[datetime, datetime]  # its start and its end, which is not included; naive in the KPI's zone
+Occasion = tuple[datetime, datetime]  # start, and end (not included); a naive time is in the KPI's zone
 
 
 @dataclass(frozen=True)
 class Holidays:
-    """What one item of a KPI's `holidays` stands for."""
+    """The occasions that one item of a KPI's `holidays` gives."""
 
     name: str
     occasions: tuple[Occasion, ...] = field(repr=False)
 
 
 def years() -> range:
-    """Those for which regions and recurring events are worked out."""
+    """The years for which regions and recurring events are worked out."""
     return range(FIRST_YEAR, date.today().year + YEARS_AHEAD + 1)
 
 
@@ -37,7 +37,7 @@ def whole_days(days: Iterable[date]) -> tuple[Occasion, ...]:
 
 @lru_cache(maxsize=64)
 def periods(holidays: tuple[Holidays, ...], timezone: str) -> tuple[Period, ...]:
-    """Every local day that an occasion touches, whole."""
+    """The whole of every local day that an occasion touches."""
     zone = ZoneInfo(timezone)
 
     def day_start(moment: datetime, days_later: int = 0) -> int:

@@ -1,13 +1,17 @@
 """A recurring window, in the syntax of Alertmanager's `time_interval`."""
 
 import re
+import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
+from tzlocal import get_localzone_name
 
-from sidecar._config.fields import KeyFault, Parsed, Section, Timezone, listed
+from sidecar._config.fields import KeyFault, Parsed, Section, listed
+from sidecar._config.values import parse_timezone
 from sidecar._settings import DAY, HOUR, TimeInterval
 from sidecar._text import quoted, suggestion
 
@@ -16,6 +20,7 @@ _MONTHS = (
     "january", "february", "march", "april", "may", "june",
     "july", "august", "september", "october", "november", "december",
 )  # fmt: skip
+_MONTH_LENGTHS = ((31,), (28, 29), (31,), (30,), (31,), (30,), (31,), (31,), (30,), (31,), (30,), (31,))
 
 
 def _time_of_day(value: object) -> int:
@@ -53,6 +58,23 @@ def _year(word: str) -> int:
     return int(word)
 
 
+def _location(value: object) -> str:
+    """As in Alertmanager, `Local` is the zone of the machine that runs the program."""
+    if str(value).strip().lower() != "local":
+        return parse_timezone(value)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # a container often has no zone, and then runs on UTC
+            name = get_localzone_name()
+        return parse_timezone(name or ("UTC" if time.timezone == time.altzone == 0 else ""))
+    except (LookupError, ValueError, OSError):
+        raise ValueError("this machine's time zone has no name; give one such as Europe/Berlin") from None
+
+
+def _has_a_day(days: tuple[int, int], month_length: int) -> bool:
+    first, last = (day if day > 0 else month_length + day + 1 for day in days)
+    return max(first, 1) <= min(last, month_length)
+
+
 @dataclass(frozen=True)
 class _RangeOf:
     """Parses `A` or `A:B`."""
@@ -70,12 +92,22 @@ class _RangeOf:
         return first, last
 
 
+def _days(value: object) -> tuple[int, int]:
+    days = _RangeOf(_day_of_month, "swap them, or give two ranges")(value)
+    if not any(_has_a_day(days, length) for length in (28, 29, 30, 31)):
+        raise ValueError(f"{quoted(value)} ends before it starts in every month; -1 is a month's last day")
+    return days
+
+
 _Range = tuple[int, int]
-_Weekdays = Annotated[_Range, Parsed(_RangeOf(_weekday, "a week starts on sunday, so list that apart"))]
-_Days = Annotated[_Range, Parsed(_RangeOf(_day_of_month, "swap them, or give two ranges"))]
+_Weekdays = Annotated[
+    _Range, Parsed(_RangeOf(_weekday, "a week starts on sunday, so list sunday separately"))
+]
+_Days = Annotated[_Range, Parsed(_days)]
 _Months = Annotated[_Range, Parsed(_RangeOf(_month, "give two ranges, one on each side of the new year"))]
 _Years = Annotated[_Range, Parsed(_RangeOf(_year))]
 _TimeOfDay = Annotated[int, Parsed(_time_of_day, {"type": "string", "examples": ["02:30"]})]
+_Location = Annotated[str, Parsed(_location, {"type": "string"})]
 _FEW = Field(max_length=100)
 
 
@@ -108,8 +140,8 @@ class MaintenanceWindow(Section):
     """Such as december, or 1:3."""
     years: Annotated[tuple[_Years, ...], _FEW, listed] = ()
     """Such as 2027, or 2027:2030."""
-    location: Timezone | None = None
-    """An IANA zone, in place of the KPI's."""
+    location: _Location | None = None
+    """An IANA zone, or Local for the machine's. The default is the KPI's timezone; Alertmanager's is UTC."""
 
     @model_validator(mode="after")
     def _not_always(self) -> Self:
@@ -117,6 +149,16 @@ class MaintenanceWindow(Section):
             raise ValueError(
                 "this window never ends; give it times, weekdays, days_of_month, months or years"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _days_exist(self) -> Self:
+        months = [_MONTH_LENGTHS[first - 1 : last] for first, last in self.months or ((1, 12),)]
+        lengths = {length for each in months for month in each for length in month}
+        if self.days_of_month and not any(
+            _has_a_day(days, n) for days in self.days_of_month for n in lengths
+        ):
+            raise KeyFault("days_of_month", "none of the window's months has such a day; correct one of them")
         return self
 
     def interval(self) -> TimeInterval:

@@ -6,6 +6,7 @@ from datetime import datetime
 from zoneinfo import ZoneInfo
 
 import pytest
+from dateutil import rrule
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -74,6 +75,20 @@ def test_a_region_adds_its_holidays_to_its_countrys(config):
     assert added == {"01-06", "03-08", "05-27", "11-01"}
 
 
+@pytest.mark.parametrize(
+    ("code", "kept", "not_kept"),
+    [
+        ("GB", {"03-29", "08-30"}, {"07-12", "11-30"}),
+        ("GB-SCT", {"08-02"}, {"08-30"}),
+        ("CA", {"05-24", "10-11", "11-11"}, {"06-24"}),
+        ("SE", {"06-25..06-26", "12-24..12-26", "12-31..01-01"}, {"01-10", "04-30"}),
+    ],
+)
+def test_a_country_has_the_days_that_most_of_it_takes_off(config, code, kept, not_kept):
+    found = set(days(config(code)).split())
+    assert kept <= found and not not_kept & found
+
+
 def test_a_holiday_is_a_local_day_also_when_the_clocks_change(config):
     found = spans(config(["2027-03-28", "2027-10-31"]))
     assert [(s.kind, (s.end + 1 - s.start) / HOUR) for s in found] == [("holiday", 23), ("holiday", 25)]
@@ -113,6 +128,19 @@ SAVED = {
         "X-WR-TIMEZONE:Asia/Tokyo\n", event("DTSTART:20270307T150000Z", "DTEND:20270308T150000Z")
     ),
     "every year": calendar(event("DTSTART;VALUE=DATE:19750308", "RRULE:FREQ=YEARLY")),
+    "CalendarLabs' empty rule": calendar(event(MARCH_8, "RRULE:", "EXDATE;VALUE=DATE: ")),
+    "a rule that ends in a semicolon": calendar(event(MARCH_8, "RRULE:FREQ=YEARLY;")),
+    "a description that names Google": calendar(event(MARCH_8, r"DESCRIPTION:Off\n<a>Google Meet</a>")),
+    "Google's public holiday beside its observances": calendar(
+        event(MARCH_8, "DESCRIPTION:Public holiday"),
+        event("DTSTART;VALUE=DATE:20270214", "DESCRIPTION:Observance"),
+        event(
+            "DTSTART;VALUE=DATE:20270317", r"DESCRIPTION:Observance\nTo hide observances\, go", "  to Google"
+        ),
+        event(
+            "DTSTART;VALUE=DATE:20270509", r"DESCRIPTION:Gedenktag\nAusblenden: Google Kalender > Feiertage"
+        ),
+    ),
     "beside a cancelled one": PLAIN + calendar(event("DTSTART;VALUE=DATE:20270401", "STATUS:CANCELLED")),
 }
 
@@ -120,6 +148,31 @@ SAVED = {
 @pytest.mark.parametrize("form", SAVED)
 def test_each_form_of_a_file_gives_the_same_day(form, config):
     assert days(config("ours.ics", SAVED[form])) == "03-08"
+
+
+def test_exchanges_spaces_in_a_rule_are_ignored(config):
+    file = calendar(event(MARCH_8, "RRULE:FREQ=WEEKLY; COUNT=3;BYDAY=MO, WE"))
+    assert days(config("ours.ics", file)) == "03-08 03-10 03-15"
+
+
+@pytest.mark.parametrize(
+    "rule", ["DAILY;BYMONTH=2;BYMONTHDAY=30", "DAILY;INTERVAL=7;BYDAY=TU", "WEEKLY;BYDAY=MO;BYSETPOS=2"]
+)
+def test_a_rule_that_never_matches_is_not_followed_for_thousands_of_years(config, monkeypatch, rule):
+    searched, rebuild = set(), rrule._iterinfo.rebuild
+    monkeypatch.setattr(
+        rrule._iterinfo, "rebuild", lambda self, year, month: searched.add(year) or rebuild(self, year, month)
+    )
+    assert days(config("ours.ics", calendar(event(MARCH_8, f"RRULE:FREQ={rule}")))) == "03-08"
+    assert 0 < len(searched) < 60
+
+
+def test_a_rule_that_matches_once_in_28_years_is_followed(config):
+    file = calendar(
+        event("DTSTART;VALUE=DATE:20050101", "RRULE:FREQ=YEARLY;BYMONTH=2;BYMONTHDAY=29;BYDAY=SU")
+    )
+    (holidays,) = load(config("ours.ics", file)).kpi("k").holidays
+    assert datetime(2032, 2, 29) in dict(holidays.occasions)
 
 
 def test_recurring_events_keep_their_exceptions(config):

@@ -1,5 +1,8 @@
 """`maintenance`: Alertmanager's time intervals."""
 
+import os
+import subprocess
+import sys
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
@@ -27,6 +30,8 @@ def settings(*windows, zone="Europe/Berlin"):
     [
         ([{"days_of_month": ["-1"]}], "2028-02", ["29 00:00 for 24h"]),
         ([{"days_of_month": "27:-2"}], "2027-02", ["27 00:00 for 24h"]),
+        ([{"days_of_month": "29:-3"}], "2027-03", ["29 00:00 for 24h"]),
+        ([{"days_of_month": 29, "months": 2}], "2028-02", ["29 00:00 for 24h"]),
         ([{"days_of_month": ["30:31"]}], "2027-02", []),
         ([{"weekdays": "Tuesday", "days_of_month": "8:14"}], "2027-06", ["08 00:00 for 24h"]),
         ([{"weekdays": "monday:wednesday", "days_of_month": "1:7"}], "2027-02", ["01 00:00 for 72h"]),
@@ -62,6 +67,13 @@ def test_windows_follow_the_local_clock(windows, month, expected):
     assert [each[8:] for each in shown if each.startswith(month)] == expected
 
 
+def test_local_is_the_zone_of_the_machine_and_not_of_the_kpi():
+    code = "import sidecar._config.maintenance as m\n"
+    code += "print(m.MaintenanceWindow(years=2027, location='Local').location)"
+    environment = os.environ | {"TZ": "Asia/Tokyo"}
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True) == "Asia/Tokyo\n"
+
+
 @given(
     st.integers(1_700_000_000, 1_900_000_000),
     st.sampled_from(["America/Santiago", "Australia/Lord_Howe", "Asia/Kathmandu", "Pacific/Kiritimati"]),
@@ -85,6 +97,9 @@ def test_a_moment_is_inside_exactly_if_its_local_time_is(time, zone):
         ("{times: [{start_time: 2am, end_time: '24:30'}]}", "'24:30' is not a time of day"),
         ("{days_of_month: 0}", "use 1 to 31, or -1 for the last"),
         ("{days_of_month: '-1:5'}", "ends before it starts"),
+        ("{days_of_month: [1, '20:-20']}", "'20:-20' ends before it starts in every month"),
+        ("{days_of_month: '30:31', months: february}", "none of the window's months has such a day"),
+        ("{days_of_month: 1, location: Mars}", "'Mars' is not a time zone"),
         ("{months: 13}", "is not a month"),
         ("{years: 27}", "is not a year"),
         ("{location: Europe/Berlin}", "this window never ends"),
