@@ -2,6 +2,7 @@ PYTHON ?= python3
 JOBS ?= 2
 BIN := .venv/bin
 CLUSTER := .venv/cluster
+OLDEST := .venv/oldest
 
 # The servers, the browser and the unit checker that the tests run for real.
 TEST_PACKAGES := prometheus prometheus-alertmanager prometheus-node-exporter victoria-metrics chromium systemd \
@@ -13,7 +14,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_N
 # The tests start many processes, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install servers test test-cluster lint dashboards
+.PHONY: demo install servers test test-cluster test-oldest lint dashboards
 .NOTPARALLEL:
 
 demo: .venv/.installed
@@ -32,6 +33,15 @@ test: .venv/.installed-dev servers
 # The chart, with the real helm and a real control plane. With CI set, a missing program fails a test.
 test-cluster: .venv/.installed-dev servers $(CLUSTER)/bin/helm
 	CI=true PATH="$(abspath $(CLUSTER))/bin:$$PATH" $(BIN)/pytest tests/cluster $(ARGS)
+
+# The wheel, with each dependency at its lower bound. The tests of calendars and query servers come along,
+# because a backtest and the demo do not use those libraries.
+test-oldest: .venv/.installed-dev servers
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(OLDEST)
+	$(BIN)/uv pip install --quiet --python $(OLDEST) --resolution lowest-direct --refresh-package kpi-sidecar '.[dask]'
+	$(BIN)/uv pip install --quiet --python $(OLDEST) pytest hypothesis trustme
+	$(ONE_THREAD) NUMBA_CACHE_DIR=$(abspath $(OLDEST))/kernels $(OLDEST)/bin/pytest -p no:cacheprovider \
+		tests/oldest tests/calendar tests/sources/test_real_servers.py $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
