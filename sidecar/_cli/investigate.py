@@ -13,7 +13,6 @@ from sidecar._text import counted, printable
 if TYPE_CHECKING:
     from sidecar._investigate.findings import Findings
 
-_DEFAULT_SPAN = 15 * 60
 _MOST_SUSPECTS, _MOST_SERIES = 5, 3  # in the text; the JSON has them all
 _TIMES = "An ISO time, now-20m, or Unix seconds."
 
@@ -68,7 +67,7 @@ def investigate(
     if file:
         zone = zone or "UTC"
         metrics, notes = read_metrics(file, zone)
-        span = _span(start, end, zone, newest=max(each.times[-1] for each in metrics))
+        span = _span(start, end, zone, newest=max(float(each.times[-1]) for each in metrics))
         findings = investigate_file(file, metrics, *span, calls, zone)
         findings.notes[:0] = notes
     else:
@@ -84,16 +83,17 @@ def investigate(
 
 def _span(start: str | None, end: str | None, zone: str, newest: float) -> tuple[float, float]:
     from sidecar._labels.table import parse_time
+    from sidecar._service.investigation import DEFAULT_SPAN
 
     now = time.time()
     first = None if start is None else parse_time(start, zone, now, "--start")
     if end is not None:
         last: float = parse_time(end, zone, now, "--end")
     else:
-        last = newest if first is None else max(first, min(first + _DEFAULT_SPAN, newest))
+        last = newest if first is None else max(first, min(first + DEFAULT_SPAN, newest))
     if first is not None and last < first:
         raise SidecarError("--end is before --start; swap them")
-    return last - _DEFAULT_SPAN if first is None else first, last
+    return last - DEFAULT_SPAN if first is None else first, last
 
 
 def _text(findings: "Findings", zone: str) -> str:

@@ -8,8 +8,9 @@ from pathlib import Path
 from urllib.parse import urlencode
 
 from sidecar._config import Config
-from sidecar._demo.shop import METRICS, Metric
+from sidecar._demo.shop import CALLS, DEPLOYS, METRICS, Metric
 from sidecar._demo.source import SimulatedSource
+from sidecar._events.store import new_event
 from sidecar._service.service import Service
 from sidecar._service.status import KpiStatus
 from sidecar._settings import HOUR
@@ -18,7 +19,7 @@ from sidecar._text import printable
 from sidecar._units import format_value
 from sidecar._web.serve import serve
 
-# What is now true: each fact's identity, by which it is told only once, and its words.
+# Facts that are now true, each as an identity and a line of text. The identity keeps it from being repeated.
 News = Iterator[tuple[object, str]]
 
 _PROGRESS_EVERY = 5  # seconds
@@ -27,6 +28,9 @@ The review page is at {url}/ and the metrics at {url}/metrics. Ctrl-C stops the 
 
 These are the simulated metrics of a web shop. Payments in one region began to fail five minutes
 ago, and in two minutes a rollout will unsettle a fleet of pods.
+
+Since a deploy, three services that call each other have also been slow. To see which of them to
+look at first, open {url}/?view=incidents
 
 To teach it: the bursts in search_latency are harmless. Open {url}/?view=queue&kpi=search_latency
 and press N, for a false alarm, on three of them. The page says what changed, and U undoes it.
@@ -46,11 +50,16 @@ def demo_service(
             "prometheus": {"url": "http://simulated.invalid"},
             "listen": listen,
             "state_dir": folder,
-            "incidents": {"group_by": ["region"]},
+            "incidents": {"group_by": ["region", "service"], "dependencies": {"calls": CALLS}},
             "kpis": [each.kpi for each in metrics],
         }
     )
-    return Service(config, source=SimulatedSource(metrics, started), clock=clock, debounce=1.0)
+    service = Service(config, source=SimulatedSource(metrics, started), clock=clock, debounce=1.0)
+    service.events.store.add(
+        new_event(f"Deployed {name} {version}", {"service": name}, started + after, started + after)
+        for after, name, version in DEPLOYS
+    )
+    return service
 
 
 def run_demo(listen: str, started: float, say: Callable[[str], None]) -> None:
@@ -80,7 +89,10 @@ def run_demo(listen: str, started: float, say: Callable[[str], None]) -> None:
 def _incidents(service: Service, url: str) -> News:
     for incident in service.incidents.recent(service.now() - HOUR):
         if incident.firing:
-            yield incident.id, f"INCIDENT {incident.group}  {url}/?view=incidents"
+            link = urlencode({"view": "incidents", "time": incident.start, "group": incident.group})
+            origin = service.incidents.get(incident.explained_by)
+            note = f", probably a symptom of {origin.group}" if origin else ""
+            yield (incident.id, note), f"INCIDENT {incident.group}{note}  {url}/?{link}"
 
 
 def _news(status: KpiStatus, url: str) -> News:

@@ -1,4 +1,4 @@
-"""The shop's metrics and what happens to them. Each value is a function of its time, so queries agree."""
+"""The demo shop's metrics and faults. Each value is a function of its time, so all queries agree."""
 
 import zlib
 from collections.abc import Callable
@@ -12,17 +12,22 @@ from sidecar._config import KpiConfig
 from sidecar._settings import DAY, HOUR, WEEK
 
 MINUTE = 60
-# The card processor of a region slows down, then payments fail, then checkouts drop. Each outage is its
-# region's place, and its start and length in seconds from start-up. The first is under way at start-up.
+# In an outage, a region's card processor slows down, then payments fail, and then checkouts drop. Each is
+# (index of the region, start in seconds from start-up, length). The first is under way at start-up.
 OUTAGES = ((0, -5 * MINUTE, 25 * MINUTE), (1, -3.2 * DAY, 18 * MINUTE), (0, -9.3 * DAY, 35 * MINUTE))
 REGIONS = [{"region": "eu"}, {"region": "us"}]
 _HOURS_AHEAD = (1, -6)
 _HISTORY = 15 * DAY  # enough to know the weekends; more would only slow the start
 FLEET_EVENT_AFTER = 2 * MINUTE
-# When search rebuilt its cache, in hours before start-up. It began only today: what a series has done on
-# several days, the starter model expects without being taught.
+# When search rebuilt its cache, in hours before start-up. The rebuilds began only today, because the starter
+# model would already expect something that happened on several days, and there would be nothing to teach.
 REBUILDS = (0.5, 1.1, 1.9, 2.4, 3.2, 3.8, 4.3, 5.1, 5.7)
 REBUILD_LENGTH = 4 * MINUTE
+# A deploy makes inventory spend its CPU on a slow query. The cart and the frontend wait for it in turn.
+CALLS = {"frontend": ["cart", "catalog"], "cart": ["inventory"]}
+SERVICES = [{"service": name} for name in ("frontend", "cart", "inventory", "catalog")]
+DEPLOYS = ((-6 * MINUTE, "inventory", "2.7.0"), (-3 * HOUR, "catalog", "1.12.3"))  # the second is harmless
+_SLOWDOWN = -4 * MINUTE, 20 * MINUTE  # its start and length
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,7 @@ class Moments:
     """The times that one series is asked for."""
 
     times: I64
-    started: float  # when the demo did
+    started: float  # when the demo started
     seed: int
 
     def noise(self, stream: int = 0, times: I64 | None = None) -> F64:
@@ -69,9 +74,9 @@ class Moments:
 @dataclass(frozen=True)
 class Metric:
     kpi: KpiConfig
-    history: int  # seconds of it at start-up
+    history: int  # seconds of history at start-up
     series: list[dict[str, str]]
-    shape: Callable[[Moments, int], F64]  # takes the place of a series in `series`
+    shape: Callable[[Moments, int], F64]  # is given the index of a series in `series`
 
     def values(self, times: I64, started: float) -> F64:
         seeds = (zlib.crc32(f"{self.kpi.name}{labels}".encode()) >> 1 for labels in self.series)
@@ -102,6 +107,17 @@ def _checkouts(at: Moments, region: int) -> F64:
         (120, 85)[region] * at.traffic(_HOURS_AHEAD[region]) * (1 - 0.55 * _outage(at, region, 3 * MINUTE))
     )
     return level * (1 + 0.012 * at.drift(20 * MINUTE) + 0.012 * at.noise())
+
+
+def _request_latency(at: Moments, service: int) -> F64:
+    waiting = at.during(*_SLOWDOWN) * (0.36, 0.45, 0.48, 0)[service]
+    usual = (0.18, 0.09, 0.04, 0.05)[service] * (0.9 + 0.1 * at.traffic())
+    return (usual + waiting) * (1 + 0.01 * at.drift(HOUR) + 0.02 * at.noise())
+
+
+def _service_cpu(at: Moments, service: int) -> F64:
+    usual = (0.2, 0.12, 0.15, 0.1)[service] * (1 + 0.3 * at.traffic())
+    return (usual + 0.6 * at.during(*_SLOWDOWN) * (service == 2)) * (1 + 0.02 * at.noise())
 
 
 def _search_latency(at: Moments, _: int) -> F64:
@@ -139,9 +155,10 @@ _SUNDAY_NIGHT = [{"weekdays": ["sunday"], "times": [{"start_time": "02:00", "end
 _CHECKOUTS = "sum by (region) (rate(checkouts_total[1m]))"
 _LATENCY = "histogram_quantile(0.95, sum by ({}) (rate({}_seconds_bucket[2m])))"
 _ERRORS = "sum by (region) (rate(payments_failed_total[2m])) / sum by (region) (rate(payments_total[2m]))"
+_SERVICE_CPU = "sum by (service) (rate(process_cpu_seconds_total[2m]))"
 _POD_CPU = 'sum by (pod) (rate(container_cpu_usage_seconds_total{container="web"}[2m]))'
 
-# The service reads histories in this order, so those of the incident come first.
+# The service reads histories in this order, so the KPIs of the incidents come first.
 METRICS = (
     Metric(_kpi("checkouts", _CHECKOUTS, "ops", step=30), _HISTORY, REGIONS, _checkouts),
     Metric(
@@ -151,6 +168,13 @@ METRICS = (
         _payment_latency,
     ),
     Metric(_kpi("payment_errors", _ERRORS, "percentunit"), _HISTORY, REGIONS, _payment_errors),
+    Metric(
+        _kpi("request_latency", _LATENCY.format("service, le", "request"), "s"),
+        3 * DAY,
+        SERVICES,
+        _request_latency,
+    ),
+    Metric(_kpi("service_cpu", _SERVICE_CPU, "percentunit"), 3 * DAY, SERVICES, _service_cpu),
     Metric(_kpi("search_latency", _LATENCY.format("le", "search"), "s"), _HISTORY, [{}], _search_latency),
     Metric(
         _kpi("logins", "sum(rate(logins_total[2m]))", "ops", maintenance=_SUNDAY_NIGHT),

@@ -32,6 +32,8 @@ class Event:
         No label may contradict `match`. A service's name counts under any label, so `service=cart` concerns
         `job=cart`, `job=shop/cart` and `pod=cart-0`. Unless both name a service, one common label is enough.
         """
+        # An alert has `exported_job` where its series has `job`.
+        labels = {**labels, **{name.removeprefix("exported_"): text for name, text in labels.items()}}
         if any(labels.get(name, text) != text for name, text in self.match.items()):
             return False
         services = {text for name, text in self.match.items() if name in SERVICE_LABELS}

@@ -19,6 +19,7 @@ from sidecar._suspects.ranking import Calls, Suspect, rank_suspects
 
 # Without `incidents.group_by`, a series is grouped by the first of these labels that it has.
 _DEFAULT_GROUP_BY = (*SERVICE_LABELS, "instance")
+DEFAULT_SPAN = 15 * 60  # seconds, for a span that is given only one end
 _POINTS_AT_ONCE = 500_000
 _MOST_POINTS = 50_000_000  # in one ranking; more would keep a core from scoring for too long
 
@@ -38,6 +39,10 @@ class Investigation:
         self._parts: list[tuple[KpiConfig, dict[str, str], Read]] = []
         self._points = 0
 
+    @property
+    def groups(self) -> set[str]:
+        return set(self._index.labels)
+
     def labels(self, group: str) -> dict[str, str]:
         """The Prometheus labels of a group that has a series here."""
         return {name: text for name, text in self._index.labels[group].items() if name != "incident_group"}
@@ -54,26 +59,47 @@ class Investigation:
             raise SidecarError(f"that span holds more than {_MOST_POINTS:,} points; choose a shorter one")
 
     def add_stored(self, kpi: KpiConfig, history: History, only: Collection[str] | None = None) -> None:
+        if self.end < self.start:  # the span is in the future
+            return
         first = baseline_start(self.start, kpi.step)
         stored = history.series().values()
         keys = [each.key for each in stored if each.first <= self.end and each.last >= first - LAG]
         self.add(kpi, keys, lambda some: history.read(some, first, self.end), only)
 
     def group_calls(self, calls: Calls) -> set[tuple[str, str]]:
-        """Calls between groups, from calls between names: a name stands for the groups that have it."""
+        """Calls between groups, from calls between names: a name stands for the groups that have it.
+
+        A call that passes through a service without KPIs, such as a gateway, counts as a direct one.
+        """
         named: dict[str, set[str]] = defaultdict(set)
         for group in self._index.labels:
             for name in (group, *self.labels(group).values()):
                 named[name].add(group)
-        return {(a, b) for caller, callee in calls for a in named[caller] for b in named[callee] if a != b}
+        callees: dict[str, set[str]] = defaultdict(set)
+        for caller, callee in calls:
+            callees[caller].add(callee)
+        pairs = set()
+        for caller in callees.keys() & named.keys():
+            reached = set(callees[caller])
+            while (
+                further := set().union(*(callees.get(name, ()) for name in reached - named.keys())) - reached
+            ):
+                reached |= further
+            pairs |= {
+                (a, b) for name in reached for b in named.get(name, ()) for a in named[caller] if a != b
+            }
+        return pairs
 
-    def suspects(self, calls: Calls = (), zone: str | None = None) -> list[Suspect]:
+    def suspects(
+        self, calls: Calls = (), zone: str | None = None, only: Collection[str] | None = None
+    ) -> list[Suspect]:
         """`calls` are between names, as in `incidents.dependencies`."""
         zone = zone or zone_of(self.config)
-        return rank_suspects(self.metrics(), self.start, self.end, self.group_calls(calls), zone)
+        return rank_suspects(self.metrics(only), self.start, self.end, self.group_calls(calls), zone)
 
-    def metrics(self) -> Iterator[Metric]:
-        for kpi, groups, read in self._parts:
+    def metrics(self, only: Collection[str] | None = None) -> Iterator[Metric]:
+        for kpi, added, read in self._parts:
+            groups = {key: group for key, group in added.items() if only is None or group in only}
             titles = _titles(kpi, groups)
             for keys in _batches(groups, max(1, _POINTS_AT_ONCE // self._steps(kpi))):
                 slab = read(keys)
@@ -92,7 +118,7 @@ class Investigation:
                 )
 
     def _steps(self, kpi: KpiConfig) -> int:
-        return int(self.end - baseline_start(self.start, kpi.step)) // kpi.step + 1
+        return max(1, int(self.end - baseline_start(self.start, kpi.step)) // kpi.step + 1)
 
 
 def zone_of(config: Config) -> str:

@@ -35,7 +35,7 @@ _STEADY_SHARE, _STEADY_POINTS = 0.95, 5  # a series that reported this steadily 
 
 @dataclass(frozen=True)
 class Movement:
-    """What one series did during the span."""
+    """How one series moved during the span."""
 
     metric: str
     key: str
@@ -43,11 +43,11 @@ class Movement:
     group: str
     meaning: Meaning
     unit: str
-    moved: bool
     strength: float  # from 0 to 4; it grows with the departure's size and with how long it lasts
-    onset: float | None  # when the departure began, which may be before the span
+    onset: float  # when the departure began, which may be before the span
+    until: float  # the last time in the span at which the series departed
     usual: float | None
-    peak: float | None  # the value farthest from `usual`; None if the series went silent or has no point
+    peak: float | None  # the value farthest from `usual`; None if the series went silent
     peak_time: float | None
     silent: bool  # the series' departure is that it stopped reporting
 
@@ -62,8 +62,8 @@ def baseline_start(start: float, step: float) -> float:
     return start - max(HOUR, _BASELINE_POINTS * step)
 
 
-def movements(metric: Metric, start: float, end: float, also: Collection[str] = ()) -> list[Movement]:
-    """The series that moved between `start` and `end`, and those whose keys are in `also`."""
+def movements(metric: Metric, start: float, end: float) -> list[Movement]:
+    """The series that moved between `start` and `end`."""
     first, stop = np.searchsorted(metric.times, start), np.searchsorted(metric.times, end, side="right")
     if first == stop or not len(metric.keys):
         return []
@@ -83,16 +83,15 @@ def movements(metric: Metric, start: float, end: float, also: Collection[str] = 
     weights = [_HARMLESS_WEIGHT if metric.meaning.harmful == good else 1 for good in ("down", "up")]
     strengths = _strength(sides[:, :, split:], sides[:, :, recent:split]) * np.array([*weights, 1])[:, None]
     side, strength = strengths.argmax(axis=0), strengths.max(axis=0)
-    # A series that never left its noise has no side, but it still has a farthest point.
-    chosen = np.where((strength > 0)[:, None], sides[side, np.arange(len(side))], np.abs(departure))
-    peaks = split + np.where(np.isnan(values) & ~silence, -np.inf, chosen)[:, split:].argmax(axis=1)
+    chosen = sides[side, np.arange(len(side))]
+    peaks = split + chosen[:, split:].argmax(axis=1)
     farthest = chosen[np.arange(len(side)), peaks]
     moved = (farthest >= _GROSS) | ((farthest >= _CLEAR) & (strength >= _LEAST_STRENGTH))
 
     found = []
-    for row in np.flatnonzero(moved | np.array([key in also for key in metric.keys])).tolist():
-        peak, silent = _number(values[row, peaks[row]]), bool(moved[row] and side[row] == 2)
-        onset = _onset(chosen[row], np.isfinite(values[row]) | silence[row], split) if moved[row] else None
+    for row in np.flatnonzero(moved).tolist():
+        peak, silent = _number(values[row, peaks[row]]), bool(side[row] == 2)
+        onset = _onset(chosen[row], np.isfinite(values[row]) | silence[row], split)
         found.append(
             Movement(
                 metric=metric.name,
@@ -101,9 +100,9 @@ def movements(metric: Metric, start: float, end: float, also: Collection[str] = 
                 group=metric.groups[row],
                 meaning=metric.meaning,
                 unit=metric.unit,
-                moved=bool(moved[row]),
                 strength=float(strength[row]),
-                onset=None if onset is None else float(times[onset]),
+                onset=float(times[onset]),
+                until=float(times[np.flatnonzero(chosen[row] > _NOISE)[-1]]),
                 usual=_number(usual[row]),
                 peak=peak,
                 peak_time=None if peak is None else float(times[peaks[row]]),

@@ -103,7 +103,7 @@ def _strongest(moved: Mapping[str, list[Movement]], kind: str) -> dict[str, floa
 def _onset(series: list[Movement]) -> float:
     """When the first of a group's main series began to move."""
     main = _weight(series[0]) / 2
-    return min(each.onset for each in series if each.onset is not None and _weight(each) >= main)
+    return min(each.onset for each in series if _weight(each) >= main)
 
 
 def _shares(strength: Mapping[str, float], pairs: Calls) -> dict[str, dict[str, float]]:

@@ -23,9 +23,9 @@ def evidence(series: Sequence[Movement], callees: Sequence[str], callers: Sequen
 
 
 def describe(movement: Movement, zone: str) -> str:
-    """`latency rose from 20 ms to 310 ms, starting at 10:02:00 UTC`, of a series that moved."""
+    """`latency rose from 20 ms to 310 ms, starting at 10:02:00 UTC`."""
     title = printable(movement.title)
-    since = f"{datetime.fromtimestamp(movement.onset or 0, ZoneInfo(zone)):%H:%M:%S %Z}"
+    since = f"{datetime.fromtimestamp(movement.onset, ZoneInfo(zone)):%H:%M:%S %Z}"
     if movement.peak is None or movement.usual is None:
         return f"{title} stopped reporting at {since}"
     usual, peak = (format_value(each, movement.unit) for each in (movement.usual, movement.peak))

@@ -15,6 +15,7 @@ from sidecar._service.export.exposition import CONTENT_TYPE
 from sidecar._service.service import Service
 from sidecar._service.status import NotFound
 from sidecar._web import api, verdicts
+from sidecar._web.event_routes import event_routes
 from sidecar._web.guard import Guard, Policy, error_response
 
 # Stated here, because some systems' tables call JavaScript text/plain, which browsers refuse to run.
@@ -28,7 +29,13 @@ def create_app(service: Service) -> FastAPI:
         return Policy(parse_listen(service.listen)[0], web.token_file, web.protect_reads, web.external_url)
 
     app = FastAPI(openapi_url=None, redirect_slashes=False)
-    for router in (_operations(service), _page(), api.reads(service, policy), verdicts.writes(service)):
+    for router in (
+        _operations(service),
+        _page(),
+        api.reads(service, policy),
+        verdicts.writes(service),
+        event_routes(service),
+    ):
         app.include_router(router)
     for kind in (HTTPException, RequestValidationError, SidecarError):
         app.add_exception_handler(kind, _report)
