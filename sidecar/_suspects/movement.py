@@ -29,7 +29,9 @@ _GROSS = 10.0  # spreads at which a series has moved however briefly it stayed t
 _LEAST_STRENGTH = 0.05
 _SATURATION = 4.0  # the strength of the grossest departure; among gross ones the call graph decides
 _HARMLESS_WEIGHT = 0.25  # of a departure in the good direction, such as falling latency
-_CHRONIC_SPAN, _CHRONIC_DISCOUNT = 15 * 60, 0.5  # a departure that filled the 15 minutes before counts half
+# A departure counts half as far as the series made it before. The last minutes before the span are exempt,
+# because people often give a start that is a little late.
+_SEEN_DISCOUNT, _LATE_START = 0.5, 450
 _STEADY_SHARE, _STEADY_POINTS = 0.95, 5  # a series that reported this steadily is missed when it stops
 
 
@@ -77,11 +79,11 @@ def movements(metric: Metric, start: float, end: float) -> list[Movement]:
     usual, spread = _baseline(values, split, metric.meaning, rows_of.values())
     departure = np.nan_to_num((values - usual[:, None]) / spread[:, None])
     silence = _silence(values, split, rows_of.values())
-    recent = int(np.searchsorted(times, start - _CHRONIC_SPAN))
+    earlier = int(np.searchsorted(times, start - _LATE_START))
     # Each series is judged on the side where it departs most: up, down, or by its silence.
     sides = np.stack([departure, -departure, silence * _TOTAL_LOSS])
     weights = [_HARMLESS_WEIGHT if metric.meaning.harmful == good else 1 for good in ("down", "up")]
-    strengths = _strength(sides[:, :, split:], sides[:, :, recent:split]) * np.array([*weights, 1])[:, None]
+    strengths = _strength(sides[:, :, split:], sides[:, :, :earlier]) * np.array([*weights, 1])[:, None]
     side, strength = strengths.argmax(axis=0), strengths.max(axis=0)
     chosen = sides[side, np.arange(len(side))]
     peaks = split + chosen[:, split:].argmax(axis=1)
@@ -162,8 +164,7 @@ def _strength(during: F64, before: F64) -> F64:
         worst[..., -1] = worst[..., -2:].mean(axis=-1)
     strength: F64 = worst.mean(axis=-1)
     if before.shape[-1]:
-        chronic = _evidence(np.sort(before)[..., (before.shape[-1] - 1) // 2])
-        strength -= _CHRONIC_DISCOUNT * np.minimum(strength, chronic)
+        strength -= _SEEN_DISCOUNT * np.minimum(strength, _evidence(before.max(axis=-1)))
     return strength
 
 
