@@ -12,6 +12,7 @@ from grafana import build
 from sidecar._labels.label import KINDS
 from sidecar._labels.tags import alert_tags
 from sidecar._service.status import Reason
+from sidecar._units import UNITS
 from tests.support.grafana import Grafana
 from tests.support.running import Sidecar, noise
 from tests.support.servers import Prometheus, free_port, scrape_job, wait_for
@@ -53,6 +54,21 @@ def test_panels_have_their_own_id_and_place(board):
     for one, other in combinations(board["panels"], 2):
         assert one["id"] != other["id"]
         assert not cells(one) & cells(other)
+
+
+@pytest.mark.parametrize("board", dashboards().values(), ids=list(dashboards()))
+def test_every_panel_has_a_description_and_every_column_a_unit(board):
+    for panel in board["panels"]:
+        assert panel["description"].endswith("."), panel["title"]
+        if panel["type"] == "table":
+            units = {
+                override["matcher"]["options"]: setting["value"]
+                for override in panel["fieldConfig"]["overrides"]
+                for setting in override["properties"]
+                if setting["id"] == "unit"
+            }
+            headings = panel["transformations"][-1]["options"]["renameByName"].values()
+            assert units.keys() == set(headings) and set(units.values()) <= UNITS.keys(), panel["title"]
 
 
 def test_the_kpi_dashboard_can_be_annotated_and_shows_each_kind():
@@ -117,7 +133,7 @@ def prometheus(tmp_path_factory):
 
 def ask(server, target):
     """As Grafana would."""
-    query = re.sub(r"\$\w+", lambda variable: VARIABLES[variable[0]], target["expr"])
+    query = re.sub(r"\$[a-z_]+", lambda variable: VARIABLES[variable[0]], target["expr"])
     if target["instant"]:
         return server.query(query)
     now = time.time()
@@ -142,6 +158,11 @@ def test_the_band_is_that_of_the_worst_series(prometheus):
     for line in lines:
         (row,) = wait_for(lambda line=line: ask(prometheus, line))
         assert row["metric"] == {"kpi": "cpu", "team": "sre", "exported_instance": "n0"}
+
+
+def test_a_flagged_series_is_listed_with_its_unit(prometheus):
+    rows = wait_for(lambda: ask(prometheus, TARGETS["overview.json Flagged now B"]))
+    assert {row["metric"]["value_unit"] for row in rows if row["metric"]["kpi"] == "cpu"} == {"percent"}
 
 
 def test_the_unit_variable_finds_the_kpis_unit(prometheus):
