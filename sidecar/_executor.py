@@ -18,9 +18,9 @@ from sidecar._errors import SidecarError
 Run = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 _CONNECT_SECONDS = 20
-_UNSTAFFED_SECONDS = 300.0  # long enough for an autoscaler to bring up a node
-_LOOK_SECONDS = 1.0
-_AHEAD = 2  # items in flight for each worker: enough to keep it busy, few enough to bound memory
+_NO_WORKER_SECONDS = 300.0  # long enough for an autoscaler to bring up a node
+_POLL_SECONDS = 1.0
+_TASKS_PER_WORKER = 2  # enough to keep a worker busy, and few enough to limit memory
 
 
 class ExecutorError(SidecarError):
@@ -31,7 +31,7 @@ class ExecutorError(SidecarError):
 def executor(workers: int = 1, dask_scheduler: str | None = None) -> Iterator[Run]:
     """Gives `run(function, items)`, which yields results in order and raises what `function` raises.
 
-    `function` is defined at the top of a module, and the items can be sent to another process.
+    `function` must be defined at the top level of a module, and the items must be picklable.
     """
     if dask_scheduler:
         with _dask(dask_scheduler) as run:
@@ -44,7 +44,7 @@ def executor(workers: int = 1, dask_scheduler: str | None = None) -> Iterator[Ru
 
 
 def follow_parent() -> None:
-    """Make this child process end with its parent, even a killed one, and leave Ctrl-C to the parent."""
+    """Makes this child process exit when its parent does, even by SIGKILL. Only the parent handles Ctrl-C."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     parent = multiprocessing.parent_process()
 
@@ -61,7 +61,7 @@ def _ordered(
 ) -> Iterator[Any]:
     """`submit` starts a call, and gives a function that waits for its result."""
     waiting: deque[Callable[[], Any]] = deque()
-    most = _AHEAD * width()
+    most = _TASKS_PER_WORKER * width()
     for item in items:
         waiting.append(submit(function, item))
         if len(waiting) >= most:
@@ -72,7 +72,7 @@ def _ordered(
 
 @contextmanager
 def _processes(workers: int) -> Iterator[Run]:
-    # Spawned, as a fork would copy locks that other threads hold.
+    # The workers are spawned, because a fork would copy locks that other threads hold.
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), follow_parent)
     try:
         yield partial(_ordered, lambda *call: pool.submit(*call).result, lambda: workers)
@@ -97,8 +97,8 @@ def _dask(address: str) -> Iterator[Run]:
         raise ExecutorError(f"no Dask scheduler answers at {shown}; give one like tcp://HOST:8786") from error
 
     def submit(function: Callable[[Any], Any], item: Any) -> Callable[[], Any]:
-        # The item travels inside its task, so the scheduler can run it again if a worker dies. Bound
-        # to the function, it is also safe from Dask, which takes tuples and dataclasses apart.
+        # The item travels inside its task, so the scheduler can run it again if a worker dies.
+        # Wrapping it in `_Call` also stops Dask from taking tuples and dataclasses apart.
         return partial(_awaited, client.submit(_Call(function, item), pure=False), shown)
 
     with client:
@@ -106,7 +106,7 @@ def _dask(address: str) -> Iterator[Run]:
             yield partial(_ordered, submit, lambda: max(1, sum(client.nthreads().values())))
         except KilledWorker as error:
             raise ExecutorError("one task killed several Dask workers; give them more memory") from error
-        except Exception as error:  # which one depends on the call that found the connection closed
+        except Exception as error:  # its type depends on which call found the connection closed
             if client.status == "running" and not isinstance(error, CancelledError):
                 raise
             raise ExecutorError(
@@ -115,18 +115,18 @@ def _dask(address: str) -> Iterator[Run]:
 
 
 def _awaited(future: Any, scheduler: str) -> Any:
-    """Dask itself would wait for ever for a worker to join."""
-    staffed_at = time.monotonic()
+    """Waits for a task's result, but gives up if the cluster has no worker. Dask would wait for ever."""
+    worker_seen_at = time.monotonic()
     while True:
         with suppress(TimeoutError):
-            future.exception(_LOOK_SECONDS)
+            future.exception(_POLL_SECONDS)
         if future.done():
             return future.result()
         if future.client.nthreads():
-            staffed_at = time.monotonic()
-        elif time.monotonic() - staffed_at > _UNSTAFFED_SECONDS:
+            worker_seen_at = time.monotonic()
+        elif time.monotonic() - worker_seen_at > _NO_WORKER_SECONDS:
             raise ExecutorError(
-                f"the Dask scheduler at {scheduler} has had no worker for {_UNSTAFFED_SECONDS:g} s; "
+                f"the Dask scheduler at {scheduler} has had no worker for {_NO_WORKER_SECONDS:g} s; "
                 "start one with `dask worker`"
             )
 

@@ -15,7 +15,7 @@ import msgspec
 from sidecar import __version__
 from sidecar._text import printable
 
-# Compression costs Prometheus several times what the query does.
+# Replies are asked for uncompressed, because compressing one takes Prometheus longer than the query does.
 COMMON_HEADERS = {
     "Accept": "application/json",
     "Accept-Encoding": "identity",
@@ -36,8 +36,8 @@ class ReplyTooLarge(Exception):
 def within(seconds: float, exchange: Callable[[float], _Result]) -> _Result:
     """Runs `exchange(deadline)`, and raises TimeoutError if it has not returned by then.
 
-    A socket's timeout starts again with every byte and does not cover a name's look-up, so the
-    exchange runs in a thread that can be left behind. `read_body` ends that thread soon after.
+    A socket's timeout restarts with every byte and does not cover DNS. So the exchange runs in a thread
+    that the caller can abandon. `read_body` ends that thread soon after the deadline.
     """
     outcome: Future[_Result] = Future()
     deadline = time.monotonic() + seconds
@@ -62,7 +62,7 @@ def read_body(chunks: Iterable[bytes], limit: int, deadline: float) -> bytearray
             if time.monotonic() > deadline:
                 raise TimeoutError
     except BaseException:
-        body.clear()  # the traceback keeps this frame alive
+        body.clear()  # frees the memory, which the traceback would keep alive
         raise
     return body
 
@@ -76,14 +76,14 @@ def basic(user: str, password: str) -> str:
 
 
 def redacted(text: str, header_values: Iterable[str]) -> str:
-    """A server's words, safe to show. Some servers repeat the credentials that they refuse."""
+    """Makes a server's message safe to show. Some servers repeat the credentials that they refuse."""
     secrets = {secret for value in header_values for secret in _forms(value)}
     text = text[:100_000]
     for secret in sorted(secrets, key=len, reverse=True):
         if len(secret) >= _SHORTEST_SECRET:
             text = text.replace(secret, "<hidden>")
     text = " ".join(text.split())
-    # The cause comes last in a long chain of context.
+    # A long message keeps its end, because that is where the root cause is.
     return printable(text if len(text) <= 400 else f"{text[:150]} ... {text[-245:]}", 400)
 
 
@@ -103,7 +103,7 @@ def redirect_target(location: str) -> str:
 
 
 def root_cause(error: BaseException) -> tuple[str, bool]:
-    """The system's words for why a connection failed, and whether TLS was at fault."""
+    """The operating system's message for why a connection failed, and whether TLS was at fault."""
     chain = [error]
     while (inner := chain[-1].__cause__ or chain[-1].__context__) and len(chain) < 20:
         chain.append(inner)
@@ -118,7 +118,7 @@ def root_cause(error: BaseException) -> tuple[str, bool]:
 
 
 def is_loopback(url: str) -> bool:
-    """Such an address is never reached through HTTP_PROXY, as in Prometheus itself."""
+    """As in Prometheus itself, a loopback address is never reached through HTTP_PROXY."""
     host = urlsplit(url).hostname or ""
     try:
         return ipaddress.ip_address(host).is_loopback

@@ -1,4 +1,4 @@
-"""Text as people save it, and users' text on its way to a terminal or a spreadsheet."""
+"""Decodes text files in any common encoding, and makes users' text safe for terminals and spreadsheets."""
 
 import codecs
 import difflib
@@ -9,14 +9,14 @@ from typing import NamedTuple
 from sidecar._errors import SidecarError
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-# Which of the first four bytes are zero, when a file with no mark starts with two ASCII characters.
+# A file without a mark that starts with ASCII shows its encoding by which of its first four bytes are zero.
 _ZEROS = {"0111": "utf-32-le", "1110": "utf-32-be", "0101": "utf-16-le", "1010": "utf-16-be"}
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n])")
 
@@ -31,7 +31,7 @@ class Decoded(NamedTuple):
 
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> Decoded:
-    """The text of the file `name`, with `\\n` line ends. What the file marks wins over `encoding`."""
+    """The text of the file `name`, with `\\n` line ends. A byte order mark overrides `encoding`."""
     known = _marked_encoding(data) or encoding
     try:
         text, guessed = data.decode(known or "utf-8"), False
@@ -48,29 +48,29 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> Decoded:
 
 
 def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     return _ZEROS.get("".join("0" if byte else "1" for byte in data[:4]))
 
 
 def printable(text: str, limit: int = 200) -> str:
-    """One line of at most about `limit` characters, which cannot steer a terminal or forge a log line."""
+    """One line of at most about `limit` characters, with control characters escaped."""
     shown = "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text[:limit])
     return shown + "..." if len(text) > limit else shown
 
 
 def quoted(value: object) -> str:
-    """A value for a message. Collections are not shown: they may hold secrets."""
+    """Quotes a value for an error message. Collections are not shown: they may hold secrets."""
     if isinstance(value, dict | list | tuple):
         return "a mapping" if isinstance(value, dict) else "a list"
     return f"'{printable(str(value), 60)}'"
 
 
 def suggestion(word: str, choices: Iterable[str], otherwise: str = "") -> str:
-    """The cure for a misspelt `word`: the nearest choice, or all of them.
+    """A hint for a misspelt `word`: the nearest choice, or else `otherwise` or a list of all choices.
 
-    A mapping gives, for each word that may have been meant, what to write for it.
+    If `choices` is a mapping, `word` is compared with its keys and the hint gives the value.
     """
     cures = choices if isinstance(choices, Mapping) else {choice: choice for choice in choices}
     by_lower = {choice.lower(): cure for choice, cure in cures.items()}
@@ -91,10 +91,10 @@ def listed(names: Iterable[str], most: int = 10) -> str:
 
 
 def csv_safe(text: str) -> str:
-    """A cell that no spreadsheet takes for a formula."""
+    """Escapes a CSV cell, so that no spreadsheet runs it as a formula."""
     return "'" + text if _FORMULA.match(text) else text
 
 
 def csv_unsafe(cell: str) -> str:
-    """The text that `csv_safe` was given."""
+    """Undoes `csv_safe`."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell

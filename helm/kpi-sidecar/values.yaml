@@ -3,7 +3,7 @@
 image:
   # No image is published: build the Dockerfile and push it to your registry.
   repository: kpi-sidecar
-  tag: ""  # the chart's appVersion
+  tag: ""  # defaults to the chart's appVersion
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 fullnameOverride: ""
@@ -16,7 +16,8 @@ config:
   kpis:
     - preset: node_cpu
     - preset: node_memory
-  # One page for each host or workload. It is no default, since Alertmanager needs a route for it.
+  # Uncomment this to get one page for each host or workload, instead of one for each series.
+  # It is off by default, because Alertmanager needs the route in rules/examples/alertmanager.yml.
   # incidents:
   #   group_by: [[namespace, container], instance, job]
 
@@ -29,11 +30,12 @@ configMaps: []
 shards: 1
 replicas: 1
 
-# Kubernetes cannot change these in place: `helm upgrade` says what to do.
+# The volume for history, models and labels. Kubernetes cannot change it on an existing StatefulSet,
+# so after a change `helm upgrade` stops and prints the commands to run.
 persistence:
   enabled: true
   size: 10Gi
-  storageClass: ""  # the cluster's default
+  storageClass: ""  # defaults to the cluster's storage class
 
 service:
   type: ClusterIP
@@ -59,13 +61,14 @@ securityContext:
   capabilities:
     drop: [ALL]
 
-# The account that the pods run as. Without it, the one that the chart makes, or the namespace's default.
+# The ServiceAccount of the pods. If empty, they use the one that the chart creates, or else the namespace's default.
 serviceAccountName: ""
 serviceAccount:
   create: false
-  annotations: {}  # with any, the account is made
+  annotations: {}  # setting any annotation also creates the account
 
-# Such as a proxy that signs requests. One that has no `securityContext` gets the one above.
+# More containers for each pod, such as a proxy that signs requests.
+# A container without its own `securityContext` gets the one above.
 extraContainers: []
 
 env: []
@@ -76,7 +79,8 @@ tolerations: []
 affinity: {}  # by default, a shard's replicas prefer different nodes
 priorityClassName: ""
 
-# kube-prometheus-stack takes these two only with `labels: {release: <its release name>}`.
+# kube-prometheus-stack only picks up the ServiceMonitor and the PrometheusRule if they have
+# `labels: {release: <the stack's release name>}`.
 serviceMonitor:
   enabled: false
   labels: {}
@@ -84,8 +88,9 @@ serviceMonitor:
 prometheusRule:
   enabled: false
   labels: {}
-  disabledAlerts: []
+  disabledAlerts: []  # the names of shipped alerts to leave out
 
+# A ConfigMap with the Grafana dashboards, for Grafana's dashboard loader.
 dashboards:
   enabled: false
   labels:
@@ -97,5 +102,6 @@ networkPolicy:
   # Who may scrape and open the review page. By default, the pods of this namespace.
   from:
     - podSelector: {}
-  # Egress rules, which must allow Prometheus and Grafana. DNS is added. Empty leaves egress open.
+  # Egress rules, which must allow Prometheus and Grafana. The chart adds DNS.
+  # If the list is empty, all egress is allowed.
   egress: []

@@ -1,4 +1,4 @@
-"""What every source of points provides, and how it fails."""
+"""The interface of a source of points, its errors, and the reading of a long range in batches."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -21,15 +21,15 @@ Reason = Literal[
     "too_large",
     "native_histograms",
 ]
-_LASTING: tuple[Reason, ...] = ("bad_query", "too_large", "native_histograms")
+_PERMANENT: tuple[Reason, ...] = ("bad_query", "too_large", "native_histograms")
 
-_FIRST_PIECE = 100  # points, before the number of series is known
+_FIRST_BATCH = 100  # points, before the number of series is known
 _GROWTH = 4
-_UNKNOWN_WIDTH = 500  # series
+_ASSUMED_SERIES = 500
 
 
 class SourceError(SidecarError):
-    """A query that failed. It says nothing about the points, which are neither zero nor missing."""
+    """A query failed. Its points are unknown: callers must not treat them as zero or as missing."""
 
     def __init__(self, reason: Reason, message: str, retry_after: float | None = None) -> None:
         super().__init__(message)
@@ -39,7 +39,7 @@ class SourceError(SidecarError):
     @property
     def retryable(self) -> bool:
         """Whether the same request may succeed later with no change to the KPI."""
-        return self.reason not in _LASTING
+        return self.reason not in _PERMANENT
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,19 +48,19 @@ class Batch:
 
     keys: list[str]
     values: F32
-    notes: tuple[str, ...] = ()  # remarks that leave the points whole
+    notes: tuple[str, ...] = ()  # remarks from the server that do not mean that data is missing
     start: int = 0
 
 
 class Source(Protocol):
     def fetch(self, kpi: KpiConfig, start: int, end: int) -> Batch:
-        """Every point from `start` to `end`, which are multiples of the step, or a SourceError."""
+        """Returns every point from `start` to `end`, which are multiples of the step. Raises SourceError."""
 
     def oldest(self, kpi: KpiConfig, start: int, end: int) -> int | None:
-        """A multiple of the step that has no data before it, or None if there is no data at all."""
+        """Where to start reading: a multiple of the step with no data before it. None if there is no data."""
 
     def clock_offset(self) -> float | None:
-        """The server's clock less ours, in seconds, if it is known."""
+        """The server's clock minus ours, in seconds, if it is known."""
 
     def close(self) -> None: ...
 
@@ -68,11 +68,11 @@ class Source(Protocol):
 def pieces(
     source: Source, kpi: KpiConfig, start: int, end: int, cells: int = 1_000_000, longest: int = 10_000
 ) -> Iterator[Batch]:
-    """A long range in order, in batches of about `cells` values and at most `longest` points.
+    """Reads a long range in order, in batches of about `cells` values and at most `longest` points.
 
-    Pieces grow gradually, because a stretch with few series may be followed by one with many.
+    Batches grow gradually, because a stretch with few series may be followed by one with many.
     """
-    points = min(_FIRST_PIECE, longest, cells)
+    points = min(_FIRST_BATCH, longest, cells)
     while start <= end:
         last = min(end, start + (points - 1) * kpi.step)
         try:
@@ -84,6 +84,6 @@ def pieces(
             continue
         yield replace(batch, start=start)
         start = last + kpi.step
-        # An empty piece says nothing of how wide the next one is.
-        expected = len(batch.keys) or min(kpi.max_series, _UNKNOWN_WIDTH)
+        # An empty batch does not tell how many series the next one will have.
+        expected = len(batch.keys) or min(kpi.max_series, _ASSUMED_SERIES)
         points = max(1, min(points * _GROWTH, longest, cells // expected))

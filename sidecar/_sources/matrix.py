@@ -1,4 +1,4 @@
-"""Range queries' JSON into one array, with no Python object kept for each point."""
+"""Decodes a range query's JSON into one array, without keeping a Python object for each point."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ MAX_SERIES = 1_000_000
 MAX_CELLS = 50_000_000
 MAX_LABEL_BYTES = 65_536
 _MAX_SERIES_POINTS = 30_000  # more than is ever asked for
-_RUN_BYTES = 2**19  # points are decoded this many bytes at a time
+_CHUNK_BYTES = 2**19  # points are decoded this many bytes at a time
 _ABSENT = msgspec.Raw(b"null")
 
 
@@ -57,9 +57,9 @@ def decode_matrix(body: bytes | bytearray, start: int, step: int, points: int) -
         keys = [_key(series.metric) for series in floats]
         values = np.full((len(keys), points), np.nan, np.float32)
         row = 0
-        for run in _runs(floats):
-            _place(run, values[row : row + len(run)], start, step)
-            row += len(run)
+        for chunk in _chunks(floats):
+            _fill_rows(chunk, values[row : row + len(chunk)], start, step)
+            row += len(chunk)
     except UNREADABLE:
         raise not_the_api(body) from None
     if len(set(keys)) < len(keys):
@@ -68,7 +68,7 @@ def decode_matrix(body: bytes | bytearray, start: int, step: int, points: int) -
 
 
 def joined(parts: list[Matrix]) -> Matrix:
-    """Consecutive ranges as one."""
+    """Joins the matrices of consecutive time ranges into one."""
     if len(parts) == 1:
         return parts[0]
     rows: dict[str, int] = {}
@@ -97,28 +97,28 @@ def _key(metric: msgspec.Raw) -> str:
     return series_key(_LABELS.decode(metric))
 
 
-def _runs(result: list[_Series]) -> Iterator[list[bytes]]:
-    run, size = [], 0
+def _chunks(result: list[_Series]) -> Iterator[list[bytes]]:
+    chunk, size = [], 0
     for series in result:
-        run.append(bytes(series.values))
+        chunk.append(bytes(series.values))
         size += len(series.values)
-        if size >= _RUN_BYTES:
-            yield run
-            run, size = [], 0
-    if run:
-        yield run
+        if size >= _CHUNK_BYTES:
+            yield chunk
+            chunk, size = [], 0
+    if chunk:
+        yield chunk
 
 
-def _place(run: list[bytes], out: F32, start: int, step: int) -> None:
-    """Each item of `run` is one series' `[[time,"value"],...]`, and has a row of `out`."""
-    counts = [points.count(b"[") - 1 for points in run]
-    flat = b",".join(points for points, count in zip(run, counts, strict=True) if count).translate(
+def _fill_rows(chunk: list[bytes], out: F32, start: int, step: int) -> None:
+    """Each item of `chunk` is one series' `[[time,"value"],...]`, and fills one row of `out`."""
+    counts = [points.count(b"[") - 1 for points in chunk]
+    flat = b",".join(points for points, count in zip(chunk, counts, strict=True) if count).translate(
         None, b"[]"
     )
     if max(counts) > _MAX_SERIES_POINTS or flat.count(b",") != max(0, 2 * sum(counts) - 1):
         raise ValueError("the points are not pairs")
     times, values = _numbers(flat).reshape(-1, 2).T
-    rows = np.repeat(np.arange(len(run)), counts)
+    rows = np.repeat(np.arange(len(chunk)), counts)
     with np.errstate(over="ignore", invalid="ignore"):
         columns = np.rint((times - start) / step)
         if not (np.abs(times - start - columns * step) < 0.01).all():

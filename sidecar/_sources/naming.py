@@ -8,8 +8,8 @@ from functools import lru_cache
 from sidecar._config import KpiConfig
 from sidecar._sources.series import rank, series_labels
 
-# A scrape sets `job` and `instance`, an alert sets the next three, and promtool keeps the last two for
-# histograms and summaries. `series_id` tells apart series that would otherwise be exported alike.
+# A scrape sets `job` and `instance`, and an alert sets the next three. promtool allows `le` and `quantile`
+# only on histograms and summaries. We add `series_id` to series that would otherwise have the same labels.
 _RESERVED = frozenset(
     {"job", "instance", "alertname", "alertstate", "severity", "le", "quantile", "series_id"}
 )
@@ -27,9 +27,9 @@ def exported_labels(kpi: KpiConfig, key: str, named: bool = True) -> dict[str, s
 def merged(
     ours: Mapping[str, str], theirs: Mapping[str, str], reserved: frozenset[str] = frozenset()
 ) -> dict[str, str]:
-    """Both sets. A name of `theirs` that is taken gains `exported_` until it is free, as in Prometheus."""
+    """Merges two label sets. As in Prometheus, a taken name of `theirs` gets the prefix `exported_`."""
     labels = dict(ours)
-    # Names that can stay as they are choose first.
+    # Names that need no change are placed first, so that a renamed label cannot displace them.
     for name in sorted(
         theirs, key=lambda name: (name in ours or name in reserved or _legal(name) != name, name)
     ):
@@ -52,7 +52,7 @@ def _legal(name: str) -> str:
 
 
 def written(labels: Mapping[str, str]) -> bytes:
-    """What stands between a metric's name and its value."""
+    """The text between a metric's name and its value in the exposition format."""
     pairs = ",".join(
         f'{name}="{labels[name].translate(_ESCAPES)}"' for name in sorted(labels) if labels[name]
     )
@@ -60,7 +60,7 @@ def written(labels: Mapping[str, str]) -> bytes:
 
 
 class LabelTexts:
-    """Each series' `{name="value",...} ` in the text format, written once and never twice the same."""
+    """Caches each series' `{name="value",...} ` text, and makes sure that no two series share one."""
 
     def __init__(self, kpi: KpiConfig) -> None:
         self._kpi = kpi

@@ -1,4 +1,4 @@
-"""Points from a server with Prometheus's query API."""
+"""Reads points from a server that has Prometheus's query API."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -23,12 +23,12 @@ _SAMPLED_SERIES = 20
 
 
 class PrometheusSource:
-    """Makes one request at a time for each caller, and retries none: the next cycle is the retry."""
+    """Makes one request at a time for each caller. It never retries, because the next cycle asks again."""
 
     def __init__(self, config: PrometheusConfig) -> None:
         self._session = GuardedSession(config)
         self._client = PrometheusConnect(config.shown_url, session=self._session, retry=Retry(0, read=False))
-        self._most_points: dict[str, int] = {}  # by KPI, where the server could not give more at once
+        self._most_points: dict[str, int] = {}  # the request size of KPIs that hit a server's limit
 
     def fetch(self, kpi: KpiConfig, start: int, end: int) -> Batch:
         notes: list[str] = []
@@ -42,7 +42,7 @@ class PrometheusSource:
     def oldest(self, kpi: KpiConfig, start: int, end: int) -> int | None:
         """Walks forward a day at a time, counting the series. An empty day costs the server nothing.
 
-        A server's stated retention would not do: only Prometheus has one, and a KPI may be younger.
+        The server's retention setting is no help: only Prometheus reports one, and a KPI may be younger.
         """
         counted = kpi.model_copy(update={"query": f"count(\n{kpi.query}\n)"})
         try:
@@ -63,9 +63,9 @@ class PrometheusSource:
             return [str(name) for name in self._client.all_metrics()]
 
     def metric_types(self, metric: str = "") -> dict[str, str]:
-        """`counter`, `gauge`, `histogram` or `summary` by metric family: of one, or of all.
+        """The type of one metric family, or of all: `counter`, `gauge`, `histogram` or `summary`.
 
-        Only a server that scrapes knows them. A family whose targets disagree is left out.
+        Only a server that scrapes knows the types. A family whose targets disagree is left out.
         """
         types: dict[str, set[str]] = defaultdict(set)
         with suppress(SourceError), _shape_checked():
@@ -75,7 +75,7 @@ class PrometheusSource:
         return {name: found.pop() for name, found in types.items() if len(found) == 1}
 
     def label_names(self, selector: str) -> set[str]:
-        """Of the series that match now. Not every server's /labels heeds `match[]`, so it asks for a few."""
+        """The label names of a sample of the matching series. Some servers' /labels ignores `match[]`."""
         found = self.instant(f"topk by (job) ({_SAMPLED_SERIES}, {selector})")
         return {name for labels, _ in found for name in labels} - {"__name__"}
 
@@ -89,7 +89,7 @@ class PrometheusSource:
         self._client.close()
 
     def _parts(self, kpi: KpiConfig, start: int, end: int, notes: list[str]) -> Iterator[Matrix]:
-        """Halves the requests when they are too much for the server, and lets them grow back slowly."""
+        """Reads a range in parts. Their size halves when the server cannot cope, and grows back slowly."""
         while start <= end:
             most = self._most_points.get(kpi.name, MAX_POINTS)
             points = min(most, (end - start) // kpi.step + 1)
@@ -106,7 +106,7 @@ class PrometheusSource:
             start += points * kpi.step
 
     def _range(self, kpi: KpiConfig, start: int, points: int, notes: list[str]) -> Matrix:
-        """On the client's session but past its decoder, which makes Python objects of every point."""
+        """Uses the client's session but not its decoder, which would make Python objects of every point."""
         params = {
             "query": kpi.query,
             "start": start,

@@ -1,4 +1,4 @@
-"""What a query API's status, errors and warnings mean. `clean` makes a server's words safe to show."""
+"""Interprets a query API's status codes, errors and warnings."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -9,9 +9,9 @@ import msgspec
 from sidecar._http import UNREADABLE, is_html, redirect_target
 from sidecar._sources.base import Reason, SourceError
 
-Clean = Callable[[str], str]
+Clean = Callable[[str], str]  # removes secrets and control characters from a server's message
 
-# Prometheus, VictoriaMetrics, Thanos and Mimir each have their own words, and vary the status.
+# Prometheus, VictoriaMetrics, Thanos and Mimir each word this error differently, under several statuses.
 _TOO_LARGE = re.compile(
     r"too many (samples|points)|maximum resolution|cannot select more than|not enough memory"
     r"|exceeded (samples|chunks|series|bytes) limit|exceeds the limit|limit \d+ violated|ResourceExhausted"
@@ -20,13 +20,13 @@ _TOO_LARGE = re.compile(
 )
 _TIMED_OUT = re.compile(r"timed out|timeout exceeded|deadline exceeded|maxQueryDuration", re.IGNORECASE)
 _SAME_LABELS = re.compile(r"same labelset|duplicate output timeseries")
-# Thanos and Mimir report a fault of the stores behind them with the status of a faulty query.
+# Thanos and Mimir report a failure of one of their stores with the same status as an invalid query.
 _STORE_FAILED = re.compile(
     r"rpc error|proxy Series\(\)|(receive|fetch) series (from|for)|failed to receive any data|No StoreAPIs"
     r"|connection (refused|reset)|no such host|consistency check failed|err-mimir-store-consistency"
 )
 _UNKNOWN_PARAMETER = re.compile(r"unknown (?:name|parameter)\W+(\w+)", re.IGNORECASE)
-# Remarks on the query, such as a counter's odd name, behind whatever a remote engine puts before them.
+# These warnings only comment on the query, such as on a counter's odd name. A remote engine may prefix them.
 # Any other warning may mean that data is missing.
 _REMARK = re.compile(r"PromQL (info|warning):|\d+ more (\w+ )?annotations omitted")
 _LONGEST_PAUSE = 300.0
@@ -53,7 +53,7 @@ _GOOGLE_ENVELOPE = msgspec.json.Decoder(_GoogleEnvelope)
 
 
 def check_envelope(body: bytes | bytearray, clean: Clean) -> list[str]:
-    """The remarks of a 200 reply that holds whole data."""
+    """Returns the harmless warnings of a 200 reply. Raises SourceError if its data may be incomplete."""
     try:
         envelope = _ENVELOPE.decode(body)
     except UNREADABLE:
@@ -89,7 +89,7 @@ def refusal(status: int, headers: Mapping[str, str], body: bytes | bytearray, cl
 
 
 def unknown_parameters(body: bytes | bytearray) -> set[str]:
-    """Those that a refusal names, as Google's managed Prometheus does."""
+    """The request parameters that an error names as unknown, as Google's managed Prometheus does."""
     return set(_UNKNOWN_PARAMETER.findall(_error_words(body)[0]))
 
 

@@ -1,4 +1,4 @@
-"""The session under prometheus-api-client: credentials, a deadline, a size limit and clear failures."""
+"""The session for prometheus-api-client. It adds credentials, a deadline, a size limit and clear errors."""
 
 import email.utils
 import time
@@ -22,11 +22,11 @@ from sidecar._units import format_duration
 
 MAX_REPLY_BYTES = 128 * 2**20
 _MAX_ERROR_BYTES = 2**20
-_LONGEST_ADDRESS = 2000  # proxies refuse long ones, so a longer query is sent as a form
+_LONGEST_URL = 2000  # proxies refuse long URLs, so a longer query is sent as a form
 
 
 class Answer(requests.Response):
-    """A whole, successful reply."""
+    """A successful reply that has been read completely."""
 
     def __init__(self, body: bytearray, notes: list[str]) -> None:
         super().__init__()
@@ -63,9 +63,9 @@ class GuardedSession(requests.Session):
         url: str,
         params: Mapping[str, Any] | None = None,
         headers: Mapping[str, str] | None = None,
-        **_: Any,  # the client's ideas of TLS and timeouts, which the configuration overrides
+        **_: Any,  # the client's own TLS and timeout settings, which the configuration overrides
     ) -> Answer:
-        """Most servers ignore a query option that they do not know. One that is refused is sent no more."""
+        """Most servers ignore a query option that they do not know. If one refuses it, it is left out."""
         params = params or {}
         options = self._query_options if "query" in params else {}
         with self._failures_explained():
@@ -85,7 +85,7 @@ class GuardedSession(requests.Session):
         return Answer(body, check_envelope(body, clean))
 
     def get_redirect_target(self, resp: requests.Response) -> None:
-        """No redirect is followed: it would take the headers to a server that nobody configured."""
+        """Redirects are not followed, because they could send credentials to an unconfigured server."""
         return None
 
     def _private_headers(self, own: Mapping[str, str]) -> CaseInsensitiveDict[str]:
@@ -103,14 +103,14 @@ class GuardedSession(requests.Session):
     def _exchange(
         self, url: str, params: Mapping[str, Any], private: Mapping[str, str], deadline: float
     ) -> tuple[requests.Response, bytearray]:
-        as_form = len(quote(str(params.get("query", "")))) > _LONGEST_ADDRESS
+        as_form = len(quote(str(params.get("query", "")))) > _LONGEST_URL
         with super().request(
             "POST" if as_form else "GET",
             url,
             params=None if as_form else params,
             data=params if as_form else None,
             headers={**_http.COMMON_HEADERS, **private},
-            auth=lambda prepared: prepared,  # or requests would use ~/.netrc in place of our header
+            auth=lambda prepared: prepared,  # otherwise requests would use ~/.netrc in place of our header
             timeout=self.config.timeout,
             allow_redirects=False,
             stream=True,

@@ -43,7 +43,7 @@ def test_dask_gives_the_same_results_and_a_killed_worker_loses_none(tmp_path):
 def test_a_scheduler_with_no_worker_or_one_that_goes_away_is_not_waited_for(tmp_path, monkeypatch):
     with dask_cluster(tmp_path, 0) as cluster:
         with monkeypatch.context() as patch, executor(1, cluster.scheduler_address) as run:
-            patch.setattr("sidecar._executor._UNSTAFFED_SECONDS", 0)
+            patch.setattr("sidecar._executor._NO_WORKER_SECONDS", 0)
             with pytest.raises(ExecutorError, match="has had no worker"):
                 list(run(tasks.square, [1]))
 

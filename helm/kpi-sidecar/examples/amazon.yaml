@@ -11,7 +11,7 @@ extraContainers:
       - --name=aps
       - --region=eu-west-1
       - --host=aps-workspaces.eu-west-1.amazonaws.com
-      - --port=127.0.0.1:8005  # or other pods could use the role
+      - --port=127.0.0.1:8005  # loopback only, or other pods could use the role
 config:
   prometheus:
     url: http://127.0.0.1:8005/workspaces/ws-EXAMPLE

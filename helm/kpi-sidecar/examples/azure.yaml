@@ -14,7 +14,7 @@ extraContainers:
       - {name: AUDIENCE, value: "https://prometheus.monitor.azure.com/.default"}
       - {name: LISTENING_PORT, value: "8082"}
 networkPolicy:
-  enabled: true  # or other pods could use the identity, through the proxy's port
+  enabled: true  # without it, other pods could use the identity through the proxy's port
 config:
   prometheus:
     url: http://127.0.0.1:8082

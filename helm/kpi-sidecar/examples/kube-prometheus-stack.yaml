@@ -1,5 +1,5 @@
-# Beside kube-prometheus-stack, installed as the release `stack` in the same namespace.
-# The stack needs values too: rules/examples/kube-prometheus-stack.yml.
+# Values for running beside a kube-prometheus-stack whose release is called `stack`, in the same namespace.
+# The stack itself also needs the values in rules/examples/kube-prometheus-stack.yml.
 image:
   repository: registry.example.org/kpi-sidecar
 secrets: [kpi-tokens]

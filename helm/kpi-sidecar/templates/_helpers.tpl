@@ -1,6 +1,6 @@
 {{/*
-A Service's name has only lower-case letters, digits and dashes, and starts with a letter; a release's name and
-an alias need not. 42 characters leave room for "-shard-998" within the 52 that a StatefulSet's name may have.
+A Service's name has only lower-case letters, digits and dashes, and starts with a letter. A release's name or
+a chart's alias may break those rules. 42 characters leave room for "-shard-998" within the 52 that a StatefulSet's name may have.
 */}}
 {{- define "kpi-sidecar.fullname" -}}
 {{- $name := ternary .Release.Name (printf "%s-%s" .Release.Name .Chart.Name) (contains .Chart.Name .Release.Name) -}}
@@ -13,7 +13,7 @@ an alias need not. 42 characters leave room for "-shard-998" within the 52 that 
 {{- if or (.Values.serviceAccount).create (.Values.serviceAccount).annotations }}true{{ end -}}
 {{- end -}}
 
-{{/* Empty for the namespace's default. */}}
+{{/* The ServiceAccount's name. It is empty if the pods use the namespace's default. */}}
 {{- define "kpi-sidecar.serviceAccountName" -}}
 {{- if .Values.serviceAccountName }}{{ .Values.serviceAccountName }}
 {{- else if include "kpi-sidecar.makesServiceAccount" . }}{{ include "kpi-sidecar.fullname" . }}
@@ -43,7 +43,7 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 helm.sh/chart: {{ printf "%s-%s" .Chart.Name .Chart.Version | replace "+" "_" | trunc 63 | trimAll "-._" }}
 {{- end -}}
 
-{{/* Takes (list $ extra-labels). A key in both is the user's, and appears once. */}}
+{{/* Takes (list $ extra-labels). If the chart and the user set the same key, the user's value wins. */}}
 {{- define "kpi-sidecar.labelsWith" -}}
 {{- merge (dict) (last . | default dict) (include "kpi-sidecar.labels" (first .) | fromYaml) | toYaml -}}
 {{- end -}}

@@ -1,11 +1,11 @@
-{{/* A quantity in bytes. The API server rewrites 1.5Gi as 1536Mi, so texts cannot be compared. */}}
+{{/* Converts a quantity to bytes. The API server rewrites 1.5Gi as 1536Mi, so sizes cannot be compared as text. */}}
 {{- define "kpi-sidecar.bytes" -}}
 {{- $number := regexFind "^[0-9.]+([eE][0-9]+)?" . -}}
 {{- $units := dict "m" 0.001 "k" 1e3 "M" 1e6 "G" 1e9 "T" 1e12 "Ki" 1024 "Mi" 1048576 "Gi" 1073741824 "Ti" 1099511627776 -}}
 {{- mulf $number (get $units (trimPrefix $number .) | default 1) | ceil -}}
 {{- end -}}
 
-{{/* Takes (list $ name). Fails with the cure where Kubernetes would only say that a field is immutable. */}}
+{{/* Takes (list $ name). Fails with instructions if `persistence` changed. Kubernetes would only say that a field is immutable. */}}
 {{- define "kpi-sidecar.checkPersistence" -}}
 {{- $root := first . -}}
 {{- with lookup "apps/v1" "StatefulSet" $root.Release.Namespace (last .) -}}
@@ -18,12 +18,12 @@
 {{- $wants = list (include "kpi-sidecar.bytes" $root.Values.persistence.size) ($root.Values.persistence.storageClass | default "") -}}
 {{- end -}}
 {{- if not (deepEqual $has $wants) -}}
-{{- fail (include "kpi-sidecar.persistenceCure" $root) -}}
+{{- fail (include "kpi-sidecar.persistenceInstructions" $root) -}}
 {{- end -}}
 {{- end -}}
 {{- end -}}
 
-{{- define "kpi-sidecar.persistenceCure" }}
+{{- define "kpi-sidecar.persistenceInstructions" }}
 `persistence` has changed, and Kubernetes cannot change a StatefulSet's volumes. Nothing was upgraded.
 Delete the StatefulSets, which keeps their PersistentVolumeClaims, and upgrade again:
 

@@ -1,4 +1,4 @@
-# Every pod, ready or not, so that one is scraped while it reads its history.
+# Lists every pod, ready or not, so that Prometheus also scrapes a pod that is still reading its history.
 apiVersion: v1
 kind: Service
 metadata:

@@ -17,12 +17,13 @@ spec:
         - action: replace
           targetLabel: job
           replacement: {{ include "kpi-sidecar.fullname" . }}
-        # A pod's name outlives its address, so a restart starts no new series.
+        # A pod keeps its name when it restarts, but not its address, so this keeps its series the same.
         - action: replace
           sourceLabels: [__meta_kubernetes_pod_name]
           targetLabel: instance
           replacement: ${1}.{{ include "kpi-sidecar.fullname" . }}-pods.{{ .Release.Namespace }}.svc:9877
-        # The operator adds these. They would page once for each replica, and pass for a series' own.
+        # The operator adds these labels. They would make each replica page separately, and they could be
+        # mistaken for the labels of the series that is scored.
         - action: labeldrop
           regex: namespace|service|pod|container|endpoint
 {{- end }}

@@ -1,4 +1,4 @@
-{{- /* One StatefulSet a shard: a volume then stays with its shard when either count changes. */}}
+{{- /* Each shard is a StatefulSet, so a volume stays with its shard when `shards` or `replicas` changes. */}}
 {{- range $shard := until (int .Values.shards) }}
 {{- $name := include "kpi-sidecar.shardName" (list $ $shard) }}
 {{- $selector := include "kpi-sidecar.shardSelector" (list $ $shard) }}
@@ -75,7 +75,7 @@ spec:
             timeoutSeconds: 5
           resources: {{- toYaml $.Values.resources | nindent 12 }}
           securityContext: {{- toYaml $.Values.securityContext | nindent 12 }}
-          # No subPath: the kubelet would never update the files, and they are read again on change.
+          # These mounts use no subPath, because the kubelet would then never update the files.
           volumeMounts:
             - {name: config, mountPath: /etc/kpi-sidecar/config, readOnly: true}
             - {name: state, mountPath: /var/lib/kpi-sidecar}
