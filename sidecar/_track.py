@@ -1,4 +1,4 @@
-"""Stretches of series, and what people said about them. Times are Unix seconds."""
+"""A stretch of one series, and a labelled span of time. Times are Unix seconds."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -52,7 +52,7 @@ class Span:
     of them was wrong; every other kind holds for all of them.
     """
 
-    kind: Kind | Literal["holiday"]  # only a calendar gives that one
+    kind: Kind | Literal["holiday"]  # only a calendar gives a holiday
     start: int
     end: int
     keys: frozenset[str] | None = None

@@ -1,4 +1,4 @@
-"""`kpi-sidecar model`: the models that labels have taught, and the way back from a bad one."""
+"""`kpi-sidecar model`: lists the trained models, and goes back from a bad one."""
 
 from typing import TYPE_CHECKING, Annotated
 
@@ -19,7 +19,7 @@ def list_models(
     kpi: Annotated[str | None, typer.Option(metavar="NAME", help="Only this KPI.")] = None,
     state_dir: StateDir = None,
 ) -> None:
-    """Show each KPI's model in use and the one before it, with their accuracy on held-out labels."""
+    """Show each KPI's model in use and the one before it, with their accuracy on the KPI's labels."""
     from sidecar._retraining.versions import ModelStore
     from sidecar._state.folder import StateFolder
 

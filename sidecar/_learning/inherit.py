@@ -1,4 +1,4 @@
-"""Which labelled series lends its classifier to a series of the same shape that nobody labelled."""
+"""Lets a series that nobody labelled use the classifier of a labelled series with the same shape."""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
@@ -13,37 +13,38 @@ from sidecar._learning.papers.rocka import NO_CLUSTER, Clusters
 from sidecar._learning.papers.standardised import Scale
 from sidecar._settings import Method
 
-Member = tuple[str, str]  # a KPI's name and a series' key
-# What was learnt on fewer series than this fits their quirks, and silences real faults on others.
+SeriesId = tuple[str, str]  # a KPI's name and a series' key
+# A model is inherited only if it improved this many series. With fewer, it fits their quirks and
+# silences real faults on others.
 _LEAST_HELPED = 3
 
 
 @dataclass(frozen=True, eq=False)
 class InheritedClassifier:
-    donor: Member
+    donor: SeriesId
     classifier: Classifier
 
 
 def inherit(
     clusters: Clusters,
-    members: Sequence[Member],
-    labelled: Collection[Member],
+    members: Sequence[SeriesId],
+    labelled: Collection[SeriesId],
     models: Mapping[str, Model],
     methods: Mapping[str, Method],
-) -> dict[Member, InheritedClassifier]:
+) -> dict[SeriesId, InheritedClassifier]:
     """The series that take a classifier from their cluster. `members` names the clustered tracks.
 
     A series' own labels come first, then its cluster, then its KPI's model, then the starter model.
     Under `auto` the KPI's model, if there is one, comes before the cluster.
-    The donor has the heir's method. It is of the heir's KPI if possible, and nearest to the centroid.
+    The donor uses the same method, is in the same KPI if possible, and is nearest to the centroid.
     """
     labelled = set(labelled)
-    donors: dict[tuple[int, Method], dict[str, Member]] = defaultdict(dict)
+    donors: dict[tuple[int, Method], dict[str, SeriesId]] = defaultdict(dict)
     for index in np.argsort(clusters.distances, kind="stable"):
         kpi, key = member = members[index]
         if member in labelled and kpi in methods and _can_lend(models.get(kpi), key, methods[kpi]):
             donors[clusters.labels[index], methods[kpi]].setdefault(kpi, member)
-    heirs = {}
+    recipients = {}
     for member, label, scale in zip(members, clusters.labels, clusters.scales.tolist(), strict=True):
         kpi, key = member
         if label == NO_CLUSTER or member in labelled or kpi not in methods:
@@ -55,8 +56,8 @@ def inherit(
             continue
         donor = offers.get(kpi) or next(iter(offers.values()))
         if classifier := _lend(models[donor[0]], donor[1], methods[kpi], tuple(scale)):
-            heirs[member] = InheritedClassifier(donor, classifier)
-    return heirs
+            recipients[member] = InheritedClassifier(donor, classifier)
+    return recipients
 
 
 def _can_lend(model: Model | None, key: str, method: Method) -> bool:
@@ -64,7 +65,7 @@ def _can_lend(model: Model | None, key: str, method: Method) -> bool:
 
 
 def _lend(model: Model, key: str, method: Method, scale: Scale) -> Classifier | None:
-    """Opprentice's forests are bound to their series, and Muninn has none."""
+    """Only `ads` and `auto` can: Opprentice's forests use their series' own unit, and Muninn has none."""
     if method == "ads":
         return lent(model, key, scale)
     proved = method == "auto" and model.memory.get("auto", {}).get("helped", 0) >= _LEAST_HELPED
@@ -72,8 +73,8 @@ def _lend(model: Model, key: str, method: Method, scale: Scale) -> Classifier | 
 
 
 def unlabelled_centroids(
-    clusters: Clusters, members: Sequence[Member], labelled: Collection[Member]
-) -> dict[Member, int]:
+    clusters: Clusters, members: Sequence[SeriesId], labelled: Collection[SeriesId]
+) -> dict[SeriesId, int]:
     """The centroid and size of each cluster that has no labelled member."""
     labelled = set(labelled)
     served = {label for member, label in zip(members, clusters.labels, strict=True) if member in labelled}

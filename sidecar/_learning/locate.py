@@ -1,4 +1,4 @@
-"""Finds what a loose mark meant: which series, and which of their points."""
+"""Finds the series and the points that a loosely drawn label meant."""
 
 import warnings
 
@@ -10,14 +10,14 @@ from sidecar._track import Span
 
 _POINT_REACH = 900  # seconds either side of a point annotation in which its incident is looked for
 _LONGEST_FOUND = 2 * HOUR  # after a point annotation
-_EDGE = 0.4  # of a span's greatest suspicion: less than this is its loose edge
-_PLAIN = 1.5  # a suspicion that is no edge, however great the peak
-_ORDINARY = 0.6  # and one that is
+_EDGE = 0.4  # points below this share of the span's greatest suspicion are its loose edges
+_PLAIN = 1.5  # a point with this much suspicion is never an edge, however high the peak
+_ORDINARY = 0.6  # and a point with less is always an edge, unless the peak itself is as low
 _PAUSE = 3  # ordinary points that end the incident around a point annotation
 
 
 def search_window(span: Span, step: int) -> tuple[int, int]:
-    """The times in which a mark's incident may lie."""
+    """The first and last time at which a label's incident may lie."""
     if span.end > span.start:
         return span.start, max(span.end, span.start + step - 1)
     reach = max(_POINT_REACH, 2 * step)
@@ -25,7 +25,7 @@ def search_window(span: Span, step: int) -> tuple[int, int]:
 
 
 def incident(span: Span, step: int, times: I64, suspicion: F32) -> Mask:
-    """Which points of the search window the mark is about. Empty only if there are none to choose."""
+    """Which points of the search window the label means. At least one, if any point is near enough."""
     if not len(times):
         return np.zeros(0, bool)
     nearness = np.ones(len(times))
@@ -49,10 +49,10 @@ def clearest(suspicion: F32, top: float) -> Mask:
 
 
 def shortlist(values: F32, start: int, step: int, span: Span, limit: int = 20) -> I64:
-    """The rows of `values` ([S, T]) that a mark on a wide KPI most likely means, likeliest first.
+    """The rows of `values` ([S, T]) that a label on a wide KPI most likely means, likeliest first.
 
-    This is a cheap screen, for choosing the series that are worth replaying: how far the span lies
-    from the hour before it, and from the same time a day earlier, against how far the rest does.
+    This is a cheap screen, for choosing the series that are worth replaying: it compares the
+    change from a step, an hour and a day earlier inside the span with the same changes before it.
     """
     first, last = ((time - start) // step for time in search_window(span, step))
     first, last = max(first, 0), max(last + 1, 1)

@@ -33,7 +33,7 @@ def alerts(flags: ArrayLike) -> tuple[I64, I64]:
 
 
 def judge(labels: Labels, starts: I64, ends: I64) -> Labels:
-    """Label each alert. One that is not true is false only if it touches time known to be normal."""
+    """Label each alert. An alert that is not true is false only if it touches time known to be normal."""
     true = _within(labels == ANOMALY, starts, ends) / (ends - starts) >= TRUE_SHARE
     false = _within(labels == NORMAL, starts, ends) > 0
     return np.select([true, false], [ANOMALY, NORMAL], UNKNOWN).astype(np.int8)
@@ -51,7 +51,7 @@ def _within(mask: ArrayLike, starts: I64, ends: I64) -> I64:
 
 @dataclass(frozen=True)
 class Counts:
-    """What accuracy is worked out from. They add up: `sum(each, Counts())`."""
+    """The counts that accuracy is worked out from. They can be added: `sum(each, Counts())`."""
 
     true_alerts: int = 0
     false_alerts: int = 0
@@ -104,14 +104,14 @@ def _share(part: float, whole: float) -> float | None:
 def count(labels: Labels, flags: ArrayLike, seconds: float = 0.0, delay: int = DELAY) -> Counts:
     """One series' counts. `seconds`, from its first point to its last, gives the rate of false alerts."""
     flags = np.asarray(flags, np.bool_)
-    verdicts = judge(labels, *alerts(flags))
+    judged = judge(labels, *alerts(flags))
     starts, ends = runs(labels == ANOMALY)
     in_time = caught(flags, starts, ends, delay)
     flagged = labels[flags]
     return Counts(
-        true_alerts=int(np.sum(verdicts == ANOMALY)),
-        false_alerts=int(np.sum(verdicts == NORMAL)),
-        unjudged_alerts=int(np.sum(verdicts == UNKNOWN)),
+        true_alerts=int(np.sum(judged == ANOMALY)),
+        false_alerts=int(np.sum(judged == NORMAL)),
+        unjudged_alerts=int(np.sum(judged == UNKNOWN)),
         incidents=len(starts),
         caught=int(in_time.sum()),
         true_points=int(np.sum(flagged == ANOMALY)),

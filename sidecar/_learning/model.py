@@ -1,4 +1,4 @@
-"""What training gives back for one KPI, and its form as plain arrays."""
+"""A KPI's trained model, its stored form as plain arrays, and the outcome of a training."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,7 @@ from sidecar._engine.model.forest import Forest
 
 @dataclass(frozen=True)
 class Estimate:
-    """Accuracy on held-out labels, after the duration filter. None where there are too few."""
+    """Accuracy on the KPI's labels, after the duration filter. None where there are too few labels."""
 
     precision: float | None = None
     recall: float | None = None
@@ -62,7 +62,7 @@ class Model:
 
     @cached_property
     def lent(self) -> Classifier | None:
-        """The default classifier, for series of another KPI: without this one's budget."""
+        """The default classifier without this KPI's budget, for use on the series of another KPI."""
         if self.default is None or self.default.exemption is None:
             return self.default
         return replace(self.default, threshold=float(expit(self.default.exemption.level)), exemption=None)
@@ -88,7 +88,7 @@ class Model:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> "Model":
-        """Raises KeyError or ValueError if the arrays are no model."""
+        """Raises KeyError or ValueError if the arrays do not hold a model."""
         outline = json.loads(arrays["outline"].tobytes())
         parts: list[dict[str, NDArray[Any]]] = [{} for _ in range(outline["forests"])]
         for name in arrays.keys() - {"outline"}:
@@ -109,7 +109,7 @@ class Model:
 
 
 def _describe(classifier: Classifier, numbers: dict[Forest, int]) -> dict[str, Any]:
-    """As JSON. Each forest is given by its number in `numbers`, where it is entered if it is new."""
+    """The classifier as JSON. A forest is given by its number in `numbers`, and added if it is new."""
 
     def plain(part: Any) -> Any:
         if isinstance(part, Forest):

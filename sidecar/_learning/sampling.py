@@ -11,11 +11,11 @@ _TELLING = tuple(
 )
 _SLOW = ("seasonal.daily", "seasonal_mean30.daily")
 _SLOW_SHARE = 0.7  # these stay high for hours on end, so they count for less
-_CHANCES = (0.002, 0.08)  # the least for any row, and the greatest for one that only slow features tell of
+_CHANCES = (0.002, 0.08)  # the least for any row, and the most that the slow features alone can give
 
 
 def suspicion(rows: Rows) -> F32:
-    """How far out each point is by any measure, with no model: about 1 once a day."""
+    """How extreme each point is by any of a few features. An ordinary series reaches 1 about daily."""
     return np.maximum(_greatest(rows, _TELLING), _SLOW_SHARE * _greatest(rows, _SLOW))
 
 

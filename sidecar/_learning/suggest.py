@@ -1,4 +1,4 @@
-"""Which labels would teach the most."""
+"""Suggests the labels that would teach the most."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,9 +10,9 @@ import numpy as np
 from sidecar._compiled import I64, Mask
 from sidecar._engine.model.classifier import Classifier
 from sidecar._executor import Run
-from sidecar._learning.auto.labelled import read_marks
+from sidecar._learning.auto.labelled import read_labels
 from sidecar._learning.auto.questions import Question, questions
-from sidecar._learning.auto.study import study_all
+from sidecar._learning.auto.replayed import replay_tracks
 from sidecar._learning.model import Model
 from sidecar._settings import DAY, Settings
 from sidecar._track import Span, Track
@@ -20,7 +20,7 @@ from sidecar._track import Span, Track
 
 @dataclass(frozen=True)
 class Suggestion:
-    """To `review` is to mark a stretch's incidents and then the stretch; to `judge` is one verdict."""
+    """`judge` asks for one verdict. `review` asks to label a day's incidents, and then the day itself."""
 
     kpi: str
     key: str
@@ -43,7 +43,7 @@ def ask(
 ) -> list[Question]:
     """The unanswered spans of one KPI whose verdicts would teach `model` most, best first.
 
-    The papers' classifiers read other columns, so under their methods it asks as of the starter model.
+    The papers' classifiers read other columns, so under their methods the starter model chooses.
     To save time, only the newest `most_labels` labels are studied. No question overlaps an older one.
     """
     keys, first = {track.key for track in tracks}, min((track.start for track in tracks), default=0)
@@ -51,13 +51,13 @@ def ask(
     spans.sort(key=lambda span: span.end)
     cut = max(0, len(spans) - most_labels) if most_labels else 0
     older, newer = spans[:cut], spans[cut:]
-    series = read_marks(study_all(tracks, newer, settings, starter, run), newer).series
+    series = read_labels(replay_tracks(tracks, newer, settings, starter, run), newer).series
     for each in series:
-        each.ignored[_covered(each.study.times, [span for span in older if span.covers(each.key)])] = True
+        each.ignored[_covered(each.replayed.times, [span for span in older if span.covers(each.key)])] = True
     model = model if settings.method == "auto" else Model()
     classifiers = (model.classifier_for(each.key, starter) for each in series)
     excess = [
-        each.study.excess_by(classifier if classifier.inputs == "features" else starter)
+        each.replayed.excess_by(classifier if classifier.inputs == "features" else starter)
         for each, classifier in zip(series, classifiers, strict=True)
     ]
     return list(islice(questions(series, excess), limit)) if series else []

@@ -1,4 +1,4 @@
-"""What labels say at face value."""
+"""Reads labels as they were drawn, without looking for the incident inside them."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -17,7 +17,7 @@ def teaches(span: Span) -> bool:
 
 
 def narrowed(spans: Iterable[Span], affected: Mapping[str, list[str]]) -> list[Span]:
-    """The spans, with each anomaly that training has placed given once for each series that it was in."""
+    """The spans, with each anomaly repeated once for every series in which training found it."""
     marks = []
     for span in spans:
         found = [key for key in affected.get(span.id, ()) if span.kind == "anomaly" and span.covers(key)]

@@ -1,4 +1,4 @@
-"""Replays a bounded choice of series, for the questions to ask and for what a budget would give."""
+"""Works out the review queue's questions and the budget table, by replaying a bounded sample of series."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -23,9 +23,9 @@ _POINTS = 130_000  # replayed for one answer, over all its KPIs: about half a se
 _POINTS_A_KPI = 20_000
 _QUESTION_HISTORY = 3 * WEEK  # of each series
 _LABELS_STUDIED = 1500  # for one answer; a label counts once for each series that is read
-_KEPT_SECONDS = 900
+_KEPT_SECONDS = 900  # an answer is worked out again once the history has advanced this far
 _QUESTIONS = 10  # for each KPI
-_BEFORE_REVIEWS = 3  # questions: they take a key press each, and a review takes minutes
+_BEFORE_REVIEWS = 3  # this many questions come first, because each takes a key press and a review minutes
 
 _Answer = TypeVar("_Answer")
 
@@ -39,7 +39,7 @@ class Adviser:
         self._kept: dict[tuple[object, ...], tuple[object, int, Any]] = {}
 
     def suggestions(self, kpis: Sequence[KpiModel]) -> list[Suggestion]:
-        """The KPIs take turns. Where they are too many, those with the most alerts are asked about."""
+        """The KPIs take turns. If there are too many to replay, those with the most alerts are chosen."""
         most = self._points // _POINTS_A_KPI
         if len(kpis) > most:
             kpis = sorted(kpis, key=lambda kpi: -len(_flagged(kpi)))[:most]
@@ -69,12 +69,12 @@ class Adviser:
 
     def _questions_of(self, kpi: KpiModel, points: int) -> list[Suggestion]:
         tracks = list(_tracks(kpi, points))
-        settings, labels = kpi.subject.settings, _LABELS_STUDIED * points // _POINTS // max(len(tracks), 1)
+        settings, labels = kpi.handle.settings, _LABELS_STUDIED * points // _POINTS // max(len(tracks), 1)
         found = ask(tracks, kpi.marks, settings, kpi.starter, kpi.model, self._questions, most_labels=labels)
         return [Suggestion(kpi.config.name, q.key, q.start, q.end, "judge", q.reason, q.worth) for q in found]
 
     def _centroids(self, kpi: KpiModel) -> list[tuple[int, str]]:
-        """Of the largest clusters that have no label, with their sizes."""
+        """The size and the most typical series of each of the largest clusters that have no label."""
         found = [
             (size, key) for (name, key), size in self._clusters.stands_for.items() if name == kpi.config.name
         ]
@@ -86,7 +86,7 @@ class Adviser:
             if track := history.track(key, (history.end or 0) - 2 * WEEK):
                 classifier = kpi.model.classifier_for(key, kpi.starter)
                 scores = replace(
-                    track, values=replay(track, kpi.subject.settings, classifier, kpi.marks).score[0]
+                    track, values=replay(track, kpi.handle.settings, classifier, kpi.marks).score[0]
                 )
                 if day := eventful_day(scores.between(track.end - WEEK, track.end), kpi.spans):
                     reason = f"The most typical of {size} series of one shape, none of which has a label."
@@ -97,7 +97,7 @@ class Adviser:
         if kpi.config.method != "auto":
             return None
         return alert_rates(
-            recent_sample(kpi.state, points), kpi.marks, kpi.subject.settings, kpi.model, kpi.starter
+            recent_sample(kpi.state, points), kpi.marks, kpi.handle.settings, kpi.model, kpi.starter
         )
 
 
@@ -118,7 +118,7 @@ def _tracks(kpi: KpiModel, points: int) -> Iterator[Track]:
 
 
 def stored_suggestions(config: Config, kpis: list[KpiConfig], limit: int, points: int) -> list[Suggestion]:
-    """From the state folder alone, whether or not the service is running."""
+    """The suggestions, from the state folder alone. The service need not be running."""
     folder, starter = StateFolder.attach(config.state_dir), load_starter()
     models = {
         kpi.name: KpiModel(kpi, folder.kpi(kpi, config.prometheus), starter, repairs=False)

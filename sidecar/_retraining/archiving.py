@@ -19,15 +19,15 @@ MOST_SERIES = 20  # for one label
 GRACE = WEEK  # a removed label's points are kept this long, so that the removal can be undone
 
 _SCREEN_CONTEXT = DAY + 2 * HOUR
-_SCREEN_LONGEST = 3 * DAY  # of a longer label, the end is screened
+_SCREEN_LONGEST = 3 * DAY  # only the end of a longer label is screened
 _SCREEN_POINTS = 8_000_000  # in memory at once
-_SETTLING_STEPS = 10  # after a label's end, before it is trained on again
+_SETTLING_STEPS = 10  # a label that was made before its end is trained on again this long after it
 
 
 @dataclass(frozen=True)
 class Archived:
-    excerpts: list[Excerpt]  # all, also those that could not be saved
-    again_at: int | None  # the time that the history must reach for there to be more to keep
+    excerpts: list[Excerpt]  # including those that could not be saved
+    again_at: int | None  # when the history reaches this time, a label has more points to archive
 
 
 def archive_labels(state: KpiState, spans: Sequence[Span]) -> Archived:
@@ -76,7 +76,7 @@ def prune_archive(state: KpiState, spans: Sequence[Span]) -> int | None:
 
 
 def excerpts_of(span: Span, excerpts: Sequence[Excerpt]) -> tuple[list[Excerpt], list[Excerpt]]:
-    """Those that were kept for the span, and all that have its time and one of its series."""
+    """The excerpts that were kept for this span, and all that overlap it on one of its series."""
     fitting = [
         each
         for each in excerpts
@@ -88,14 +88,14 @@ def excerpts_of(span: Span, excerpts: Sequence[Excerpt]) -> tuple[list[Excerpt],
 def _missing(
     state: KpiState, series: Mapping[str, StoredSeries], span: Span, own: Mapping[str, Excerpt], end: int
 ) -> list[Excerpt]:
-    """Excerpts that the span lacks, and longer ones for those that were taken before their end."""
+    """The excerpts that the span lacks, and longer versions of those that were cut off by the present."""
     history, step = state.history, state.history.step
     oldest, until = history.start or end, min(end, (span.end + AFTER) // step * step)
     if span.start > end or span.end < oldest:
         return []
     covered = [excerpt for excerpt in own.values() if span.covers(excerpt.key)]
     longer = [replace(each, end=until) for each in covered if each.end < until and each.key in series]
-    # A label that was made while its incident went on may have come to be about other series.
+    # If the label was made during its incident, the incident may since have spread to other series.
     room = MOST_SERIES - sum(each.end >= min(span.end, end) for each in covered)
     if room <= 0 or len(covered) >= 2 * MOST_SERIES:
         return longer
@@ -114,16 +114,19 @@ def _missing(
 
 
 def _likeliest(history: History, keys: list[str], span: Span, end: int) -> list[str]:
-    """The likeliest first. A KPI too wide for memory is screened in heats, whose winners meet."""
+    """The series that the label most likely means, the likeliest first.
+
+    A KPI that is too wide for memory is screened in batches, and the best of each are screened again.
+    """
     if len(keys) <= MOST_SERIES:
         return keys
     last = min(span.end, end)
     span = replace(span, start=max(span.start, last - _SCREEN_LONGEST), end=last, keys=None)
     first, last = span.start - _SCREEN_CONTEXT, min(end, search_window(span, history.step)[1])
     size = max(2 * MOST_SERIES, _SCREEN_POINTS * history.step // (last - first))
-    winners = []
+    best = []
     for index in range(0, len(keys), size):
-        heat = keys[index : index + size]
-        slab = history.read(heat, first, last)
-        winners += [heat[row] for row in shortlist(slab.values, slab.start, history.step, span, MOST_SERIES)]
-    return winners if len(keys) <= size else _likeliest(history, winners, span, end)
+        batch = keys[index : index + size]
+        slab = history.read(batch, first, last)
+        best += [batch[row] for row in shortlist(slab.values, slab.start, history.step, span, MOST_SERIES)]
+    return best if len(keys) <= size else _likeliest(history, best, span, end)

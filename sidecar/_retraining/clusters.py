@@ -1,11 +1,11 @@
-"""Which series are alike, and which of them score by the labels of another."""
+"""Keeps the clusters of similar series, and knows which series inherit another's classifier."""
 
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
 from sidecar._engine.model.classifier import Classifier
-from sidecar._learning.inherit import InheritedClassifier, Member, inherit, unlabelled_centroids
+from sidecar._learning.inherit import InheritedClassifier, SeriesId, inherit, unlabelled_centroids
 from sidecar._learning.model import Model
 from sidecar._learning.papers.rocka import NO_CLUSTER, Clusters
 from sidecar._retraining.jobs import ClusteringJob, Grouping
@@ -15,19 +15,19 @@ from sidecar._state.files import ArrayFile, Arrays, StateError, StateUnwritable,
 from sidecar._state.folder import CLUSTERS, StateFolder
 
 _LEAST_SERIES = 5  # DBSCAN finds no cluster among fewer
-_MOST_NEWCOMERS = 0.25  # of the members: more may form clusters of their own
+_MOST_NEWCOMERS = 0.25  # as a share of the members; with more new series, all are clustered afresh
 
 
 @dataclass(frozen=True)
 class Membership:
     cluster: int
     size: int
-    donor: Member | None  # the series whose labels this one inherits
+    donor: SeriesId | None  # the series whose labels this one inherits
 
 
 @dataclass(frozen=True)
 class Classifiers:
-    """Gives each series of a KPI its classifier. Two are equal if they give the same."""
+    """Gives each series of a KPI its classifier. Two of these are equal if they give the same classifiers."""
 
     model: Model
     inherited: Mapping[str, Classifier]
@@ -43,15 +43,15 @@ class ClusterIndex:
     def __init__(self, folder: StateFolder) -> None:
         self._folder = folder
         self._groupings: dict[int, Grouping | None] = {}
-        self._heirs: dict[Member, InheritedClassifier] = {}
-        self._memberships: dict[Member, tuple[int, int]] = {}
-        self.stands_for: dict[Member, int] = {}  # the centroids of clusters that have no label
+        self._recipients: dict[SeriesId, InheritedClassifier] = {}
+        self._memberships: dict[SeriesId, tuple[int, int]] = {}
+        self.stands_for: dict[SeriesId, int] = {}  # the centroids of clusters that have no label
 
     def due(self, kpis: Mapping[str, KpiModel], now: float, interval: float) -> ClusteringJob | None:
         """A job for one step, if it has series that are in no grouping or the grouping is old."""
         for step in sorted({kpi.config.step for kpi in kpis.values()}):
             ready = [each for each in kpis.values() if each.config.step == step and each.inputs is not None]
-            keys = {kpi.subject: _grown(kpi) for kpi in ready}
+            keys = {kpi.handle: _old_enough(kpi) for kpi in ready}
             if sum(map(len, keys.values())) < _LEAST_SERIES:
                 continue
             earlier = self._grouping(step, kpis)
@@ -76,13 +76,13 @@ class ClusterIndex:
                 self._file(step).save(grouping.clusters.to_arrays() | {"outline": json_array(outline)})
 
     def refresh(self, kpis: Mapping[str, KpiModel]) -> dict[str, Classifiers]:
-        """Work out the heirs anew, and with them each KPI's classifiers."""
+        """Work out again which series inherit a classifier, and return each KPI's classifiers."""
         labelled = {(name, key) for name, kpi in kpis.items() for key in kpi.labelled()}
         models = {name: kpi.model for name, kpi in kpis.items()}
         methods = {name: kpi.config.method for name, kpi in kpis.items()}
-        heirs: dict[Member, InheritedClassifier] = {}
-        memberships: dict[Member, tuple[int, int]] = {}
-        stands_for: dict[Member, int] = {}
+        recipients: dict[SeriesId, InheritedClassifier] = {}
+        memberships: dict[SeriesId, tuple[int, int]] = {}
+        stands_for: dict[SeriesId, int] = {}
         for step in {kpi.config.step for kpi in kpis.values()}:
             if grouping := self._grouping(step, kpis):
                 clusters, members, sizes = (
@@ -90,30 +90,30 @@ class ClusterIndex:
                     grouping.members,
                     grouping.clusters.sizes.tolist(),
                 )
-                heirs |= inherit(clusters, members, labelled, models, methods)
+                recipients |= inherit(clusters, members, labelled, models, methods)
                 stands_for |= unlabelled_centroids(clusters, members, labelled)
                 numbers = zip(members, clusters.labels.tolist(), strict=True)
                 memberships |= {
                     member: (number, sizes[number]) for member, number in numbers if number != NO_CLUSTER
                 }
-        self._heirs, self._memberships, self.stands_for = heirs, memberships, stands_for
+        self._recipients, self._memberships, self.stands_for = recipients, memberships, stands_for
         inherited: dict[str, dict[str, Classifier]] = {name: {} for name in kpis}
-        for (name, key), heir in heirs.items():
-            inherited[name][key] = heir.classifier
+        for (name, key), recipient in recipients.items():
+            inherited[name][key] = recipient.classifier
         return {name: Classifiers(kpi.model, inherited[name], kpi.starter) for name, kpi in kpis.items()}
 
-    def membership(self, member: Member) -> Membership | None:
-        place, heir = self._memberships.get(member), self._heirs.get(member)
-        return None if place is None else Membership(*place, heir.donor if heir else None)
+    def membership(self, member: SeriesId) -> Membership | None:
+        place, recipient = self._memberships.get(member), self._recipients.get(member)
+        return None if place is None else Membership(*place, recipient.donor if recipient else None)
 
     def _grouping(self, step: int, kpis: Mapping[str, KpiModel]) -> Grouping | None:
-        """None if it holds series of a KPI that has since been removed or given another query."""
+        """The step's clusters, or None if they include a KPI that has been removed or has a new query."""
         if step not in self._groupings:
             self._groupings[step] = None
             with suppress(StateError):  # it is only a cache, which the next clustering replaces
                 self._groupings[step] = self._file(step).load(_parse)
         grouping = self._groupings[step]
-        present = {(name, kpi.subject.identity) for name, kpi in kpis.items()}
+        present = {(name, kpi.handle.identity) for name, kpi in kpis.items()}
         return grouping if grouping and present.issuperset(grouping.identities.items()) else None
 
     def _file(self, step: int) -> ArrayFile:
@@ -122,7 +122,7 @@ class ClusterIndex:
         )
 
 
-def _grown(kpi: KpiModel) -> list[str]:
+def _old_enough(kpi: KpiModel) -> list[str]:
     """The series that are old enough to have a shape."""
     return sorted(
         key for key, series in kpi.state.history.series().items() if series.last - series.first >= DAY

@@ -53,7 +53,9 @@ class ModelFeed:
         self._caught_up: dict[str, KpiState] = {}
         self._resolved: dict[str, _Resolved] = {}
         self._watched: dict[str, _Resolved] = {}
-        self._given: dict[str, tuple[object, ScoringInputs]] = {}  # each with what it was made from
+        self._given: dict[
+            str, tuple[object, ScoringInputs]
+        ] = {}  # each with the values that it was made from
         self._counted: object = None
         self.counts = LabelCounts()
 
@@ -64,12 +66,12 @@ class ModelFeed:
             self._states, self._resolved, self._watched, self._given = states, {}, {}, {}
 
     def scoring_inputs(self, name: str, state: KpiState, keys: list[str] | None = None) -> ScoringInputs:
-        """`keys` is the engine's list of series, which is another object whenever they change."""
+        """`keys` is the engine's list of series. The engine replaces that list whenever they change."""
         resolved, classifier_of = self._resolve(name, state, keys), self._trainer.classifier_of(name)
         placed = self._trainer.marks(name)
         sources, given = self._given.get(name, (None, None))
         if given is None or sources != (resolved, classifier_of, placed):
-            # Only training can tell which of several series an anomaly was in. The rest need not wait for it.
+            # Only training can tell which series an anomaly label meant. Other labels apply at once.
             marks = [span for span in resolved.spans if span.kind != "anomaly"]
             marks += [span for span in placed if span.kind == "anomaly"]
             given = ScoringInputs(classifier_of, marks)
@@ -77,7 +79,7 @@ class ModelFeed:
         return given
 
     def caught_up(self, name: str, state: KpiState) -> None:
-        """A KPI's history is read up to the present, so it may be trained on."""
+        """Note that a KPI's history has been read up to the present, so that it may be trained on."""
         self._caught_up[name] = state
 
     def step(self, now: float, wait: bool = False) -> None:

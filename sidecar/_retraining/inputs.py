@@ -1,4 +1,4 @@
-"""All that a model is made from. A model is out of date exactly when this value has changed."""
+"""Everything that a model is made from. A model is out of date exactly when this value has changed."""
 
 import zlib
 from collections.abc import Iterable, Mapping
@@ -38,7 +38,10 @@ class ModelInputs:
 
 
 def label_texts(spans: Iterable[Span], matchers: Mapping[str, Match]) -> tuple[str, ...]:
-    """Series are named by the label's matcher, if it has one: pods come and go under a label that stays."""
+    """One text for each label, which changes only if the label does.
+
+    Series are named by the label's matcher, so that pods that come and go do not cause a training.
+    """
     return tuple(
         repr((span.id, span.kind, span.start, span.end, matchers.get(span.id) or sorted(span.keys or ())))
         for span in spans

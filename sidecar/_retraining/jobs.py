@@ -1,4 +1,4 @@
-"""What the training process does. A job names its input on disk, and its result goes back whole."""
+"""The jobs of the training process. Each reads its points from the disk and returns its result."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import numpy as np
 
 from sidecar._engine.model.classifier import Classifier
 from sidecar._executor import executor
-from sidecar._learning.inherit import Member
+from sidecar._learning.inherit import SeriesId
 from sidecar._learning.model import Model, Outcome
 from sidecar._learning.papers.rocka import LOOKBACK, Clusters, cluster
 from sidecar._learning.train import train
@@ -19,11 +19,11 @@ from sidecar._state.folder import KpiState
 from sidecar._track import Span, Track
 
 _BUDGET_POINTS = 10_000_000  # about a minute's work
-_HURRIED_SERIES = 5
+_DEFER_BUDGET_ABOVE = 5
 
 
 @dataclass(frozen=True)
-class Subject:
+class KpiHandle:
     """Enough to find one history of a KPI from another process."""
 
     name: str
@@ -37,39 +37,38 @@ class Subject:
 
 @dataclass(frozen=True)
 class TrainingJob:
-    subject: Subject
+    handle: KpiHandle
     spans: tuple[Span, ...]
     starter: Classifier
     incumbent: Model | None
-    dormant: tuple[Span, ...] | None = (
-        None  # labels that may come back into use; None keeps the whole archive
-    )
+    # Labels that may come back into use, whose points are kept too. With None, nothing is pruned.
+    dormant: tuple[Span, ...] | None = None
     archive_only: bool = False
-    hurried: bool = False  # a wide KPI then keeps its budget's threshold, until a second job
+    defer_budget: bool = False  # a wide KPI then keeps its budget's threshold, and a second job sets it
     workers: int = 1
     dask_scheduler: str | None = None
 
 
 @dataclass(frozen=True)
-class Learned:
+class TrainingResult:
     outcome: Outcome | None
     again_at: int | None
 
 
-def learn(job: TrainingJob) -> Learned:
-    state, settings = job.subject.open(), job.subject.settings
+def learn(job: TrainingJob) -> TrainingResult:
+    state, settings = job.handle.open(), job.handle.settings
     archived = archive_labels(state, job.spans)
     prune_at = None if job.dormant is None else prune_archive(state, job.spans + job.dormant)
     again_at = min((time for time in (archived.again_at, prune_at) if time is not None), default=None)
     if job.archive_only:
-        return Learned(None, again_at)
+        return TrainingResult(None, again_at)
     material = gather(state, archived.excerpts, job.spans, settings)
     recent = recent_sample(state, _BUDGET_POINTS)
-    if job.hurried and recent.series > _HURRIED_SERIES:
+    if job.defer_budget and recent.series > _DEFER_BUDGET_ABOVE:
         recent, again_at = replace(recent, tracks=()), 0
     with executor(job.workers, job.dask_scheduler) as run:
         outcome = train(material.tracks, job.spans, settings, job.starter, job.incumbent, run, recent)
-    return Learned(replace(outcome, unused={**outcome.unused, **material.left_out}), again_at)
+    return TrainingResult(replace(outcome, unused={**outcome.unused, **material.left_out}), again_at)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,25 +76,25 @@ class Grouping:
     """The clusters of one step. `members` are in the order of their arrays."""
 
     clusters: Clusters
-    members: list[Member]
+    members: list[SeriesId]
     identities: dict[str, str]  # of the members' KPIs
     made_at: float
 
 
 @dataclass(frozen=True)
 class ClusteringJob:
-    """Cluster these series; or, given an earlier grouping, add them to it."""
+    """Cluster these series, or add them to the `earlier` grouping if there is one."""
 
     step: int
-    keys: Mapping[Subject, Sequence[str]]
+    keys: Mapping[KpiHandle, Sequence[str]]
     earlier: Grouping | None
     now: float
 
 
 def group_series(job: ClusteringJob) -> Grouping:
-    members = [(subject.name, key) for subject, keys in job.keys.items() for key in keys]
-    identities = {subject.name: subject.identity for subject in job.keys}
-    tracks = (track for subject, keys in job.keys.items() for track in _last_weeks(subject, keys))
+    members = [(handle.name, key) for handle, keys in job.keys.items() for key in keys]
+    identities = {handle.name: handle.identity for handle in job.keys}
+    tracks = (track for handle, keys in job.keys.items() for track in _last_weeks(handle, keys))
     if job.earlier is None:
         return Grouping(cluster(tracks), members, identities, job.now)
     earlier = job.earlier
@@ -107,9 +106,9 @@ def group_series(job: ClusteringJob) -> Grouping:
     )
 
 
-def _last_weeks(subject: Subject, keys: Sequence[str]) -> Iterator[Track]:
-    """One for every key, also for a series that has been forgotten since the job was made."""
-    history = subject.open().history
+def _last_weeks(handle: KpiHandle, keys: Sequence[str]) -> Iterator[Track]:
+    """A track for every key. It is empty if the series has been forgotten since the job was made."""
+    history = handle.open().history
     end = history.end or 0
     found = history.tracks(keys, end - LOOKBACK, end)
     track = next(found, None)

@@ -13,13 +13,13 @@ from sidecar._learning.admission import is_scorable
 from sidecar._learning.model import AlertRates, Estimate, Model
 from sidecar._learning.truth import narrowed, teaches
 from sidecar._retraining.inputs import ModelInputs, label_texts
-from sidecar._retraining.jobs import Learned, Subject
+from sidecar._retraining.jobs import KpiHandle, TrainingResult
 from sidecar._retraining.versions import ModelStore, ModelVersions, Report
 from sidecar._state.files import StateError, StateUnwritable
 from sidecar._state.folder import KpiState
 from sidecar._track import Span
 
-_LONGEST_DEBOUNCE = 6  # times the debounce: labels that keep changing are still trained on
+_LONGEST_DEBOUNCE = 6  # times the debounce, so that labels that keep changing are still trained on
 _FIRST_RETRY, _LAST_RETRY = 60.0, 3600.0
 _FILE_RETRY = 10.0  # seconds between attempts to read or save the model file
 _ROLLED_BACK = "The model was rolled back, and stays until the labels change."
@@ -65,12 +65,12 @@ class KpiModel:
     def configure(self, config: KpiConfig, state: KpiState) -> None:
         labels = self.inputs.labels if self.inputs and state is self.state else None
         self.config, self.state = config, state
-        self.subject = Subject(config.name, state.path, state.identity, config.settings())
+        self.handle = KpiHandle(config.name, state.path, state.identity, config.settings())
         self._store = ModelStore(state.path, self._repairs)
         self.inputs = None if labels is None else self._inputs(labels)
 
     def watch(self, spans: Iterable[Span], labels: Sequence[Label] = ()) -> bool:
-        """Returns whether the spans have changed."""
+        """Take the KPI's present labels. Returns whether the spans have changed."""
         before, self.spans = self.spans, tuple(spans)
         used, step = {span.id for span in self.spans}, self.config.step
         self.dormant = tuple(
@@ -83,24 +83,24 @@ class KpiModel:
                 self._first_change = self._last_change
         self.inputs = inputs
         if self.versions.rolled_back and self.versions.report.inputs is None:
-            self._hold()
+            self._pin()
         self.marks = narrowed(self.spans, self.versions.report.affected)
         return before != self.spans
 
     def labelled(self) -> set[str]:
-        """The series that have labels of their own. Until the labels are given, those that had."""
+        """The series that have labels of their own. Before the first `watch`, the stored list is used."""
         if self.inputs is None:
             return set(self.versions.report.labelled)
         taught = [span for span in self.marks if teaches(span)]
         keys = {key for span in taught for key in span.keys or ()}
-        # An anomaly on the whole KPI is about some series, but the other kinds hold for all there were.
+        # An anomaly on the whole KPI means only some series. Other kinds cover all that existed then.
         if ends := [span.end for span in taught if span.keys is None and span.kind != "anomaly"]:
             latest = max(ends)
             keys |= {key for key, series in self.state.history.series().items() if series.first <= latest}
         return keys
 
     @property
-    def held(self) -> bool:
+    def pinned(self) -> bool:
         """Whether a rollback keeps the model as it is."""
         return self.versions.rolled_back and self._scorable and not self.has_new_labels()
 
@@ -110,10 +110,10 @@ class KpiModel:
 
     def is_stale(self) -> bool:
         fits = self._scorable and self.versions.report.inputs == self.inputs
-        return self._has_work() and not fits and not self.held
+        return self._has_work() and not fits and not self.pinned
 
     def urgency(self, now: float, interval: float, debounce: float) -> int:
-        """2 if training is due because of a change, 1 if because of the time, else 0."""
+        """2 if a change of the inputs calls for training, 1 if the schedule does, and otherwise 0."""
         moment, report = time.monotonic(), self.versions.report
         if self.inputs is None or moment < self._retry_at:
             return 0
@@ -124,15 +124,15 @@ class KpiModel:
         end = self.state.history.end
         if report.again_at is not None and end is not None and end >= report.again_at:
             return 1
-        return int(self._has_work() and not self.held and abs(now - (report.at or 0)) >= interval)
+        return int(self._has_work() and not self.pinned and abs(now - (report.at or 0)) >= interval)
 
-    def succeed(self, learned: Learned, report: Report) -> None:
+    def succeed(self, result: TrainingResult, report: Report) -> None:
         self.error, self._streak, self._first_change = "", 0, time.monotonic()
-        if learned.outcome is not None:
-            self.failures += bool(learned.outcome.refusal)
+        if result.outcome is not None:
+            self.failures += bool(result.outcome.refusal)
             usable = self.versions if self._scorable else ModelVersions()
-            self._swap_in(usable.after(learned.outcome, report))
-        self._amend(again_at=learned.again_at, labelled=sorted(self.labelled()))
+            self._swap_in(usable.after(result.outcome, report))
+        self._amend(again_at=result.again_at, labelled=sorted(self.labelled()))
 
     def fail(self, message: str) -> None:
         self.failures, self.error = self.failures + 1, message
@@ -140,7 +140,7 @@ class KpiModel:
         self._streak = min(self._streak + 1, 10)
 
     def sync(self) -> bool:
-        """Save the models, or take those that the command line left. Returns whether it left any."""
+        """Save the models, or load them if the file has changed. Returns whether they were loaded."""
         if self._store.version() != self._file_version:
             if time.monotonic() < self._read_at or not self._load():
                 return False
@@ -148,7 +148,7 @@ class KpiModel:
                 _log.info(
                     "%s: the model was rolled back, and stays until its labels change", self.config.name
                 )
-                self._hold()
+                self._pin()
             return True
         self._read_error = ""
         if self._unsaved and time.monotonic() >= self._save_at:
@@ -160,7 +160,7 @@ class KpiModel:
         return False
 
     def status(self, running: bool) -> TrainingStatus:
-        report, held = self.versions.report, self.held
+        report, pinned = self.versions.report, self.pinned
         # After a failure the KPI is still out of date, but it reads as failed until the retry is due.
         failure = self.error or self._read_error
         backing_off = time.monotonic() < self._retry_at
@@ -168,11 +168,11 @@ class KpiModel:
             running=running,
             pending=self.is_stale() and not running and not backing_off,
             trained_at=self.versions.current.trained_at if self.model.classifiers else None,
-            message=failure or (_ROLLED_BACK if held else report.reason),
-            effect="" if held else report.effect,
+            message=failure or (_ROLLED_BACK if pinned else report.reason),
+            effect="" if pinned else report.effect,
             adopted=report.adopted,
-            rolled_back=held,
-            failed=bool(failure or (report.refusal and not held)),
+            rolled_back=pinned,
+            failed=bool(failure or (report.refusal and not pinned)),
             failures=self.failures,
             unused=report.unused,
             estimate=self.model.estimate,
@@ -180,7 +180,7 @@ class KpiModel:
         )
 
     def _swap_in(self, versions: ModelVersions) -> None:
-        """The one way in for a model, be it trained, read from the disk or rolled back to."""
+        """Put a model into use. Every model passes here, whether trained, loaded or rolled back to."""
         self._scorable = is_scorable(versions.current.model)
         self.versions, self.model = versions, versions.current.model if self._scorable else Model()
         self.marks = narrowed(self.spans, self.versions.report.affected)
@@ -206,18 +206,18 @@ class KpiModel:
         return True
 
     def _inputs(self, labels: tuple[str, ...]) -> ModelInputs:
-        return ModelInputs.of(labels, self.state.identity, self.subject.settings, self.starter)
+        return ModelInputs.of(labels, self.state.identity, self.handle.settings, self.starter)
 
     def _has_work(self) -> bool:
-        """Labels to learn from, a budget to keep, or an earlier training to undo."""
+        """Whether there are labels to learn from, a budget to keep, or an earlier training to undo."""
         if self.inputs is None:
             return False
         report = self.versions.report
         undo = report.at is not None and report.inputs != self.inputs
-        return bool(self.spans or undo or self.subject.settings.preference.alerts_per_week)
+        return bool(self.spans or undo or self.handle.settings.preference.alerts_per_week)
 
-    def _hold(self) -> None:
-        """Labels that changed before the rollback must not end it. They are still archived."""
+    def _pin(self) -> None:
+        """Count the present labels as trained on, so that only a later change ends the rollback."""
         if self.has_new_labels():
             self._amend(inputs=self.inputs, again_at=0)
 

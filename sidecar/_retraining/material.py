@@ -60,7 +60,7 @@ class _Plan:
         self.points = 0
 
     def add(self, source: _Source, group: str, interval: Interval, most: int) -> bool:
-        """Unless the plan would then have over `most` points. The first stretch always fits."""
+        """Add a stretch, unless the plan would then exceed `most` points. The first one always fits."""
         before = self.intervals.get(source, [])
         after = _joined([*before, interval], source.step)
         points = self.points + _points(after, source.step) - _points(before, source.step)
@@ -95,7 +95,7 @@ def gather(
 
 
 def sample(keys: Iterable[str]) -> list[str]:
-    """In an order that looks random, and that holds as other series come and go."""
+    """The keys in a pseudo-random order, which stays the same as other series come and go."""
     return sorted(keys, key=lambda key: (zlib.crc32(key.encode(errors="replace")), key))
 
 
@@ -137,7 +137,7 @@ def labelled_history(config: Config, kpi: KpiConfig) -> tuple[list[Track], list[
 
 def stored_spans(config: Config, keys_of: dict[str, list[str]]) -> dict[str, list[Span]]:
     """The labels as the service last saw them. Grafana is not asked."""
-    # The training process, whose start every first verdict waits for, needs no HTTP client.
+    # Imported here, so that the training process starts without loading an HTTP client.
     from sidecar._labels.book import LabelBook
     from sidecar._labels.store import LabelStore
 
@@ -146,7 +146,10 @@ def stored_spans(config: Config, keys_of: dict[str, list[str]]) -> dict[str, lis
 
 
 def _excerpts_for(span: Span, excerpts: Sequence[Excerpt], identity: str) -> list[Excerpt]:
-    """Those kept for it, else any of its time; and all from one history, the present one if it can be."""
+    """The excerpts that were kept for the span, or else any that overlap it.
+
+    All come from one history, which is the present one unless an older one has more before the label.
+    """
     own, fitting = excerpts_of(span, excerpts)
     chosen = own or fitting[-MOST_SERIES:]
     if not chosen:
@@ -160,7 +163,7 @@ def _excerpts_for(span: Span, excerpts: Sequence[Excerpt], identity: str) -> lis
 
 
 def _add_recent(plan: _Plan, state: KpiState, settings: Settings) -> None:
-    """The rest of the labelled series' history, and some series that nobody labelled."""
+    """Add the rest of the labelled series' history, and a few series that nobody labelled."""
     series, step = state.history.series(), state.history.step
     oldest, end = state.history.start, state.history.end
     if oldest is None or end is None:

@@ -19,7 +19,7 @@ _NICENESS = 10
 
 
 class JobFailed(SidecarError):
-    """`trace` is the child's traceback, if the fault was not one meant for the user."""
+    """`trace` is the child's traceback if the error was unexpected, and otherwise empty."""
 
     def __init__(self, message: str, trace: str = "") -> None:
         super().__init__(message)
@@ -68,11 +68,11 @@ class JobProcess:
             if self._child is None:
                 ours, theirs = multiprocessing.Pipe()
                 with theirs:
-                    # Not a daemon, as those may not have workers of their own.
+                    # It is not a daemon, because a daemon process may not start workers.
                     process = multiprocessing.get_context("spawn").Process(target=_serve, args=(theirs,))
                     process.start()
                 self._child = process, ours
-                atexit.register(self.stop)  # or multiprocessing would wait for it at exit
+                atexit.register(self.stop)  # otherwise multiprocessing waits for it at exit
             return self._child
 
     def _call(

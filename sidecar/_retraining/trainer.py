@@ -17,7 +17,7 @@ from sidecar._learning.model import AlertRates, Model
 from sidecar._learning.suggest import Suggestion
 from sidecar._retraining.advice import Adviser
 from sidecar._retraining.clusters import Classifiers, ClusterIndex, Membership
-from sidecar._retraining.jobs import ClusteringJob, Learned, TrainingJob, group_series, learn
+from sidecar._retraining.jobs import ClusteringJob, TrainingJob, TrainingResult, group_series, learn
 from sidecar._retraining.kpi_model import KpiModel, TrainingStatus
 from sidecar._retraining.process import JobFailed, JobProcess
 from sidecar._retraining.versions import Report
@@ -29,7 +29,7 @@ from sidecar._track import Span
 
 TIMEOUT = 1800.0
 DEBOUNCE = 1.0
-_LINGER = 60.0  # verdicts come in bursts: after one, the process stays this long for the next
+_KEEP_ALIVE = 60.0  # seconds; verdicts come in bursts, so the process stays up for the next one
 _CLUSTER_EVERY = 300.0  # how often to look for series that are in no cluster yet
 _CLUSTER_RETRY = 3600.0
 
@@ -42,7 +42,7 @@ class _Running:
     job: TrainingJob | ClusteringJob
     kpi: KpiModel | None = None
     report: Report | None = None
-    urgent: bool = False  # someone waits for it
+    urgent: bool = False  # a person is waiting for the result
 
 
 class Trainer:
@@ -64,13 +64,13 @@ class Trainer:
         self._adviser = Adviser(self._clusters)
         self._running: _Running | None = None
         self._changed: set[str] = set()
-        self._hurried = self._closed = False
+        self._skip_debounce = self._closed = False
         self._clusters_asked_for = False
-        self._linger_until = self._cluster_retry_at = 0.0
+        self._keep_alive_until = self._cluster_retry_at = 0.0
         self._clustered_at: float | None = None
 
     def configure(self, config: Config, kpis: Sequence[KpiConfig]) -> None:
-        """At the start and after each reload. A job for a KPI that has changed is thrown away."""
+        """Called at the start and after each reload. A running job is dropped if its KPI changed."""
         models = {}
         for kpi in kpis:
             state = self._folder.kpi(kpi, config.prometheus)
@@ -82,12 +82,12 @@ class Trainer:
         self._publish()
         if self._running:
             job = self._running.job
-            subjects = [job.subject] if isinstance(job, TrainingJob) else job.keys
-            if not {each.subject for each in models.values()}.issuperset(subjects):
+            handles = [job.handle] if isinstance(job, TrainingJob) else job.keys
+            if not {each.handle for each in models.values()}.issuperset(handles):
                 self._abandon()
 
     def watch(self, name: str, spans: Iterable[Span], labels: Sequence[Label] = ()) -> None:
-        """Give a KPI's labels once its backfill is done. `labels` has those that give no span too."""
+        """Give a KPI's labels once its backfill is done. `labels` includes those without a span."""
         if kpi := self._kpis.get(name):
             first = kpi.inputs is None
             had_labels = first and kpi.labelled()
@@ -98,7 +98,7 @@ class Trainer:
 
     def hurry(self) -> None:
         """Train on the labels that have changed without waiting for more."""
-        self._hurried = True
+        self._skip_debounce = True
 
     def poll(self, now: float) -> set[str]:
         """Returns the KPIs whose classifiers or marks have changed."""
@@ -109,7 +109,7 @@ class Trainer:
             self._sync()
         if not self._closed and not (self._running and self._running.urgent):
             self._start_next(now)
-        if self._running is None and time.monotonic() > self._linger_until:
+        if self._running is None and time.monotonic() > self._keep_alive_until:
             self.process.stop()
         changed, self._changed = self._changed, set()
         return (changed | self._publish()) & self._kpis.keys() if changed else changed
@@ -130,7 +130,7 @@ class Trainer:
         self._abandon()
 
     def classifier_of(self, name: str) -> Classifiers:
-        """The same object until a series of the KPI gets another classifier."""
+        """The result stays the same object until a series of the KPI gets another classifier."""
         return self._classifiers[name]
 
     def marks(self, name: str) -> list[Span]:
@@ -140,7 +140,7 @@ class Trainer:
         return self._kpis[name].model
 
     def status(self, name: str) -> TrainingStatus:
-        """A blank one for a KPI that a reload is removing."""
+        """The status is blank for a KPI that a reload is removing."""
         kpi, running = self._kpis.get(name), self._running
         return kpi.status(running is not None and running.kpi is kpi) if kpi else TrainingStatus()
 
@@ -149,18 +149,18 @@ class Trainer:
         return self._clusters.membership((name, key))
 
     def suggestions(self, name: str | None = None) -> list[Suggestion]:
-        """The best first. Worked out in the caller's thread, in seconds, and kept until something changes."""
+        """The best first. They are worked out in the caller's thread, and cached until labels change."""
         self._clusters_asked_for = True
         kpis = [kpi for each, kpi in self._kpis.items() if name in (None, each) and kpi.inputs]
         return self._adviser.suggestions(kpis)
 
     def alert_rates(self, name: str) -> AlertRates | None:
-        """Also for a KPI with no budget: then it is worked out as the suggestions are."""
+        """For a KPI with no budget, the rates are worked out on demand, as the suggestions are."""
         kpi = self._kpis[name]
         return kpi.model.rates or (self._adviser.alert_rates(kpi) if kpi.inputs else None)
 
     def _publish(self) -> set[str]:
-        """Give the engines the classifiers that the models and clusters now make. Returns whose are new."""
+        """Update the classifiers from the models and clusters. Returns the KPIs that were affected."""
         old, new = self._classifiers, self._clusters.refresh(self._kpis)
         changed = {name for name in new if new[name] != old.get(name)}
         self._classifiers = {name: (new if name in changed else old)[name] for name in new}
@@ -179,8 +179,8 @@ class Trainer:
         self.process.stop()
 
     def _start_next(self, now: float) -> None:
-        """A job that someone waits for takes the place of one that nobody does."""
-        debounce = 0.0 if self._hurried else self._debounce
+        """Start the most urgent job. One that a person is waiting for interrupts a routine one."""
+        debounce = 0.0 if self._skip_debounce else self._debounce
         urgency = {kpi: kpi.urgency(now, self._config.interval, debounce) for kpi in self._kpis.values()}
         if due := [kpi for kpi, level in urgency.items() if level > bool(self._running)]:
             if self._running:
@@ -188,7 +188,7 @@ class Trainer:
             kpi = max(due, key=lambda each: (urgency[each], -(each.versions.report.at or 0)))
             self._running = self._train(kpi, now, urgent=urgency[kpi] > 1)
             return
-        self._hurried = False
+        self._skip_debounce = False
         if self._running is None and (job := self._clustering_due(now)):
             self._running = _Running(self.process.submit(group_series, job), job)
 
@@ -196,14 +196,14 @@ class Trainer:
         # Labels that were in a damaged file may yet be restored, and would then need their points.
         dormant = None if self._folder.damaged() else kpi.dormant
         where = self._config.workers, self._config.dask_scheduler
-        hurried = kpi.has_new_labels() and kpi.model.rates is not None
+        defer_budget = kpi.has_new_labels() and kpi.model.rates is not None
         job = TrainingJob(
-            kpi.subject, kpi.spans, self._starter, kpi.model, dormant, kpi.held, hurried, *where
+            kpi.handle, kpi.spans, self._starter, kpi.model, dormant, kpi.pinned, defer_budget, *where
         )
         return _Running(self.process.submit(learn, job), job, kpi, Report(now, kpi.inputs), urgent)
 
     def _clustering_due(self, now: float) -> ClusteringJob | None:
-        """Clusters serve labels and the review page. Without either, no process need be started."""
+        """Only labels and the review page use clusters. Without either, no process is started."""
         wanted = self._clusters_asked_for or any(kpi.spans for kpi in self._kpis.values())
         recently = self._clustered_at is not None and abs(now - self._clustered_at) < _CLUSTER_EVERY
         if not wanted or recently or time.monotonic() < self._cluster_retry_at:
@@ -223,17 +223,17 @@ class Trainer:
             self._clusters.accept(running.job.step, result)
             self._changed |= self._publish()
         elif running.kpi and running.report:
-            self._learned(running.kpi, result, running.report)
+            self._take_result(running.kpi, result, running.report)
             if running.urgent and running.job.spans:
-                self._linger_until = time.monotonic() + _LINGER
+                self._keep_alive_until = time.monotonic() + _KEEP_ALIVE
 
-    def _learned(self, kpi: KpiModel, learned: Learned, report: Report) -> None:
-        if learned.outcome and not is_scorable(learned.outcome.model):  # or it would train without end
+    def _take_result(self, kpi: KpiModel, result: TrainingResult, report: Report) -> None:
+        if result.outcome and not is_scorable(result.outcome.model):  # it would train for ever
             self._fail(kpi, JobFailed("it ran another release of kpi-sidecar; restart after an upgrade"))
             return
-        kpi.succeed(learned, report)
+        kpi.succeed(result, report)
         self._changed.add(kpi.config.name)
-        if outcome := learned.outcome:
+        if outcome := result.outcome:
             level = logging.WARNING if outcome.refusal else logging.INFO
             _log.log(level, "%s: training ended: %s", kpi.config.name, printable(outcome.reason, 400))
 

@@ -31,7 +31,7 @@ class ModelVersion:
 
 @dataclass(frozen=True)
 class Report:
-    """Of the last training, whether or not its model was adopted."""
+    """What the last training reported, whether or not its model was adopted."""
 
     at: float | None = None
     inputs: ModelInputs | None = None
@@ -50,7 +50,7 @@ class ModelVersions:
     current: ModelVersion = field(default_factory=ModelVersion)
     previous: ModelVersion | None = None
     report: Report = field(default_factory=Report)
-    rolled_back: bool = False  # holds while the labels are those of the report
+    rolled_back: bool = False  # a rollback lasts until the labels differ from the report's
 
     def after(self, outcome: Outcome, report: Report) -> "ModelVersions":
         """The versions once a training has ended."""

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from sidecar._engine.replay import replay
-from sidecar._learning.auto.labelled import read_marks
-from sidecar._learning.auto.study import study_all
+from sidecar._learning.auto.labelled import read_labels
+from sidecar._learning.auto.replayed import replay_tracks
 from sidecar._learning.locate import shortlist
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN
 from sidecar._learning.model import Model
@@ -140,7 +140,7 @@ def at(column):
 
 
 def read(tracks, *spans, **settings):
-    return read_marks(study_all(tracks, spans, Settings(**settings), load_starter()), spans)
+    return read_labels(replay_tracks(tracks, spans, Settings(**settings), load_starter()), spans)
 
 
 @pytest.mark.parametrize(
@@ -186,7 +186,7 @@ def test_reviewed_time_is_normal_but_maintenance_and_holidays_teach_nothing():
     marks = Span("reviewed", at(3000), at(8000)), Span("maintenance", at(4000), at(4100))
     window = TimeInterval(times=((at(4990) % DAY, at(5020) % DAY),))
     [series] = read([track], *marks, holidays=((at(6900), at(7100)),), maintenance=(window,)).series
-    flagged = series.study.excess[series.events.start] >= 0
+    flagged = series.replayed.excess[series.events.start] >= 0
     assert series.events.start[flagged].tolist() == [3500] and series.events.verdict[flagged] == [NORMAL]
 
 

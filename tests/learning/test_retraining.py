@@ -16,7 +16,7 @@ from sidecar._labels.label import Label
 from sidecar._learning.model import Model, Outcome
 from sidecar._retraining import archiving, material
 from sidecar._retraining.archiving import archive_labels
-from sidecar._retraining.jobs import Subject, TrainingJob, learn
+from sidecar._retraining.jobs import KpiHandle, TrainingJob, learn
 from sidecar._retraining.process import JobProcess
 from sidecar._retraining.trainer import Trainer
 from sidecar._retraining.versions import ModelStore, ModelVersions, Report
@@ -59,11 +59,11 @@ def process():
 
 @pytest.fixture
 def trainer_for(process, monkeypatch):
-    monkeypatch.setattr("sidecar._retraining.trainer._LINGER", float("inf"))
+    monkeypatch.setattr("sidecar._retraining.trainer._KEEP_ALIVE", float("inf"))
 
     def make(folder, *kpis, debounce=0, starter=None):
         trainer = Trainer(folder, debounce, starter=starter)
-        trainer.process, trainer._linger_until = process, float("inf")
+        trainer.process, trainer._keep_alive_until = process, float("inf")
         trainer.configure(*configuration(*kpis))
         return trainer
 
@@ -302,9 +302,9 @@ def test_a_crash_is_counted_and_a_reload_during_training_is_not(folder, state, t
 
 def test_training_on_dask_gives_the_same_model(state, tmp_path):
     def arrays(scheduler):
-        subject = Subject("orders", state.path, state.identity, ORDERS.settings())
+        handle = KpiHandle("orders", state.path, state.identity, ORDERS.settings())
         outcome = learn(
-            TrainingJob(subject, tuple(FALSE_ALARMS), load_starter(), None, dask_scheduler=scheduler)
+            TrainingJob(handle, tuple(FALSE_ALARMS), load_starter(), None, dask_scheduler=scheduler)
         ).outcome
         assert outcome.adopted
         return outcome.model.to_arrays()

@@ -14,7 +14,7 @@ from sidecar._executor import Run
 from sidecar._learning import metrics
 from sidecar._learning.auto.labelled import LabelledSeries
 from sidecar._learning.auto.regions import never_silenced
-from sidecar._learning.auto.study import excused_spans
+from sidecar._learning.auto.replayed import excluded_spans
 from sidecar._learning.model import AlertRates, BudgetOption, Model
 from sidecar._settings import DAY, WEEK, Settings
 from sidecar._track import Span, Track
@@ -22,8 +22,8 @@ from sidecar._track import Span, Track
 _LONGEST_WARM_UP, _WARM_UP_SHARE = WEEK, 0.25  # the start of a history, whose alerts are not counted
 LOOKBACK = 4 * WEEK + _LONGEST_WARM_UP
 _LEAST_HISTORY = 4 * DAY
-_RAISES = np.arange(0, 12, 0.05)  # of the threshold, in log-odds
-_HIGHEST = 14.0  # log-odds: a score near 1 has few digits left
+_RAISES = np.arange(0, 12, 0.05)  # how far the threshold may be raised, in log-odds
+_HIGHEST = 14.0  # the highest threshold in log-odds; above it, a float32 score has too few digits
 _OPTIONS = (1, 2, 5, 10, 20, 50)
 
 
@@ -54,7 +54,10 @@ def within_budget(
     incumbent: Model,
     run: Run,
 ) -> tuple[Model, str]:
-    """With a remark for the operator. If `recent` is too little to go by, the incumbent's raise stays."""
+    """The model with its threshold raised to the budget, and a remark for the operator.
+
+    If `recent` has too little history, the threshold is raised by as much as the incumbent's was.
+    """
     budget, incidents = settings.preference.alerts_per_week or 0.0, never_silenced(labelled)
 
     def exempting(key: str | None) -> Classifier:
@@ -80,14 +83,14 @@ def within_budget(
         f"the budget of {budget:g} takes it from {rates.unbudgeted:.1f} to {rates.per_week:.1f} alerts a week"
     )
     if rates.per_week > 1.5 * budget:
-        remark += ", as gross departures, the like of incidents and broken bounds always flag"
+        remark += "; gross departures, broken bounds and events like labelled incidents always flag"
     return replace(model, default=_raised(default, lift), by_series=by_series), remark
 
 
 def alert_rates(
     recent: Recent, spans: Sequence[Span], settings: Settings, model: Model, starter: Classifier
 ) -> AlertRates | None:
-    """What budgets would give a KPI that has none."""
+    """The alert rates that various budgets would give a KPI that has no budget."""
     unlimited = replace(settings, preference=replace(settings.preference, alerts_per_week=np.inf))
     return within_budget(model, [], recent, spans, unlimited, starter, Model(), map)[0].rates
 
@@ -160,7 +163,7 @@ def _count(job: _CountingJob) -> tuple[F64, int]:
     decider, margin = Decider(join(pieces), track, job.settings), np.concatenate(margins)
     warm_up = warm_up_seconds(track.end - track.start) // track.step
     counted = np.arange(len(track.values)) >= warm_up
-    for span in excused_spans(track, job.spans, job.settings):
+    for span in excluded_spans(track, job.spans, job.settings):
         counted[track.columns(span.start, span.end)] &= span.kind == "holiday"
 
     def alerts_at(step: int) -> int:

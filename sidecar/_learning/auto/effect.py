@@ -1,4 +1,4 @@
-"""Says what a new model changes, by replaying it and the one before on the same points."""
+"""Describes what a new model changes, by comparing its flags with the previous model's."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -19,8 +19,8 @@ from sidecar._text import counted
 class _Change(NamedTuple):
     verdict: int
     shape: str
-    flagged: bool
-    flags: bool
+    flagged: bool  # under the previous model
+    flags: bool  # under the new one
 
 
 def describe_effect(
@@ -29,45 +29,43 @@ def describe_effect(
     if not series:
         had_labels = "auto" in old.memory and "auto" not in new.memory
         return "what the labels taught is undone, and the starter model's alerts are back" * had_labels
-    since = max(each.study.track.end for each in series) - WEEK
+    since = max(each.replayed.track.end for each in series) - WEEK
     changes: list[_Change] = []
     fired = gone = added = 0
     for each in series:
         before, after = (_flags(each, model.classifier_for(each.key, starter)) for model in (old, new))
-        changes += _like_the_marks(each, new.classifier_for(each.key, starter), before, after)
-        recent = each.study.times >= since
+        changes += _changes(each, new.classifier_for(each.key, starter), before, after)
+        recent = each.replayed.times >= since
         was, now = metrics.alerts(before & recent), metrics.alerts(after & recent)
         fired += len(was[0])
         gone += int(np.sum(~metrics.caught(after, *was, len(after))))
         added += int(np.sum(~metrics.caught(before, *now, len(before))))
     read = len({each.key for each in series})
     where = f" (on {read} of {all_series} series)" if read < all_series else ""
-    return "; ".join([*_on_marks(changes), _on_alerts(fired, gone, added) + where])
+    return "; ".join([*_on_labels(changes), _on_alerts(fired, gone, added) + where])
 
 
 def _flags(series: LabelledSeries, classifier: Classifier) -> Mask:
-    study = series.study
-    flags = study.flags_by(classifier) if classifier.inputs == "features" else study.flags()
-    for span in study.excused:
-        flags[study.within(span.start, span.end)] = False
+    replayed = series.replayed
+    flags = replayed.flags_by(classifier) if classifier.inputs == "features" else replayed.flags()
+    for span in replayed.excluded:
+        flags[replayed.within(span.start, span.end)] = False
     return flags
 
 
-def _like_the_marks(
-    series: LabelledSeries, classifier: Classifier, before: Mask, after: Mask
-) -> list[_Change]:
-    """The marked events, and as harmless too those that a mark of normal covers."""
-    events, study = series.events, series.study
+def _changes(series: LabelledSeries, classifier: Classifier, before: Mask, after: Mask) -> list[_Change]:
+    """How each event changes. An unlabelled one counts as normal if a normal label covers its shape."""
+    events, replayed = series.events, series.replayed
     was, now = (metrics.caught(flags, events.start, events.stop, len(flags)) for flags in (before, after))
-    peaks, verdict = series.peaks(np.abs(study.feature("raw.departure"))), events.verdict.copy()
+    peaks, verdict = series.peaks(np.abs(replayed.feature("raw.departure"))), events.verdict.copy()
     if classifier.correction:
-        columns, names = study.rows.columns[:, peaks], study.rows.names
+        columns, names = replayed.rows.columns[:, peaks], replayed.rows.names
         verdict[classifier.correction.harmless.contain(columns, names, was & (verdict == UNKNOWN))] = NORMAL
-    shapes = np.where(study.feature("side")[peaks] > 0, "bursts", "dips")
+    shapes = np.where(replayed.feature("side")[peaks] > 0, "bursts", "dips")
     return list(map(_Change, verdict.tolist(), shapes.tolist(), was.tolist(), now.tolist()))
 
 
-def _on_marks(changes: Sequence[_Change]) -> Iterator[str]:
+def _on_labels(changes: Sequence[_Change]) -> Iterator[str]:
     for shape in ("bursts", "dips"):
         own = [each for each in changes if each.shape == shape]
         harmless = [each.flags for each in own if each.verdict == NORMAL and each.flagged]

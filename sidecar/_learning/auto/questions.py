@@ -7,7 +7,7 @@ import numpy as np
 
 from sidecar._compiled import F64
 from sidecar._learning.auto.labelled import LabelledSeries
-from sidecar._learning.auto.posterior import SLIPS, SPREAD, Design, normal_cdf, normal_pdf
+from sidecar._learning.auto.posterior import LABEL_NOISE, SPREAD, Design, normal_cdf, normal_pdf
 from sidecar._learning.metrics import UNKNOWN
 
 _LONGEST = 60  # points in a question
@@ -56,7 +56,7 @@ def questions(series: Sequence[LabelledSeries], excess: Sequence[F64]) -> Iterat
         row = int(np.argmax(np.where(free, worth, -1)))
         free[row], owner, own = False, design.owner[events[row]], number[events[row]]
         start, end = _span(series[owner], own, peaks[owner][own])
-        # Events of one KPI at one time are likely one incident.
+        # Events of one KPI at the same time are probably one incident.
         if not any(old.start <= end and start <= old.end for old in asked):
             first = design.key_number[events[row]] not in design.key_number[judged]
             reason = _reason(series[owner], peaks[owner][own], height[row], first and len(design.keys) > 1)
@@ -69,8 +69,8 @@ def _information(height: F64, variance: F64) -> F64:
     """What a verdict is expected to say about its event's log-odds."""
     deviation = np.sqrt(SPREAD**2 + variance)
     z = (height + _AT_THRESHOLD) / deviation
-    chance = SLIPS + (1 - 2 * SLIPS) * normal_cdf(z)
-    return np.asarray(((1 - 2 * SLIPS) * normal_pdf(z) / deviation) ** 2 / (chance * (1 - chance)))
+    chance = LABEL_NOISE + (1 - 2 * LABEL_NOISE) * normal_cdf(z)
+    return np.asarray(((1 - 2 * LABEL_NOISE) * normal_pdf(z) / deviation) ** 2 / (chance * (1 - chance)))
 
 
 def _answer(covariance: F64, height: F64, row: int) -> None:
@@ -79,19 +79,19 @@ def _answer(covariance: F64, height: F64, row: int) -> None:
 
 
 def _span(series: LabelledSeries, event: int, peak: int) -> tuple[int, int]:
-    """The event, or as much of it as fits, with its peak."""
+    """The event's first and last time. A long event is cut to the part around its peak."""
     start, stop = series.events.start[event], series.events.stop[event]
-    start = max(start, min(series.study.kept[peak] - _LONGEST // 2, stop - _LONGEST))
-    times, step = series.study.times, series.study.track.step
+    start = max(start, min(series.replayed.kept[peak] - _LONGEST // 2, stop - _LONGEST))
+    times, step = series.replayed.times, series.replayed.track.step
     return int(times[start]), int(min(times[stop - 1], times[start] + (_LONGEST - 1) * step))
 
 
 def _reason(series: LabelledSeries, peak: int, height: float, first: bool) -> str:
-    what = "rise" if series.study.feature("side")[peak] > 0 else "drop"
+    what = "rise" if series.replayed.feature("side")[peak] > 0 else "drop"
     if height >= 0:
         how = "flags" if height > _FAR else "only just flags"
-        stake = "If it was harmless, its like can stop paging."
+        stake = f"If it was harmless, similar {what}s will stop paging."
     else:
         how = "does not flag" if height < -_FAR else "nearly flags"
-        stake = "If it was an incident, its like are being missed."
+        stake = f"If it was an incident, similar {what}s are being missed."
     return f"This {what} {how}{', on a series with no verdict yet' * first}. {stake}"

@@ -1,4 +1,8 @@
-"""What marks cover: no more than what was marked normal, and no less than a marked incident."""
+"""Bounds, as boxes of feature values, on what a label may change.
+
+A normal label may silence only events that are not much larger or longer than the labelled one. A budget
+may not silence an event that is nearly as large as a labelled incident.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -13,10 +17,10 @@ from sidecar._learning.metrics import ANOMALY, NORMAL
 
 Box = Mapping[str, tuple[float, float]]  # a feature that it leaves out is not limited
 
-LARGER = 1.5  # times the size or the length of what was marked: more than this is something else
+LARGER = 1.5  # a normal label covers events of up to this many times its size and its length
 _SPARE_POINTS = 2
 _SLIGHT_DROP = 0.25  # of the expected value
-_SMALLER = 0.75  # of an incident's size
+_SMALLER = 0.75  # an event of this share of a labelled incident's size is exempt from the budget
 _GROSS = 3.5  # times the greatest departure of the last two weeks
 _SURE = 2.5  # log-odds above the starter model's threshold
 
@@ -27,18 +31,18 @@ _NAMES = ("raw.departure", "side", "seasonal.share", "seasonal.record", *_SIZES,
 
 
 @dataclass(frozen=True)
-class _Mark:
-    """On its own series a mark is measured in that series' unit, and on the others against their scales."""
+class _LabelledEvent:
+    """An event's boxes: `own` in its series' unit, and `lent` for other series, relative to their scales."""
 
     key: str
     own: F64  # boxes, as [boxes, names, 2]
     lent: F64
     peak: F32  # [names]
-    sure: bool  # whether the starter model is, that it was an incident
+    sure: bool  # whether the starter model is sure that it was an incident
 
 
 class Coverage:
-    def __init__(self, marks: Sequence[_Mark], always: Sequence[Box] = ()) -> None:
+    def __init__(self, marks: Sequence[_LabelledEvent], always: Sequence[Box] = ()) -> None:
         by_key = defaultdict(list)
         for mark in marks:
             by_key[mark.key].append(mark)
@@ -50,52 +54,63 @@ class Coverage:
         return key in self._own
 
     def of(self, key: str | None) -> Regions:
-        """None stands for any series without marks."""
+        """The boxes for one series. None stands for any series without labels."""
         parts = [self._own[key] if other == key else lent for other, lent in self._lent.items()]
         bounds = _outermost([self._always, *parts])
         return Regions(_NAMES, bounds[:, :, 0], bounds[:, :, 1])
 
 
 def harmless(series: Sequence[LabelledSeries]) -> Coverage:
-    """A plain outage that goes beyond all the other marks may be a slip of the hand: it needs a second."""
-    marks = list(_marks(series, NORMAL, _up_to_mark))
+    """What the normal labels cover.
+
+    A plain outage that exceeds every other normal event may have been labelled by mistake, so it counts
+    only once a second label agrees.
+    """
+    marks = list(_labelled_events(series, NORMAL, _normal_boxes))
     if len(marks) > 1:
         own, lent = np.array([mark.own for mark in marks]), np.array([mark.lent for mark in marks])
         keys = np.array([mark.key for mark in marks])
 
-        def seconded(mark: _Mark) -> bool:
+        def confirmed(mark: _LabelledEvent) -> bool:
             boxes = np.where((keys == mark.key)[:, None, None, None], own, lent)
             inside = (boxes[..., 0] <= mark.peak) & (mark.peak <= boxes[..., 1])
             return int(np.any(np.all(inside, axis=2), axis=1).sum()) > 1
 
-        marks = [mark for mark in marks if not mark.sure or seconded(mark)]
+        marks = [mark for mark in marks if not mark.sure or confirmed(mark)]
     return Coverage(marks)
 
 
 def never_silenced(series: Sequence[LabelledSeries]) -> Coverage:
-    """Gross departures, and the like of the marked incidents."""
-    return Coverage(list(_marks(series, ANOMALY, _like_incident)), [{"seasonal.record": (_GROSS, np.inf)}])
+    """What a budget may not silence: gross departures, and events as large as a labelled incident."""
+    return Coverage(
+        list(_labelled_events(series, ANOMALY, _incident_boxes)), [{"seasonal.record": (_GROSS, np.inf)}]
+    )
 
 
-def _marks(
+def _labelled_events(
     series: Sequence[LabelledSeries],
     verdict: int,
     boxes_of: Callable[[Mapping[str, F32]], tuple[list[Box], list[Box]]],
-) -> Iterator[_Mark]:
+) -> Iterator[_LabelledEvent]:
     for each in series:
-        study = each.study
-        columns = np.array([study.feature(name) for name in _NAMES])
+        replayed = each.replayed
+        columns = np.array([replayed.feature(name) for name in _NAMES])
         for rows, found in zip(each.event_rows, each.events.verdict, strict=True):
-            marked = rows.start + np.flatnonzero(each.labels[study.kept[rows]] == verdict)
+            marked = rows.start + np.flatnonzero(each.labels[replayed.kept[rows]] == verdict)
             if found == verdict and len(marked):
                 feature = dict(zip(_NAMES, columns[:, marked], strict=True))
                 own, lent = map(_bounds, boxes_of(feature))
                 peak = columns[:, marked[np.argmax(np.abs(feature["raw.departure"]))]]
-                yield _Mark(each.key, own, lent, peak, study.excess[study.kept[marked]].max() >= _SURE)
+                yield _LabelledEvent(
+                    each.key, own, lent, peak, replayed.excess[replayed.kept[marked]].max() >= _SURE
+                )
 
 
-def _up_to_mark(feature: Mapping[str, F32]) -> tuple[list[Box], list[Box]]:
-    """For its own series, and for others. Both sides get room for noise, as scores outlast an event."""
+def _normal_boxes(feature: Mapping[str, F32]) -> tuple[list[Box], list[Box]]:
+    """The boxes of a normal event, for its own series and for others.
+
+    The opposite side gets room for ordinary noise, because scores stay high just after an event.
+    """
 
     def up_to(name: str, rows: Mask, least: float) -> tuple[float, float]:
         return -np.inf, max(LARGER * float(feature[name][rows].max(initial=0)), least)
@@ -117,7 +132,7 @@ def _up_to_mark(feature: Mapping[str, F32]) -> tuple[list[Box], list[Box]]:
     return [rise | rest, drop | rest], list(lent)
 
 
-def _like_incident(feature: Mapping[str, F32]) -> tuple[list[Box], list[Box]]:
+def _incident_boxes(feature: Mapping[str, F32]) -> tuple[list[Box], list[Box]]:
     peak = np.argmax(np.abs(feature["raw.departure"]))
     off, side, size = (float(feature[name][peak]) for name in ("raw.departure", "side", "seasonal.daily"))
     own = {"raw.departure": (_SMALLER * off, np.inf) if off > 0 else (-np.inf, _SMALLER * off)}
@@ -130,7 +145,7 @@ def _bounds(boxes: Iterable[Box]) -> F64:
 
 
 def _outermost(parts: Sequence[F64]) -> F64:
-    """All their boxes, but for each that lies within another."""
+    """All the boxes, except those that lie within another."""
     bounds = np.concatenate(parts)
     reach = (bounds * [-1, 1]).reshape(-1, 2 * len(_NAMES))
     order, kept = np.lexsort(reach.T)[::-1], []

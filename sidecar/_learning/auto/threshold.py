@@ -1,4 +1,4 @@
-"""Counts what each threshold would have given, after the KPI's real decision, and chooses one.
+"""Counts the alerts that each threshold would have given under the KPI's settings, and chooses one.
 
 Judged events count by their verdicts, and all the others by the probability that they were incidents.
 """
@@ -17,39 +17,43 @@ from sidecar._settings import Preference
 
 # Thresholds to choose from, in log-odds from the starter model's.
 LEVELS = np.r_[np.arange(-9, -3, 0.5), np.arange(-3, 5.1, 0.25)]
-_SMOOTHING = np.array([1, 2, 3, 2, 1]) / 9  # neighbouring thresholds vouch for each other
-_STIFFNESS = 0.2  # the cost of a squared level, in misjudged events
-_LEEWAY = 0.5  # log-odds below the best level: new incidents score lower than those that were fitted
-_BLIND = 8.0, 0.0  # those two, where nothing is known to be harmless and precision is a guess
-_PRIOR = 2  # incidents, caught and true, that every count starts from
-_LEAST_BELIEF = 0.1  # less likely events are too many, and their probabilities too rough, to add up
-_LEAST_JUDGED = 3  # for an estimate
-_LEAST_TO_INSIST = 10  # verdicts, before a preference counts for more than the F-score
+_SMOOTHING = np.array([1, 2, 3, 2, 1]) / 9  # the F-score is averaged over neighbouring thresholds
+_MOVE_PENALTY = 0.2  # the cost of moving the threshold, in misjudged events for each squared log-odds
+_LEEWAY = 0.5  # log-odds below the best threshold, because new incidents score lower than fitted ones
+_ONLY_INCIDENTS = 8.0, 0.0  # the penalty and the leeway if no event is known to be harmless
+_PRIOR = 2  # every count starts from this many correctly flagged incidents
+_LEAST_PROBABILITY = 0.1  # less likely events are too many, and their probabilities too rough, to add up
+_LEAST_JUDGED = 3  # alerts or incidents, below which no accuracy is estimated
+_LEAST_FOR_PREFERENCE = 10  # verdicts, before a preference counts for more than the F-score
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class ScoredSeries:
     """One series' log-odds on its kept rows, measured from the starter model's threshold."""
 
     series: LabelledSeries
     margin: F64
     guarded: Mask  # the rows that flag at least as they do under the starter model
-    belief: F64  # for each event
+    probability: F64  # for each event
 
     def flags(self, level: float) -> Mask:
-        study = self.series.study
+        replayed = self.series.replayed
         excess = self.margin - level
-        return study.flags(np.maximum(excess, study.excess[study.kept], out=excess, where=self.guarded))
+        return replayed.flags(
+            np.maximum(excess, replayed.excess[replayed.kept], out=excess, where=self.guarded)
+        )
 
     def curve(self, per: str, trust: float) -> F64:
         """[LEVELS, 4]: true alerts, alerts, caught incidents, incidents; or the same on points.
 
-        `trust` is how far a verdict overrules the belief. Going by a few verdicts alone would put the
-        threshold just beside the marked events, with half of their like on the wrong side.
+        `trust` is how far a verdict overrules the probability. Going by a few verdicts alone would put the
+        threshold just beside the marked events, with half of the similar ones on the wrong side.
         """
         labels, events = self.series.labels, self.series.events
-        belief = np.where(self.belief < _LEAST_BELIEF, 0, self.belief)
-        truth = np.where(events.verdict == UNKNOWN, belief, belief + trust * (events.verdict - belief))
+        probability = np.where(self.probability < _LEAST_PROBABILITY, 0, self.probability)
+        truth = np.where(
+            events.verdict == UNKNOWN, probability, probability + trust * (events.verdict - probability)
+        )
         points = np.zeros(len(labels) + 1)
         for start, stop, share in zip(events.start, events.stop, truth, strict=True):
             points[start:stop] = share
@@ -61,9 +65,9 @@ class Trial:
                 rows.append((true, flags.sum(), true, points.sum()))
                 continue
             starts, ends = metrics.alerts(flags)
-            believed = np.maximum.reduceat(points, np.column_stack([starts, ends]).ravel())[::2]
+            likeliest = np.maximum.reduceat(points, np.column_stack([starts, ends]).ravel())[::2]
             false = metrics.judge(labels, starts, ends) == NORMAL
-            true = np.where(false, np.minimum(believed, 1 - trust), believed).sum()
+            true = np.where(false, np.minimum(likeliest, 1 - trust), likeliest).sum()
             caught = metrics.caught(flags, events.start, events.deadline, len(flags)) @ truth
             rows.append((true, len(starts), caught, truth.sum()))
         return np.array(rows)
@@ -72,12 +76,12 @@ class Trial:
 @dataclass(frozen=True)
 class Choice:
     level: float
-    merit: float  # an F-score, less the cost of moving the threshold
-    limit: str = ""  # what can be had, if the preference cannot
+    objective: float  # an F-score, less the cost of moving the threshold
+    limit: str = ""  # the best that is possible, if no threshold meets the preference
 
 
-def choose(curve: F64, judged: int, blind: bool, wanted: Preference) -> Choice:
-    """The best F-score, leaning as the preference does, among the levels that meet it.
+def choose(curve: F64, judged: int, only_incidents: bool, wanted: Preference) -> Choice:
+    """The level with the best F-score, weighted by the preference, among those that meet the preference.
 
     Where none meets both demands, the higher one comes first.
     """
@@ -86,17 +90,17 @@ def choose(curve: F64, judged: int, blind: bool, wanted: Preference) -> Choice:
     lean = (1.05 - wanted.precision) / (1.05 - wanted.recall)
     f_score = (1 + lean) / (1 / precision + lean / recall)
     smooth = np.convolve(np.pad(f_score, len(_SMOOTHING) // 2, "edge"), _SMOOTHING, "valid")
-    stiffness, leeway = _BLIND if blind else (_STIFFNESS, _LEEWAY)
-    merit = np.interp(LEVELS + leeway, LEVELS, smooth - stiffness * LEVELS**2 / (judged + 10))
+    penalty, leeway = _ONLY_INCIDENTS if only_incidents else (_MOVE_PENALTY, _LEEWAY)
+    objective = np.interp(LEVELS + leeway, LEVELS, smooth - penalty * LEVELS**2 / (judged + 10))
     allowed, limit = np.ones(len(LEVELS), np.bool_), ""
-    if judged >= _LEAST_TO_INSIST and incidents[0] >= _LEAST_JUDGED:
+    if judged >= _LEAST_FOR_PREFERENCE and incidents[0] >= _LEAST_JUDGED:
         allowed, limit = _meeting(curve, wanted)
-    best = int(np.argmax(np.where(allowed, merit, -np.inf)))
-    return Choice(float(LEVELS[best]), float(merit[best]), limit)
+    best = int(np.argmax(np.where(allowed, objective, -np.inf)))
+    return Choice(float(LEVELS[best]), float(objective[best]), limit)
 
 
 def _meeting(curve: F64, wanted: Preference) -> tuple[Mask, str]:
-    """The levels that meet the preference, with a standard error to spare if any does; and a remark."""
+    """The levels that meet the preference, by a standard error if any does, and a remark if none does."""
     demands, counts = np.array([wanted.precision, wanted.recall]), np.maximum(curve[:, 1::2], 1)
     found = curve[:, ::2] / counts  # [levels, 2]
     met, safely = found >= demands, found >= demands + np.sqrt(demands * (1 - demands) / counts)

@@ -1,6 +1,6 @@
 """`method: auto`: corrects the starter model by the labels, then raises its threshold to the budget.
 
-The result depends on the model before it only for the words on what has changed.
+Every training starts from the starter model. The previous model is used only to describe what changed.
 """
 
 from collections.abc import Sequence
@@ -13,8 +13,8 @@ from sidecar._executor import Run
 from sidecar._learning.auto.budget import Recent, within_budget
 from sidecar._learning.auto.effect import describe_effect
 from sidecar._learning.auto.fit import Fit, fit
-from sidecar._learning.auto.labelled import LabelledSeries, read_marks
-from sidecar._learning.auto.study import study_all
+from sidecar._learning.auto.labelled import LabelledSeries, read_labels
+from sidecar._learning.auto.replayed import replay_tracks
 from sidecar._learning.auto.threshold import estimate
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, count
 from sidecar._learning.model import Model, Outcome
@@ -34,11 +34,11 @@ def train_auto(
     recent: Recent,
 ) -> Outcome:
     labelled = any(map(teaches, spans))
-    reading = read_marks(study_all(tracks, spans, settings, starter, run) if labelled else [], spans)
+    reading = read_labels(replay_tracks(tracks, spans, settings, starter, run) if labelled else [], spans)
     if any(np.any(each.events.verdict != UNKNOWN) for each in reading.series):
         model, reason = _learnt(fit(reading.series, starter, settings.preference, run), settings)
     elif labelled:
-        model, reason = Model(), "the starter model stays, as nothing that is marked came near to flagging"
+        model, reason = Model(), "the starter model stays, because no labelled event came near to flagging"
     else:
         model, reason = Model(), "there are no labels to learn from, so the starter model scores"
     if settings.preference.alerts_per_week:
@@ -52,9 +52,9 @@ def train_auto(
 
 def _learnt(found: Fit, settings: Settings) -> tuple[Model, str]:
     flags = [
-        [(trial.series, trial.flags(part.choice.level)) for trial in part.trials] for part in found.parts
+        [(scored.series, scored.flags(part.choice.level)) for scored in part.members] for part in found.parts
     ]
-    helped = sum(sum(_errors(s, new) - _errors(s, s.study.flags()) for s, new in own) < 0 for own in flags)
+    helped = sum(sum(_errors(s, new) - _errors(s, s.replayed.flags()) for s, new in own) < 0 for own in flags)
     accuracy = estimate([pair for own in flags for pair in own], settings.preference)
     shared = found.shared
     what = "a correction with trees" if any(part.forests for part in found.parts) else "a small correction"

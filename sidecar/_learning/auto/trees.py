@@ -1,4 +1,4 @@
-"""Small trees, boosted from the log-odds that they correct, for when there are labels enough."""
+"""Small gradient-boosted trees that correct the log-odds, for a KPI with many labels."""
 
 import re
 from collections.abc import Sequence
@@ -16,8 +16,8 @@ from sidecar._settings import HOUR
 
 FOLDS = 4
 _TREES = 50
-# Features in a series' own unit, and those that say when a mark was made and not what it was about.
-_UNFIT = re.compile(r"^raw\.|\.record$|^age$|^days$|\.days$|^smoothness$")
+# Left out: features in a series' own unit, and those that would only tell when a label was made.
+_EXCLUDED = re.compile(r"^raw\.|\.record$|^age$|^days$|\.days$|^smoothness$")
 _INCIDENT_WEIGHT = 12.0  # of a whole incident, however long it lasts
 _HEAVIEST_POINT = 4.0
 _ONSET = 8  # points at an incident's start, which get half its weight
@@ -59,32 +59,32 @@ class BoostingTask:
 
 
 def folds_of(series: Sequence[LabelledSeries]) -> list[I64]:
-    """For each kept row. Folds take the incidents in turn, those close in time as one.
+    """The fold of each kept row. Incidents go to the folds in turn, and those close in time stay together.
 
     All series share them, so that an outage is never learnt on one series and tested on another.
     """
     spans: list[tuple[int, int]] = []
     for each in series:
-        events, times = each.events, each.study.times
+        events, times = each.events, each.replayed.times
         marked = events.verdict == ANOMALY
         spans += zip(times[events.start[marked]], times[events.stop[marked] - 1], strict=True)
     incidents = np.array(sorted(spans), np.int64).reshape(-1, 2)
     ends, starts = np.maximum.accumulate(incidents[:-1, 1]), incidents[1:, 0]
-    apart = min(HOUR, 30 * max(each.study.track.step for each in series))
+    apart = min(HOUR, 30 * max(each.replayed.track.step for each in series))
     edges = ((ends + starts) // 2)[starts - ends > apart]
-    return [np.searchsorted(edges, each.study.times[each.study.kept]) % FOLDS for each in series]
+    return [np.searchsorted(edges, each.replayed.times[each.replayed.kept]) % FOLDS for each in series]
 
 
 def boosting_task(
     series: Sequence[LabelledSeries], margins: Sequence[F64], folds: Sequence[I64]
 ) -> BoostingTask:
-    names = series[0].study.rows.names
-    usable = [row for row, name in enumerate(names) if not _UNFIT.search(name)]
+    names = series[0].replayed.rows.names
+    usable = [row for row, name in enumerate(names) if not _EXCLUDED.search(name)]
     parts = []
     for each, margin, fold in zip(series, margins, folds, strict=True):
         target, weight = _targets(each, margin)
         rows = weight > 0
-        columns = each.study.rows.columns[:, rows][usable]
+        columns = each.replayed.rows.columns[:, rows][usable]
         parts.append((columns, margin[rows], target[rows], weight[rows], fold[rows]))
     joined = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
     return BoostingTask(tuple(names[row] for row in usable), *joined)
@@ -92,11 +92,11 @@ def boosting_task(
 
 def _targets(series: LabelledSeries, margin: F64) -> tuple[F64, F64]:
     """The score to learn on each kept row, and its weight. Unmarked time only teaches to change nothing."""
-    study, kept = series.study, series.study.kept
+    replayed, kept = series.replayed, series.replayed.kept
     labels, clear = series.labels[kept], series.clear[kept]
     target = np.where(labels == UNKNOWN, expit(margin), labels)
-    weight = np.where(labels == ANOMALY, 0, study.stands_for)
-    weight[(labels == UNKNOWN) & (study.excess[kept] >= 0)] *= _UNJUDGED_ALERT
+    weight = np.where(labels == ANOMALY, 0, replayed.stands_for)
+    weight[(labels == UNKNOWN) & (replayed.excess[kept] >= 0)] *= _UNJUDGED_ALERT
     for rows, verdict in zip(series.event_rows, series.events.verdict, strict=True):
         if verdict == ANOMALY:
             own = weight[rows]
@@ -104,7 +104,7 @@ def _targets(series: LabelledSeries, margin: F64) -> tuple[F64, F64]:
             parts = [part for part in np.split(np.flatnonzero(clear[rows]), [_ONSET]) if len(part)]
             for part in parts:
                 own[part] = min(_HEAVIEST_POINT, _INCIDENT_WEIGHT / len(parts) / len(part))
-    weight[series.ignored[kept] | np.isinf(study.excess[kept])] = 0
+    weight[series.ignored[kept] | np.isinf(replayed.excess[kept])] = 0
     return target, weight
 
 
@@ -125,7 +125,7 @@ def boost(task: BoostingTask) -> list[Forest]:
 
 
 def _log_loss(margin: F64, target: F64, weight: F64, change: F64, _: object) -> tuple[F64, F64]:
-    """Its gradient and curvature."""
+    """The gradient and curvature of the log loss."""
     score = expit(margin + change)
     error = score - target
     curvature = np.maximum(score * (1 - score), np.abs(error) / _LONGEST_STEP)
@@ -134,7 +134,7 @@ def _log_loss(margin: F64, target: F64, weight: F64, change: F64, _: object) -> 
 
 def held_out(forests: Sequence[Forest], series: LabelledSeries, folds: I64) -> F64:
     """The change to each kept row, by the forest that never saw it."""
-    rows, change = series.study.rows, np.zeros(len(folds))
+    rows, change = series.replayed.rows, np.zeros(len(folds))
     for fold, forest in enumerate(forests):
         change[folds == fold] = forest.predict(rows.columns[:, folds == fold], rows.names)
     return change

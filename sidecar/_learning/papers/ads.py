@@ -1,7 +1,8 @@
 """`method: ads`: Bu et al., IPCCC 2018, section III.
 
-A labelled series is a source. Every other series is a target of the sources in its cluster, or failing
-that of the KPI's, and gets a forest of its own from their labels and its unlabelled points.
+A labelled series is a source, and every other series is a target. A target gets a forest of its own,
+fitted to its unlabelled points and to the labels of the sources in its cluster. If its cluster has no
+source, the KPI's other sources are used.
 """
 
 import hashlib
@@ -163,7 +164,9 @@ def _train(
     semi_supervised: bool,
 ) -> dict[str, Classifier]:
     sources = sorted({key for own in sources_of.values() for key in own})
-    samples = dict(zip(sources, run(_study, [(series[key], settings) for key in sources]), strict=True))
+    samples = dict(
+        zip(sources, run(_source_samples, [(series[key], settings) for key in sources]), strict=True)
+    )
     classes: dict[tuple[tuple[str, ...], bool], list[str]] = defaultdict(list)
     for key, own in sources_of.items():
         classes[own, semi_supervised and key not in own].append(key)
@@ -176,8 +179,8 @@ def _train(
     return {key: classifier for part in run(_teach, tasks) for key, classifier in part.items()}
 
 
-def _study(job: tuple[_AdsSeries, Settings]) -> list[_Sample]:
-    """Nothing if all of one kind of label lies where the series was too young to be scored."""
+def _source_samples(job: tuple[_AdsSeries, Settings]) -> list[_Sample]:
+    """A normal and an anomalous sample. Empty if the series was too young to be scored for either."""
     source, settings = job
     parts: dict[int, list[F32]] = {NORMAL: [], ANOMALY: []}
     lengths: list[int] = []
@@ -235,7 +238,7 @@ def _best_f_threshold(scores: F64, labels: F64, weights: F64, firsts: Mask) -> f
 
 
 def _sample(suspicion: F32 | F64, most: int) -> tuple[I64, F64]:
-    """Rows and weights: the most suspicious, where a forest errs, make a third, and the rest are spread."""
+    """Rows and their weights. A third are the most extreme rows, because a forest errs on those."""
     extreme, ordinary = np.split(np.argsort(-suspicion, kind="stable"), [most // 3])
     drawn = _evenly(ordinary, most - len(extreme))
     weights = np.repeat([1, len(ordinary) / max(1, len(drawn))], [len(extreme), len(drawn)])

@@ -16,7 +16,7 @@ from sidecar._compiled import F32, F64
 from sidecar._engine.model.forest import Forest
 
 _TREES = 30
-_LEAVES = 48  # a tree: each series has a forest of its own, of under 50 KB
+_LEAVES = 48  # in each tree, which keeps each series' forest under 50 KB
 _ROUNDS = 3  # at most: it stops at the first that gains nothing
 _STEP = 0.1
 _DOUBT = 0.01  # a forest's vote is never taken as certain

@@ -1,4 +1,4 @@
-"""What the published methods, which take labels at face value, can use of them."""
+"""Sorts out the labels that the papers' methods can use. Those methods take a label as it was drawn."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace

@@ -29,7 +29,7 @@ FOLDS = 5
 SMOOTHING = 0.8
 DEFAULT_THRESHOLD = 0.5
 _FOLD_TREES = 20  # so that the five folds together cost less than the forest that is kept
-_WEEKS = 4  # that the prediction is worked out from: all before them would weigh 0.2 ** 4
+_WEEKS = 4  # the threshold is predicted from these; all earlier weeks together would weigh 0.2 ** 4
 _LEAST_INCIDENTS = 3  # held out, for an estimate
 
 Curve = list[Counts]  # held-out counts at each of THRESHOLDS
@@ -182,7 +182,7 @@ def _at(curve: Curve, threshold: float) -> Counts:
 
 
 def best_threshold(curve: Curve, preference: Preference) -> float:
-    """The one with the highest PC-Score, or the middle one of several. The default if none scores."""
+    """The threshold with the highest PC-Score, or the middle one of a tie. The default if all score 0."""
     found: F64 = np.array([(c.precision(preference.per) or 0, c.recall(preference.per) or 0) for c in curve])
     if not found.any():
         return DEFAULT_THRESHOLD

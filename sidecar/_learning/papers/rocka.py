@@ -41,7 +41,7 @@ class Clusters:
         return np.bincount(self.labels[self.labels != NO_CLUSTER], minlength=len(self.centroids))
 
     def joined(self, tracks: Iterable[Track]) -> "Clusters":
-        """With further series, each in its nearest cluster or in none."""
+        """These clusters with further series added, each in its nearest cluster or in none."""
         baselines, scales = _summarise(tracks)
         labels, distances = _nearest(self.shapes, baselines)
         return replace(
@@ -56,7 +56,7 @@ class Clusters:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> "Clusters":
-        """Raises KeyError or ValueError if the arrays are no clustering."""
+        """Raises KeyError or ValueError if the arrays do not hold a clustering."""
         found = cls(*(arrays[field.name] for field in fields(cls)))
         if not (
             len(found.labels) == len(found.distances) == len(found.scales)

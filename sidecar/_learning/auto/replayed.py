@@ -1,4 +1,4 @@
-"""One pass of the engine over a track, keeping what training needs of it."""
+"""Replays a track through the engine, and keeps the features that training needs."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ _SPARSE_FROM = 500_000  # points: fewer are sampled more densely
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class ReplayedTrack:
     """`rows` has all N points, but features only for the M in `kept`.
 
     Those are the marked ones, a random sample, and the most suspect ones: all the others are so
@@ -35,12 +35,12 @@ class Study:
     track: Track
     rows: Rows
     margin: F64  # [N] the starter model's log-odds
-    excess: F64  # [N] the same, from its threshold; -inf where nothing may flag
+    excess: F64  # [N] the same, less its threshold; -inf where the settings allow no flag
     hold: float  # the excess at which a flag stays up
     suspicion: F32  # [N]
     kept: I64  # [M]
     stands_for: F64  # [M] how many points a sampled row represents; 0 outside the sample
-    excused: Sequence[Span]
+    excluded: Sequence[Span]
     decider: Decider
 
     @property
@@ -56,7 +56,7 @@ class Study:
         return slice(*np.searchsorted(self.rows.at, [columns.start, columns.stop]).tolist())
 
     def flags(self, excess: F64 | None = None, hold: float | None = None) -> Mask:
-        """[N], if the kept rows were so far from the threshold. By default, the starter model's."""
+        """The flags of all N rows, given each kept row's `excess`. The default is the starter model's."""
         everywhere = np.full(len(self.margin), -np.inf, np.float32)
         everywhere[self.kept] = self.excess[self.kept] if excess is None else excess
         return self.decider.flags(everywhere, 0, self.hold if hold is None else hold)[self.rows.at]
@@ -65,13 +65,13 @@ class Study:
         return self.flags(self.excess_by(classifier), logit(classifier.hold) - logit(classifier.threshold))
 
     def excess_by(self, classifier: Classifier) -> F64:
-        """[M]"""
+        """How many log-odds each kept row lies above the classifier's threshold."""
         margin = classifier.margin(self.rows.columns, self.rows.names) - logit(classifier.threshold)
         return np.where(np.isfinite(self.excess[self.kept]), margin, -np.inf)
 
 
 @dataclass(frozen=True)
-class _StudyJob:
+class _ReplayJob:
     track: Track
     spans: Sequence[Span]
     settings: Settings
@@ -80,24 +80,24 @@ class _StudyJob:
     density: float  # how many times larger than usual the random sample is
 
 
-def study_all(
+def replay_tracks(
     tracks: Sequence[Track], spans: Sequence[Span], settings: Settings, starter: Classifier, run: Run = map
-) -> list[Study]:
+) -> list[ReplayedTrack]:
     usable = [track for track in tracks if np.isfinite(track.values).any()]
     own = _spans_by_key(spans, {track.key for track in usable})
     points = max(sum(len(track.values) for track in usable), 1)
     share, density = min(_MOST_SUSPECT, _ROWS / points), float(np.clip(_SPARSE_FROM / points, 1, 12))
     jobs = [
-        _StudyJob(
+        _ReplayJob(
             track, own[track.key], settings, starter, max(1000, int(share * len(track.values))), density
         )
         for track in usable
     ]
-    return list(run(_study, jobs))
+    return list(run(_replay, jobs))
 
 
 def _spans_by_key(spans: Sequence[Span], keys: set[str]) -> dict[str, list[Span]]:
-    """The only series of a KPI is named in all its spans, so that the engine knows whose an anomaly is."""
+    """Each series' spans. If a KPI has one series, every span names it, so that its anomalies are placed."""
     if len(keys) == 1:
         spans = [replace(span, keys=span.keys or frozenset(keys)) for span in spans]
     general = [span for span in spans if span.keys is None]
@@ -108,7 +108,7 @@ def _spans_by_key(spans: Sequence[Span], keys: set[str]) -> dict[str, list[Span]
     return own
 
 
-def excused_spans(track: Track, spans: Sequence[Span], settings: Settings) -> list[Span]:
+def excluded_spans(track: Track, spans: Sequence[Span], settings: Settings) -> list[Span]:
     """Maintenance, holidays and the first hours after a change: they say nothing of ordinary days."""
     return [
         *(span for span in spans if span.kind == "maintenance"),
@@ -121,7 +121,7 @@ def excused_spans(track: Track, spans: Sequence[Span], settings: Settings) -> li
     ]
 
 
-def _study(job: _StudyJob) -> Study:
+def _replay(job: _ReplayJob) -> ReplayedTrack:
     track, settings = job.track, replace(job.settings, step=job.track.step)
     marked = _marked(track, job.spans)
     random = np.random.default_rng(0)
@@ -150,7 +150,7 @@ def _study(job: _StudyJob) -> Study:
     silent = ~rows.warm | barred(
         np.nan_to_num(track.values[rows.at]) - rows.expected, rows.expected, settings
     )
-    return Study(
+    return ReplayedTrack(
         track,
         rows,
         margin,
@@ -159,7 +159,7 @@ def _study(job: _StudyJob) -> Study:
         np.concatenate(suspicions),
         candidates[final],
         np.concatenate(weights)[candidates[final]],
-        excused_spans(track, job.spans, settings),
+        excluded_spans(track, job.spans, settings),
         Decider(rows, track, settings),
     )
 
