@@ -39,9 +39,9 @@ class BacktestOptions:
 def backtest(read: Callable[[OnShare], Dataset], options: BacktestOptions) -> None:
     """`read` gets a function to call with the share that it has read."""
     with terminal.progress_bars() as progress:
-        task = progress.add_task("Reading", total=1)
-        dataset = read(lambda share: progress.update(task, completed=share))
-        progress.update(task, completed=1)
+        on_share = terminal.start_task(progress, "Reading")
+        dataset = read(on_share)
+        on_share(1)
         output.prepare(options.out, dataset)
         workers = options.workers or workers_for([each.size for each in dataset.series])
         with executor(workers, options.scheduler) as run:

@@ -1,5 +1,6 @@
 """A backtest's summary on the terminal."""
 
+import time
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,17 +13,33 @@ from rich.text import Text
 from sidecar._backtest import figures
 from sidecar._backtest.figures import Summary
 from sidecar._backtest.html import Cells
+from sidecar._backtest.series import OnShare
 from sidecar._text import counted, printable
 
 _SERIES_SHOWN = 20
 _ALERTS_SHOWN = 10
 _NOTES_SHOWN = 20
+_LOG_INTERVAL = 10  # seconds
 
 
 def progress_bars() -> Progress:
     """They go to standard error, so that standard output holds only the result."""
     columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
     return Progress(*columns, console=Console(stderr=True), refresh_per_second=4)
+
+
+def start_task(progress: Progress, description: str) -> OnShare:
+    """Add a bar, and return the function that moves it. A log gets a line now and then instead."""
+    task, told_at = progress.add_task(description, total=1), time.monotonic()
+
+    def move(share: float) -> None:
+        nonlocal told_at
+        progress.update(task, completed=share)
+        if not progress.console.is_terminal and time.monotonic() - told_at > _LOG_INTERVAL:
+            told_at = time.monotonic()
+            progress.console.print(f"{description}: {share:.0%}")
+
+    return move
 
 
 def show(summary: Summary, advice: Sequence[str], report: Path) -> None:

@@ -213,14 +213,12 @@ def _label_incidents(
     book: "LabelBook", incidents: list["ListedIncident"], notes: list[str], name: str
 ) -> list["Label"]:
     from sidecar._backtest.importing.labelling import label_incidents
-    from sidecar._backtest.terminal import progress_bars
+    from sidecar._backtest.terminal import progress_bars, start_task
     from sidecar._labels.table import iso
 
     with progress_bars() as progress:
-        task = progress.add_task("Looking for the series that stood out", total=1)
-        found = label_incidents(
-            book.config, incidents, _user(), lambda share: progress.update(task, completed=share)
-        )
+        on_share = start_task(progress, "Looking for the series that stood out")
+        found = label_incidents(book.config, incidents, _user(), on_share)
     if found.faults and not found.labels:
         raise found.faults[0]
     _warn([*notes, *map(str, found.faults)])

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from rich.console import Console
@@ -19,7 +20,6 @@ from sidecar._backtest.evaluation.rules import recorded_alerts, replay_rules
 from sidecar._backtest.figures import moment
 from sidecar._backtest.history import label_snapshot
 from sidecar._backtest.incident_list import ListedIncident
-from sidecar._backtest.series import OnShare
 from sidecar._config import Config
 from sidecar._errors import SidecarError
 from sidecar._executor import executor
@@ -59,10 +59,7 @@ def evaluate(request: Request) -> Comparison:
 
 
 def _compare(request: Request, source: PrometheusSource, progress: Progress) -> Comparison:
-    def task(description: str) -> OnShare:
-        number = progress.add_task(description, total=1)
-        return lambda share: progress.update(number, completed=share)
-
+    task = partial(terminal.start_task, progress)
     configs = {"config": request.config} | ({"against": request.against} if request.against else {})
     history, notes = History(source, request.config, request.period), list(request.notes)
     history.read([kpi for config in configs.values() for kpi in config.kpis], task("Reading the KPIs"))

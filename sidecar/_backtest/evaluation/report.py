@@ -54,7 +54,9 @@ def render(comparison: Comparison) -> str:
             html.paragraph("Missed incidents come first.", "quiet"),
         ),
         f'<div class="pair">{"".join(sources)}</div>',
-        html.section("The incidents, close up", _incident_charts(comparison, incidents[:_MOST_CHARTS])),
+        html.section(
+            "The incidents, close up", _incident_charts(comparison, incidents[:_MOST_CHARTS]), legend
+        ),
         html.section(
             f"The sidecar's longest pages{' about no listed incident' * bool(incidents)}",
             _page_charts(comparison),
@@ -125,9 +127,9 @@ def _incident_charts(comparison: Comparison, incidents: Sequence[ListedIncident]
         alerts = [alert for page in config.caught.get(incident, ()) for alert in page.alerts]
         paged = [name for alert in alerts if is_about(alert, incident) for name in alert.series]
         own = [name for name in paged or values if incident.concerns(values[name])]
-        caught = [each.title for each in comparison.contenders if incident in each.caught]
+        caught = [each.title.lower() for each in comparison.contenders if incident in each.caught]
         title = f"{incident.service or 'Any service'}, {moment(incident.start, comparison.zone)}"
-        outcome = f"Caught by: {', '.join(caught)}." if caught else "Nothing caught it."
+        outcome = f"Caught by {' and '.join(caught)}." if caught else "Nothing caught it."
         figures.append(
             _figure(comparison, f"s{number}", title, f"{outcome} {incident.text}", span, own, incident)
         )

@@ -45,7 +45,7 @@ def replay_rules(source: Source, rules: Sequence[Rule], period: Period, on_share
             silent += [rule.name] * (not found)
         on_share((number + 1) / len(paging))
     if skipped := len(alerting) - len(paging):
-        replay.notes.append(f"Rules that are left out because their severity is info or none: {skipped:,}.")
+        replay.notes.append(f"left out {counted(skipped, 'rule')} of severity info or none.")
     if silent:
         replay.notes.append(f"{counted(len(silent), 'rule')} never fired: {listed(silent)}.")
     return replay
