@@ -157,7 +157,7 @@ def _envelope(x: I64, y: F64, widest: float) -> str:
 
 
 def _line(points: I64) -> str:
-    """Without the points that repeat, or that lie within a level stretch."""
+    """An SVG path through the points, which skips those that repeat or lie inside a flat stretch."""
     points = points[np.append(np.diff(points, axis=0).any(axis=1), True)]
     rises = np.diff(points[:, 1]) != 0
     moves = np.diff(np.vstack([points[:1], points[1:-1][rises[:-1] | rises[1:]], points[-1:]]), axis=0)

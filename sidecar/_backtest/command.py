@@ -98,7 +98,7 @@ def workers_for(sizes: Sequence[int]) -> int:
 
 
 def _notes(dataset: Dataset) -> list[str]:
-    """Each note once, however many files it is about."""
+    """Gives each note once, with the number of files that it is about."""
     files = defaultdict(list)
     for file, note in dataset.notes:
         files[note].append(file)

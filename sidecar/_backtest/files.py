@@ -188,7 +188,7 @@ def _refuse_shared_names(series: Sequence[InputSeries]) -> None:
 
 
 def _training_spans(together: Sequence[InputSeries]) -> list[Span]:
-    """For series that share their labels. A row with neither a value nor a label is a mere gap."""
+    """For series that share their labels. A row with neither a value nor a label is only a gap."""
     series = together[0]
     labels, values = series.labels[: series.first], series.values[: series.first]
     rows = np.flatnonzero((labels != UNKNOWN) | ~np.isnan(values))

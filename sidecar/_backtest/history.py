@@ -52,7 +52,7 @@ def read_query(
 
 
 def from_tracks(kpi: KpiConfig, tracks: Sequence[Track], spans: Sequence[Span], fraction: float) -> Dataset:
-    """All the series share one cut, because one label may cover them all."""
+    """The training share ends at the same time for every series, because one label may cover them all."""
     tracks = [track for track in tracks if np.isfinite(track.values).any()]
     if not tracks:
         raise SidecarError(f"KPI {kpi.name} has no points in the last five weeks; try its query with `check`")
@@ -90,7 +90,7 @@ def _series(
 
 
 def _as_written(values: F32) -> F64:
-    """0.1, and not the 0.10000000149 that its float32 widens to."""
+    """Widens the values so that 0.1 stays 0.1, and does not become 0.10000000149."""
     return values.astype(str).astype(np.float64)
 
 

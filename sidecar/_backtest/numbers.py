@@ -158,7 +158,7 @@ def _convert(column: Column, numbers: dict[str, _Number], mark: str, notes: list
 
 
 def _scales(units: Collection[str]) -> dict[str, float] | None:
-    """What brings each unit to one base, or None if they have none."""
+    """The factor that converts each unit to a common base unit, or None if there is no such base."""
     if len(units) <= 1:
         return {}
     if all(unit in _SECONDS for unit in units):

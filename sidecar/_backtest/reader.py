@@ -1,4 +1,4 @@
-"""Reads a CSV file's bytes as series. Clean files take a fast path; both paths give the same."""
+"""Reads a CSV file's bytes as series. Clean files take a fast path that gives the same result."""
 
 import io
 import re
@@ -65,7 +65,7 @@ def read_csv(data: bytes, file: str, zone: str = "UTC", grouped: bool = False) -
 
 
 def _read_clean(data: bytes, grouped: bool) -> list[Recording]:
-    """Nothing for any file but one of `timestamp,value[,label]` and plain numbers, also if it is faulty.
+    """The fast path, for a clean file of `timestamp,value[,label]` and plain numbers. Others give nothing.
 
     A grouped file may have several columns in place of `value`.
     """
@@ -186,7 +186,7 @@ def _groups(series: Column | None, count: int) -> Iterator[tuple[str, I64]]:
 
 
 def _in_order(recording: Recording, file: str, notes: list[str]) -> Recording:
-    """Of rows with one time, the first with a value counts, as in Prometheus. Any may mark an anomaly."""
+    """Where rows share a time, the first value counts, as in Prometheus, and an anomaly label on any does."""
     times, values = recording.times, np.where(np.isfinite(recording.values), recording.values, np.nan)
     if (np.diff(times) > 0).all():
         return replace(recording, values=values)

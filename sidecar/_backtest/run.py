@@ -51,7 +51,7 @@ def learn(
 def questions_for(
     dataset: Dataset, settings: Settings, outcome: Outcome, starter: Classifier, limit: int, run: Run = map
 ) -> list[tuple[str, Question]]:
-    """Each with its series' name. Its times are those of rows, which may lie off the grid."""
+    """Each question with its series' name. Its times are those of input rows, which may lie off the grid."""
     by_key, found = {series.key: series for series in dataset.series}, []
     for question in ask(dataset.past(), dataset.spans, settings, starter, outcome.model, limit, run):
         series = by_key[question.key]

@@ -21,6 +21,7 @@ class ReplayJob:
     classifier: Classifier
     spans: Sequence[Span] = ()
     kpi: str = ""
+    since: int = 0  # `find_departures` scores no point before this time
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,6 @@ def find_departures(job: ReplayJob) -> list[Departure]:
     found = []
     for track in job.tracks:
         settings = replace(job.settings, step=track.step)
-        scored = replay(track, settings, job.classifier, job.spans)
+        scored = replay(track, settings, job.classifier, job.spans, job.since)
         found += departures(job.kpi, [track.key], settings, scored)
     return found

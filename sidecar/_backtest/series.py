@@ -14,7 +14,7 @@ from sidecar._track import Span, Track
 
 MAX_POINTS = 50_000_000  # in one backtest, gaps included: about 2 GB
 
-OnShare = Callable[[float], object]  # is told how much has been read, from 0 to 1
+OnShare = Callable[[float], object]  # is called with the share of the work that is done, from 0 to 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class InputSeries:
     labels: Labels
     grid: Grid
     first: int  # the first row after the training share
-    group: str = ""  # these two only where each file is a group, and each of its columns a KPI
+    group: str = ""  # `group` and `kpi` are set only by --incidents, where a file is a group of KPIs
     kpi: str = ""
 
     @property
@@ -65,7 +65,7 @@ class Dataset:
 
     @property
     def replayed(self) -> list[InputSeries]:
-        """A KPI's series that vanished during the training share can only teach."""
+        """A KPI's series that vanished during the training share are trained on, but not replayed."""
         return [each for each in self.series if each.first < len(each.times)]
 
 
@@ -74,7 +74,7 @@ def first_replayed(times: F64, fraction: float) -> int:
 
 
 def file_names(stem: str, titles: Iterable[str]) -> list[str]:
-    """A name for each series of one source. They are distinct, also where case does not count."""
+    """A file name for each series of one source. They differ even on a file system that ignores case."""
     names: list[str] = []
     taken = set()
     for title in titles:

@@ -42,11 +42,9 @@ def backtest(
     ] = None,
     train_fraction: Annotated[
         str,
-        typer.Option(metavar="SHARE", help="The first share of each series, whose labels it learns from."),
+        typer.Option(metavar="SHARE", help="The share of each series to train on, from its start."),
     ] = "0.5",
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Gets NAME.csv and report.html.")] = Path(
-        "backtest"
-    ),
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")] = Path("backtest"),
     config: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="The configuration, for --kpi.", show_default=str(DEFAULT_CONFIG)),
@@ -67,7 +65,7 @@ def backtest(
         bool, typer.Option("--incidents", help="Each file is a group that pages once, and each column a KPI.")
     ] = False,
     timezone: Annotated[
-        str | None, kpi_flag("ZONE", "Of daily patterns, and of times that name none.")
+        str | None, kpi_flag("ZONE", "The zone of daily patterns, and of times with no offset.")
     ] = None,
     method: Annotated[
         MethodName | None, typer.Option(help="How to score.", rich_help_panel=KPI_PANEL)
@@ -76,7 +74,7 @@ def backtest(
     precision: Annotated[str | None, kpi_flag("SHARE", "The least precision wanted, such as 0.9.")] = None,
     recall: Annotated[str | None, kpi_flag("SHARE", "The least recall wanted.")] = None,
     alerts_per_week: Annotated[str | None, kpi_flag("N", "A budget, for all the series together.")] = None,
-    min_duration: Annotated[str | None, kpi_flag("DURATION", "The duration filter, such as 5m.")] = None,
+    min_duration: Annotated[str | None, kpi_flag("DURATION", "Shorter departures never flag.")] = None,
     workers: Annotated[
         int | None,
         typer.Option(

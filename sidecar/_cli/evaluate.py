@@ -45,7 +45,7 @@ def evaluate(
         str | None, typer.Option(metavar="N", help="The most pages a week.", rich_help_panel=_GATE)
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")] = False,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Gets report.html and evaluation.json.")] = Path(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the report and the JSON.")] = Path(
         "evaluation"
     ),
     state_dir: StateDir = None,

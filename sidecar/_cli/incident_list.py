@@ -21,7 +21,9 @@ def _option(metavar: str, purpose: str) -> Any:
 StartColumn = Annotated[str | None, _option("NAME", "The column of start times, such as created_on.")]
 EndColumn = Annotated[str | None, _option("NAME", "The column of end times or of durations.")]
 ServiceColumn = Annotated[str | None, _option("NAME", "The column that names the service, such as Teams.")]
-ListZone = Annotated[str | None, _option("ZONE", "The zone of times that name none. By default the KPIs'.")]
+ListZone = Annotated[
+    str | None, _option("ZONE", "The zone of times with no offset; by default the KPIs' own.")
+]
 
 
 def zone_of(config: "Config", given: str | None) -> str:

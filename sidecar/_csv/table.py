@@ -60,7 +60,7 @@ def plain(name: str) -> str:
 
 
 def read_table(text: str, file: str, notes: list[str]) -> Table:
-    """A table of series: one column holds times."""
+    """Reads a table of series, in which one column holds the times."""
     text, heads = _heads(text)
     separator = max(heads, key=lambda each: sum(_holds_data(cells) for _, cells in heads[each]))
     names, time, first_line = _header(heads[separator], file)
@@ -99,7 +99,7 @@ def _heads(text: str) -> tuple[str, dict[str, list[Row]]]:
 
 
 def _rows(text: str, separator: str, file: str, verbatim: bool = False) -> Iterator[Row]:
-    """Without the empty ones. `verbatim` keeps the spaces around a cell, and refuses a stray quote."""
+    """The rows that are not empty. `verbatim` keeps the spaces around a cell, and refuses a stray quote."""
     line = 0
     try:
         reader = csv.reader(
@@ -158,7 +158,7 @@ def _named_header(head: list[Row]) -> tuple[list[str], int, int] | None:
 
 
 def _unnamed_header(head: list[Row], file: str) -> tuple[list[str], int, int] | None:
-    """Where no column has a usual name for time: the first from which on a column holds only times."""
+    """For a table with no usual name for time: the data begins where some column holds only times."""
     dated = [{n for n, c in enumerate(cells) if _EPOCH.fullmatch(c) or _is_date(c)} for _, cells in head]
     for row, (line, cells) in enumerate(head):
         if len(cells) > 1 and (times := set.intersection(*dated[row : row + 3])):

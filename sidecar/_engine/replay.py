@@ -17,12 +17,21 @@ from sidecar._track import Span, Track
 ROW_PARTS = ("columns", "at", "expected", "band", "warm")  # the arrays of Rows, in order
 
 
-def replay(track: Track, settings: Settings, classifier: Classifier, spans: Iterable[Span] = ()) -> Verdicts:
-    """What the service would have said of each point, as arrays of [1, T]."""
+def replay(
+    track: Track, settings: Settings, classifier: Classifier, spans: Iterable[Span] = (), since: int = 0
+) -> Verdicts:
+    """What the service would have said of each point, as arrays of [1, T].
+
+    Points before `since` are only remembered, which is quicker, and are left out of the result.
+    """
     settings = replace(settings, step=track.step)
     inputs = "muninn" if settings.method == "muninn" else classifier.inputs
     engine = _alone(track, settings, classifier, spans, Pipeline(settings, inputs))
-    return engine.advance(track.start, track.values[None], fleet_features=_fleet(track, settings))
+    values, fleet = track.values[None], _fleet(track, settings)
+    if first := track.columns(since, track.end).start if since else 0:
+        engine.advance(track.start, values[:, :first], False, None if fleet is None else fleet[..., :first])
+        values, fleet = values[:, first:], None if fleet is None else fleet[..., first:]
+    return engine.advance(track.start + first * track.step, values, fleet_features=fleet)
 
 
 def row_pieces(

@@ -24,7 +24,7 @@ from sidecar._text import counted, listed
 from sidecar._track import Span, Track
 
 _BUDGET_HISTORY = 5 * DAY  # a budget is set from this much history at least
-_LEAD_IN = DAY  # before the period, so that an incident that was already open is not taken for a new one
+_LEAD_IN = DAY  # scored before a stage, so that an alert that was already firing is not taken for a new one
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class Replayer:
         for stage in stages:
             jobs = list(self._jobs(kpi, tracks, spans, stage))
             for job, found in zip(jobs, self._run(find_departures, jobs), strict=True):
-                departures += [each for each in found if each.point.time >= stage.start]
+                departures += [each for each in found if stage is stages[0] or each.point.time >= stage.start]
                 advance(len(job.tracks[0].values) * (stage is stages[-1]))
         self._done.append(KpiReplay(kpi, tracks, departures, events, self._remark(kpi, spans, stages)))
         return self._done[-1]
@@ -99,7 +99,7 @@ class Replayer:
     def _stages(self, kpi: KpiConfig, tracks: list[Track], spans: list[Span], first: int) -> list[_Stage]:
         """A KPI with a budget and too little history is trained again once it has enough history."""
         start, end = self._period
-        stage = _Stage(start - _LEAD_IN, end, self._train(kpi, tracks, spans, start))
+        stage = _Stage(start, end, self._train(kpi, tracks, spans, start))
         later = first + _BUDGET_HISTORY
         if not kpi.accuracy.alerts_per_week or stage.outcome.model.rates or not start < later < end:
             return [stage]
@@ -114,10 +114,17 @@ class Replayer:
     ) -> Iterator[ReplayJob]:
         settings, marks = kpi.settings(), marks_by_key(spans, stage.outcome)
         for track in tracks:
-            if track.start <= stage.end and track.end >= stage.start:
+            if track.start <= stage.end and track.end >= stage.start - _LEAD_IN:
                 classifier = stage.outcome.model.classifier_for(track.key, self._starter)
                 part = track.between(track.start, stage.end)
-                yield ReplayJob([part], settings, classifier, marks[None] + marks[track.key], kpi.name)
+                yield ReplayJob(
+                    [part],
+                    settings,
+                    classifier,
+                    marks[None] + marks[track.key],
+                    kpi.name,
+                    stage.start - _LEAD_IN,
+                )
 
     def _remark(self, kpi: KpiConfig, spans: list[Span], stages: list[_Stage]) -> str:
         if not spans and not kpi.accuracy.alerts_per_week:
