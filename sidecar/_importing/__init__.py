@@ -15,6 +15,7 @@ from sidecar._rulefiles.documents import Document, FileError, files_under, read_
 from sidecar._rulefiles.rules import Rule, has_rules, rules_of
 
 MAX_QUERIES = 5000
+MAX_QUERY_TEXT = 1_000_000  # characters, in all of them
 
 _SHORTEST_WINDOW = 180  # seconds; like the presets' rates, it needs a scrape at least once a minute
 _EXPECTED = "give a Grafana dashboard's JSON, a Prometheus rule file or a PrometheusRule resource"
@@ -27,10 +28,10 @@ class Inputs(NamedTuple):
     rules: list[tuple[str, list[Rule]]]
     unread: list[Skipped]  # the files in folders that could not be used
 
-    @property
-    def queries(self) -> int:
+    def queries(self) -> list[str]:
         panels = (panel for _, dashboard in self.dashboards for panel in dashboard.panels)
-        return sum(len(panel.targets) for panel in panels) + sum(len(rules) for _, rules in self.rules)
+        of_panels = [target.expr for panel in panels for target in panel.targets]
+        return of_panels + [rule.expr for _, rules in self.rules for rule in rules]
 
 
 def read_inputs(paths: Sequence[Path]) -> Inputs:
@@ -43,9 +44,7 @@ def read_inputs(paths: Sequence[Path]) -> Inputs:
                 _read(file, inputs)
             except FileError as error:
                 faults.append(str(error))
-            if inputs.queries > MAX_QUERIES:
-                fault = f"with it there are more than {MAX_QUERIES:,} queries"
-                raise FileError(f"{shown(file)}: {fault}; import fewer or smaller files at a time")
+            _refuse_if_too_much(inputs.queries(), file)
         if len(faults) == len(files):
             raise FileError("\n".join(faults[:10]))
         inputs.unread.extend(Skipped(*fault.split(": ", 1)) for fault in faults)
@@ -74,6 +73,16 @@ def imported(
         yield Section("other files", [], inputs.unread)
 
 
+def _refuse_if_too_much(queries: list[str], file: Path) -> None:
+    for amount, limit, noun in (
+        (len(queries), MAX_QUERIES, "queries"),
+        (sum(map(len, queries)), MAX_QUERY_TEXT, "characters of queries"),
+    ):
+        if amount > limit:
+            cure = "import fewer or smaller files at a time"
+            raise FileError(f"{shown(file)}: with it there are more than {limit:,} {noun}; {cure}")
+
+
 def _read(file: Path, inputs: Inputs) -> None:
     documents = read_documents(file)
     rules = [rule for each in documents if has_rules(each) for rule in rules_of(each)]
@@ -88,4 +97,4 @@ def _read(file: Path, inputs: Inputs) -> None:
 def _what_it_is(documents: list[Document]) -> str:
     if any(isinstance(data, dict) and data.keys() >= {"apiVersion", "groups"} for _, data in documents):
         return "these are Grafana's own alert rules, which cannot be imported"
-    return "it has no panels and no rules"
+    return "it has no panels with queries and no rules"

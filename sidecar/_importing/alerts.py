@@ -11,12 +11,11 @@ from sidecar._config.kpi import LABEL_NAME, MAX_LABELS, RESERVED_LABELS
 from sidecar._discovery.offer import Skipped
 from sidecar._importing.candidate import (
     CONSTANT,
-    MAX_QUERY,
-    TOO_LONG,
     Candidate,
     flattened,
     kpi_name,
     one_line,
+    unreadable,
 )
 from sidecar._promql.parser import parse
 from sidecar._promql.tree import (
@@ -72,8 +71,8 @@ def from_rules(rules: Iterable[Rule]) -> list[Candidate | Skipped]:
 def _from_rule(rule: Rule) -> Iterator[Candidate | Skipped]:
     if not rule.is_alert:
         yield Skipped(rule.name, "it is a recording rule")
-    elif len(rule.expr) > MAX_QUERY:
-        yield Skipped(rule.name, TOO_LONG)
+    elif reason := unreadable(rule.expr):
+        yield Skipped(rule.name, reason)
     elif not (tree := parse(rule.expr)):
         yield _from_dialect(rule)
     elif not any(isinstance(node, Selector) for node, _ in walk(tree)):

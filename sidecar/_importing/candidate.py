@@ -6,7 +6,18 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sidecar._config.kpi import QUERY_TOKEN
-from sidecar._promql.tree import ALL_LABELS, Binary, Node, Number, Selector, metrics, rewritten, selectors
+from sidecar._promql.parser import has_open_quote
+from sidecar._promql.tree import (
+    ALL_LABELS,
+    Binary,
+    Node,
+    Number,
+    Selector,
+    metrics,
+    rewritten,
+    selectors,
+    walk,
+)
 
 MAX_QUERY = 16_384
 MAX_TEXT = 1024  # the configuration's limit for a label or an annotation
@@ -26,6 +37,13 @@ class Candidate:
 
     def with_tree(self, tree: Node) -> "Candidate":
         return replace(self, entry={**self.entry, "query": str(tree)}, tree=tree)
+
+
+def unreadable(query: str) -> str:
+    """Why the query is not worth parsing, if it is not."""
+    if len(query) > MAX_QUERY:
+        return TOO_LONG
+    return "its query has a quote that is not closed" * has_open_quote(query)
 
 
 def kpi_name(title: str, tree: Node | None) -> str:
@@ -71,7 +89,10 @@ def zero_filled(tree: Node) -> Node:
 
 
 def or_zero(ratio: Binary) -> Binary:
+    """The divisor is written twice, so one that has an `or` is left alone: nesting would double it again."""
     part, whole = ratio.operands
+    if any(isinstance(node, Binary) and node.operator == "or" for node, _ in walk(whole)):
+        return ratio
     return replace(ratio, operands=(Binary("or", (part, Binary("*", (Number(0.0), whole)))), whole))
 
 

@@ -24,6 +24,11 @@ class Variable:
     all_value: str = ""
     regex: str = ""
 
+    @cached_property
+    def longest_value(self) -> int:
+        """How many characters it may stand for in a query."""
+        return max(len(self.query), len(self.all_value), len(self.regex), sum(map(len, self.current)))
+
 
 @dataclass(frozen=True)
 class Panel:
@@ -76,20 +81,20 @@ def read_dashboard(data: Any) -> Dashboard | None:
 
 def _classic_panels(parent: Any, collapsed: bool, depth: int) -> Iterator[Panel]:
     for panel in [*_list(parent, "panels"), *_list(parent, "rows")] if depth < _MAX_NESTING else ():
-        settings = _at(panel, "fieldConfig")
+        units = _Units(_at(panel, "fieldConfig"))
         # Before Grafana 7, a graph had its unit on its axis and a single figure in `format`.
         old_unit = _text(next(iter(_list(panel, "yaxes")), panel), "format")
         targets = [
             _target(
                 each,
-                _unit(settings, _text(each, "refId"), _text(each, "legendFormat")) or old_unit,
+                units.of(_text(each, "refId"), _text(each, "legendFormat")) or old_unit,
                 _is_set(each, "hide"),
                 _text(each, "datasource", "type") or _text(panel, "datasource", "type"),
             )
             for each in _list(panel, "targets")
         ]
         kind = "library" if _at(panel, "libraryPanel") and not targets else _text(panel, "type")
-        if kind != "row":
+        if targets or kind == "library":
             title = _text(panel, "title") or _text(panel, "libraryPanel", "name")
             yield Panel(_text(panel, "id"), title, kind, collapsed, targets)
         closed = collapsed or _is_set(panel, "collapsed") or _is_set(panel, "collapse")
@@ -101,10 +106,10 @@ def _v2_panels(body: dict[str, Any]) -> Iterator[Panel]:
     for name in dict.fromkeys([*placed, *body["elements"]]):
         element = body["elements"].get(name)
         panel = _at(element, "spec")
-        settings, targets = _at(panel, "vizConfig", "spec", "fieldConfig"), []
+        units, targets = _Units(_at(panel, "vizConfig", "spec", "fieldConfig")), []
         for each in (_at(query, "spec") for query in _list(panel, "data", "spec", "queries")):
             model = _at(each, "query", "spec")
-            unit = _unit(settings, _text(each, "refId"), _text(model, "legendFormat"))
+            unit = units.of(_text(each, "refId"), _text(model, "legendFormat"))
             targets.append(_target(model, unit, _is_set(each, "hidden"), _plugin(_at(each, "query"))))
         kind = "library" if _text(element, "kind") == "LibraryPanel" else _plugin(_at(panel, "vizConfig"))
         yield Panel(_text(panel, "id"), _text(panel, "title"), kind, placed.get(name, False), targets)
@@ -135,16 +140,21 @@ def _target(model: Any, unit: str, hidden: bool, source: str) -> Target:
     )
 
 
-def _unit(settings: Any, ref_id: str, legend: str) -> str:
-    unit = _text(settings, "defaults", "unit")
-    for override in _list(settings, "overrides")[:100]:
-        matcher = _text(override, "matcher", "id"), _text(override, "matcher", "options")
-        if matcher in (("byFrameRefID", ref_id), ("byName", legend)):
-            units = (
-                _text(each, "value") for each in _list(override, "properties") if _text(each, "id") == "unit"
-            )
-            unit = next(units, unit)
-    return unit
+class _Units:
+    """A panel's unit, and those that its overrides give to single queries."""
+
+    def __init__(self, settings: Any) -> None:
+        self._default = _text(settings, "defaults", "unit")
+        self._overrides = {
+            (_text(override, "matcher", "id"), _text(override, "matcher", "options")): _text(each, "value")
+            for override in _list(settings, "overrides")
+            for each in _list(override, "properties")
+            if _text(each, "id") == "unit"
+        }
+
+    def of(self, ref_id: str, legend: str) -> str:
+        own = self._overrides.get(("byFrameRefID", ref_id)) or self._overrides.get(("byName", legend))
+        return own or self._default
 
 
 def _variable(spec: Any, kind: str, inputs: dict[str, str]) -> Variable:
@@ -174,8 +184,9 @@ def _at(data: Any, *keys: str) -> Any:
     return data
 
 
-def _list(data: Any, *keys: str) -> list[Any]:
-    return found if isinstance(found := _at(data, *keys), list) else []
+def _list(data: Any, *keys: str) -> list[dict[str, Any]]:
+    found = _at(data, *keys)
+    return [each for each in found if isinstance(each, dict)] if isinstance(found, list) else []
 
 
 def _text(data: Any, *keys: str) -> str:

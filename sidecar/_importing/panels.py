@@ -11,12 +11,11 @@ from sidecar._config.kpi import query_role
 from sidecar._discovery.offer import Skipped
 from sidecar._importing.candidate import (
     CONSTANT,
-    MAX_QUERY,
-    TOO_LONG,
     Candidate,
     flattened,
     kpi_name,
     one_line,
+    unreadable,
 )
 from sidecar._importing.dashboards import Dashboard, Panel, Target
 from sidecar._importing.splitting import ZERO, split
@@ -97,11 +96,12 @@ def from_dashboard(dashboard: Dashboard, options: PanelOptions) -> list[Candidat
 def _candidate(
     dashboard: Dashboard, panel: Panel, target: Target, resolver: Resolver, options: PanelOptions
 ) -> Candidate:
+    fault = unreadable(target.expr)
     for unfit, reason in (
         (target.other_source, f"its data source is {one_line(target.other_source, 50)}, not Prometheus"),
         (target.hidden, "its query is hidden"),
         (panel.kind == "heatmap", "it is a heatmap; watch a quantile of the histogram instead"),
-        (len(target.expr) > MAX_QUERY, TOO_LONG),
+        (fault, fault),
     ):
         if unfit:
             raise Unresolved(reason)
@@ -141,7 +141,9 @@ def _title(panel: Panel, target: Target | None) -> str:
     if target and target.legend != "__auto" and (target.hidden or panel.shown_targets > 1):
         legend = target.legend[:200]
         words = re.sub(r"\{\{.*?\}\}", "", legend).strip(" ,:-") or legend.replace("{", "").replace("}", "")
-        parts.append(re.split(" [-\N{EN DASH}] ", words)[0] if len(words) > 30 else words)
+        parts.append(
+            re.split(" [-\N{EN DASH}] ", words)[0] if len(words) > 20 else words
+        )  # less its explanation
     cleaned = (one_line(REFERENCE.sub("", part[:400]), 200).strip(" ,:-") for part in parts)
     return ": ".join(filter(None, cleaned))
 

@@ -44,6 +44,5 @@ def _kept(given: Sequence[str], found: Iterable[str]) -> list[str]:
 
 
 def _words(inputs: Inputs) -> list[str]:
-    """The words in the dashboards' queries, among which are the names of their metrics."""
-    targets = (each for _, board in inputs.dashboards for panel in board.panels for each in panel.targets)
-    return [word for target in targets for word in re.findall(r"[\w:.]+", target.expr)]
+    """The words in the queries, among which are the names of their metrics."""
+    return [word for query in inputs.queries() for word in re.findall(r"[\w:.]+", query)]

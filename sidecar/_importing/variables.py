@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from sidecar._config.values import parse_duration
+from sidecar._importing.candidate import MAX_QUERY, TOO_LONG
 from sidecar._importing.dashboards import Variable
 from sidecar._promql.parser import parse
 from sidecar._promql.tree import Matcher, Text, literal, regex_escaped, selectors
@@ -16,7 +17,6 @@ from sidecar._promql.tree import Matcher, Text, literal, regex_escaped, selector
 SPLIT_BY = "__split_by__"  # a matcher with this name marks the label that is its value
 REFERENCE = re.compile(r"\$\{(\w+)(?::[^}]{0,50})?\}|\$([A-Za-z_]\w*)|\[\[(\w+)(?::\w+)?\]\]")
 
-_MAX_REFERENCES = 200
 _MAX_VALUE = 2000
 _STRING = r""""(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+'|`[^`]*+`"""
 _PART = re.compile(
@@ -45,8 +45,9 @@ class Resolver:
 
     def resolved(self, query: str, marked: bool = True) -> str:
         """The query, which must have no comments, with no variable left in it."""
-        if len(REFERENCE.findall(query)) > _MAX_REFERENCES:
-            raise Unresolved(f"it uses variables more than {_MAX_REFERENCES} times")
+        used = (self._variables.get(_name(reference)) for reference in REFERENCE.finditer(query))
+        if len(query) + sum(min(each.longest_value, _MAX_VALUE) for each in used if each) > MAX_QUERY:
+            raise Unresolved(f"with its variables, {TOO_LONG}")
         return _PART.sub(lambda part: self._part(part, marked), query)
 
     def _part(self, part: re.Match[str], marked: bool) -> str:

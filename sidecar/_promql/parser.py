@@ -24,7 +24,7 @@ from sidecar._promql.tree import (
 )
 
 # The library's time grows with the square of the nesting, and very deep nesting overflows its stack.
-_MAX_OPERATIONS = 400
+_MAX_OPERATIONS = 200
 _MAX_DEPTH = 100
 _OPERATION = re.compile(r"[-+*/%^(<>\[]|[=!]=|\b(?:and|or|unless|atan2)\b", re.IGNORECASE)
 
@@ -36,6 +36,8 @@ _DURATION_UNITS = {"d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1000, "ms"
 @lru_cache(maxsize=256)
 def parse(query: str) -> Node | None:
     """None for a query that is wrong, huge, or in a dialect such as MetricsQL. The server judges those."""
+    if has_open_quote(query):
+        return None
     code = QUERY_TOKEN.sub(lambda token: "" if token[0][0] in "\"'`#" else token[0], query)
     if len(_OPERATION.findall(code)) > _MAX_OPERATIONS:
         return None
@@ -43,6 +45,11 @@ def parse(query: str) -> Node | None:
         return _node(library.parse(QUERY_TOKEN.sub(_without_backticks, query)), 0)
     except (ValueError, OverflowError):
         return None
+
+
+def has_open_quote(query: str) -> bool:
+    """Stops at the first one, since tokenizing the rest of such a text takes quadratic time."""
+    return any(token[0] in ('"', "'", "`") for token in QUERY_TOKEN.finditer(query))
 
 
 def _without_backticks(token: re.Match[str]) -> str:

@@ -17,7 +17,7 @@ from sidecar._errors import SidecarError
 from sidecar._text import decode, printable
 
 MAX_BYTES = 16 * 2**20
-MAX_VALUES = 300_000  # in one YAML file, with its aliases expanded
+MAX_VALUES = 300_000  # in one file, with YAML's aliases expanded
 MAX_DEPTH = 64
 MAX_FILES = 2000
 MAX_FOLDERS = 20_000
@@ -97,6 +97,8 @@ def _unpacked(document: Document) -> Iterator[Document]:
 def _parse(text: str, name: str) -> list[Document]:
     named_json = name.lower().endswith(".json")
     if named_json or text.lstrip().startswith(("{", "[")):
+        if text.count("{") + text.count(",") > MAX_VALUES:
+            raise FileError(f"{name}: it has more than {MAX_VALUES:,} values; split it into smaller files")
         try:
             return [Document(name, json.loads(text, strict=False, parse_int=float))]
         except RecursionError:

@@ -280,9 +280,24 @@ def test_fields_of_any_type_do_no_harm(tmp_path_factory, odd, variable):
     assert "sound" in [offer.entry["query"] for offer in section.offers]
 
 
+def test_queries_that_would_grow_without_end_are_handled(run):
+    nested = 'sum(a{instance="$host"})'
+    for _ in range(25):
+        nested = f'(sum(b{{instance="$host"}}) or vector(0)) / ({nested})'
+    wide = {"name": "v", "type": "custom", "query": "a," * 900}
+    panels = panel("nested", nested), panel("wide", 'a{b="' + "$v" * 1000 + '"}'), panel("open", '\\"' * 8000)
+    config, out = run(dashboard(*panels, variables=[HOST, wide]))
+    assert len(config.kpi("nested").query) < 2 * len(nested)
+    assert "wide: skipped, with its variables, its query is longer" in out and "open: skipped" in out
+
+
 BAD = {
+    "bad.json: it has more than 300,000 values": json.dumps({"panels": [{}] * 200_000}),
+    "bad.json: with it there are more than 1,000,000 characters": json.dumps(
+        dashboard(panel("p", "a" * 2**20))
+    ),
     "bad.json:2: this is not JSON": '{"panels": [\n}',
-    "bad.json: it has no panels and no rules; give a Grafana dashboard": "{}",
+    "bad.json: it has no panels with queries and no rules; give a Grafana dashboard": "{}",
     "bad.json: with it there are more than 5,000 queries": json.dumps(dashboard(panel("p", *"a" * 5001))),
 }
 
