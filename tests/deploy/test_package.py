@@ -1,4 +1,5 @@
 import importlib.metadata
+import re
 import subprocess
 import sys
 import tomllib
@@ -6,9 +7,12 @@ import zipfile
 
 import pytest
 from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 from sidecar._presets import preset_names
 from tests.support.shipped import ROOT
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
 
 @pytest.fixture(scope="module")
@@ -50,8 +54,28 @@ print(sidecar.__path__[0], *sidecar._presets.preset_names(), sep="\\n")
     assert printed.splitlines() == [str(unpacked / "sidecar"), *preset_names()]
 
 
+def names(requirements):
+    return {canonicalize_name(Requirement(each).name) for each in requirements}
+
+
+def test_contributing_says_what_each_dependency_is_for():
+    section = (ROOT / "CONTRIBUTING.md").read_text().split("## Dependencies")[1].split("\n## ")[0]
+    first_cells = "".join(re.findall(r"^\| (`.*?) \|", section, re.MULTILINE))
+    declared = [*PROJECT["dependencies"], *PROJECT["optional-dependencies"]["dev"]]
+    assert names(re.findall(r"`(.+?)`", first_cells)) == names(declared)
+
+
+def test_each_package_that_the_code_imports_is_a_declared_dependency():
+    source = "".join(path.read_text() for path in (ROOT / "sidecar").rglob("*.py"))
+    modules = set(re.findall(r"^ *(?:import|from) (\w+)", source, re.MULTILINE)) - {"sidecar"}
+    providers = importlib.metadata.packages_distributions()
+    imported = names(providers[module][0] for module in modules & providers.keys())
+    # pydantic pins its own core, and `distributed` comes with the extra of dask.
+    assert imported - names(PROJECT["dependencies"]) == {"pydantic-core", "distributed"}
+
+
 def test_a_server_needs_no_interactive_shell():
-    needed, waiting = set(), tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    needed, waiting = set(), list(PROJECT["dependencies"])
     while waiting:
         requirement = Requirement(waiting.pop())
         if requirement.name.lower() not in needed and (
