@@ -8,6 +8,7 @@ import numpy as np
 # People mark the edges of an event loosely. A span is "much longer" than another only when it is more than
 # twice as long, plus this many points: 28 minutes against an 11-minute alert at a step of one minute.
 _LOOSE_POINTS = 5
+_LOOSE_OVERHANG = 20  # points
 
 
 class Timed(Protocol):
@@ -68,6 +69,12 @@ def covers_half(cover: Timed, span: Timed, step: int) -> bool:
 
 def much_longer(one: Timed, other: Timed, step: int) -> bool:
     return _points(one, step) > 2 * _points(other, step) + _LOOSE_POINTS
+
+
+def sticks_out(span: Timed, cover: Timed, step: int) -> bool:
+    """Whether more of `span` lies outside `cover` than loose edges explain: 20 points and a quarter of it."""
+    outside = (max(0, cover.start - span.start) + max(0, span.end - cover.end)) // step
+    return outside > max(_LOOSE_OVERHANG, _points(span, step) // 4)
 
 
 def without(span: Timed, cuts: Sequence[Period], step: int) -> list[Period]:

@@ -23,6 +23,7 @@ from sidecar._labels.periods import (
     much_longer,
     on_grid,
     overlap,
+    sticks_out,
 )
 from sidecar._labels.resolve import SeriesIndex
 from sidecar._settings import HOUR
@@ -87,7 +88,7 @@ class StoredVerdicts:
         # Training lets an anomaly win over a normal label, so the two must not be left to contradict.
         if (old.kind, new.kind) == ("normal", "anomaly") and contains(after, before):
             return "replaces"
-        if (old.kind, new.kind) == ("anomaly", "normal") and contains(before, after):
+        if (old.kind, new.kind) == ("anomaly", "normal") and covers_half(before, after, self._kpi.step):
             judged_all = alerts and all(covers_half(after, alert, self._kpi.step) for alert in alerts)
             return "replaces" if judged_all else "cuts"
         return None
@@ -99,7 +100,7 @@ class StoredVerdicts:
             return False
         if event:
             return not much_longer(old, hull(new, event), step)
-        if much_longer(old, new, step):
+        if much_longer(old, new, step) or sticks_out(old, new, step):
             return False
         grown = hull(old, *(alert for alert in alerts if overlap(alert, old) and overlap(alert, new)))
         return not much_longer(new, grown, step) or (new.start == old.start and new.end - new.start <= HOUR)

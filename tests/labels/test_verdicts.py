@@ -66,6 +66,7 @@ BOTH = "both"
         pytest.param(A, ("reviewed", 0, 10), [], BOTH, id="a review confirms"),
         pytest.param(("normal", -60, 60), A, [], BOTH, id="an anomaly in a wide normal"),
         pytest.param(A, ("normal", 10, 20), [], BOTH, id="the next event"),
+        pytest.param(("reviewed", 0, 360), ("maintenance", 120, 480), [], BOTH, id="long spans that overlap"),
         pytest.param(N, ("anomaly", -60, 60), [], [("anomaly", -60, 60)], id="a loose anomaly"),
         pytest.param(("anomaly", -60, 60), N, [(0, 10)], [N], id="the only alert of a loose anomaly"),
         pytest.param(
