@@ -14,6 +14,7 @@ from sidecar._web import describe
 from sidecar._web.fleet import fleet_of
 from sidecar._web.guard import Policy
 from sidecar._web.incidents import describe_incident, firing_incidents, list_incidents
+from sidecar._web.paging import pages_of
 from sidecar._web.past import Past
 from sidecar._web.points import points_of
 from sidecar._web.protocol import PREFIX, BucketCount, Limit, Pairs, Time, reply
@@ -100,6 +101,10 @@ def reads(service: Service, policy: Callable[[], Policy]) -> APIRouter:
     def queue(kpi: str | None = None, limit: Limit = 100) -> Response:
         suggested, suggesting = suggester.latest(kpi and service.kpi(kpi).name)
         return reply(review_queue(service, suggested, kpi, limit) | {"suggesting": suggesting})
+
+    @router.get("/shadow")
+    def shadow(kpi: str, limit: Limit = 50) -> Response:
+        return reply(pages_of(service, kpi, limit))
 
     @router.get("/budgets")
     def budgets(kpi: str) -> Response:

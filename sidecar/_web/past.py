@@ -1,4 +1,4 @@
-"""What the model in use says of a series' past. Only points are stored, so scores are replayed."""
+"""Replays a series' stored points with the model in use, because past scores are not stored."""
 
 from collections import OrderedDict
 from dataclasses import dataclass, field, replace
@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 
 from sidecar._engine.engine import Engine
 from sidecar._engine.features.fleet import fleet_features
-from sidecar._engine.model.classifier import Classifier
 from sidecar._engine.replay import explain
 from sidecar._service.service import Service
 from sidecar._service.status import NotFound
-from sidecar._settings import Settings
-from sidecar._track import Span, Track
+from sidecar._track import Track
 from sidecar._verdicts import REASONS
 from sidecar._web.describe import Json, numbers
+from sidecar._web.not_flagged import Conditions, why_not_flagged
+from sidecar._web.paging import why_not_paged
 
 _COLUMNS = ("value", "score", "expected", "lower", "upper", "flag", "reason")
 _POINTS_KEPT = 1_500_000  # about 40 MB, or 30 series of five weeks at one minute
@@ -24,25 +24,16 @@ _SERIES_KEPT = 32
 _EXPLANATIONS_KEPT = 64
 
 
-@dataclass(frozen=True)
-class Conditions:
-    """All that a replay depends on, apart from the points."""
-
-    settings: Settings
-    classifier: Classifier
-    spans: tuple[Span, ...]
-
-
 @dataclass
 class Replay:
-    """Gives what `replay` does, but keeps its engine: an open page then costs a step for each new point."""
+    """A replay that keeps its engine, so that an open review page costs only one step for each new point."""
 
     conditions: Conditions
     engine: Engine
     track: Track
     columns: dict[str, NDArray[Any]] = field(default_factory=dict)  # aligned with `track`
     threshold: float = np.nan
-    reasons: dict[int, list[Json]] = field(default_factory=dict)
+    explanations: dict[int, Json] = field(default_factory=dict)  # by time
 
     @classmethod
     def begin(cls, track: Track, conditions: Conditions) -> "Replay":
@@ -112,15 +103,22 @@ class Past:
         if at < 0:
             raise NotFound(f"the stored points of this series of {name} begin after that time")
         when = track.start + at * track.step
-        if when not in replay.reasons:
-            if len(replay.reasons) >= _EXPLANATIONS_KEPT:
-                replay.reasons.clear()
-            found = explain(track, conditions.settings, conditions.classifier, when, conditions.spans)
-            replay.reasons[when] = [{"text": each.text, "weight": round(each.weight, 3)} for each in found]
         point = {column: numbers(replay.columns[column][at]) for column in _COLUMNS}
-        verdict = {"time": when, "flag": bool(point["flag"]), "threshold": numbers(replay.threshold)}
-        words = {"reason": REASONS[int(point["reason"])] or None, "reasons": replay.reasons[when]}
-        return point | verdict | words
+        point |= {"time": when, "flag": bool(point["flag"]), "threshold": numbers(replay.threshold)}
+        point["reason"] = REASONS[int(point["reason"])] or None
+        if when not in replay.explanations:
+            if len(replay.explanations) >= _EXPLANATIONS_KEPT:
+                replay.explanations.clear()
+            found = explain(track, conditions.settings, conditions.classifier, when, conditions.spans)
+            labels, until_then = self._service.labels.labels(name), track.between(track.start, when)
+            replay.explanations[when] = {
+                "reasons": [{"text": each.text, "weight": round(each.weight, 3)} for each in found],
+                "not_flagged": None
+                if point["flag"]
+                else why_not_flagged(until_then, conditions, point, replay.columns["flag"][: at + 1], labels),
+            }
+        unpaged = why_not_paged(self._service, name, key, when) if point["flag"] else None
+        return point | replay.explanations[when] | {"not_paged": unpaged}
 
     def _make_room(self, points: int) -> None:
         while self._replays and (

@@ -1,0 +1,141 @@
+"""The explanation of a point names what kept it from being flagged, or from paging."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from starlette.testclient import TestClient
+
+from sidecar._config import KpiConfig
+from sidecar._demo.shop import MINUTE, Metric
+from sidecar._engine.model.classifier import Exemption, Regions, logit
+from sidecar._settings import DAY, HOUR
+from sidecar._web import create_app
+from tests.support.servers import wait_for
+from tests.support.web import NOW, shop_service
+
+DROP = NOW - 5 * HOUR  # at 09:20 UTC every series falls by 70% for ten minutes
+DURING, GAP, SERIES = DROP + 5 * MINUTE, NOW - 8 * HOUR, '{"job":"shop"}'
+KEYS = {
+    "plain": {},
+    "direction": {"direction": "up"},
+    "min_deviation": {"min_deviation": "90%"},
+    "min_duration": {"min_duration": "30m"},
+    "maintenance": {"maintenance": [{"times": [{"start_time": "09:00", "end_time": "10:00"}]}]},
+    "two": {"direction": "up", "min_duration": "30m", "min_deviation": "1%"},
+    "adapt_after": {"adapt_after": "1h"},
+    "shadow": {"shadow": True},
+}
+
+
+def metric(name, **keys):
+    def values(at, _):
+        dropped = at.during(DROP - NOW, DAY if name == "adapt_after" else 10 * MINUTE)
+        return np.where(at.times == GAP, np.nan, 100 * (1 - 0.7 * dropped) + at.noise())
+
+    return Metric(KpiConfig(name=name, query=name, delay=0, **keys), 2 * DAY, [{"job": "shop"}], values)
+
+
+def client(service):
+    return TestClient(create_app(service), base_url="http://localhost/api/v1")
+
+
+@pytest.fixture(scope="module")
+def scored(tmp_path_factory):
+    metrics = [metric(name, **keys) for name, keys in KEYS.items()]
+    with shop_service(tmp_path_factory.mktemp("why"), metrics) as service:
+        service.run_once(train=False)
+        yield service
+
+
+def explained(service, kpi, time=DURING):
+    reply = client(service).get("/explanation", params={"kpi": kpi, "series": SERIES, "time": time})
+    return reply.raise_for_status().json()
+
+
+@pytest.mark.parametrize(
+    ("kpi", "time", "cause", "words"),
+    [
+        ("direction", DURING, "direction", "Set `direction: both`"),
+        ("min_deviation", DURING, "min_deviation", "`min_deviation` is 90%"),
+        ("min_duration", DURING, "min_duration", "`min_duration` of 30m"),
+        ("maintenance", DURING, "maintenance", "remove the window"),
+        ("adapt_after", DROP + 70 * MINUTE, "adapt_after", "flagged for 1h"),
+        ("plain", GAP, "missing", "`missing: alert`"),
+        ("plain", NOW - 2 * DAY + 2 * MINUTE, "warming_up", "too little history"),
+        ("two", DROP - HOUR, "score", "below the threshold"),
+    ],
+)
+def test_the_cause_is_named_with_what_would_change_it(shop, kpi, time, cause, words):
+    found = explained(shop, kpi, time)
+    assert (found["flag"], found["not_flagged"]["cause"], found["not_paged"]) == (False, cause, None)
+    assert words in found["not_flagged"]["text"]
+
+
+def test_every_setting_that_holds_a_point_back_is_named_and_no_other(shop):
+    text = explained(shop, "two")["not_flagged"]["text"]
+    assert "`direction" in text and "`min_duration" in text and "min_deviation" not in text
+
+
+def test_a_point_that_paged_has_no_cause(shop):
+    found = explained(shop, "plain")
+    assert (found["flag"], found["not_flagged"], found["not_paged"]) == (True, None, None)
+
+
+@pytest.mark.parametrize(("kind", "cause"), [("maintenance", "maintenance"), ("changed", "verdict")])
+def test_a_label_is_named_with_its_author(shop, kind, cause):
+    shop.labels.add("plain", kind, DROP, DROP + 10 * MINUTE, author="ana")
+    shop.run_once(train=False)
+    found = explained(shop, "plain")["not_flagged"]
+    assert found["cause"] == cause and "by ana" in found["text"]
+
+
+def test_what_the_model_learnt_is_told_from_a_budget(shop, monkeypatch):
+    starter, status = shop.classifier("plain", SERIES), shop.kpi("plain")
+    deaf = replace(starter, threshold=1.5)
+    monkeypatch.setattr(shop, "classifier", lambda *_: deaf)
+    assert explained(shop, "plain")["not_flagged"]["cause"] == "verdict"
+
+    nowhere = Regions(tuple(sorted(starter.reads))[:1], np.zeros((0, 1)), np.zeros((0, 1)))
+    deaf = replace(deaf, exemption=Exemption(logit(starter.threshold), nowhere))
+    budgeted = metric("plain", accuracy={"alerts_per_week": 2}).kpi
+    monkeypatch.setattr(shop, "kpi", lambda _: replace(status, config=budgeted))
+    found = explained(shop, "plain")["not_flagged"]
+    assert found["cause"] == "alerts_per_week" and "alerts_per_week: 2" in found["text"]
+
+
+def test_a_flag_that_only_todays_model_gives_did_not_page(shop, monkeypatch):
+    status = replace(shop.kpi("direction"), config=metric("direction").kpi)
+    monkeypatch.setattr(shop, "kpi", lambda _: status)
+    assert explained(shop, "direction")["not_paged"]["cause"] == "replay"
+
+
+def test_a_kpi_in_shadow_says_what_would_have_paged(shop):
+    found, api = explained(shop, "shadow"), client(shop)
+    assert (found["flag"], found["not_flagged"], found["not_paged"]["cause"]) == (True, None, "shadow")
+    assert "would have paged" in found["not_paged"]["text"]
+    assert DROP in [page["start"] for page in api.get("/shadow?kpi=shadow").json()["pages"]]
+    kpis = api.get("/status").json()["kpis"]
+    assert {(kpi["role"], kpi["name"]) for kpi in kpis if kpi["shadow"]} == {("service", "shadow")}
+
+
+def test_a_flag_pages_only_through_an_incident_that_was_not_held_back(tmp_path, start, monkeypatch):
+    def values(at, place):
+        blip = (at.times == DROP - HOUR) * (place == 0)
+        return 100 * (1 - 0.7 * (blip + at.during(DROP - NOW, 10 * MINUTE))) + at.noise()
+
+    pods = [{"job": "shop"}, *({"job": "shop", "pod": str(number)} for number in range(9))]
+    metrics = [Metric(metric("plain").kpi, DAY, pods, values)]
+    service = start(shop_service(tmp_path, metrics, incidents={"group_by": ["job"]}))
+    wait_for(lambda: service.run_once(train=False) or service.incidents.recent(DROP))
+    alone = explained(service, "plain", DROP - HOUR)
+    assert (alone["flag"], alone["not_paged"]["cause"]) == (True, "evidence")
+    assert "job=shop" in alone["not_paged"]["text"] and explained(service, "plain")["not_paged"] is None
+    (page,) = (
+        each for each in client(service).get("/shadow?kpi=plain").json()["pages"] if each["end"] > DROP
+    )
+    assert page["incident"]["group"] == "job=shop"
+
+    held = [replace(each, paged=False) for each in service.incidents.recent()]
+    monkeypatch.setattr(service.incidents, "recent", lambda *_: held)
+    assert explained(service, "plain")["not_paged"]["cause"] == "dependencies"
