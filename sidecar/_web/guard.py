@@ -1,8 +1,11 @@
 """Decides who may read and who may write, before a request reaches its route."""
 
+import base64
+import hashlib
 import hmac
 import ipaddress
 import logging
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,10 +27,19 @@ Writes = Literal["open", "token", "off"]
 
 # Kubelets and Prometheus call these by any address, and carry no token.
 _UNGUARDED = frozenset({"/metrics", "/-/healthy", "/-/ready"})
+
+
+def _inline_scripts() -> str:
+    """The hashes by which the content policy allows the scripts that are written into index.html."""
+    page = (Path(__file__).with_name("static") / "index.html").read_bytes()
+    digests = (hashlib.sha256(script).digest() for script in re.findall(rb"<script>(.*?)</script>", page))
+    return " ".join(f"'sha256-{base64.b64encode(digest).decode()}'" for digest in digests)
+
+
 _HEADERS = {
     "Content-Security-Policy": (
-        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
-        "base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+        f"default-src 'none'; script-src 'self' {_inline_scripts()}; style-src 'self'; img-src 'self'; "
+        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
     ),
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "same-origin",

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from sidecar._sources.series import series_labels
 
-_ROOM = 48  # characters; while a name is no longer than this, it keeps labels that are not strictly needed
+_ROOM = 64  # characters; while a name is no longer than this, it keeps labels that are not strictly needed
 _MOST_COMPARED = 20_000  # series
 _OPAQUE = re.compile(r"(^|[_.])(id|uid|uuid|ip|hash|digest|sha)$")
 _FAMILIAR = re.compile(

@@ -17,6 +17,7 @@ from sidecar._web.links import links
 from sidecar._web.past import Past, Replay
 
 _MOST_ALERTS = 2000
+_MOST_EVENTS = 200
 
 
 @dataclass(frozen=True)
@@ -73,13 +74,14 @@ def points_of(
 def _setting(service: Service, name: str, replay: Replay, shown: Track) -> Json:
     """What the page shows around the points."""
     status, key = service.kpi(name), shown.key
-    table = status.series
+    table, labels = status.series, series_labels(key) | {"kpi": name}
     inherited = key in compress(table.keys, table.inherited)
     scheduled = scheduled_spans(replay.conditions.settings, shown.start, shown.end)
     return {
         "flagged": status.fresh and key in compress(table.keys, table.flag),
         "born": service.track(name, key).start if inherited else None,
         "scheduled": [{"kind": span.kind, "start": span.start, "end": span.end} for span in scheduled],
+        "events": service.events.between(shown.start, shown.end, [labels])[-_MOST_EVENTS:],
         "links": links(service.config, status.config, key, shown.start, shown.end),
     }
 

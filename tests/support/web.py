@@ -1,5 +1,6 @@
 """A real service on a small simulated shop, its app on a real port, and Chromium."""
 
+import hashlib
 import socket
 import threading
 from collections.abc import Iterator
@@ -65,6 +66,21 @@ ERRORS = Metric(_kpi("errors", unit="suffix:errors a minute", **_CALENDAR), 35 *
 LATENCY = Metric(_kpi("latency", unit="s"), 2 * DAY, [EU], _latency)
 CPU = Metric(_kpi("cpu"), 12 * HOUR, [{"pod": f"web-{pod}"} for pod in range(30)], _cpu)
 EU_ID, US_ID = series_key(EU), series_key(US)
+
+
+def pod_labels(number: int) -> dict[str, str]:
+    """As many labels, and as long, as cAdvisor gives a container."""
+    digest = hashlib.sha256(str(number).encode()).hexdigest()
+    return {
+        "__name__": "container_memory_working_set_bytes",
+        "cluster": "production-europe-west1-primary",
+        "container": "checkout",
+        "id": f"/kubepods.slice/kubepods-burstable.slice/cri-containerd-{digest}.scope",
+        "instance": f"10.132.{number % 40}.17:10250",
+        "namespace": "payments-production",
+        "node": f"gke-production-europe-west1-general-pool-4f1c2a7b-{number % 40:04}",
+        "pod": f"checkout-service-deployment-7d9f8b6c5d-{digest[:5]}{number:03}",
+    }
 
 
 class Clock:

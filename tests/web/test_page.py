@@ -127,7 +127,7 @@ def test_an_alerts_link_selects_it_and_keys_step_through_the_others(visit):
     expect(alert).to_contain_text("No longer flags")
 
     page = visit(f"/?kpi=cpu&time={ROLLOUTS[0] + 60}")
-    expect(page.locator(".series-list h2")).to_have_text("Most surprised then")
+    expect(page.locator(".series-list h2")).to_have_text("Moved most at that time")
     expect(explained(page).locator("h2")).to_have_text("Fleet event")
     assert page.locator("h1 .series").inner_text().removeprefix("pod=") in ROLLED_OUT
     expect(page.locator(".legend")).to_contain_text("Fleet of 30")
@@ -233,7 +233,7 @@ def test_rows_say_which_alerts_the_model_would_no_longer_give(visit, shop, unask
 
 def test_each_row_of_the_queue_has_a_chart_and_says_what_happened(visit, unasked):
     page = visit("/?view=queue")
-    for kpi, words in (("orders", r"Down from [\d.]+ req/s to [\d.]+ req/s"), ("cpu", "6 of 30 series")):
+    for kpi, words in (("orders", r"Down to [\d.]+ req/s, expected [\d.]+ req/s"), ("cpu", "6 of 30 series")):
         row = page.locator(".queue .row", has_text=kpi).first
         expect(row).to_contain_text(re.compile(words))
         assert len(row.locator("canvas").evaluate(PAINTED_COLUMNS)) > 30

@@ -1,13 +1,17 @@
-// A KPI's state in a few words, for the overview and the review alike.
+// Badges and tags that give a KPI's state in a few words. Every view uses them.
 
 import { el } from "./dom.js";
 import { count, percent, sentence } from "./format.js";
 import { reviewLink } from "./links.js";
 
 const HARMLESS = new Set(["backfilling", "warming_up", "usual_gap"]);
+const ROLES = {
+  service: "users feel it, so an anomaly is flagged every time it happens",
+  resource: "it may have habits, so bursts that recur can be treated as normal",
+};
 
 export const isFaulty = (kpi) => kpi.churning || (Boolean(kpi.not_scoring) && !HARMLESS.has(kpi.not_scoring.reason));
-export const isFlagged = (kpi) => kpi.fresh && (kpi.flagged > 0 || kpi.fleet_events.length > 0);
+export const isFlagged = (kpi) => kpi.flagged > 0 || kpi.fleet_events.length > 0;
 const badge = (tone, text, title) => el(`span.badge.${tone}`, { title }, text);
 
 export function healthBadge(kpi) {
@@ -15,24 +19,34 @@ export function healthBadge(kpi) {
   return scoringBadge(kpi);
 }
 
-/** The state of the series on show. What else of its KPI is flagged is said apart, in words. */
+/** The state of the series on show, whose `flagged` is null while it is not known, and a link if others of its KPI are flagged. */
 export function seriesBadges(kpi, flagged) {
   const others = isFlagged(kpi) && (kpi.fleet_events.length ? "Fleet event in this KPI" : kpi.flagged > flagged && `${count(kpi.flagged - flagged, "other series", "other series")} flagged`);
-  return [flagged ? badge("bad", "Flagged now") : scoringBadge(kpi), others && el("a.muted.small.link", { href: reviewLink(kpi.name) }, others)];
+  return [flagged ? badge("bad", "Flagged now") : scoringBadge(kpi, flagged !== null), others && el("a.muted.small.link", { href: reviewLink(kpi.name) }, others)];
 }
 
-function scoringBadge(kpi) {
+function scoringBadge(kpi, known = true) {
   const reason = kpi.not_scoring?.reason;
   if (kpi.churning) return badge("warn", "Series too short-lived");
   if (kpi.history.provisional && !reason) return badge("busy", `Scoring, history ${percent(kpi.backfill_progress)} read`, kpi.note);
   if (reason === "backfilling") return badge("busy", `Reading history ${percent(kpi.backfill_progress)}`);
   if (reason) return badge(isFaulty(kpi) ? "warn" : "busy", sentence(reason.replaceAll("_", " ")), kpi.not_scoring.detail);
-  return kpi.fresh ? badge("good", "Normal now") : badge("warn", "Scores are old");
+  if (!kpi.fresh) return badge("warn", "Scores are old");
+  return known ? badge("good", "Normal now") : badge("muted", "Not known yet", "This series has no recent score");
 }
+
+export const roleMeaning = ({ role }) => ROLES[role];
+export const roleTag = (kpi) => el("span.tag.muted.role", { title: `Role ${kpi.role}: ${roleMeaning(kpi)}` }, kpi.role);
+
+export const shadowBadge = ({ shadow }) => shadow && badge("muted", "Shadow: pages nobody", "This KPI is scored and shown, but it sends no page");
+export const shadowTag = () => el("span.tag.muted", { title: "Its KPI is in shadow mode, so it paged nobody" }, "Shadow");
 
 export const note = (kpi) => kpi.note && el(`p.note.small.${isFaulty(kpi) || kpi.dropped ? "warn" : "muted"}`, kpi.note);
 
-export const incidentBadge = ({ firing, severity }) => badge(firing ? "bad" : "muted", `${firing ? "Firing" : "Ended"}, ${severity}`);
+export function incidentBadge({ firing, severity, shadow }) {
+  if (shadow) return badge(firing ? "warn" : "muted", `${firing ? "Would be paging" : "Would have paged"} (shadow), ${severity}`);
+  return badge(firing ? "bad" : "muted", `${firing ? "Firing" : "Ended"}, ${severity}`);
+}
 
 export const verdictDots = (kinds) => kinds.map((kind) => el(`i.dot.${kind}`, { title: `Marked ${kind}` }, el("span.unseen", `marked ${kind}`)));
 

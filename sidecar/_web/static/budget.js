@@ -16,7 +16,7 @@ export class Budget {
     refill(this.element, [kpi.name, budget, found], () => [
       el("div.card-head", el("h2", "Alert budget"), el("span.muted", budget ? `${number(budget)} a week` : "None set")),
       found?.rates ? table(found.rates, budget) : found ? el("p.muted", found.text) : el("button", { onclick: () => this.#ask() }, "What would a budget give?"),
-      el("p.muted.small", el("code", "accuracy.alerts_per_week"), " raises the threshold until about that many fire. A gross departure always flags."),
+      el("p.muted.small", el("code", "accuracy.alerts_per_week"), " raises the threshold until about that many alerts fire. A very large departure is always flagged."),
     ]);
   }
 
@@ -28,9 +28,9 @@ export class Budget {
   async #ask() {
     const question = this.#question;
     const answer = (found) => (this.#asked.set(question, found), this.show(this.#kpi));
-    answer({ text: "Replaying its recent history…" });
+    answer({ text: "Replaying this KPI's recent history…" });
     const { rates, text } = await get("budgets", { kpi: this.#kpi.name }).catch((error) => ({ text: sentence(error.message) }));
-    answer({ rates, text: text ?? "It has too little history to say." });
+    answer({ rates, text: text ?? "This KPI has too little history to say." });
   }
 }
 
@@ -38,7 +38,7 @@ function table({ per_week, unbudgeted, options }, budget) {
   const lastUseful = options.findIndex((option) => option.per_week >= unbudgeted); // larger budgets give the same
   const row = (tag, ...cells) => el("tr", cells.map((cell) => el(tag, cell)));
   return [
-    el("p", "Its recent history gives ", el("b", number(per_week, 2)), ` alerts a week${budget ? `, and ${number(unbudgeted, 2)} with no budget` : ""}.`),
+    el("p", "This KPI's recent history gives ", el("b", number(per_week, 2)), ` alerts a week${budget ? `, and ${number(unbudgeted, 2)} with no budget` : ""}.`),
     options.length > 0 &&
       el(
         "table",

@@ -3,13 +3,16 @@
 import { el } from "./dom.js";
 import { DAY, HOUR, amount, moment, score, sentence } from "./format.js";
 import { KINDS, canUndo, undo } from "./labelling.js";
+import { change, state } from "./state.js";
 
 const RANGES = [["1h", HOUR], ["6h", 6 * HOUR], ["1d", DAY], ["1w", 7 * DAY], ["All", Infinity]];
 const TOOLS = [
   ...KINDS,
   { kind: "unmark", name: "Unmark", meaning: "Cut a span out of the labels" },
   { kind: "move", name: "Move", meaning: "Move through time" },
+  { kind: "select", name: "Select", meaning: "Select a span without marking it" },
 ];
+const MOVE = 1 + TOOLS.findIndex(({ kind }) => kind === "move");
 
 export function rangeButtons({ onLength, onZoom, onNow }) {
   return el(
@@ -42,6 +45,7 @@ export function legend({ points, fleet, unit }, time) {
 }
 
 export class Tools {
+  #kpi = null;
   #radios = TOOLS.map(({ kind }) => el("input", { type: "radio", name: "tool", value: kind }));
   #scope = el("select", { "aria-label": "Labels apply to" }, el("option", "This series"), el("option", "All series"));
   #undo = el("button", { onclick: undo, "aria-keyshortcuts": "U" }, "Undo");
@@ -58,18 +62,17 @@ export class Tools {
 
   constructor() {
     // A finger that drags across a chart usually means to move it.
-    this.choose(matchMedia("(pointer: coarse)").matches ? TOOLS.length : 1);
+    this.choose(matchMedia("(pointer: coarse)").matches ? MOVE : 1);
     // After a click, the arrow keys should still move the chart and not the choice.
     this.element.addEventListener("pointerup", () => setTimeout(() => this.#radios.forEach((radio) => radio.blur())));
-    this.#scope.addEventListener("change", () => this.#scope.blur());
+    this.#scope.addEventListener("change", () => {
+      change({ wholeKpi: this.#scope.selectedIndex === 1 ? this.#kpi : null });
+      this.#scope.blur();
+    });
   }
 
   get tool() {
     return this.#radios.find((radio) => radio.checked).value;
-  }
-
-  get wholeKpi() {
-    return !this.#scope.hidden && this.#scope.selectedIndex === 1;
   }
 
   /** Returns whether there is such a tool. */
@@ -80,9 +83,12 @@ export class Tools {
   }
 
   update(kpi, writable) {
-    this.#scope.hidden = kpi.series < 2;
+    const chosen = state.wholeKpi === kpi.name ? 1 : 0;
+    this.#kpi = kpi.name;
+    this.#scope.hidden = kpi.series < 2 && !chosen;
+    if (this.#scope.selectedIndex !== chosen) this.#scope.selectedIndex = chosen;
     this.#undo.disabled = !canUndo();
-    for (const radio of this.#radios) radio.disabled = !writable && radio.value !== "move";
-    if (!writable) this.choose(TOOLS.length);
+    for (const radio of this.#radios) radio.disabled = !writable && !["move", "select"].includes(radio.value);
+    if (this.#radios.some((radio) => radio.checked && radio.disabled)) this.choose(MOVE);
   }
 }

@@ -45,14 +45,22 @@ export function meter(share, tone = "") {
 
 export const outsideLink = (text, href) => el("a.link", { href, target: "_blank", rel: "noreferrer", "data-id": text }, `${text} ↗`);
 
-/** A toast replaces the last of its tone, so the news of a success hides no failure. One that is `lasting` waits to be closed. */
-export function toast(text, { tone = "brief", action, onAction } = {}) {
+/**
+ * A toast replaces the last one of its tone, so that a success hides no failure. A `lasting` one stays until it is closed.
+ * `action` names a button that calls `onAction`, and `detail` is a second line.
+ */
+export function toast(text, { tone = "brief", detail, action, onAction } = {}) {
   const button = (name, label, onclick) => el("button", { "aria-label": label, onclick: () => (node.remove(), onclick?.()) }, name);
-  const node = el(`div.toast.${tone}`, el("span", text), action && button(action, null, onAction), tone === "lasting" && button("×", "Close"));
-  const toasts = document.getElementById("toasts");
-  toasts.querySelector(`.${tone}`)?.remove();
-  toasts.append(node);
+  const words = el("span", text, detail && el("small", detail));
+  const node = el(`div.toast.${tone}.${action ? "offering" : ""}`, words, action && button(action, null, onAction), tone === "lasting" && button("×", "Close"));
+  dismissToast(tone);
+  document.getElementById("toasts").append(node);
   if (tone !== "lasting") setTimeout(() => node.remove(), tone === "bad" ? 12000 : 6000);
+}
+
+/** With `ifOffering`, a toast that has no action stays. */
+export function dismissToast(tone, { ifOffering = false } = {}) {
+  document.querySelector(`#toasts .${tone}${ifOffering ? ".offering" : ""}`)?.remove();
 }
 
 export const report = (error) => toast(sentence(error.message), { tone: "bad" });

@@ -17,22 +17,27 @@ export function surroundings({ start, end }, step) {
 }
 
 export class Glance {
-  #sparkline = new Sparkline();
+  #sparkline;
   #sight = new IntersectionObserver((entries) => entries.at(-1).isIntersecting && this.#load());
   #wanted = null;
   #onReplay;
-  chart = this.#sparkline.element;
+  chart;
   words = el("span.words");
 
   /** `onReplay(points)` gets the series' scores, whenever they were loaded. */
-  constructor(onReplay) {
+  constructor(onReplay, sparkline = new Sparkline()) {
+    this.#sparkline = sparkline;
+    this.chart = sparkline.element;
     this.#onReplay = onReplay;
   }
 
-  /** `span` has a `series` or a `group`. Nothing is loaded until the chart is on screen. Each new `model` costs a replay. */
-  show(kpi, span, { range = surroundings(span, kpi.step), buckets = 90, tone = "bad", marks = [], model = null } = {}) {
+  /**
+   * `span` has a `series` or a `group`. Nothing is loaded until the chart is on screen.
+   * The `words` about a series cost the server a replay of its history, and so does each new `model`.
+   */
+  show(kpi, span, { range = surroundings(span, kpi.step), buckets = 90, tone = "bad", marks = [], model = null, words = true } = {}) {
     const shade = { start: span.start - kpi.step / 2, end: span.end + kpi.step / 2, colour: tone, shade: true };
-    const wanted = { name: kpi.name, unit: kpi.unit, span, range, buckets, model, marks: [shade, ...marks] };
+    const wanted = { name: kpi.name, unit: kpi.unit, span, range, buckets, model, scores: words || Boolean(model), marks: [shade, ...marks] };
     if (JSON.stringify(wanted) === JSON.stringify(this.#wanted)) return;
     this.#wanted = wanted;
     this.#sight.observe(this.chart);
@@ -48,9 +53,9 @@ export class Glance {
     this.#sight.disconnect();
     const load = async () => {
       if (!this.#wanted) return;
-      const { name, unit, span, range, buckets, marks, model } = this.#wanted;
+      const { name, unit, span, range, buckets, marks, model, scores } = this.#wanted;
       const query = { kpi: name, start: Math.floor(range.start), end: Math.ceil(range.end), buckets };
-      const { points, words } = await (span.series ? ofSeries : ofFleet)(query, span, unit, Boolean(model));
+      const { points, words } = await (span.series ? ofSeries : ofFleet)(query, span, unit, scores);
       this.#sparkline.show(points, range, { marks });
       this.words.textContent = words;
       if (model) this.#onReplay(points);
@@ -59,17 +64,19 @@ export class Glance {
   }
 }
 
-/** The farthest that the span went from the level before it. */
+/** Describes the point of the span that was farthest from its expected value. Without `scores` there are no words. */
 async function ofSeries(query, span, unit, scores) {
   const points = await get("points", { ...query, series: span.series.id, scores });
+  if (!scores) return { points, words: "" };
   const [first, last] = [span.start, span.end].map((time) => Math.max(0, Math.floor((time - points.start) / points.interval)));
-  const sorted = (from, to) => Object.values(points.value).flatMap((edge) => edge.slice(from, to)).filter(Number.isFinite).sort((a, b) => a - b);
-  const [before, within] = [sorted(0, first), sorted(first, last + 1)];
+  const pairedWithExpected = (edge) => edge.map((value, i) => ({ value, expected: points.expected[i] })).slice(first, last + 1);
+  const within = Object.values(points.value).flatMap(pairedWithExpected).filter(({ value }) => value != null);
   if (!within.length) return { points, words: "No data" };
-  const level = before[before.length >> 1] ?? within[0];
-  const peak = within.at(-1) - level >= level - within[0] ? within.at(-1) : within[0];
-  const [from, to] = [amount(level, unit), amount(peak, unit)];
-  return { points, words: from === to ? `At ${to}` : `${peak > level ? "Up" : "Down"} from ${from} to ${to}` };
+  const distance = ({ value, expected }) => (expected == null ? -1 : Math.abs(value - expected));
+  const { value, expected } = within.reduce((farthest, each) => (distance(each) > distance(farthest) ? each : farthest));
+  const digits = [3, 4, 5, 6].find((each) => amount(value, unit, each) !== amount(expected, unit, each));
+  if (expected == null || !digits) return { points, words: `At ${amount(value, unit)}` };
+  return { points, words: `${value > expected ? "Up" : "Down"} to ${amount(value, unit, digits)}, expected ${amount(expected, unit, digits)}` };
 }
 
 /** The mean of the series that drove the event. */

@@ -1,20 +1,23 @@
 // Chooses the view for the address, and keeps it supplied with the sidecar's status.
 //
-// A view has `element`, `title` and `update(status)`, and may have `onKey(key, event)` and `close()`.
+// A view has `element`, `title` and `update(status)`, which loads what it needs. It may have `render()`, which is
+// called after each change of the page's state, `onKey(key, event)` and `close()`.
 
 import { askForToken, get } from "./api.js";
 import { el, refill } from "./dom.js";
-import { sentence } from "./format.js";
+import { sentence, zone } from "./format.js";
 import { IncidentsView } from "./incidents-view.js";
-import { announceTrainings } from "./labelling.js";
+import { announceTrainings, confirmVerdicts, undo } from "./labelling.js";
 import { Overview } from "./overview.js";
 import { QueueView } from "./queue-view.js";
 import { SeriesView } from "./series-view.js";
+import { state, takeStatus } from "./state.js";
 import { startTheme } from "./theme.js";
 
 const POLL_MS = 2500;
 const COUNT_EVERY_MS = 15000;
 const VIEWS = { overview: Overview, incidents: IncidentsView, queue: QueueView };
+const REPEATING = /^(Arrow.*|j|k)$/; // keys that only move; holding any other must not judge or undo a whole queue
 const byId = (id) => document.getElementById(id);
 
 let view = null;
@@ -34,14 +37,17 @@ function route() {
 
 async function poll() {
   clearTimeout(timer);
-  const polled = view;
+  const [polled, askedAt] = [view, performance.now()];
   try {
     const status = await get("status", { kpi: polled.onlyKpi });
     if (polled !== view) return;
     byId("token-button").hidden = status.writes !== "token";
-    showCount("incidents", status.incidents?.length);
+    takeStatus(status);
+    showCount("incidents", status.incidents?.filter(({ shadow }) => !shadow).length);
     announceTrainings(status.kpis);
     await polled.update(status);
+    if (polled !== view) return;
+    confirmVerdicts(askedAt);
     showNotices(status.problems);
     countQueue().catch(() => {}); // the next poll reports a fault
   } catch (error) {
@@ -86,10 +92,14 @@ function pressKey(event) {
   if (typing || stepping || event.altKey || document.querySelector("dialog[open]")) return;
   let key = event.key.length === 1 ? event.key.toLowerCase() : event.key;
   if (event.ctrlKey || event.metaKey) key = key === "z" && !event.shiftKey ? "u" : null;
+  if (!key || (event.repeat && !REPEATING.test(key))) return;
   if (key === "?") byId("keys-dialog").showModal();
-  else if (key && view.onKey?.(key, event)) event.preventDefault();
+  else if (key === "u") undo();
+  else if (!view.onKey?.(key, event)) return;
+  event.preventDefault();
 }
 
+byId("zone").textContent = `Times are in ${zone()}`;
 startTheme(byId("theme-button"));
 byId("token-button").addEventListener("click", enterToken);
 byId("keys-button").addEventListener("click", () => byId("keys-dialog").showModal());
@@ -97,6 +107,7 @@ document.addEventListener("click", followLink);
 document.addEventListener("keydown", pressKey);
 document.addEventListener("visibilitychange", () => document.hidden || poll());
 addEventListener("popstate", route);
+addEventListener("statechange", () => state.status && view.render?.());
 addEventListener("labelschange", () => {
   countedAt = -Infinity;
   poll();

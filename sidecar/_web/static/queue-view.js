@@ -1,16 +1,19 @@
-// The model's questions and the unjudged alerts. A verdict takes one off the list and shows the next.
+// The model's questions and the alerts that have no verdict. A verdict takes one off the list and shows the next.
 //
-// The list moves on at the press of the key, before the sidecar answers, so each of several quick presses
-// judges the next row. Rows keep their order, and none comes or goes while verdicts are being given.
+// The list moves on at the press of the key, so each of several quick presses judges the next row. While
+// verdicts are being given, the server's updates neither add nor remove rows.
 
 import { get } from "./api.js";
-import { silencedTag } from "./badges.js";
+import { shadowTag, silencedTag } from "./badges.js";
 import { el, latestOnly, refill, report } from "./dom.js";
 import { count, period, seriesName } from "./format.js";
 import { Glance } from "./glance.js";
-import { quietFor, undo } from "./labelling.js";
 import { pairs } from "./links.js";
-import { Workbench, fleetSelection, isSilenced } from "./workbench.js";
+import { shortName } from "./names.js";
+import { answers, mergeRows, neighbour, takeRow } from "./queue.js";
+import { fleetSelection, isSilenced } from "./selection.js";
+import { change, quietSince, state } from "./state.js";
+import { Workbench } from "./workbench.js";
 
 const RELOAD_MS = 15000;
 const PAUSE_MS = 1500; // after the last verdict, before the list may change
@@ -22,57 +25,65 @@ const TYPES = {
   review: { title: "Worth a review", tone: "busy" },
 };
 
-const subjectOf = (item) => item.series ?? item.group;
-const isQuestion = (item) => Boolean(item.reason) && item.type !== "review";
-const idOf = (item) => JSON.stringify([item.type, item.kpi, subjectOf(item).id, item.start]);
-
 export class QueueView {
   title = "Queue";
   #total = el("span.muted");
   #list = el("ul.list");
-  #workbench = new Workbench(el("section.card.side-list.queue", el("div.card-head", el("h2", "To judge"), this.#total), this.#list));
+  #card = el("section.card.side-list.queue", el("div.card-head", el("h2", "To judge"), this.#total), this.#list);
+  #workbench = new Workbench(this.#card, { onVerdict: (selection, kind) => this.#advance(selection, kind), pinned: true });
   #empty = el("div.empty", el("p.muted", "Choosing the questions…"));
   #load = latestOnly((kpi) => get("queue", { kpi }));
-  #rows = [];
+  #views = new Map(); // the `RowView` of each row
   #unlisted = 0;
-  #current = null;
   #scrolledTo = null;
   #openedAt = performance.now();
   #loadedAt = -Infinity;
-  #status = null;
-  #onChange = () => (this.#loadedAt = -Infinity);
+  #closed = false;
   element = el("div", this.#empty, this.#workbench.element);
 
   constructor(query) {
     this.onlyKpi = query.get("kpi");
-    addEventListener("labelschange", this.#onChange);
+    change({ rows: [], row: null });
   }
 
-  async update(status) {
-    this.#status = status;
-    if (performance.now() - this.#loadedAt > RELOAD_MS && this.#mayChange()) await this.#reload();
-    this.#showRows();
-    if (this.#current) await this.#workbench.update(status);
+  async update() {
+    const isOld = performance.now() - this.#loadedAt > RELOAD_MS || state.savedAt > this.#loadedAt;
+    if (isOld && this.#mayChange(performance.now())) await this.#reload();
+    if (state.row) await this.#workbench.update();
   }
 
-  onKey(key, event) {
-    if (!this.#current) return key === "u" && Boolean(undo());
-    if (key !== "j" && key !== "k") return this.#workbench.onKey(key, event);
-    const next = this.#rows[this.#rows.indexOf(this.#current) + (key === "j" ? 1 : -1)];
-    if (next) this.#open(next);
+  onKey(key) {
+    if (!state.row) return false;
+    const step = { j: 1, k: -1 }[key];
+    if (!step) return this.#workbench.onKey(key);
+    if (neighbour(step)) this.#open(neighbour(step));
     return true;
   }
 
-  close() {
-    removeEventListener("labelschange", this.#onChange);
-    this.#status = null;
-    this.#workbench.close();
-    for (const row of this.#rows) row.close();
+  render() {
+    const { rows, row } = state;
+    const views = new Map(rows.map((each) => [each, this.#views.get(each) ?? new RowView(each, () => this.#choose(each))]));
+    for (const [each, view] of this.#views) if (!views.has(each)) view.close();
+    this.#views = views;
+    this.#total.textContent = count(rows.length + this.#unlisted, "item");
+    refill(this.#list, [...views.values()].map(({ serial }) => serial), () => [...views.values()].map(({ element }) => element));
+    for (const [each, view] of views) view.show(each === row);
+    this.#workbench.render();
+    if (row === this.#scrolledTo) return;
+    this.#scrolledTo = row;
+    const element = views.get(row)?.element;
+    if (element && !this.#list.matches(":hover")) this.#list.scrollTop = element.offsetTop - element.offsetHeight;
   }
 
-  /** A list that was asked for before a verdict was saved would bring its row back. */
-  #mayChange(askedAt = performance.now()) {
-    return Boolean(this.#status) && quietFor(Math.max(this.#current ? PAUSE_MS : 0, performance.now() - askedAt));
+  close() {
+    this.#closed = true;
+    this.#workbench.close();
+    for (const view of this.#views.values()) view.close();
+  }
+
+  /** A list that was asked for before a verdict was saved would bring that verdict's row back. */
+  #mayChange(askedAt) {
+    return !this.#closed && quietSince(Math.min(askedAt, performance.now() - (state.row ? PAUSE_MS : 0)));
   }
 
   async #reload() {
@@ -81,107 +92,74 @@ export class QueueView {
     do queue = await this.#load(this.onlyKpi);
     while (queue?.suggesting && performance.now() - this.#openedAt < PATIENCE_MS);
     if (!queue || !this.#mayChange(askedAt)) return;
-    this.#loadedAt = queue.suggesting ? -Infinity : performance.now();
+    this.#loadedAt = queue.suggesting ? -Infinity : askedAt;
     this.#unlisted = queue.total - queue.items.length;
-    this.#merge(queue.items);
-    if (!this.#current) this.#open(this.#rows[0]);
+    mergeRows(queue.items);
+    if (!state.row) this.#open(state.rows[0]);
   }
 
-  /** The row on show stays even if it is no longer asked: a key must never judge what has not been seen. */
-  #merge(items) {
-    const fresh = new Map(items.map((item) => [idOf(item), item]));
-    const rows = [];
-    for (const row of this.#rows) {
-      row.item = fresh.get(row.id) ?? row.item;
-      if (fresh.delete(row.id) || row === this.#current) rows.push(row);
-      else row.close();
-    }
-    for (const item of fresh.values()) {
-      const kpi = this.#kpiOf(item);
-      if (kpi) rows.push(new Row(item, kpi, (row) => this.#open(row)));
-    }
-    const ahead = rows.splice(rows.indexOf(this.#current) + 1);
-    this.#rows = [...rows, ...ahead.sort((a, b) => isQuestion(b.item) - isQuestion(a.item))];
-  }
-
-  #kpiOf(item) {
-    return this.#status.kpis.find(({ name }) => name === item.kpi);
+  #choose(row) {
+    this.#open(row);
+    this.#workbench.scrollIntoView();
   }
 
   #open(row) {
-    this.#current = row ?? null;
-    refill(this.#empty, Boolean(row), () => !row && [el("h1", "Nothing to judge"), el("p.muted", "New alerts, and spans whose labels would help, appear here.")]);
+    change({ row: row ?? null });
+    refill(this.#empty, Boolean(row), () => !row && [el("h1", "Nothing to judge"), el("p.muted", "New alerts appear here, and so do spans where a verdict would help the model.")]);
     this.#workbench.element.hidden = !row;
-    this.#showRows();
-    if (!row) return;
-    const { item } = row;
-    const selection = { ...selectionOf(item), kpi: item.kpi, onVerdict: (kind) => this.#settle(row, kind) };
-    this.#workbench.open(this.#status, this.#kpiOf(item) ?? row.kpi, () => seriesOf(item), selection).catch(report);
+    if (row) this.#workbench.open(row.item.kpi, () => seriesOf(row.item), selectionOf(row.item)).catch(report);
   }
 
-  /** Takes a judged row off the list. Returns what puts it back, after an undo or a write that failed. */
-  #settle(row, kind) {
-    const place = this.#rows.indexOf(row);
-    // Marking the incidents in a stretch is a step in reviewing it, not the end.
-    if (place < 0 || (row.item.type === "review" && kind === "anomaly")) return null;
-    this.#rows.splice(place, 1);
-    row.close();
-    this.#open(this.#rows[place] ?? this.#rows[0]);
+  /** Moves on if a verdict answers the row on show. Returns what to do if the verdict is undone or not saved. */
+  #advance(selection, kind) {
+    const { row } = state;
+    if (!answers(row, kind, selection)) return null;
+    const { next, putBack } = takeRow(row);
+    this.#open(next);
     return (undone) => {
-      if (!this.#status) return;
-      let back = this.#rows.find(({ id }) => id === row.id);
-      if (!back) this.#rows.splice(place, 0, (back = new Row(row.item, row.kpi, (each) => this.#open(each))));
-      if (undone || !this.#current) this.#open(back);
-      else this.#showRows();
+      if (this.#closed) return;
+      const back = putBack();
+      if (undone || !state.row) this.#open(back);
     };
-  }
-
-  #showRows() {
-    if (!this.#status) return;
-    const rows = this.#rows;
-    this.#total.textContent = count(rows.length + this.#unlisted, "item");
-    refill(this.#list, rows.map(({ serial }) => serial), () => rows.map(({ element }) => element));
-    const shared = sharedLabels(rows.map(({ item }) => item));
-    for (const row of rows) row.show(row === this.#current, this.#kpiOf(row.item) ?? row.kpi, shared.get(row.item.kpi));
-    if (this.#current === this.#scrolledTo) return;
-    this.#scrolledTo = this.#current;
-    const row = this.#current?.element;
-    if (row && !this.#list.matches(":hover")) this.#list.scrollTop = row.offsetTop - row.offsetHeight;
   }
 }
 
-class Row {
+class RowView {
   static #made = 0;
-  serial = Row.#made++;
-  #name = el("span");
+  serial = RowView.#made++;
+  #row;
+  #name = el("span.series-name");
   #tags = el("span.tags");
-  #glance = new Glance((points) => this.#tag(isSilenced(this.item, points)));
+  #silenced = false;
+  #glance = new Glance((points) => this.#tag(isSilenced(this.#row.item, points)));
   #button;
 
-  constructor(item, kpi, onOpen) {
-    Object.assign(this, { item, kpi, id: idOf(item) });
-    this.#tag(false);
-    const when = el("span.muted.small", period(item.start, item.end));
-    const text = el("span.name", this.#name, item.type !== "review" && this.#glance.words, when);
-    this.#button = el("button.row", { "data-id": this.id, onclick: () => onOpen(this) }, text, el("span.glance", this.#glance.chart, this.#tags));
+  constructor(row, onOpen) {
+    const { item } = (this.#row = row);
+    const text = el("span.name", this.#name, item.type !== "review" && this.#glance.words, el("span.muted.small", period(item.start, item.end)));
+    const attributes = { "data-id": row.id, title: seriesName((item.series ?? item.group).labels, ""), onclick: onOpen };
+    this.#button = el("button.row", attributes, text, el("span.glance", this.#glance.chart, this.#tags));
     this.element = el("li", this.#button);
   }
 
-  show(current, kpi, shared) {
-    const { item } = this;
-    // Once its KPI has learnt something, the row tells whether its alert would still be given.
+  show(current) {
+    const { item } = this.#row;
+    const kpi = state.kpis.get(item.kpi);
+    // Once its KPI has learnt something, the row says whether the model would still raise its alert.
     const { trained_at, effect, message } = kpi.training;
     const model = item.type === "alert" && message ? [trained_at, effect, message] : null;
-    this.#glance.show(kpi, item, { tone: TYPES[item.type].tone === "bad" ? "bad" : "accent", model });
-    const { labels } = subjectOf(item);
-    const own = seriesName(Object.fromEntries(Object.entries(labels).filter(([name]) => !shared.has(name))), "");
-    Object.assign(this.#button, { ariaCurrent: current ? "true" : null, title: seriesName(labels, "") });
-    refill(this.#name, own, () => [el("b", item.kpi), " ", own]);
+    this.#glance.show(kpi, item, { tone: TYPES[item.type].tone === "bad" ? "bad" : "accent", model, words: item.type !== "review" });
+    this.#button.ariaCurrent = current ? "true" : null;
+    const name = item.group ? seriesName(item.group.labels, "") : shortName(item.kpi, item.series.labels);
+    refill(this.#name, name, () => [el("b", item.kpi), " ", name]);
+    this.#tag(this.#silenced);
   }
 
   #tag(silenced) {
-    const { title, tone } = TYPES[this.item.type];
-    refill(this.#tags, silenced, () => (silenced ? silencedTag() : this.item.type !== "alert" && el(`span.tag.${tone}`, title)));
+    const { type, kpi } = this.#row.item;
+    const [{ title, tone }, shadow] = [TYPES[type], state.kpis.get(kpi).shadow];
+    this.#silenced = silenced;
+    refill(this.#tags, [silenced, shadow], () => (silenced ? silencedTag() : type !== "alert" ? el(`span.tag.${tone}`, title) : shadow && shadowTag()));
   }
 
   close() {
@@ -189,27 +167,16 @@ class Row {
   }
 }
 
-/** For each KPI with several series in the list, the names of the labels that do not tell them apart. */
-function sharedLabels(items) {
-  const shared = new Map(items.map(({ kpi }) => [kpi, new Set()]));
-  for (const [kpi, names] of shared) {
-    const series = items.filter((item) => item.kpi === kpi && item.series).map((item) => item.series);
-    if (series.every(({ id }) => id === series[0].id)) continue;
-    for (const [name, value] of Object.entries(series[0].labels)) if (series.every(({ labels }) => labels[name] === value)) names.add(name);
-  }
-  return shared;
-}
-
-/** A fleet event opens on the series that it surprised most. */
+/** A fleet event opens on the series that moved most in it. */
 async function seriesOf({ kpi, series, group, time }) {
   series ??= (await get("series", { kpi, match: pairs(group), time, limit: 1 })).series[0];
   if (!series) throw new Error(`${kpi} no longer has the series of this item`);
   return series;
 }
 
-function selectionOf({ type, start, end, time, reason, series, group }) {
-  if (type === "fleet") return fleetSelection({ start, end, time, ...group });
-  const common = { title: TYPES[type].title, start, end, match: series.labels };
-  if (type === "review") return { ...common, reason: `${reason} Drag across any incidents in it, then mark it reviewed.` };
+function selectionOf({ type, kpi, start, end, time, reason, series, group }) {
+  if (type === "fleet") return fleetSelection(kpi, { start, end, time, ...group });
+  const common = { title: TYPES[type].title, kpi, series, start, end };
+  if (type === "review") return { ...common, review: true, reason: `${reason} Drag across any anomalies in it, then mark it reviewed.` };
   return { ...common, time, reason, fired: type === "alert" };
 }

@@ -7,17 +7,21 @@ import { el, fill, latestOnly, outsideLink, refill, report } from "./dom.js";
 import { HOUR } from "./format.js";
 import { pairs } from "./links.js";
 import { Navigator } from "./navigator.js";
+import { fieldValue } from "./zone.js";
 
 const FEWEST_POINTS = 10;
 const USUAL_POINTS = 360;
 const ROOM = 0.03; // of the range, beyond the ends of the history
 const SETTLE_MS = 60;
 const FLEET_POINTS = 90;
+const FIRST_YEAR = 1970;
 const OUTSIDE = { prometheus: "Prometheus", grafana: "Grafana" };
 
 export class Viewer {
   #legend = el("div.legend", { "aria-hidden": "true" });
-  #navigator = new Navigator((time) => this.#centre(time));
+  #navigator = new Navigator((time) => this.centre(time));
+  #date = el("input.go-to", { type: "datetime-local", "aria-label": "Go to a date and time", title: "Go to a date and time", max: "2200-01-01T00:00" });
+  #explained = el("div.explained", { hidden: true });
   #magnify = el("input.magnify.pointer-only", { type: "range", min: 0, max: 6, step: 0.25, value: 0, "aria-label": "Magnify values", title: "Magnify values" });
   #load = latestOnly((query) => get("points", query));
   #loadFleet = latestOnly((query) => get("fleet", query));
@@ -35,17 +39,25 @@ export class Viewer {
     el(
       "div.viewer-head",
       this.#legend,
+      this.#date,
       rangeButtons({
         onLength: (length) => this.zoom(length / this.#length),
         onZoom: (factor) => this.zoom(factor),
-        onNow: () => this.#centre(Infinity),
+        onNow: () => this.centre(Infinity),
       }),
     ),
     el("div.stage", { role: "group", "aria-label": "Chart. Arrow keys move and zoom." }, this.chart.element, this.#magnify),
     this.#navigator.element,
   );
 
-  constructor() {
+  /** `onDate(time)` is called when a date has been typed. */
+  constructor(onDate) {
+    this.chart.plot.over.append(this.#explained);
+    this.#date.addEventListener("change", () => {
+      const typed = new Date(this.#date.value);
+      if (typed.getFullYear() >= FIRST_YEAR) onDate(typed / 1000); // an earlier one is a year that is half typed
+    });
+    this.#date.addEventListener("keydown", ({ key }) => key === "Enter" && this.#date.blur());
     this.#magnify.addEventListener("input", () => this.chart.set({ magnify: 2 ** this.#magnify.value }));
     this.#magnify.addEventListener("pointerup", () => this.#magnify.blur());
   }
@@ -62,12 +74,12 @@ export class Viewer {
     return this.range.end >= this.whole.history.end;
   }
 
-  /** Turns to a series, with nothing drawn until `reveal` is called. */
+  /** Turns to a series, with nothing drawn until `reveal` or `show` is called. */
   open(kpi, series, whole, labels) {
     this.#series = { kpi: kpi.name, series: series.id };
     this.#magnify.value = 0;
     this.whole = whole;
-    this.chart.set({ points: null, fleet: null, unit: kpi.unit, step: kpi.step, magnify: 1, labels, selection: null });
+    this.chart.set({ points: null, fleet: null, unit: kpi.unit, step: kpi.step, magnify: 1, labels, events: [], selection: null });
     this.#navigator.show(whole, labels);
   }
 
@@ -86,6 +98,7 @@ export class Viewer {
     const event = selection?.group ? selection : null;
     this.chart.set({ selection, ...(event !== this.#event && { fleet: null }) });
     this.#event = event;
+    this.#markMoment();
     fill(this.#legend, legend(this.chart.scene));
   }
 
@@ -96,6 +109,16 @@ export class Viewer {
     const shown = Math.max(usual, length + Math.min(4 * length, 12 * HOUR));
     this.#place(span ? span.start - 0.6 * (shown - length) : Infinity, shown);
     return this.#fetch();
+  }
+
+  /** Shows a time span, as far as the history allows. */
+  show({ start, end }) {
+    this.#place(start, end - start);
+    return this.#fetch();
+  }
+
+  centre(time) {
+    this.move(time - this.#length / 2);
   }
 
   move(start, length = this.#length) {
@@ -126,8 +149,13 @@ export class Viewer {
     this.#navigator.close();
   }
 
-  #centre(time) {
-    this.move(time - this.#length / 2);
+  /** Marks the explained point on the chart. The date field names that point, or else the middle of the chart. */
+  #markMoment() {
+    const [{ start, end }, time] = [this.range, this.chart.scene.selection?.time];
+    const inView = time >= start && time <= end;
+    this.#explained.hidden = !inView;
+    this.#explained.style.left = `${(100 * (time - start)) / (end - start)}%`;
+    if (document.activeElement !== this.#date) this.#date.value = fieldValue(inView ? time : (start + end) / 2);
   }
 
   #allowed(length) {
@@ -141,6 +169,7 @@ export class Viewer {
     const range = { start, end: start + length };
     this.chart.set({ range });
     this.#navigator.frame(range);
+    this.#markMoment();
   }
 
   /** Half a screen more on each side, so that a move has something to show at once. */
@@ -155,7 +184,7 @@ export class Viewer {
       event && this.#loadFleet({ kpi: series.kpi, match: pairs(event.group), time: event.time, start, end }),
     ]);
     if (!points || series !== this.#series) return;
-    this.chart.set({ points, fleet: event === this.#event ? fleet : null });
+    this.chart.set({ points, events: points.events, fleet: event === this.#event ? fleet : null });
     fill(this.#legend, legend(this.chart.scene));
     const link = ([id, name]) => points.links[id] && outsideLink(name, points.links[id]);
     refill(this.links, points.links, () => Object.entries(OUTSIDE).map(link));
