@@ -16,8 +16,9 @@ from sidecar._verdicts import REASON
 HOLD = 0.5  # of the evidence that raises an incident: this much keeps it up
 NOTABLE = 0.25  # and less than this is not worth a look at the series' profiles
 
-_TOGETHER = 180  # seconds for which a point's weight counts
+TOGETHER = 180  # seconds for which a point's weight counts
 _FEW, _MANY, _CROWD = 3, 20, 40  # series
+_MOVING = 1.0  # the weight of a point that just flags
 _GROSS = 1.9  # a weight: past the threshold, and five to eight band widths out
 _WAIT_A_SERIES, _GROSS_WAIT, _LONGEST_WAIT = 120, 180, 1800  # seconds
 _TWIN = 0.95  # the likeness from which two series are one
@@ -69,6 +70,25 @@ class Group:
     @property
     def is_quiet(self) -> bool:
         return not self._departing and not self.incident
+
+    @property
+    def is_moving(self) -> bool:
+        """Whether it has so much evidence, counted yet or not, that an incident may be about to begin."""
+        return self.evidence >= NOTABLE or any(
+            each.strongest.weight >= _MOVING and not each.dismissed for each in self._departing.values()
+        )
+
+    def flag_starts(self) -> dict[SeriesId, int]:
+        """When each flag that is up now rose."""
+        return {
+            series: each.latest.raised_by.time if each.latest.raised_by else each.raised_at
+            for series, each in self._departing.items()
+            if each.raised_at is not None and each.latest.flagged
+        }
+
+    def unseen_flag_starts(self) -> list[int]:
+        """The same for the flags that were already up when the group first heard of their series."""
+        return [start for series, start in self.flag_starts().items() if start < self._departing[series].since]
 
     def note(self, departure: Departure) -> None:
         point, each = departure.point, self._departing.get(departure.series)
@@ -150,7 +170,7 @@ class Group:
 
 
 def counts_until(departure: Departure) -> int:
-    return departure.point.time + max(_TOGETHER, departure.settings.step)
+    return departure.point.time + max(TOGETHER, departure.settings.step)
 
 
 def _is_over(departure: Departure, time: float) -> bool:

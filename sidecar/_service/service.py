@@ -25,11 +25,13 @@ from sidecar._retraining.trainer import DEBOUNCE, Trainer
 from sidecar._service.clock import Clock, describe_skew
 from sidecar._service.cycle.background import TaskQueue
 from sidecar._service.cycle.gaps import ScrapeWatches
-from sidecar._service.cycle.loop import Shared
+from sidecar._service.cycle.shared import Shared
 from sidecar._service.cycle.runner import KpiRunner
 from sidecar._service.export.exposition import Samples, assemble
 from sidecar._service.export.health import Health
-from sidecar._service.forebears import with_forebears
+from sidecar._service.predecessors import with_predecessors
+from sidecar._service.incidents.notes import Notes
+from sidecar._incidents.dependencies import Call
 from sidecar._service.incidents.tracker import Incidents
 from sidecar._service.investigation import Investigation, stored_investigation
 from sidecar._service.kernels import Compilation, score_samples
@@ -80,6 +82,7 @@ class Service:
         self._given_source = source
         self._source = source or PrometheusSource(self.config.prometheus)
         self._runners: dict[str, KpiRunner] = {}
+        self._applied = self.config, self._runners  # for a thread that needs the two to match
         self._schedule, self._compilation = Schedule(), Compilation()
         self._grouping = TaskQueue("incidents")
         self._changing = threading.RLock()  # held by a reload or the shutdown
@@ -95,7 +98,8 @@ class Service:
             self._trainer = Trainer(self._folder, debounce=debounce)
             self._feed = resources.enter_context(closing(ModelFeed(self.labels, self._trainer)))
             self.events = EventLog(path, self.labels.events, self.now)
-            self.incidents = Incidents(self._folder, shard, self.values, self.spans)
+            notes = Notes(self.investigation, self.events)
+            self.incidents = Incidents(self._folder, shard, self.values, self.spans, notes, self.now())
             self._shared = Shared(
                 self.now,
                 self._feed,
@@ -119,6 +123,8 @@ class Service:
         self._ticked_at = time.monotonic()
         self._schedule.every(5, "disk", self._check_disk)
         self._schedule.every(5, "events", self._poll_events)
+        self._schedule.every(5, "calls", self._poll_calls)
+        self._schedule.every(5, "flags", self._review_flags)
         self._schedule.every(3600, "prune", self._prune)
         if self._file:
             self._schedule.every(1, "configuration", self._reload_if_changed)
@@ -134,11 +140,13 @@ class Service:
             deadline = time.monotonic() + _SAVING_TIME
             with self._resources:
                 self._grouping.wait()
+                self.incidents.save(self.now())
                 for runner in self._runners.values():
                     runner.retire()
+                    runner.loop.save_flags()
                 for runner in self._runners.values():
                     if time.monotonic() < deadline:
-                        runner.loop.keeper.save_snapshot(max(0.01, deadline - time.monotonic()))
+                        runner.checkpoints.save_snapshot(max(0.01, deadline - time.monotonic()))
             if self._given_source is None:
                 self._source.close()
 
@@ -147,6 +155,8 @@ class Service:
         self.labels.sync()
         for runner in self._runners.values():
             runner.loop.cycle()
+        self._review_flags()
+        self._poll_calls()
         self._group()
         self._shared.writer.wait()
         self._shared.chores.wait()
@@ -164,10 +174,11 @@ class Service:
             self.ready()  # a KPI that is added must not take it back
             try:
                 self._apply(self._file.load())
-            except SidecarError as error:
-                self._reload_error = str(error)
-                log.error("the configuration is refused, and the old one stays in use:\n%s", error)
-                raise
+            except Exception as error:
+                refusal = error if isinstance(error, SidecarError) else SidecarError(f"it cannot be used: {error!r}")
+                self._reload_error = str(refusal)
+                log.error("the configuration is refused, and the old one stays in use:\n%s", refusal)
+                raise SidecarError(str(refusal)) from error
             self._reload_error = ""
             log.info("the configuration is reloaded; KPIs: %d", len(self._runners))
             if (old.listen, old.state_dir) != (self.config.listen, self.config.state_dir):
@@ -176,19 +187,20 @@ class Service:
     def labels_changed(self) -> None:
         self._trainer.hurry()
         self._schedule.hurry("training")
+        self._schedule.hurry("flags")
 
     def healthy(self) -> bool:
         """False when a fault of its own stops all scoring. Prometheus being down is no reason to restart."""
-        now, loops = time.monotonic(), [runner.loop for runner in self._runners.values()]
+        now, runners = time.monotonic(), self._runners.values()
         waiting_since = max(
-            self._shared.moved_at, min((each.running_since or now for each in loops), default=now)
+            self._shared.moved_at, min((each.loop.pacer.running_since or now for each in runners), default=now)
         )
         silent = (
             not self._compilation.describe()
             and now - waiting_since > _SILENT_AFTER + 3 * self.config.prometheus.timeout
         )
-        broken = any(each.fault for each in loops) and all(
-            each.fault or each.board.posting.status.reason in _NOTHING_TO_SCORE for each in loops
+        broken = any(each.loop.fault for each in runners) and all(
+            each.loop.fault or each.publisher.status.reason in _NOTHING_TO_SCORE for each in runners
         )
         return not (self._stopped or now - self._ticked_at > _STUCK_AFTER or silent or broken)
 
@@ -196,7 +208,7 @@ class Service:
         """Once every KPI has caught up, or is refused. It stays so while one that a reload adds backfills."""
         if not self._was_ready:
             loops = [runner.loop for runner in self._runners.values()]
-            scoring = any(each.started and each.board.posting.status.last_scored for each in loops)
+            scoring = any(each.loop.started and each.publisher.status.last_scored for each in self._runners.values())
             long_ago = time.monotonic() - _GIVEN_UP_AFTER
             self._was_ready = all(
                 each.started or (scoring and (each.fault or (each.failing_since or math.inf) < long_ago))
@@ -230,6 +242,7 @@ class Service:
             self._disk.error and f"Nothing is saved: {self._disk.error}",
             *(f"A damaged file was set aside as {path}" for path in self._disk.damaged),
             describe_skew(self.now.correction) if self.now.correction else "",
+            (error := self.incidents.calls.error) and f"The query of incidents.dependencies fails: {error}",
             grafana.error if grafana.up is False else "",
             f"Grafana lost {grafana.lost} annotations, whose copies are still in use" if grafana.lost else "",
         ]
@@ -250,10 +263,10 @@ class Service:
     def remembered_track(self, name: str, key: str) -> Track:
         """For a replay. That of a young series which started from a sibling begins with that one's points."""
         track, runner = self.track(name, key), self._runner(name)
-        table = runner.posting(self.now()).status.series
-        if key in table.keys and not table.inherited[table.row(key)]:
+        table = self._shown(runner)[0].series
+        if key in table and not table.inherited[table.row(key)]:
             return track
-        return with_forebears(track, runner.state.history, runner.kpi.query)
+        return with_predecessors(track, runner.state.history, runner.kpi.query)
 
     def values(self, name: str, keys: Sequence[str], start: float, end: float) -> F32:
         """[len(keys), steps] in one read, NaN where there is no point."""
@@ -290,6 +303,9 @@ class Service:
         ]
         return sorted(found, key=lambda alert: -alert.start)[:limit]
 
+    def calls(self) -> frozenset[Call]:
+        return self.incidents.calls.graph.calls
+
     def suggestions(self, limit: int = 10, kpi: str | None = None) -> list[Suggestion]:
         return self._trainer.suggestions(kpi and self._runner(kpi).kpi.name)[:limit]
 
@@ -305,37 +321,50 @@ class Service:
         raise NotFound(f"there is no KPI {printable(name)}")
 
     def _shown(self, runner: KpiRunner) -> tuple[KpiStatus, Samples]:
-        posting = runner.posting(now := self.now())
-        fresh = posting.is_fresh(now)
-        status = replace(posting.status, fresh=fresh, training=self._trainer.status(runner.kpi.name))
+        status, samples = runner.publisher.shown(self.now(), training=self._trainer.status(runner.kpi.name))
         if status.reason == "backfilling" and (compiling := self._compilation.describe()):
             status = replace(status, detail=compiling)
-        return status, posting.samples if fresh else {}
+        return status, samples
 
     def _apply(self, config: Config) -> None:
+        """All that may refuse the configuration is tried first, and only then is anything replaced."""
+        kpis = [kpi for kpi in config.kpis if self.shard.owns(kpi.name)]
+        old_config, old_source, source = self.config, self._source, self._source
+        for kpi in kpis if self._runners else ():
+            self._folder.preview(kpi, config.prometheus)
+        if self._given_source is None and config.prometheus != old_config.prometheus:
+            source = PrometheusSource(config.prometheus)
+        try:
+            self._switch_to(config, source)
+        except Exception:
+            if self._runners:  # a fault that the preview could not foresee, such as a disk that fails just now
+                self._switch_to(old_config, old_source)
+            raise
+        if old_source is not source:
+            old_source.close()
+
+    def _switch_to(self, config: Config, source: Source) -> None:
         """A KPI that has not changed keeps its runner, and never notices."""
         kpis = [kpi for kpi in config.kpis if self.shard.owns(kpi.name)]
         states = {kpi.name: self._folder.kpi(kpi, config.prometheus) for kpi in kpis}
-        old_source, old, new = self._source, self._runners, {}
-        if self._given_source is None and config.prometheus != self.config.prometheus:
-            self._source = PrometheusSource(config.prometheus)
-            self._shared.scrapes = None
-        if self._given_source is None and config.prometheus.scrape_gaps:
-            self._shared.scrapes = self._shared.scrapes or ScrapeWatches(self._source)
-        for kpi in kpis:
-            runner, state = old.get(kpi.name), states[kpi.name]
-            kept = runner and runner.kpi == kpi and runner.state is state and runner.source is self._source
-            new[kpi.name] = (
-                runner if runner and kept else KpiRunner(kpi, state, self._source, self._shared, runner)
-            )
-        for name, runner in old.items():
-            if new.get(name) is not runner:
-                runner.retire()
         self._feed.configure(config, kpis, states)
+        scrapes = self._shared.scrapes if source is self._source else None
+        if self._given_source is None and config.prometheus.scrape_gaps:
+            scrapes = scrapes or ScrapeWatches(source)
+        self._shared.scrapes = scrapes
+        old, new = self._runners, {}
+        for kpi in kpis:
+            state, names = states[kpi.name], (kpi.name, *kpi.previous_names)
+            runner = next((old[name] for name in names if name in old and (name == kpi.name or name not in states)), None)
+            kept = runner and runner.kpi == kpi and runner.state is state and runner.source is source
+            new[kpi.name] = runner if runner and kept else KpiRunner(kpi, state, source, self._shared, runner)
         self.incidents.configure(config)
-        self.config, self._runners = config, new
-        if old_source is not self._source:
-            old_source.close()
+        for name, runner in new.items():
+            if old.get(name) is not runner:
+                runner.take_over()
+        for name in old.keys() - new.keys():
+            old[name].retire()
+        self.config, self._runners, self._source, self._applied = config, new, source, (config, new)
         every, grafana = self._schedule.every, config.grafana
         every(
             min(1, max(0.25, min((kpi.step for kpi in kpis), default=60) / 60)), "cycles", self._start_cycles
@@ -356,7 +385,15 @@ class Service:
 
     def _group(self) -> None:
         if not self._stopped:
-            self.incidents.step(self.kpis(), self.now())
+            config, runners = self._applied
+            self.incidents.step(config, [self._shown(each)[0] for each in runners.values()], self.now())
+
+    def _review_flags(self) -> None:
+        for runner in self._runners.values():
+            runner.review_flags()
+
+    def _poll_calls(self) -> None:
+        self.incidents.calls.poll(self._source, self.now())
 
     def _annotate(self, status: KpiStatus, state: KpiState) -> None:
         """Write the running alerts to Grafana: a fleet event once, not once for each series."""
@@ -376,11 +413,11 @@ class Service:
         self._feed.step(self.now())
 
     def _check_disk(self) -> None:
-        errors = [runner.loop.keeper.write_error for runner in self._runners.values()]
+        errors = [runner.checkpoints.write_error for runner in self._runners.values()]
         self._disk.check([*errors, self.incidents.write_error])
 
     def _prune(self) -> None:
-        scored = [runner.loop.board.posting.status.last_scored or 0 for runner in self._runners.values()]
+        scored = [runner.publisher.status.last_scored or 0 for runner in self._runners.values()]
         with self._changing, suppress(StateError):  # the disk watch reports a disk that cannot be written
             if any(scored) and not self._stopped:
                 self._folder.prune([kpi.name for kpi in self.config.kpis], max(scored))

@@ -24,6 +24,7 @@ Reason = Literal[
     "native_histograms",
     "too_many_series",
     "clock_behind",
+    "model_failed",
     "internal_error",
 ]
 
@@ -34,7 +35,7 @@ class NotFound(SidecarError):
 
 @dataclass(frozen=True, eq=False)
 class SeriesTable:
-    """The newest verdict on each series, as arrays of [S]. NaN where there is no recent one."""
+    """The newest score and flag of each series, as arrays of [S]. A number that is not known is NaN."""
 
     keys: list[str]
     value: F32
@@ -44,6 +45,7 @@ class SeriesTable:
     upper: F32
     threshold: F32
     flag: Mask
+    known: Mask  # where it is False, the flag is not known yet and is not exported
     last_seen: I64
     exported: Mask
     inherited: Mask  # it started from a sibling
@@ -63,6 +65,18 @@ class SeriesTable:
     def __len__(self) -> int:
         return len(self.keys)
 
+    def __contains__(self, key: str) -> bool:
+        return key in self._rows
+
+    def copy_with(self, keys: list[str]) -> "SeriesTable":
+        """A copy that has blank rows for some more series."""
+        columns: list[Any] = []
+        for each in fields(self)[1:]:
+            column = getattr(self, each.name)
+            blank = np.full(len(keys), np.nan if column.dtype.kind == "f" else 0, column.dtype)
+            columns.append(np.concatenate([column, blank]))
+        return SeriesTable([*self.keys, *keys] if keys else self.keys, *columns)
+
     def row(self, key: str) -> int:
         try:
             return self._rows[key]
@@ -81,6 +95,7 @@ class FleetStatus:
     surprise: float  # NaN while the group is not tested
     flag: bool
     drivers: list[tuple[str, float]]  # keys with their surprises, the largest first
+    known: bool = True  # whether a flag of False may be exported as 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +109,8 @@ class KpiStatus:
     churning: bool = False  # whether its series are replaced before they can be scored
     late_points: int = 0
     last_scored: int | None = None
-    fresh: bool = False  # whether `series` and `fleets` still describe the present
+    newest: int | None = None  # the step that `series` and `fleets` describe
+    fresh: bool = False  # whether that step is the present one. Flags that are up stay valid without it.
     series: SeriesTable = field(default_factory=SeriesTable.empty)
     reporting: int = 0
     dropped: int = 0

@@ -17,6 +17,10 @@ def series_labels(key: str) -> dict[str, str]:
     return msgspec.json.decode(key, type=dict[str, str])
 
 
+def without_metric_name(key: str) -> str:
+    return series_key(series_labels(key) | {"__name__": ""}) if "__name__" in key else key
+
+
 def rank(text: str) -> bytes:
     """An order that looks random and is the same in every process and release."""
     return hashlib.blake2b(text.encode(errors="backslashreplace"), digest_size=8).digest()

@@ -43,10 +43,12 @@ class Catalogue:
                 self._changed.add(series.key)
             if end > series.last:
                 series.last = end
+                if end <= self._saved:  # a backfill, behind newer points that were read ahead of it
+                    self._changed.add(series.key)
             if begin < series.first:
                 series.first = begin
                 self._changed.add(series.key)
-        self._newest = max([self._newest, *lasts])
+        self._newest = max(self._newest, start + self._step * (values.shape[1] - 1))
 
     def regroup(self, keys: Sequence[str], groups: Iterable[str]) -> None:
         for key, group in zip(keys, groups, strict=True):

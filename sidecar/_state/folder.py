@@ -41,11 +41,12 @@ CLUSTERS = "clusters"
 INCIDENTS = "incidents"
 SNAPSHOT = "snapshot.npz"
 RECORDS = "records.db"
+_FLAGS = "flags.npz"
 _HISTORIES, _ARCHIVE = "history", "archive"
 
 
 class KpiState:
-    """Models and the archive belong to the KPI. The rest belongs to one identity of it."""
+    """Flags, models and the archive belong to the KPI. The rest belongs to its present query and step."""
 
     def __init__(self, path: Path, identity: str, step: int, missing: Missing, owner: bool) -> None:
         self.path, self.identity = path, identity
@@ -54,7 +55,9 @@ class KpiState:
         self.history = History(folder, records, step, missing, owner)
         self.alerts = AlertLog(records, step)
         self.archive = Archive(path / _ARCHIVE)
-        self._snapshot = ArrayFile(folder / SNAPSHOT, repairs=owner)
+        self.flags = ArrayFile(path / _FLAGS, repairs=owner)
+        self.snapshot_path = folder / SNAPSHOT
+        self._snapshot = ArrayFile(self.snapshot_path, repairs=owner)
         self._owner = owner
         self._saving = threading.Lock()
 
@@ -77,6 +80,11 @@ class KpiState:
             if self._owner:
                 self.flush()  # a snapshot must not be ahead of the history that it is a cache of
                 self._snapshot.save(arrays)
+
+    def save_flags(self, arrays: Arrays) -> None:
+        with self._saving:
+            if self._owner:
+                self.flags.save(arrays)
 
     def load_snapshot(self) -> Arrays | None:
         return self._snapshot.load(dict)
@@ -130,12 +138,20 @@ class StateFolder:
             state = self._states.get(kpi.name)
             if state is None or state.identity != identity:
                 self._release(kpi.name, *kpi.previous_names)
-                state = KpiState(self._home(kpi), identity, kpi.step, kpi.missing, self.is_owner)
+                state = KpiState(self._home(kpi, self.is_owner), identity, kpi.step, kpi.missing, self.is_owner)
                 self._states[kpi.name] = state
             state.history.missing = kpi.missing
             if self.is_owner:
                 self._absorb_archives(state, kpi.previous_names)
             return state
+
+    def preview(self, kpi: "KpiConfig", prometheus: "PrometheusConfig") -> None:
+        """Raises StateError if the KPI's state cannot be opened. It closes and renames nothing."""
+        identity = kpi.history_id(prometheus)
+        with self._lock:
+            if (state := self._states.get(kpi.name)) is None or state.identity != identity:
+                home = self._home(kpi, rename=False)
+                KpiState(home, identity, kpi.step, kpi.missing, owner=False).history.series()
 
     def damaged(self) -> list[Path]:
         """The files that were set aside."""
@@ -191,14 +207,14 @@ class StateFolder:
             if state := self._states.pop(name, None):
                 state.close()
 
-    def _home(self, kpi: "KpiConfig") -> Path:
+    def _home(self, kpi: "KpiConfig", rename: bool) -> Path:
         """The KPI's folder. Where one of a previous name cannot be renamed, it is used as it is."""
         home, *earlier = (self.path / KPIS / name for name in (kpi.name, *kpi.previous_names))
         earlier = [path for path in earlier if path.exists()]
         if home.exists() or not earlier:
             return home
         latest = max(earlier, key=lambda path: path.stat().st_mtime)
-        if self.is_owner:
+        if rename:
             with suppress(OSError):
                 return latest.rename(home)
         return latest

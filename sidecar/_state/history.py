@@ -266,7 +266,19 @@ class History:
         elif end is not None:
             slab = self.read(keys := list(catalogue.series), end - LAG, end)
             catalogue.notice(slab.start, keys, slab.values)
+            self._find_last_points(catalogue, end - LAG)
         return catalogue
+
+    def _find_last_points(self, catalogue: Catalogue, before: int) -> None:
+        """Earlier releases saved too early a last point for series that ended during a first backfill."""
+        ended = [series for series in catalogue.series.values() if series.last < before]
+        for block in reversed(self.blocks.starts() if ended else ()):
+            ended = [series for series in ended if series.last < block + self.blocks.seconds - self.step]
+            if not ended:
+                return
+            stored = set(self.blocks.keys(block))
+            if keys := [series.key for series in ended if series.key in stored]:
+                catalogue.notice(block, keys, self.blocks.read(keys, block, block + self.blocks.seconds - 1))
 
     def _queue(self, patch: Patch) -> None:
         self._unsaved.append(patch)

@@ -42,10 +42,11 @@ class EarlierDays:
     def covers(self, time: int) -> bool:
         return 0 <= time - self._time <= _SERVES
 
-    def are_unlike(self, keys: list[str], today: F32, reach: F32) -> Mask:
-        """Whether `today` ends beyond all the days, or off most of them after a leap that none made.
+    def compare(self, keys: list[str], today: F32, reach: F32) -> tuple[Mask, Mask]:
+        """Which series are unlike the earlier days at the end of `today`, and which are like most of them.
 
-        A series with no earlier days is unlike them: the full history would know no more.
+        Unlike means beyond all the days, or off most of them after a leap that none of them made. A series
+        with no earlier days is unlike them, as the full history would know no more.
         """
         rows = rows_in(self._keys, keys)[:, None]
         low, high, near_low, near_high, leaps = np.where(rows < 0, np.nan, self._figures[:, rows[:, 0]])
@@ -54,9 +55,9 @@ class EarlierDays:
         seen = (low - margin <= value) & (value <= high + margin)
         usual = (near_low - noise / 2 <= value) & (value <= near_high + noise / 2)
         leapt = _leap(today) > _LARGER * _highest(leaps)
-        return np.asarray(
-            ~seen.any(axis=1) | (leapt & (2 * usual.sum(axis=1) < np.isfinite(low).sum(axis=1)))
-        )
+        days = np.isfinite(low).sum(axis=1)
+        unlike = ~seen.any(axis=1) | (leapt & (2 * usual.sum(axis=1) < days))
+        return unlike, ~unlike & (2 * seen.sum(axis=1) >= days)
 
 
 def _highest(values: F32) -> F32:

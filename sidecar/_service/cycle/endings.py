@@ -1,6 +1,7 @@
 """Keeps from the engine the last points of a series whose target was retired, in which its rate sinks."""
 
 from collections.abc import Callable
+from itertools import compress
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from sidecar._compiled import F32
 from sidecar._service.cycle.slots import SeriesSlots
 from sidecar._service.cycle.windows import fading_seconds, summed_seconds
 from sidecar._sources.base import Batch
-from sidecar._sources.series import series_key, series_labels
+from sidecar._sources.series import without_metric_name
 from sidecar._state.formats import extents
 
 
@@ -31,6 +32,8 @@ class Endings:
         """For the present: ask about the series that have just fallen out of their band."""
         if not self.seconds:
             return
+        placed = [key in self._slots.row_of for key in batch.keys]
+        batch = Batch(list(compress(batch.keys, placed)), batch.values[placed], start=batch.start)
         own = self._slots.rows[[self._slots.row_of[key] for key in batch.keys]]
         lower = own["lower"]
         if np.isnan(lower).any():  # it has no band yet
@@ -40,8 +43,8 @@ class Endings:
         sunk = (batch.values[:, -1 - self.seconds // self._step :] < lower[:, None]).any(axis=1)
         suspects = {batch.keys[row] for row in np.flatnonzero(sunk & ~own["flag"])}
         suspects.update(key for key in self._retired if key in batch.keys)
-        alive = set(map(_unnamed, still_scraped())) if suspects else set()
-        self._retired = [key for key in suspects if alive and _unnamed(key) not in alive]
+        alive = set(map(without_metric_name, still_scraped())) if suspects else set()
+        self._retired = [key for key in suspects if alive and without_metric_name(key) not in alive]
         if self._retired:
             lasts = last_points(batch, self._step)
             self._lasts |= {key: lasts[key] for key in self._retired if key in lasts}
@@ -65,7 +68,3 @@ def last_points(batch: Batch, step: int) -> dict[str, int]:
     return {
         batch.keys[row]: batch.start + step * at for row, at in zip(rows.tolist(), last.tolist(), strict=True)
     }
-
-
-def _unnamed(key: str) -> str:
-    return series_key(series_labels(key) | {"__name__": ""}) if "__name__" in key else key

@@ -2,77 +2,40 @@
 
 import logging
 import math
-import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass, field
+from contextlib import closing, contextmanager
 from typing import Any
 
 from sidecar._config import KpiConfig
-from sidecar._retraining.feed import ModelFeed, ScoringInputs
-from sidecar._service.clock import Clock
-from sidecar._service.cycle.background import TaskQueue, read_ahead, release_memory
-from sidecar._service.cycle.board import Board
-from sidecar._service.cycle.gaps import ScrapeWatches
+from sidecar._service.cycle.background import read_ahead, release_memory
+from sidecar._service.cycle.checkpoints import Checkpointer
 from sidecar._service.cycle.gate import Gate
-from sidecar._service.cycle.journal import note_cycle
-from sidecar._service.cycle.keeper import Keeper
 from sidecar._service.cycle.late import LateSamples
-from sidecar._service.cycle.reader import Reader, stored_batches
+from sidecar._service.cycle.log_changes import note_cycle
+from sidecar._service.cycle.pacing import PAUSE, Pacer, Retired
+from sidecar._service.cycle.provisional import newest_hours
+from sidecar._service.cycle.publisher import Publisher
+from sidecar._service.cycle.reader import stored_batches
 from sidecar._service.cycle.scorer import Scorer
+from sidecar._service.cycle.shared import Shared
 from sidecar._service.status import KpiStatus, Reason
 from sidecar._settings import DAY, HISTORY, HOUR, WEEK
 from sidecar._sources.base import Batch, Source, SourceError
-from sidecar._state.folder import KpiState
 from sidecar._text import printable
 from sidecar._units import format_duration
-from sidecar._verdicts import Verdicts
 
 log = logging.getLogger(__name__)
 
 _LONG_OUTAGE = 120  # seconds without an answer after which Prometheus may have missed scrapes too
 _WORTH_WAITING = 600  # seconds that the clock may go back before the history is rewound to it
-_PAUSE = 10.0  # seconds between tries while the clock is behind, or after an internal error
+_FLAGS_SAVED_EVERY = 30  # seconds, while no cycle saves them
 _PROGRESS_EVERY = 10.0
+_NEARLY_DONE = 0.999  # the rules take a progress of 1 to mean that the flags are known
 _AHEAD = 6  # pieces of a backfill that may wait to be scored
 _SCORED_POINTS = 3_000_000  # of a backfill. Older ones are only remembered, which is faster.
 _FAILURES: dict[str, Reason] = {"native_histograms": "native_histograms", "too_large": "too_many_series"}
-
-
-def newest_hours(step: int) -> int:
-    """Seconds of history that are quick to read, and enough to score from."""
-    return min(max(2 * HOUR // step, 90), 180) * step
-
-
-@dataclass
-class Shared:
-    """What all KPIs use."""
-
-    clock: Clock
-    feed: ModelFeed
-    on_published: Callable[[], None]
-    on_saved: Callable[[KpiStatus, KpiState], None]  # is called on the writer's thread
-    on_replayed: Callable[[KpiConfig, list[str], Verdicts], None]
-    scrapes: ScrapeWatches | None = None
-    queries: Gate = field(default_factory=lambda: Gate(width=8, patience=1))
-    backfills: Gate = field(default_factory=lambda: Gate(width=2, patience=20))
-    # A scrape competes for the interpreter with every thread that computes.
-    computing: Gate = field(default_factory=lambda: Gate(width=1, patience=0.2))
-    interpreting: Gate = field(default_factory=lambda: Gate(width=1, patience=3))
-    writer: TaskQueue = field(default_factory=lambda: TaskQueue("writer"))
-    chores: TaskQueue = field(default_factory=lambda: TaskQueue("chores"))
-    unreachable: threading.Event = field(default_factory=threading.Event)
-    last_cycle: float | None = None
-    moved_at: float = 0.0  # by the monotonic clock
-
-    def note_progress(self) -> None:
-        self.last_cycle, self.moved_at = self.clock(), time.monotonic()
-
-
-class _Retired(Exception):
-    """A reload or a shutdown has ended this loop."""
 
 
 class KpiLoop:
@@ -81,50 +44,34 @@ class KpiLoop:
     def __init__(
         self,
         kpi: KpiConfig,
-        state: KpiState,
         source: Source,
         shared: Shared,
+        publisher: Publisher,
+        checkpoints: Checkpointer,
         earlier: "KpiLoop | None" = None,
     ) -> None:
-        self.kpi, self.state, self._shared = kpi, state, shared
-        self.keeper: Keeper = earlier.keeper if earlier else Keeper(state)
-        self.board: Board = Board(kpi, earlier.board.posting if earlier else None)
+        self.kpi, self.state, self._shared = kpi, checkpoints.state, shared
+        self._publisher, self._checkpoints = publisher, checkpoints
+        self.pacer = Pacer(kpi, self.cycle)
         self.far_behind = False
         self.on_far_behind: Callable[[], None] = lambda: None
-        self.fault = ""  # of its own, until a cycle ends well
-        self.started: bool = bool(earlier and earlier.started)  # it has caught up, or never will as it is
-        self.failing_since: float | None = None  # like the next, by the monotonic clock
-        self.running_since: float | None = None
-        errors = Counter(self.board.posting.status.query_errors)
-        self._reader = Reader(
-            kpi, source, shared.clock, errors, shared.unreachable, shared.queries, shared.scrapes
-        )
-        self._late = LateSamples(kpi, state.history)
+        self.fault = ""  # an internal error, until a cycle ends well
+        self.started: bool = bool(earlier and earlier.started)  # it has caught up, or its query is refused
+        self.failing_since: float | None = None  # by the monotonic clock
+        errors = Counter(earlier._publisher.status.query_errors if earlier else ())
+        self._reader = shared.reader(kpi, source, errors)
+        self._late = LateSamples(kpi, self.state.history)
         self._noted: KpiStatus = earlier._noted if earlier else KpiStatus(kpi)  # as last logged
-        self._retired = False
         self._due = 0  # the step that this cycle is on its way to
-        self._done: int | None = None  # the step that was due when a cycle last ended well
         self._behind_from: int | None = None  # where a replay or a backfill began
-        self._paused_until = self._logged_at = self._began = self._scored_from = 0.0
-
-    def start_if_due(self, now: float) -> None:
-        if self._done is not None and 0 <= now - self.kpi.delay - self._done < self.kpi.step:
-            return
-        waiting = time.monotonic() < max(self._paused_until, self._reader.retry_at)
-        if not (waiting or self._retired or self.running_since):
-            self.running_since = time.monotonic()
-            try:
-                threading.Thread(target=self.cycle, name=f"kpi {self.kpi.name}", daemon=True).start()
-            except RuntimeError:
-                self.running_since = None
-                raise
+        self._logged_at = self._began = self._scored_from = self._flags_saved_at = 0.0
 
     def cycle(self) -> None:
         """Never raises: a fault becomes the KPI's stated reason."""
         try:
             if scorer := self._in_step_with_clock(self._restored()):
                 self._cycle(scorer)
-        except _Retired:
+        except Retired:
             pass
         except SourceError as error:
             self._failed(error)
@@ -132,16 +79,29 @@ class KpiLoop:
             self._broke(error)
         finally:
             self._shared.note_progress()
-            self.running_since = None
 
-    def retire(self) -> None:
-        self._retired = True
+    def save(self) -> None:
+        """This waits for the disk."""
+        self.save_flags()
+        self._late.mend()
+        self._checkpoints.save()
+        self._shared.on_saved(self._publisher.shown(self._shared.clock())[0], self.state)
+
+    def save_flags(self) -> None:
+        self._flags_saved_at = self._shared.clock()
+        if (arrays := self._publisher.flags_to_save()) and not self._checkpoints.save_flags(arrays):
+            self._publisher.saving_failed()
+
+    def save_flags_if_due(self) -> None:
+        if self._publisher.open_keys and abs(self._shared.clock() - self._flags_saved_at) >= _FLAGS_SAVED_EVERY:
+            self._shared.writer.submit(self.save_flags)
 
     def _cycle(self, scorer: Scorer) -> None:
         with closing(self._fetch(scorer)) as batches:
             for fetched in batches:
+                scorer.look_for_retired(fetched, self._due, self._reader.still_scraped)
                 with self._advancing():
-                    batch = scorer.admit(fetched)
+                    batch = scorer.admit(fetched, self._publisher.open_keys)
                     self._store(batch)
                     self._score(scorer, batch)
         self._publish(scorer)
@@ -166,63 +126,62 @@ class KpiLoop:
 
     def _score(self, scorer: Scorer, batch: Batch) -> None:
         scored = batch.start >= self._scored_from
-        self._look_for_retired(scorer, batch)
         verdicts = scorer.score(batch, scored)
         self.state.history.stage_fleet(batch.start, scorer.slots.keys, verdicts.fleet)
         if scored:
-            replaying, recent = scorer.replay_until is not None, self._due - self._reader.short
-            unseen_from = math.inf if replaying or self._reader.first else recent
-            scorer.accept(verdicts, -math.inf if replaying else recent, unseen_from, self._due)
+            self.state.alerts.record(scorer.slots.keys, verdicts, scorer.newest)
+            # Steps of a replay or a first backfill are the past, and raise nothing that has ended.
+            is_past = scorer.replay_until is not None or self._reader.first
+            scorer.accept(verdicts, math.inf if is_past else self._due - self._reader.short)
             if self._behind_from is not None:
                 self._shared.on_replayed(self.kpi, scorer.slots.keys, verdicts)
-        scorer.dismiss_overdue(batch)
+        scorer.dismiss_overdue(batch, self._publisher.open_keys)
 
     def _publish(self, scorer: Scorer) -> None:
         duration = time.monotonic() - self._began
-        with self._advancing():
-            self.board.post(scorer, duration, progress=1.0, cycle_duration=duration, **self._counts())
+        self._post(scorer, duration, progress=1.0, cycle_duration=duration, **self._counts())
         if self._behind_from is not None:
             self._shared.chores.submit(release_memory)
-        self._done, self._behind_from, self.failing_since, self.fault = self._due, None, None, ""
+        self.pacer.done, self._behind_from, self.failing_since, self.fault = self._due, None, None, ""
         self.started, self.far_behind = True, False
         self._reader.caught_up()
-        note_cycle(self._noted, status := self.board.posting.status)
+        note_cycle(self._noted, status := self._publisher.shown(self._shared.clock())[0])
         self._noted = status
         self._shared.on_published()
+
+    def _post(self, scorer: Scorer, duration: float = 0.0, **changes: Any) -> None:
+        with self._advancing():
+            seen = scorer.observation(self._publisher.open_keys)
+        self._publisher.post(scorer, seen, duration, **changes)
 
     def _after_publishing(self, scorer: Scorer) -> None:
         shared = self._shared
         shared.feed.caught_up(self.kpi.name, self.state)
         if scorer.newest is not None:
             self._late.look_back(self._reader, self._due, scorer.slots.row_of)
-        shared.writer.submit(self._save)
+        shared.writer.submit(self.save)
         if scorer.snapshot_is_due():
-            shared.chores.submit(self.keeper.save_snapshot)
+            shared.chores.submit(self._checkpoints.save_snapshot)
         if scorer.relabelled():
-            shared.chores.submit(self.keeper.replay_relabelled)
-
-    def _save(self) -> None:
-        self._late.mend()
-        self.keeper.save()
-        self._shared.on_saved(self.board.posting.status, self.state)
+            shared.chores.submit(self._checkpoints.replay_relabelled)
 
     def _restored(self) -> Scorer:
         """The KPI's scorer, once it has taken all the stored points."""
-        scorer = self.keeper.scorer
+        scorer = self._checkpoints.scorer
         if scorer is None or scorer.kpi != self.kpi:
-            self.board.amend(reason="backfilling", detail="Replaying its stored history.")
+            self._publisher.amend(reason="backfilling", detail="Replaying its stored history.")
             self._reader.restarted = scorer is None  # perhaps together with Prometheus
             with self._advancing():
-                self.keeper.scorer = None
-                scorer = self.keeper.scorer = self._new_scorer(scorer)
+                self._checkpoints.scorer = None
+                scorer = self._checkpoints.scorer = self._new_scorer(scorer)
         if scorer.replay_until is not None:
             self._replay(scorer, scorer.replay_until)
         return scorer
 
     def _new_scorer(self, earlier: Scorer | None) -> Scorer:
         if earlier:
-            return earlier.successor(self.kpi, self._inputs)
-        scorer = Scorer(self.kpi, self.state, self._inputs)
+            return earlier.successor(self.kpi)
+        scorer = Scorer(self.kpi, self.state, self._shared.feed)
         scorer.resume(self.state.load_snapshot() or {}, self.state.history.settled)
         return scorer
 
@@ -233,13 +192,14 @@ class KpiLoop:
         with self._catching_up(end - start) as note_progress:
             for stored in stored_batches(history, start, end):
                 for batch in self._cut(scorer, stored):
+                    scorer.look_for_retired(batch, self._due, self._reader.still_scraped)
                     with self._advancing():
-                        self._score(scorer, scorer.admit(batch))
+                        self._score(scorer, scorer.admit(batch, self._publisher.open_keys))
                 note_progress(scorer)
         scorer.next_time, scorer.replay_until = end + self.kpi.step, None
         self._behind_from = self._behind_from if self.far_behind else None
         if scorer.newest is not None:
-            self.board.post(scorer, reason="backfilling", detail="Catching up.")
+            self._post(scorer, reason="backfilling", detail="Catching up.")
 
     def _in_step_with_clock(self, scorer: Scorer) -> Scorer | None:
         """None while the clock is a little behind the points. To wait out a long way would be a stall."""
@@ -249,16 +209,16 @@ class KpiLoop:
         if (behind := -self._backlog(scorer)) > max(_WORTH_WAITING, step):
             name, how_far = self.kpi.name, format_duration(behind)
             log.warning("%s: the clock went back by %s; scoring goes on from there", name, how_far)
-            self.board.amend(reason="clock_behind", detail="The clock went back: replaying the history.")
+            self._publisher.amend(reason="clock_behind", detail="The clock went back: replaying the history.")
             until = reader.due() - step
-            self.keeper.rewind(until)
+            self._checkpoints.rewind(until)
             with self._advancing():
-                scorer = self.keeper.scorer = Scorer(self.kpi, self.state, self._inputs, scorer.provisional)
+                scorer = self._checkpoints.scorer = Scorer(self.kpi, self.state, self._shared.feed)
                 scorer.resume({}, until)
             self._replay(scorer, until)
         if self._backlog(scorer) < 0:
-            self._done, self._paused_until = None, time.monotonic() + min(step, _PAUSE)
-            self.board.amend(
+            self.pacer.retry_at(time.monotonic() + min(step, PAUSE))
+            self._publisher.amend(
                 reason="clock_behind", detail="Waiting: the clock went back, or `delay` was raised."
             )
             self.started, self.far_behind = True, False
@@ -271,13 +231,13 @@ class KpiLoop:
         reader, step = self._reader, self.kpi.step
         self._due = due = reader.due()
         if reader.failure is None:
-            self.board.amend(reason="backfilling", detail="")
+            self._publisher.amend(reason="backfilling", detail="")
         if scorer.next_time is None or (self._backlog(scorer) > DAY and reader.resumed_at is None):
             reader.first = reader.first or scorer.next_time is None
             scorer.next_time = reader.oldest(max(scorer.next_time or 0, due - HISTORY // step * step), due)
         if reader.resumed_at is None:
             reader.resumed_at, self._behind_from = scorer.next_time, self._behind_from or scorer.next_time
-            if (backlog := self._backlog(scorer)) > reader.short and not scorer.provisional:
+            if (backlog := self._backlog(scorer)) > reader.short:
                 log.info("%s: reading %s of history", self.kpi.name, format_duration(backlog))
         return scorer.next_time
 
@@ -292,7 +252,7 @@ class KpiLoop:
 
             def note_progress(scorer: Scorer) -> None:
                 self._show_progress(scorer)
-                self.keeper.save_if_much_waits()
+                self._checkpoints.save_if_much_waits()
                 renew()
 
             yield note_progress
@@ -300,13 +260,13 @@ class KpiLoop:
     def _show_progress(self, scorer: Scorer) -> None:
         start = self._behind_from or 0
         progress = min(
-            1.0, max(0, (scorer.next_time or 0) - start) / max(1, self._due + self.kpi.step - start)
+            _NEARLY_DONE, max(0, (scorer.next_time or 0) - start) / max(1, self._due + self.kpi.step - start)
         )
-        self.board.amend(reason="backfilling", detail="", progress=progress, **self._counts())
+        self._publisher.amend(reason="backfilling", detail="", progress=progress, **self._counts())
         self._shared.note_progress()
-        self._shared.writer.submit(self.keeper.save)
+        self._shared.writer.submit(self._checkpoints.save)
         self.failing_since = None
-        if time.monotonic() - self._logged_at >= _PROGRESS_EVERY and not scorer.provisional:
+        if time.monotonic() - self._logged_at >= _PROGRESS_EVERY:
             self._logged_at = time.monotonic()
             log.info("%s: %.0f%% of its history is read", self.kpi.name, 100 * progress)
 
@@ -320,52 +280,44 @@ class KpiLoop:
         return scorer.cut(batch, self._scored_from, end)
 
     def _scored_seconds(self, scorer: Scorer, width: int) -> float:
-        """A flag depends on how long its anomaly has lasted, so that much is scored at the least."""
+        """A flag depends on how long its anomaly has lasted, and on an earlier one that it adapted to."""
         least = self.kpi.adapt_after + self.kpi.min_duration + HOUR
         affordable = min(2 * WEEK, max(2 * DAY, _SCORED_POINTS * self.kpi.step / max(1, width)))
-        return least if scorer.replay_until else max(least, affordable)
-
-    def _look_for_retired(self, scorer: Scorer, batch: Batch) -> None:
-        if batch.start + batch.values.shape[1] * self.kpi.step > self._due:
-            with suppress(SourceError):
-                scorer.endings.inquire(batch, self._reader.still_scraped)
+        return 2 * least if scorer.replay_until else max(least, affordable)
 
     def _failed(self, error: SourceError) -> None:
-        if not self._retired:
+        if not self.pacer.retired:
             self.started |= not error.retryable and error is self._reader.probe_failure
             self._reader.failed(error)
-            self._done, self.failing_since = None, self.failing_since or time.monotonic()
-            self.board.amend(
+            self.pacer.retry_at(self._reader.retry_at)
+            self.failing_since = self.failing_since or time.monotonic()
+            self._publisher.amend(
                 reason=_FAILURES.get(error.reason, "query_failed"), detail=str(error), **self._counts()
             )
 
     def _broke(self, error: Exception) -> None:
         """The engine may be half advanced, so the next cycle builds it again from the history."""
-        if self._retired:
+        if self.pacer.retired:
             return
         detail = printable(f"{type(error).__name__}: {error}", 400)
         if detail != self.fault:
             log.exception("%s: the cycle failed, and will be tried again", self.kpi.name)
-        with self.keeper.lock:
-            self.keeper.scorer = None
-        self._done, self._paused_until = None, time.monotonic() + _PAUSE
+        with self._checkpoints.lock:
+            self._checkpoints.scorer = None
+        self.pacer.retry_at(time.monotonic() + PAUSE)
         self.failing_since, self.fault = self.failing_since or time.monotonic(), detail
-        self.board.amend(reason="internal_error", detail=detail)
+        self._publisher.amend(reason="internal_error", detail=detail)
 
     def _counts(self) -> dict[str, Any]:
-        succeeded_at = self._reader.succeeded_at or self.board.posting.status.last_query_success
+        succeeded_at = self._reader.succeeded_at or self._publisher.status.last_query_success
         return {
             "last_query_success": succeeded_at,
             "query_errors": dict(self._reader.errors),
             "late_points": self._late.mended,
         }
 
-    def _inputs(self, keys: list[str]) -> ScoringInputs:
-        return self._shared.feed.scoring_inputs(self.kpi.name, self.state, keys)
-
     @contextmanager
     def _advancing(self) -> Iterator[None]:
-        with self._shared.computing.turn(), self.keeper.lock:
-            if self._retired:
-                raise _Retired
+        with self._shared.computing.turn(), self._checkpoints.changing():
+            self.pacer.stop_if_retired()
             yield

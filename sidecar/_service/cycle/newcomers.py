@@ -66,7 +66,7 @@ class Newcomers:
         for wish in (
             same,
             replaced | same,
-            ~rows["flag"] & ~rows["unresolved"],
+            rows["flagged_at"] < rows["last"],
             time - rows["first"] >= _HANDOVER,
             rows["last"] >= min(born, time) - 2 * self._step,
         ):

@@ -1,8 +1,10 @@
 """Scores from the newest hours, while a KPI's weeks of history are still being read or replayed."""
 
-import math
+import logging
 import threading
-from collections.abc import Iterator
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 
@@ -11,138 +13,202 @@ import numpy as np
 from sidecar._compiled import F32, Mask, interpret_while_compiling, is_compiling
 from sidecar._config import KpiConfig
 from sidecar._service.cycle.earlier_days import AROUND, EarlierDays
-from sidecar._service.cycle.loop import KpiLoop, Shared, newest_hours
+from sidecar._service.cycle.pacing import PAUSE, Pacer, Retired
+from sidecar._service.cycle.publisher import Publisher
+from sidecar._service.cycle.reader import stored_batches
 from sidecar._service.cycle.scorer import Scorer
+from sidecar._service.cycle.shared import Shared
+from sidecar._service.flags.observation import Observation
+from sidecar._settings import HOUR
 from sidecar._sources.base import Batch, Source, SourceError
+from sidecar._sources.series import series_key
 from sidecar._state.blocks import lay, rows_in
 from sidecar._state.folder import KpiState
 from sidecar._verdicts import Verdicts
 
-_QUIET = 0.25  # of the threshold: the most that a point scores without their support
+log = logging.getLogger(__name__)
+
+_QUIET = 0.25  # of the threshold: the most that a point scores unless the earlier days support it
 _FEW_POINTS = 2000  # that are quicker to score as Python than to compile for
-_CARRIED = 1800  # seconds for which a flag from before a restart waits for the full engine
+_DAYS_WAIT = 3.0  # seconds for which a cycle waits for the earlier days, before it goes on without them
 
 
-class ProvisionalLoop(KpiLoop):
-    """Its engine is thrown away when the other has caught up, so it leaves no trace in that one's state.
+def newest_hours(step: int) -> int:
+    """Seconds of history that are quick to read, and enough to score from."""
+    return min(max(2 * HOUR // step, 90), 180) * step
 
-    A few hours cannot tell an incident from a nightly job. So a point may raise a flag only if it is also
-    unlike what its series did around this time on the last seven days.
+
+class ProvisionalLoop:
+    """Its engine is thrown away when the full one has caught up, and leaves no trace in that one's state.
+
+    A few hours cannot tell an incident from a nightly job, nor a long outage from the usual level. So each
+    point is compared with what its series did around this time on the last seven days. It may raise a flag
+    only if it is unlike all of them, and counts as normal only if it is like most. Otherwise it is not known.
     """
 
-    def __init__(self, kpi: KpiConfig, state: KpiState, source: Source, shared: Shared) -> None:
-        super().__init__(kpi, state, source, shared)
+    def __init__(
+        self,
+        kpi: KpiConfig,
+        state: KpiState,
+        source: Source,
+        shared: Shared,
+        publisher: Publisher,
+        save: Callable[[], None],
+    ) -> None:
         self.answered = threading.Event()  # with its first scores, or a failure
+        self.pacer = Pacer(kpi, self.cycle)
+        self._kpi, self._state, self._shared, self._publisher, self._save = kpi, state, shared, publisher, save
+        self._reader = shared.reader(kpi, source, Counter())
+        self._scorer: Scorer | None = None
         self._days: EarlierDays | None = None
+        self._reading_days: threading.Thread | None = None
 
     def cycle(self) -> None:
-        """Without their kernels KPIs take turns, so that the first need not wait for the last."""
-        with ExitStack() as turn:
-            if is_compiling():
-                turn.enter_context(self._shared.interpreting.turn())
-            if not is_compiling():
-                turn.close()
-            super().cycle()
-        self.answered.set()
-
-    def _new_scorer(self, _earlier: Scorer | None) -> Scorer:
-        self._reader.probe()
-        scorer = Scorer(self.kpi, self.state, self._inputs, provisional=True)
-        due, history = self._reader.due(), self.state.history
-        scorer.next_time, self._reader.first = due - newest_hours(self.kpi.step), True
-        if history.settled is not None and history.settled >= scorer.next_time:
-            scorer.replay_until = min(history.settled, due)
-            series = history.series()
-            scorer.slots.carried = {
-                alert.key: due + _CARRIED
-                for alert in self.state.alerts.between(scorer.next_time, limit=self.kpi.max_series)
-                if alert.key in series and alert.end >= min(series[alert.key].last, history.settled)
-            }
-        return scorer
-
-    def _cut(self, scorer: Scorer, batch: Batch) -> Iterator[Batch]:
-        """The first scores are shown before the newest step, which may have to read the earlier days."""
-        earlier = (self._due - batch.start) // self.kpi.step
-        if not self.answered.is_set() and 0 < earlier < batch.values.shape[1]:
-            yield from super()._cut(scorer, replace(batch, values=batch.values[:, :earlier]))
-            self.board.post(scorer)
+        """Never raises. The full engine's loop meets the same faults, and reports them."""
+        try:
+            with ExitStack() as turn:
+                # Without their kernels KPIs take turns, so that the first need not wait for the last.
+                if is_compiling():
+                    turn.enter_context(self._shared.interpreting.turn())
+                if not is_compiling():
+                    turn.close()
+                self._cycle()
+        except Retired:
+            pass
+        except SourceError as error:
+            self._reader.failed(error)
+            self.pacer.retry_at(self._reader.retry_at)
+        except Exception:
+            log.exception("%s: scoring from the newest hours failed, and will be tried again", self._kpi.name)
+            self._scorer = None
+            self.pacer.retry_at(time.monotonic() + PAUSE)
+        finally:
+            self._shared.note_progress()
             self.answered.set()
-            batch = replace(batch, values=batch.values[:, earlier:], start=self._due)
-        yield from super()._cut(scorer, batch)
 
-    def _store(self, batch: Batch) -> None:
-        self.state.history.stage(batch.start, batch.keys, batch.values, ahead=True)
+    def retire(self) -> None:
+        self.pacer.retired, self._scorer = True, None
 
-    def _score(self, scorer: Scorer, batch: Batch) -> None:
-        self._look_for_retired(scorer, batch)
-        with interpret_while_compiling(
-            len(scorer.slots.keys) * newest_hours(self.kpi.step) <= _FEW_POINTS * self.kpi.step
-        ):
-            verdicts = scorer.score(batch, scored := batch.start >= self._scored_from)
-        if not scored:
-            return
-        time = batch.start + (batch.values.shape[1] - 1) * self.kpi.step
-        supported = np.zeros(len(verdicts.flag), bool)
-        if (
-            time >= self._due
-            and (verdicts.flag[:, -1] | (verdicts.score[:, -1] > _QUIET * verdicts.threshold)).any()
-        ):
-            supported = self._supported(scorer.slots.keys, verdicts, time)
-        verdicts = _only_supported(verdicts, supported, scorer.slots.rows["flag"])
-        scorer.accept(verdicts, self._due, math.inf, self._due)
-        scorer.dismiss_overdue(batch)
-
-    def _scored_seconds(self, scorer: Scorer, width: int) -> float:
-        return self.kpi.min_duration + self._reader.short
-
-    def _after_publishing(self, scorer: Scorer) -> None:
+    def _cycle(self) -> None:
+        kpi, reader, began = self._kpi, self._reader, time.monotonic()
+        scorer = self._scorer
+        if scorer is None or reader.failure:
+            reader.probe()
+        due, hours = reader.due(), newest_hours(kpi.step)
+        if scorer is None or not due - hours <= (scorer.next_time or 0) <= due + kpi.step:
+            scorer = self._scorer = Scorer(kpi, self._state, self._shared.feed, provisional=True)
+            scorer.next_time, reader.first = due - hours, True
+        scored_from, newest = due - kpi.min_duration - reader.short, None
+        for fetched in self._batches(scorer, due):
+            for batch in scorer.cut(fetched, scored_from, due):
+                newest = self._score(scorer, batch, batch.start >= scored_from, due) or newest
+        reader.caught_up()
+        if (seen := scorer.observation(frozenset())) and newest:
+            if not self.answered.is_set():  # the first scores do not wait for the earlier days
+                self._post(scorer, self._checked(seen), began)
+                self.answered.set()
+            self._read_days_if_due(seen.series.keys, seen.time)
+            self._post(scorer, seen := self._checked(seen), began)
+            self._record_alerts(seen, newest)
+        self.pacer.done = due
         self._shared.writer.submit(self._save)
 
-    def _supported(self, keys: list[str], verdicts: Verdicts, time: int) -> Mask:
-        """While the earlier days cannot be read, only the KPI's own rules raise a flag."""
-        value, settings = verdicts.value[:, -1], self.kpi.settings()
+    def _batches(self, scorer: Scorer, due: int) -> Iterator[Batch]:
+        """Steps that the history has are not asked for again."""
+        history, start = self._state.history, scorer.next_time or due
+        if scorer.newest is None and (stored := min(history.settled or 0, due)) >= start:
+            scorer.replay_until = stored
+            yield from stored_batches(history, start, stored)
+            scorer.next_time, scorer.replay_until = stored + self._kpi.step, None
+        yield from self._reader.batches(scorer.next_time or due, due, len(scorer.slots.keys))
+
+    def _score(self, scorer: Scorer, batch: Batch, scored: bool, due: int) -> Verdicts | None:
+        scorer.look_for_retired(batch, due, self._reader.still_scraped)
+        with self._shared.computing.turn():
+            self.pacer.stop_if_retired()
+            batch = scorer.admit(batch)
+            if scorer.replay_until is None:
+                self._state.history.stage(batch.start, batch.keys, batch.values, ahead=True)
+            points = len(scorer.slots.keys) * newest_hours(self._kpi.step) // self._kpi.step
+            with interpret_while_compiling(points <= _FEW_POINTS):
+                verdicts = scorer.score(batch, scored)
+            if scored:
+                scorer.accept(verdicts)
+        return verdicts if scored else None
+
+    def _post(self, scorer: Scorer, seen: Observation, began: float) -> None:
+        self.pacer.stop_if_retired()
+        self._publisher.post(scorer, seen, time.monotonic() - began)
+        self._shared.on_published()
+
+    def _checked(self, seen: Observation) -> Observation:
+        """The observation as far as the earlier days bear it out. Without them, only the KPI's rules count."""
+        table, settings = seen.series, self._kpi.settings()
         least = -np.inf if settings.lower_bound is None else settings.lower_bound
         most = np.inf if settings.upper_bound is None else settings.upper_bound
-        forced = (value < least) | (value > most) | (np.isnan(value) & (self.kpi.missing == "alert"))
-        if self._days is None or not self._days.covers(time):
-            self._days = None
+        forced = (table.value < least) | (table.value > most)
+        forced |= np.isnan(table.value) & (self._kpi.missing == "alert")
+        unlike, usual = self._compared(seen)
+        supported = forced | unlike
+        raised = table.flag & (supported | self._is_open(table.keys))
+        normal = usual & ~raised & np.isfinite(table.score)
+        quiet = np.minimum(table.score, table.threshold * np.float32(_QUIET))
+        doubted = ~(supported | raised)
+        groups = {
+            series_key(fleet.labels)
+            for fleet in seen.fleets
+            if any(supported[table.row(key)] for key, _ in fleet.drivers)
+        }
+        return replace(
+            seen,
+            series=replace(
+                table,
+                flag=raised,
+                known=normal,
+                score=np.where(doubted, quiet, table.score),
+                muted=table.muted | doubted,
+            ),
+            fleets=[replace(each, flag=series_key(each.labels) in groups, known=False) for each in seen.fleets],
+            cleared_at=np.where(normal, seen.time, 0),
+            supported=supported,
+        )
+
+    def _is_open(self, keys: list[str]) -> Mask:
+        open_keys = self._publisher.open_keys
+        return np.fromiter((key in open_keys for key in keys), bool, len(keys))
+
+    def _compared(self, seen: Observation) -> tuple[Mask, Mask]:
+        table, days = seen.series, self._days
+        if days is None or not days.covers(seen.time):
+            return np.zeros(len(table), bool), np.zeros(len(table), bool)
+        today = self._state.history.read(table.keys, seen.time - AROUND, seen.time).values
+        today[:, -1] = table.value
+        return days.compare(table.keys, today, np.nan_to_num(table.upper - table.lower) / 2)
+
+    def _record_alerts(self, seen: Observation, verdicts: Verdicts) -> None:
+        """The review page lists what this engine raised, until the full one records the whole run."""
+        flag = np.zeros_like(verdicts.flag)
+        flag[:, -1] = seen.series.flag
+        self._state.alerts.record(seen.series.keys, replace(verdicts, flag=flag, fleet=None))
+
+    def _read_days_if_due(self, keys: list[str], time: int) -> None:
+        """They are read on another thread, as old data may be what is slow to come."""
+
+        def read() -> None:
             with suppress(SourceError):
-                self._days = EarlierDays(self.kpi, keys, time, self._read)
-        if self._days is None:
-            return forced
-        today = self.state.history.read(keys, time - AROUND, time).values
-        today[:, -1] = value
-        reach = np.nan_to_num(verdicts.upper[:, -1] - verdicts.lower[:, -1]) / 2
-        return forced | self._days.are_unlike(keys, today, reach)
+                self._days = EarlierDays(self._kpi, keys, time, self._read)
+
+        busy = self._reading_days and self._reading_days.is_alive()
+        if not busy and (self._days is None or not self._days.covers(time)):
+            self._reading_days = threading.Thread(target=read, name="earlier days", daemon=True)
+            self._reading_days.start()
+            self._reading_days.join(_DAYS_WAIT)
 
     def _read(self, keys: list[str], start: int, end: int) -> F32:
-        history, step = self.state.history, self.kpi.step
+        history, step = self._state.history, self._kpi.step
         if end <= (history.settled or 0):
             return history.read(keys, start, end).values
         values = np.full((len(keys), max(0, (end - start) // step + 1)), np.nan, np.float32)
         for batch in self._reader.again(start, end, len(keys)):
             lay(values, (batch.start - start) // step, rows_in(keys, batch.keys), batch.values)
         return values
-
-
-def _only_supported(verdicts: Verdicts, supported: Mask, was_flagged: Mask) -> Verdicts:
-    """A flag may rise only at the last step, in a `supported` series. Once it is up, it is the engine's."""
-    flag = np.logical_and.accumulate(verdicts.flag & was_flagged[:, None], axis=1)
-    flag[:, -1] |= verdicts.flag[:, -1] & supported
-    doubted = ~flag
-    doubted[:, -1] &= ~supported
-    quiet = np.minimum(verdicts.score, verdicts.threshold[:, None] * np.float32(_QUIET))
-    if fleet := verdicts.fleet:
-        fleet_flag = np.zeros_like(fleet.flag)
-        fleet_flag[:, -1] = fleet.flag[:, -1] & (
-            np.bincount(fleet.group_of, supported, len(fleet.groups)) > 0
-        )
-        fleet = replace(fleet, flag=fleet_flag)
-    return replace(
-        verdicts,
-        score=np.where(doubted, quiet, verdicts.score),
-        flag=flag,
-        reason=verdicts.reason * flag,
-        muted=verdicts.muted | doubted,
-        fleet=fleet,
-    )

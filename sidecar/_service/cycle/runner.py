@@ -1,74 +1,77 @@
-"""Runs a KPI's loop, and a provisional one beside it while that is far behind."""
+"""Runs a KPI's loop, and a provisional one beside it while the first is far behind."""
 
 import gc
-from dataclasses import replace
 
 from sidecar._config import KpiConfig
 from sidecar._service.cycle.background import release_memory
-from sidecar._service.cycle.board import Posting
-from sidecar._service.cycle.loop import KpiLoop, Shared
+from sidecar._service.cycle.checkpoints import Checkpointer
+from sidecar._service.cycle.loop import KpiLoop
 from sidecar._service.cycle.provisional import ProvisionalLoop
+from sidecar._service.cycle.publisher import Publisher
+from sidecar._service.cycle.shared import Shared
+from sidecar._service.flags.state import FlagState
+from sidecar._service.flags.storage import load_flags
 from sidecar._sources.base import Source
 from sidecar._state.folder import KpiState
-from sidecar._units import format_duration
 
 _HEAD_START = 5.0  # seconds
 
 
 class KpiRunner:
+    """Building one changes nothing, so a reload can still be refused. `take_over` puts it in charge."""
+
     def __init__(
         self, kpi: KpiConfig, state: KpiState, source: Source, shared: Shared, earlier: "KpiRunner | None"
     ) -> None:
-        self.kpi, self.state, self.source, self._shared = kpi, state, source, shared
-        same_history = earlier and earlier.state is state
+        self.kpi, self.state, self.source, self._shared, self._earlier = kpi, state, source, shared, earlier
+        flags = FlagState({}, {}) if earlier else load_flags(kpi, state, shared.clock())
+        self.publisher: Publisher = Publisher(
+            kpi, flags, shared.clock, lambda: shared.feed.scoring_inputs(kpi.name, state).marks
+        )
+        self._same_history = bool(earlier and earlier.state is state)
+        self.checkpoints: Checkpointer = (
+            earlier.checkpoints if earlier and self._same_history else Checkpointer(state)
+        )
         self.loop: KpiLoop = KpiLoop(
-            kpi, state, source, shared, earlier.loop if earlier and same_history else None
+            kpi, source, shared, self.publisher, self.checkpoints, earlier.loop if earlier and self._same_history else None
         )
         self._provisional: ProvisionalLoop | None = None
-        self._retired = False
+
+    def take_over(self) -> None:
+        earlier, self._earlier = self._earlier, None
+        if earlier:
+            earlier.retire()
+            self.publisher.take_over(earlier.publisher, self._same_history)
+        else:
+            self.publisher.review()
 
     def start_if_due(self, now: float) -> None:
         self.loop.on_far_behind = self._start_provisional
-        self.loop.start_if_due(now)
+        self.loop.pacer.start_if_due(now)
         if self._provisional and self.loop.far_behind:
-            self._provisional.start_if_due(now)
+            self._provisional.pacer.start_if_due(now)
         elif self._provisional:
             self._drop_provisional()
 
-    def retire(self) -> None:
-        self._retired = True
-        self.loop.retire()
-        self._drop_provisional()
+    def review_flags(self) -> None:
+        """While the KPI is not scored, no cycle applies verdicts to its flags or saves them."""
+        self.publisher.review()
+        self.loop.save_flags_if_due()
 
-    def posting(self, now: float) -> Posting:
-        """The provisional scores, if there are any, under the progress and the faults of the backfill."""
-        provisional, far_behind, own = self._provisional, self.loop.far_behind, self.loop.board.posting
-        if provisional is None or not far_behind:
-            return own
-        early = provisional.board.posting
-        if early.status.last_scored is None or not early.is_fresh(now):
-            return own
-        depth = format_duration(early.status.history_seconds)
-        detail = (
-            f"Scores rest on {depth} of history until the rest is read. "
-            f"Only what is unlike this time of the last seven days can flag. {own.status.detail}"
-        )
-        status = replace(
-            early.status,
-            provisional=True,
-            detail=early.status.detail if early.status.reason else detail.strip(),
-            progress=own.status.progress,
-            query_errors=own.status.query_errors,
-        )
-        return replace(early, status=status)
+    def retire(self) -> None:
+        self.loop.pacer.retired = True
+        self.publisher.retire()
+        self._drop_provisional()
 
     def _start_provisional(self) -> None:
-        """On the loop's thread, which leaves it the processor and Prometheus for a moment."""
-        provisional = ProvisionalLoop(self.kpi, self.state, self.source, self._shared)
-        provisional.start_if_due(self._shared.clock())
+        """It is called on the loop's thread, which leaves it the processor and Prometheus for a moment."""
+        provisional = ProvisionalLoop(
+            self.kpi, self.state, self.source, self._shared, self.publisher, self.loop.save
+        )
+        provisional.pacer.start_if_due(self._shared.clock())
         self._drop_provisional()
         self._provisional = provisional
-        if self._retired:
+        if self.loop.pacer.retired:
             provisional.retire()
         provisional.answered.wait(_HEAD_START)
 
@@ -76,7 +79,6 @@ class KpiRunner:
         provisional, self._provisional = self._provisional, None
         if provisional:
             provisional.retire()
-            provisional.keeper.scorer = None
             self._shared.chores.submit(_free_engines)
 
 

@@ -1,7 +1,7 @@
 """One KPI's engine and the series that have a place in it. It knows neither the network nor the clock."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import compress, pairwise
@@ -10,14 +10,15 @@ import numpy as np
 
 from sidecar._config import KpiConfig
 from sidecar._engine.engine import Engine, StaleSnapshot
-from sidecar._retraining.feed import ScoringInputs
+from sidecar._retraining.feed import ModelFeed, ScoringInputs
 from sidecar._service.cycle.endings import Endings, last_points
 from sidecar._service.cycle.newcomers import Newcomers
 from sidecar._service.cycle.slots import SeriesSlots
 from sidecar._service.cycle.snapshot import Snapshot
+from sidecar._service.flags.observation import Observation
 from sidecar._service.status import FleetStatus
 from sidecar._settings import DAY, HOUR
-from sidecar._sources.base import Batch
+from sidecar._sources.base import Batch, SourceError
 from sidecar._sources.series import series_key, series_labels
 from sidecar._starter import load_starter
 from sidecar._state.files import Arrays, array_json, json_array
@@ -25,7 +26,7 @@ from sidecar._state.folder import KpiState
 from sidecar._track import Span
 from sidecar._verdicts import FleetVerdicts, Verdicts
 
-_LAYOUT = 2  # of this module's part of a snapshot
+_LAYOUT = 3  # of this module's part of a snapshot
 _CELLS = 1_000_000  # points in one call to the engine
 _SNAPSHOT_STEPS = 360  # a restart after a crash replays no more than this, or half an hour
 _EXACT_BIRTHS = 2 * HOUR  # further back, a new series starts from its sibling as of the full hour
@@ -40,14 +41,8 @@ class Scorer:
     last that had a point. Steps up to `replay_until` are to be taken from the stored history.
     """
 
-    def __init__(
-        self,
-        kpi: KpiConfig,
-        state: KpiState,
-        inputs: Callable[[list[str]], ScoringInputs],
-        provisional: bool = False,
-    ) -> None:
-        self.kpi, self.state, self.provisional, self._inputs = kpi, state, provisional, inputs
+    def __init__(self, kpi: KpiConfig, state: KpiState, feed: ModelFeed, provisional: bool = False) -> None:
+        self.kpi, self.state, self.provisional, self._feed = kpi, state, provisional, feed
         self.slots = SeriesSlots(kpi)
         self.endings = Endings(self.slots)
         self.fleets: list[FleetStatus] = []
@@ -62,6 +57,7 @@ class Scorer:
         self._followed: ScoringInputs | None = None
         self._remembered: _Anomalies | None = None  # those that the series' memory was built under
         self._labelled: _Anomalies = {}
+        self._unreported: set[str] = set()  # series whose flag rose since the last observation
         self._saving: Snapshot | None = None
         self._saved_at: int | None = None
 
@@ -86,16 +82,19 @@ class Scorer:
             self.fleets = [FleetStatus(**fleet) for fleet in outline["fleets"]]
             self._dismiss(self.slots.surplus(engine.next_time or 0))
 
-    def successor(self, kpi: KpiConfig, inputs: Callable[[list[str]], ScoringInputs]) -> "Scorer":
+    def successor(self, kpi: KpiConfig) -> "Scorer":
         """A scorer of the same history under other settings. This one must not be used again."""
         self._detach()
-        scorer = Scorer(kpi, self.state, inputs)
+        scorer = Scorer(kpi, self.state, self._feed)
         scorer.resume(self._arrays(), self.replay_until or (self.next_time and self.next_time - kpi.step))
         scorer._saved_at = self._saved_at if scorer._saved_at else None
         return scorer
 
     def cut(self, batch: Batch, scored_from: float, now: int) -> Iterator[Batch]:
-        """Pieces that are small enough, wholly scored or not, and begin about where new series do."""
+        """Pieces that are small enough, wholly scored or not, and begin about where new series do.
+
+        The engine takes note of verdicts only between pieces, so a piece also begins where a verdict ends.
+        """
         step, length = self.kpi.step, batch.values.shape[1]
         self.endings.expect(self._last_points(batch))
         if length <= 1:
@@ -106,18 +105,28 @@ class Scorer:
         times = batch.start + step * np.unique(births)
         times = np.where(times < now - _EXACT_BIRTHS, times - times % HOUR, times)
         cuts = {0, length, *range(0, length, max(1, _CELLS // max(1, len(batch.keys), len(self.slots.keys))))}
-        cuts.update(
-            np.ceil((np.append(times, scored_from) - batch.start) / step).clip(0, length).astype(int).tolist()
-        )
+        judged = [
+            min(span.end + 1, now)
+            for span in self._feed.scoring_inputs(self.kpi.name, self.state).marks
+            if span.kind in ("normal", "maintenance") and span.end >= max(scored_from, now - 2 * DAY)
+        ]
+        times = np.append(times, [scored_from, *judged])
+        cuts.update(np.ceil((times - batch.start) / step).clip(0, length).astype(int).tolist())
         for first, stop in pairwise(sorted(cuts)):
             yield Batch(batch.keys, batch.values[:, first:stop], start=batch.start + first * step)
 
-    def admit(self, batch: Batch) -> Batch:
+    def look_for_retired(self, batch: Batch, now: int, still_scraped: Callable[[], list[str]]) -> None:
+        """This may query Prometheus, so call it before taking any lock."""
+        if batch.start + batch.values.shape[1] * self.kpi.step > now:
+            with suppress(SourceError):
+                self.endings.inquire(batch, still_scraped)
+
+    def admit(self, batch: Batch, flagged: Collection[str] = ()) -> Batch:
         """Give new series a place while there is one, and leave out those that have none."""
         self._detach()
         present, slots = ~np.isnan(batch.values), self.slots
         reporting = np.count_nonzero(present, axis=1) > 0
-        arriving, leaving = slots.choose(list(compress(batch.keys, reporting.tolist())), batch.start)
+        arriving, leaving = slots.choose(list(compress(batch.keys, reporting.tolist())), batch.start, flagged)
         self._dismiss(leaving)
         if arriving:
             times = batch.start + self.kpi.step * present.argmax(axis=1)
@@ -142,22 +151,39 @@ class Scorer:
         self.next_time = batch.start + length * self.kpi.step
         return verdicts
 
-    def accept(self, verdicts: Verdicts, open_from: float, unseen_from: float, now: int) -> None:
-        """Take the verdicts as the newest. The times are those of `SeriesSlots.note_verdicts`."""
-        slots, step = self.slots, self.kpi.step
-        self.state.alerts.record(slots.keys, verdicts, self.newest)
-        slots.note_verdicts(verdicts, open_from, unseen_from, now)
+    def accept(self, verdicts: Verdicts, live_from: float = math.inf) -> None:
+        """Take these scores as the newest. A flag that rises from `live_from` on is news, even if it fell."""
+        slots = self.slots
+        slots.note_scores(verdicts)
         self.fleets = self._describe_fleets(verdicts.fleet)
-        self.newest = time = verdicts.start + (verdicts.flag.shape[1] - 1) * step
-        for key, since in slots.vanished(time).items():
-            if self._is_resolved(key, since, time):
-                slots.rows["unresolved"][slots.row_of[key]] = False
+        self.newest = verdicts.start + (verdicts.flag.shape[1] - 1) * self.kpi.step
+        rose = np.flatnonzero(slots.rows["raised_at"] >= max(live_from, verdicts.start))
+        self._unreported.update(slots.keys[row] for row in rose.tolist())
 
-    def dismiss_overdue(self, batch: Batch) -> None:
+    def observation(self, flagged: Collection[str]) -> Observation | None:
+        """The newest step, or None before the first. `flagged` are the series whose flag is up now."""
+        if (time := self.newest) is None:
+            return None
+        slots, unreported, self._unreported = self.slots, self._unreported, set()
+        rows = slots.rows
+        lowered = [key for key in {*flagged, *unreported} if key in slots.row_of and not rows["flag"][slots.row_of[key]]]
+        return Observation(
+            time,
+            slots.table(time),
+            self.fleets,
+            self.marks,
+            rows["flagged_at"].copy(),
+            rows["cleared_at"].copy(),
+            missed=unreported.intersection(lowered),
+            gone={key for key in lowered if self._is_gone(key, time)},
+        )
+
+    def dismiss_overdue(self, batch: Batch, flagged: Collection[str]) -> None:
         """While the whole KPI is silent nothing grows, and its series are likely to come back."""
         if not np.isnan(batch.values[:, -1]).all():
             self.reported_at = batch.start + (batch.values.shape[1] - 1) * self.kpi.step
-            self._dismiss(self.slots.overdue(self.reported_at))
+            kept = {*flagged, *self._unreported} if self._unreported else flagged
+            self._dismiss(self.slots.overdue(self.reported_at, kept))
 
     def snapshot_is_due(self) -> bool:
         wait = max(HOUR // 2, _SNAPSHOT_STEPS * self.kpi.step)
@@ -217,18 +243,12 @@ class Scorer:
             )
         return days >= 2
 
-    def _is_resolved(self, key: str, since: int, time: int) -> bool:
-        """Of a series that vanished while flagged: it was retired, has been judged, or has been replaced."""
-        judged = any(
-            span.kind in ("normal", "maintenance")
-            and span.covers(key)
-            and span.start <= time
-            and span.end >= since
-            for span in self.marks
-        )
-        return (
-            judged
-            or self.endings.explain_flag(self.slots.row_of[key], time)
+    def _is_gone(self, key: str, time: int) -> bool:
+        """Whether a series is absent because it often is, because it was retired, or because it was replaced."""
+        row = self.slots.row_of[key]
+        return self.slots.rows["last"][row] < time and (
+            not self.slots.is_steady(row)
+            or self.endings.explain_flag(row, time)
             or self._newcomers.replaced(key, time)
         )
 
@@ -260,7 +280,7 @@ class Scorer:
             self.slots.arrange(self._engine.keys, {})
 
     def _follow_inputs(self) -> None:
-        old, new = self._followed, self._inputs(self.slots.keys)
+        old, new = self._followed, self._feed.scoring_inputs(self.kpi.name, self.state, self.slots.keys)
         if old is None or old.classifier_of is not new.classifier_of:
             self._engine.use(new.classifier_of)
         if old is None or (old is not new and old.marks != new.marks):
@@ -280,7 +300,7 @@ class Scorer:
             self._saving = None
 
     def _arrays(self) -> Arrays:
-        """With the newest verdicts, which a restart serves until the next step is due."""
+        """With the newest scores, which a restart serves until the next step is due."""
         outline = {
             "shape": self._shape(),
             "newest": self.newest,
@@ -307,6 +327,7 @@ class Scorer:
                     (self._engine.keys[row], float(fleet.series_surprise[row, -1]))
                     for row in (fleet.drivers(group) if fleet.flag[group, -1] else ())
                 ],
+                known=not np.isnan(fleet.surprise[group, -1]),
             )
             for group in np.flatnonzero((sizes >= self.kpi.fleet.min_series) | fleet.flag[:, -1]).tolist()
         ]

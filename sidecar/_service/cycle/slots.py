@@ -1,15 +1,13 @@
-"""Which of a KPI's series have a place in the engine, and the newest verdict on each."""
+"""Which of a KPI's series have a place in the engine, and what the engine last said of each."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, Mask
+from sidecar._compiled import F32
 from sidecar._config import KpiConfig
-from sidecar._engine.decision.flags import LINGER
-from sidecar._engine.scheduled import scheduled_spans
 from sidecar._service.status import SeriesTable
 from sidecar._settings import DAY, HISTORY, HOUR
 from sidecar._siblings import RECENT
@@ -22,10 +20,9 @@ _YOUNG = 2 * HOUR  # a series that ends sooner was unscored for most of its life
 _GAUGES = ("value", "score", "expected", "lower", "upper")
 _FLOATS = (*_GAUGES, "threshold", "raised_value", "raised_expected")
 _ROW = np.dtype(
-    [(name, "i8") for name in ("first", "last", "points", "flagged_at", "held_until", "raised_at")]
+    [(name, "i8") for name in ("first", "last", "points", "flagged_at", "cleared_at", "raised_at")]
     + [(name, "f4") for name in _FLOATS]
     + [("recent", "f4", RECENT), ("reason", "u1"), ("raised_reason", "u1"), ("flag", "?"), ("muted", "?")]
-    + [("unresolved", "?")]  # it was flagged at its last point
     + [("waiting", "?"), ("inherited", "?")]  # to start from a sibling, and has done so
 )
 
@@ -38,7 +35,6 @@ class SeriesSlots:
         self.keys: list[str] = []
         self.row_of: dict[str, int] = {}
         self.rows = np.zeros(0, _ROW)
-        self.carried: Mapping[str, int] = {}  # series that were flagged before, and until when they stay so
 
     def arrange(self, keys: list[str], lives: Mapping[str, tuple[int, int]]) -> None:
         """Take on this order. `lives` has the times of the first and last point of each new series."""
@@ -50,10 +46,9 @@ class SeriesSlots:
         for row in np.flatnonzero(old < 0):
             rows["first"][row], rows["last"][row] = lives[keys[row]]
             rows["points"][row] = (rows["last"][row] - rows["first"][row]) // self.kpi.step
-            rows["held_until"][row] = self.carried.get(keys[row], 0)
         self.keys, self.row_of, self.rows = keys, {key: row for row, key in enumerate(keys)}, rows
 
-    def choose(self, present: Sequence[str], time: int) -> tuple[list[str], list[str]]:
+    def choose(self, present: Sequence[str], time: int, flagged: Collection[str]) -> tuple[list[str], list[str]]:
         """The newcomers that get a place, and the series that give theirs up.
 
         A series keeps its place while it reports. Newcomers are taken in an order that replicas share.
@@ -66,7 +61,7 @@ class SeriesSlots:
         gone = [
             self.keys[row] for row in np.argsort(last, kind="stable") if time - last[row] > self._gone_after
         ]
-        leaving = [key for key in gone if key not in here][:lacking]
+        leaving = sorted((key for key in gone if key not in here), key=flagged.__contains__)[:lacking]
         return sorted(newcomers, key=rank)[: max(0, len(newcomers) - lacking + len(leaving))], leaving
 
     def surplus(self, time: int) -> list[str]:
@@ -77,16 +72,18 @@ class SeriesSlots:
         order = sorted(zip(gone, self.rows["first"].tolist(), map(rank, self.keys), self.keys, strict=True))
         return [key for *_, key in order[self.kpi.max_series :]]
 
-    def overdue(self, time: int) -> list[str]:
-        """A series that is silent for longer than it lived is likely a replaced pod: free its row early."""
+    def overdue(self, time: int, flagged: Collection[str]) -> list[str]:
+        """The series to forget.
+
+        One that is silent for longer than it lived is likely a replaced pod, and goes early unless flagged.
+        """
         rows = self.rows
         if (silence := time - rows["last"]).max(initial=0) <= min(self._gone_after, self.kpi.forget_after):
             return []
         overdue = silence > self.kpi.forget_after
         if self.kpi.missing == "ignore":
-            overdue |= (silence > np.maximum(rows["last"] - rows["first"], self._gone_after)) & ~rows[
-                "unresolved"
-            ]
+            early = silence > np.maximum(rows["last"] - rows["first"], self._gone_after)
+            overdue[[row for row in np.flatnonzero(early) if self.keys[row] not in flagged]] = True
         return list(compress(self.keys, overdue))
 
     @property
@@ -106,45 +103,21 @@ class SeriesSlots:
             order = np.argsort(~np.isnan(both[gappy]), axis=1, kind="stable")[:, -RECENT:]
             rows["recent"][gappy] = np.take_along_axis(both[gappy], order, axis=1)
 
-    def note_verdicts(self, verdicts: Verdicts, open_from: float, unseen_from: float, now: int) -> None:
-        """A series that vanishes under a flag from `open_from` on stays flagged.
-
-        A flag that rose from `unseen_from` on, before the step `now`, is held: no scrape has seen it.
-        """
-        rows, flags, present = self.rows, verdicts.flag, ~np.isnan(verdicts.value)
+    def note_scores(self, verdicts: Verdicts) -> None:
+        rows, flags = self.rows, verdicts.flag
         times = verdicts.start + self.kpi.step * np.arange(flags.shape[1])
-        rows["unresolved"] &= ~present.any(axis=1)
         for row in np.flatnonzero(flags.any(axis=1)).tolist():
-            rises = np.flatnonzero(np.diff(flags[row], prepend=rows["flag"][row]) & flags[row])
-            if len(rises):
+            rows["flagged_at"][row] = times[flags[row]][-1]
+            if len(rises := np.flatnonzero(np.diff(flags[row], prepend=rows["flag"][row]) & flags[row])):
                 at = row, rises[-1]
                 rows["raised_at"][row], rows["raised_reason"][row] = times[at[1]], verdicts.reason[at]
-                rows["raised_value"][row], rows["raised_expected"][row] = (
-                    verdicts.value[at],
-                    verdicts.expected[at],
-                )
-                if ((times[rises] >= unseen_from) & (times[rises] < now)).any():
-                    rows["held_until"][row] = now + LINGER
-            if len(points := np.flatnonzero(present[row])) and flags[row, points[-1]]:
-                rows["unresolved"][row] = times[points[-1]] >= open_from and self.is_steady(row)
-        rows["flag"], rows["threshold"], rows["reason"] = (
-            flags[:, -1],
-            verdicts.threshold,
-            verdicts.reason[:, -1],
-        )
-        rows["muted"] = verdicts.muted[:, -1]
-        rows["flagged_at"][rows["flag"] | self._vanished(int(times[-1]))] = times[-1]
-        for name in _GAUGES:
+                rows["raised_value"][row] = verdicts.value[at]
+                rows["raised_expected"][row] = verdicts.expected[at]
+        cleared = np.isfinite(verdicts.score) & ~flags
+        np.maximum(rows["cleared_at"], (cleared * times).max(axis=1), out=rows["cleared_at"])
+        rows["threshold"] = verdicts.threshold
+        for name in (*_GAUGES, "flag", "reason", "muted"):
             rows[name] = getattr(verdicts, name)[:, -1]
-
-    def vanished(self, time: int) -> dict[str, int]:
-        """The series that have had no point since they were flagged, with the time of their last."""
-        rows = np.flatnonzero(self._vanished(time))
-        return {self.keys[row]: int(self.rows["last"][row]) for row in rows}
-
-    def _vanished(self, time: int) -> Mask:
-        silence = time - self.rows["last"]
-        return np.asarray(self.rows["unresolved"] & (silence > 0) & (silence <= self.kpi.forget_after))
 
     def is_steady(self, row: int) -> bool:
         """Of a series that is mostly absent, such as a rate of errors, absence is the healthy state."""
@@ -153,24 +126,14 @@ class SeriesSlots:
         )
 
     def table(self, time: int) -> SeriesTable:
-        rows, vanished = self.rows.copy(), self._vanished(time)
-        if vanished.any():
-            spans = scheduled_spans(self.kpi.settings(), time, time)
-            vanished &= all(span.kind != "maintenance" for span in spans)
-        flag = rows["flag"] | vanished | (time < rows["held_until"])
-        if self.carried:  # what raised them is older than this engine
-            unknown = flag & (rows["raised_at"] == 0)
-            rows["raised_at"][unknown] = time
-            for name in "value", "expected":
-                rows[f"raised_{name}"][unknown] = rows[name][unknown]
-        # A flag that falls is exported as 0 for a while, which resolves its alert at once.
-        active = np.maximum(np.maximum(rows["last"], rows["flagged_at"]), rows["held_until"])
-        exported = (time - active <= max(_EXPORTED_FOR, 2 * self.kpi.step)) | ~np.isnan(rows["value"])
+        rows, recent = self.rows.copy(), time - max(_EXPORTED_FOR, 2 * self.kpi.step)
+        exported = (np.maximum(rows["last"], rows["flagged_at"]) >= recent) | ~np.isnan(rows["value"])
         columns = {
             name: rows[name]
-            for name in (*_FLOATS, "reason", "raised_reason", "raised_at", "muted", "inherited")
+            for name in (*_FLOATS, "flag", "reason", "raised_reason", "raised_at", "muted", "inherited")
         }
-        return SeriesTable(self.keys, flag=flag, last_seen=rows["last"], exported=exported, **columns)
+        known = rows["flag"] | (rows["cleared_at"] >= recent)
+        return SeriesTable(self.keys, known=known, last_seen=rows["last"], exported=exported, **columns)
 
     def history_seconds(self, time: int) -> int:
         return min(HISTORY, time - int(self.rows["first"].min(initial=time)))

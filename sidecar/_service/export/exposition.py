@@ -25,6 +25,7 @@ _HELP = {
     "kpi_anomaly_score": "How anomalous the newest point is, from 0 to 1.",
     "kpi_anomaly_threshold": "The score at which the flag rises.",
     "kpi_anomaly_flag": "1 while the series is anomalous, after the duration filter.",
+    "kpi_shadow_flag": "The flag of a series whose KPI is in shadow mode. No alert reads it.",
     "kpi_anomaly_info": "When a flagged series' flag rose, with what it did as a label.",
     "kpi_value": "The newest point.",
     "kpi_expected": "The value that was expected for the newest point.",
@@ -68,11 +69,12 @@ class Renderer:
         self._last: dict[str, tuple[object, Piece]] = {}  # each with what it was made from
         self._series, self._groups = LabelTexts(kpi), LabelTexts(kpi)
 
-    def render(self, table: SeriesTable, fleets: Sequence[FleetStatus]) -> Samples:
-        gauges: dict[str, tuple[str, F32 | Mask]] = {
+    def render(self, table: SeriesTable, fleets: Sequence[FleetStatus], scores: bool = True) -> Samples:
+        """Without `scores` only the flags are written."""
+        shadow = self._kpi.shadow
+        gauges: dict[str, tuple[str, F32]] = {
             "score": ("kpi_anomaly_score", table.score),
             "threshold": ("kpi_anomaly_threshold", table.threshold),
-            "flag": ("kpi_anomaly_flag", table.flag),
             "value": ("kpi_value", table.value),
             "expected": ("kpi_expected", table.expected),
             "expected_lower": ("kpi_expected_lower", table.lower),
@@ -81,11 +83,14 @@ class Renderer:
         labels = self._series.of(table.keys)
         samples = {
             name: self._piece(name, labels, values, table.exported)
-            for name, values in map(gauges.__getitem__, self._kpi.export)
+            for gauge, (name, values) in gauges.items()
+            if scores and gauge in self._kpi.export
         }
+        name = "kpi_shadow_flag" if shadow else "kpi_anomaly_flag"
+        samples[name] = self._piece(name, labels, table.flag, table.exported & table.known)
         if fleets:
-            samples |= self._fleet_pieces(fleets)
-        if table.flag.any():
+            samples |= self._fleet_pieces(fleets, scores)
+        if table.flag.any() and not shadow:
             samples["kpi_anomaly_info"] = Piece.of(anomaly_info(self._kpi, table, labels))
         return {name: piece for name, piece in samples.items() if piece.text}
 
@@ -96,15 +101,15 @@ class Renderer:
             self._last[name] = source, Piece.of(_lines(name, labels, values, wanted))
         return self._last[name][1]
 
-    def _fleet_pieces(self, fleets: Sequence[FleetStatus]) -> dict[str, Piece]:
+    def _fleet_pieces(self, fleets: Sequence[FleetStatus], scores: bool) -> dict[str, Piece]:
         labels = self._groups.of([series_key(fleet.labels) for fleet in fleets])
         surprise = np.array([fleet.surprise for fleet in fleets], np.float32)
-        flag = np.array([fleet.flag for fleet in fleets], bool)
-        gauges: dict[str, F32 | Mask] = {"kpi_fleet_surprise": surprise, "kpi_fleet_anomaly_flag": flag}
-        return {
-            name: self._piece(name, labels, values, flag | ~np.isnan(surprise))
-            for name, values in gauges.items()
+        flag, known = np.array([(fleet.flag, fleet.known) for fleet in fleets], bool).T
+        gauges: dict[str, tuple[F32 | Mask, Mask]] = {
+            "kpi_fleet_surprise": (surprise, np.full(len(fleets), scores)),
+            "kpi_fleet_anomaly_flag": (flag, known & (not self._kpi.shadow)),
         }
+        return {name: self._piece(name, labels, *columns) for name, columns in gauges.items()}
 
 
 def _lines(name: str, labels: Sequence[bytes], values: F32 | Mask, wanted: Mask) -> bytes:

@@ -43,7 +43,7 @@ HELP = {
     "last_query_success_timestamp_seconds": "When a query last worked.",
     "query_errors_total": "Queries that failed.",
     "not_scoring": "1 while the KPI is not scored, with the reason as a label.",
-    "cycle_duration_seconds": "How long the last cycle took, from its query to its verdicts.",
+    "cycle_duration_seconds": "How long the last cycle took, from its query to its flags.",
     "backfill_progress_ratio": "How much of the history has been read.",
     "history_seconds": "How much history the scores rest on.",
     "series_churning": "1 while series are replaced before they can be scored.",
@@ -52,8 +52,8 @@ HELP = {
     "budget_alerts_per_week": "Alerts a week that each other budget would have given.",
     "labels": "Labels in use.",
     "labels_unusable": "Annotations that cannot be used.",
-    "estimated_precision": "Precision on held-out labels.",
-    "estimated_recall": "Recall on held-out labels.",
+    "estimated_precision": "The estimated share of alerts that are right, from the KPI's labels.",
+    "estimated_recall": "The estimated share of labelled incidents that are caught.",
     "preference": "1 for the state of the accuracy preference: met, unmet or unknown.",
     "model_trained_timestamp_seconds": "When the model in use was trained. Absent for the starter model.",
     "training_failures_total": "Trainings that failed.",
@@ -152,9 +152,14 @@ def _scoring(status: KpiStatus) -> Iterator[_Sample]:
     yield "last_query_success_timestamp_seconds", {}, status.last_query_success
     for reason, count in status.query_errors.items():
         yield "query_errors_total", {"reason": reason}, count
-    yield "not_scoring", {"reason": status.reason or ""}, 1 if status.reason else None
+    yield "not_scoring", {"reason": _exported_reason(status)}, 1 if status.reason else None
     yield "cycle_duration_seconds", {}, status.cycle_duration
     yield "backfill_progress_ratio", {}, status.progress
     yield "history_seconds", {}, status.history_seconds
     yield "series_churning", {}, status.churning
     yield "late_points_total", {}, status.late_points
+
+
+def _exported_reason(status: KpiStatus) -> str:
+    """The rules of every release page for `no_data`, and open a ticket for a reason that they do not know."""
+    return "no_data_in_shadow" if status.config.shadow and status.reason == "no_data" else status.reason or ""

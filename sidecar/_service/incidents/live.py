@@ -1,86 +1,113 @@
-"""Follows the groups as their KPIs are scored, each at its own pace."""
+"""Follows the groups as their KPIs are scored, each at its own pace, and says when incidents begin and end."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from time import monotonic
 from typing import NamedTuple
 
 import numpy as np
 
 from sidecar._config import Config, KpiConfig
 from sidecar._incidents.evidence import Departure, Point, weights
-from sidecar._incidents.group import Group
+from sidecar._incidents.group import TOGETHER, Group, joined
 from sidecar._incidents.level import learn_level
 from sidecar._incidents.model import DEFAULT_SEVERITY, Incident, Member, severity_order
+from sidecar._service.flags.storage import BRIDGED
 from sidecar._service.incidents.findings import raised_by
-from sidecar._service.incidents.log import GRACE, IncidentLog
+from sidecar._service.incidents.log import IncidentLog
 from sidecar._service.incidents.membership import GroupIndex
 from sidecar._service.incidents.profiles import ProfileCache, Values
-from sidecar._service.status import KpiStatus, Reason, SeriesTable
+from sidecar._service.status import KpiStatus, SeriesTable
 from sidecar._track import Span
 
 Spans = Callable[[str], Sequence[Span]]
 
+UNKNOWN_TIMEOUT = 1800  # seconds for which an incident without a flag outlasts the scoring of its KPIs
+_START_WAIT = 30.0  # seconds for which a new incident waits for the first scores of the other KPIs
+
 
 class _Seen(NamedTuple):
-    table: SeriesTable
+    status: KpiStatus
     time: int  # of its points
-    provisional: bool
+    scored_until: int  # the last step that its full engine reported while that step was the present
 
 
 class LiveGroups:
-    """For one configuration. It takes over the incidents that `log` has as firing, unless they are stale."""
+    """The groups of one configuration's paging KPIs, or of those in `shadow`.
 
-    def __init__(self, config: Config, log: IncidentLog, values: Values, now: float) -> None:
-        self.config, self.index = config, GroupIndex(config)
-        self.kpis = {kpi.name: kpi for kpi in config.kpis}
+    It takes over the incidents that `log` has as firing, so they outlive a reload and a restart.
+    """
+
+    def __init__(self, config: Config, shadow: bool, log: IncidentLog, values: Values) -> None:
+        self.config, self.shadow, self.index = config, shadow, GroupIndex(config)
+        self.kpis = {kpi.name: kpi for kpi in config.kpis if kpi.shadow == shadow}
         self.groups: dict[str, Group] = {}  # only those that have some evidence
-        self._awaited: Mapping[str, Reason | None] | None = None  # KPIs that have not been heard yet
-        self._log, self._profiles, self._began = log, ProfileCache(values, self.kpis), now
+        self.time = 0  # the newest step of any KPI
+        self._log, self._profiles, self._began = log, ProfileCache(values, self.kpis), monotonic()
         self._seen: dict[str, _Seen] = {}
-        self._fresh_at: dict[str, float] = {}
-        for incident in log.all():
-            if incident.firing and config.incidents.group_by and abs(now - log.saved_at) <= GRACE:
-                self.groups[incident.group] = Group(incident)
+        self._starting: list[KpiStatus] | None = None
+        self._resumed: dict[str, int] = {}  # by group, where the incident stood that was taken over
+        self._doubted_since: dict[str, float] = {}  # by group
+        for incident in log.firing(shadow):
+            if config.incidents.group_by:
+                self.groups[incident.group], self._resumed[incident.group] = Group(incident), incident.end
                 self.index.labels[incident.group] = incident.labels
-            elif incident.firing:
+            else:
                 log.put(replace(incident, firing=False))
 
-    @property
-    def is_starting(self) -> bool:
-        """Whether a KPI that is about to be scored may know of an incident."""
-        return self._awaited is None or "backfilling" in self._awaited.values()
-
     def step(self, statuses: Sequence[KpiStatus], spans_of: Spans, now: float) -> bool:
-        """Whether anything changed."""
+        """Whether anything may have changed."""
+        statuses = [status for status in statuses if self.kpis.get(status.name) == status.config]
         changed = [status.name for status in statuses if self._follow(status, now)]
-        patient = abs(now - self._began) < GRACE
-        awaited = {each.name: each.reason for each in statuses if patient and each.name not in self._seen}
-        if not changed and awaited == self._awaited:
+        starting = [each for each in statuses if each.provisional or each.reason == "backfilling"]
+        if not (changed or starting or self._doubted_since or self._starting != []):
             return False
-        self._awaited = awaited
+        self._starting = starting
         for name in changed if self.groups else ():
             verdicts = [span for span in spans_of(name) if span.kind in ("normal", "maintenance")]
             for group in self.groups.values():
                 group.dismiss(name, verdicts)
         self._profiles.begin_round()
-        time = max((each.time for each in self._seen.values()), default=0)
+        self.time = max((each.time for each in self._seen.values()), default=0)
+        # A group seems smaller than it is until all its KPIs have reported, and would page too readily.
+        patient = monotonic() - self._began < _START_WAIT
+        waiting = patient and any(each.newest is None for each in starting)
         for name, group in self.groups.items():
-            if not (group.incident and any(member.kpi in awaited for member in group.incident.members)):
-                self._weigh(name, group, time, spans_of)
+            if group.incident or not waiting:
+                self._weigh(name, group, spans_of, now)
         self.groups = {name: group for name, group in self.groups.items() if not group.is_quiet}
         self.index.prune(list(self.groups))
         return True
+
+    def healthy_groups(self) -> set[str]:
+        """The groups whose series are known well enough to say that there is no incident."""
+        if self._starting is None or any(each.newest is None for each in self._starting):
+            return set()
+        unsure = {
+            self.index.group_of(status.config, status.series.keys[row])
+            for status in self._starting
+            for row in np.flatnonzero(status.series.exported & ~status.series.known).tolist()
+        }
+        return set(self.index.known) - unsure
+
+    def is_unconfirmed(self, incident: Incident) -> bool:
+        """After a long stop its alert may have resolved, so it is not exported until there is evidence."""
+        resumed_at = self._resumed.get(incident.group)
+        lag = max((kpi.delay + kpi.step for kpi in self.kpis.values()), default=0)
+        is_stale = resumed_at is not None and self._log.opened_at - resumed_at > BRIDGED + lag
+        return is_stale and incident.group in self._doubted_since
 
     def level(self, group: str, spans_of: Spans) -> float:
         return learn_level((each for each in self._log.all() if each.group == group), spans_of)
 
     def named(self, group: str, incident: Incident) -> Incident:
-        """With its group and its severity, which never falls."""
+        """With its group and its severity. A known incident keeps its labels, and its severity never falls."""
         severity = self.severity(incident.members)
         if incident.id:
-            severity = max(severity, incident.severity, key=severity_order)
-        return replace(incident, group=group, labels=self.index.labels[group], severity=severity)
+            return replace(incident, severity=max(severity, incident.severity, key=severity_order))
+        labels = self.index.labels[group]
+        return replace(incident, group=group, labels=labels, severity=severity, shadow=self.shadow)
 
     def severity(self, members: Sequence[Member]) -> str:
         """The highest among the flagged KPIs. With none, the lowest: a flag may yet raise it."""
@@ -89,50 +116,107 @@ class LiveGroups:
         pick = max if flagged else min
         return pick(map(severity_of, kpis), key=severity_order, default=DEFAULT_SEVERITY)
 
-    def _weigh(self, name: str, group: Group, time: int, spans_of: Spans) -> None:
+    def _weigh(self, name: str, group: Group, spans_of: Spans, now: float) -> None:
+        # The log may know more of it, from the history or from paging.
+        before = group.incident = group.incident and (self._log.get(group.incident.id) or group.incident)
+        if before and _is_another_fault(before, group):
+            self._log.put(replace(before, firing=False))
+            before = group.incident = None
         size, level = self.index.sizes[name], partial(self.level, name, spans_of)
-        if group.incident:
-            group.incident = self._log.get(group.incident.id)  # the history may have told more of it
-        if incident := group.weigh(time, size, self._profiles, level, lambda kpi: self._seen[kpi].time):
+        incident = group.weigh(self.time, size, self._profiles, level, lambda kpi: self._seen[kpi].time)
+        in_doubt = before and not group.incident and self._is_in_doubt(before, spans_of)
+        if in_doubt and abs(now - self._doubted_since.setdefault(name, now)) <= UNKNOWN_TIMEOUT:
+            group.incident, group.evidence = before, 1.0
+            return
+        self._doubted_since.pop(name, None)
+        if incident:
+            incident = incident if before else self._opened(name, incident, group)
             stored = self._log.put(self.named(name, incident))
             group.incident = stored if stored.firing else None
+        if not group.incident or self.time > self._resumed.get(name, 0) + TOGETHER:
+            self._resumed.pop(name, None)
+
+    def _opened(self, name: str, incident: Incident, group: Group) -> Incident:
+        """A new incident with its true start, or the group's last one if this is the same fault.
+
+        It is the same if a flag that is up now was already up then, as after a verdict was undone.
+        """
+        starts = group.flag_starts()
+        last = self._log.latest(name, self.shadow)
+        onset = min(starts.values() or (each.start for each in incident.members), default=incident.start)
+        if last and onset <= last.end and (starts or not any(each.flagged for each in last.members)):
+            members, evidence = joined(last.members, incident.members), max(last.evidence, incident.evidence)
+            paged = last.paged and bool(last.routes)  # one that was found in the history has not paged
+            return replace(last, end=incident.end, firing=True, evidence=evidence, members=members, paged=paged)
+        # A flag that is older than the sidecar's sight of it would have raised the incident back then.
+        start = min([incident.start, *group.unseen_flag_starts()])
+        return replace(incident, start=start, paged=False)
+
+    def _is_in_doubt(self, incident: Incident, spans_of: Spans) -> bool:
+        """Whether one of its series may still be wrong, for all that is known."""
+        resumed_at = self._resumed.get(incident.group)
+        # What the group remembered of the last few minutes went with the restart or the reload.
+        forgetful = resumed_at is not None and self.index.sizes[incident.group] > 1
+        for member in incident.members:
+            if not (seen := self._seen.get(member.kpi)) or member.end + TOGETHER <= seen.scored_until:
+                continue
+            status = seen.status
+            is_scored = status.fresh and not status.provisional
+            if is_scored and not (forgetful and member.end <= (resumed_at or 0)):
+                continue
+            if not is_scored and member.flagged and _is_known(status.series, member.key):
+                continue
+            if not any(_dismisses(span, member) for span in spans_of(member.kpi)):
+                return True
+        return False
 
     def _follow(self, status: KpiStatus, now: float) -> bool:
-        """Take the KPI's newest verdicts, if they are new."""
+        """Take the KPI's newest scores and flags, if they are new."""
         kpi, table, seen = status.config, status.series, self._seen.get(status.name)
-        if not status.fresh or kpi.name not in self.kpis:
-            is_lost = seen is not None and abs(now - self._fresh_at[kpi.name]) > GRACE
-            if is_lost:
-                self._forget(kpi.name)
-                self.index.withdraw(kpi.name)
-                del self._seen[kpi.name]
-            return is_lost
-        self._fresh_at[kpi.name] = now
-        if seen and seen.table is table:
+        if seen and seen.status.series is table:
             return False
-        due = int(now - kpi.delay) // kpi.step * kpi.step
-        time = due if status.reason else status.last_scored or due
+        time = status.newest or int(now - kpi.delay) // kpi.step * kpi.step
         if seen and time <= seen.time:
-            self._forget(kpi.name)
-        if seen and seen.provisional and not status.provisional:
+            for group in self.groups.values():
+                group.forget(kpi.name)
+        if seen and seen.status.provisional and not status.provisional:
             self._profiles.clear()
-        self._seen[kpi.name] = _Seen(table, time, status.provisional)
+        is_scored = status.fresh and not status.provisional
+        self._seen[kpi.name] = _Seen(status, time, time if is_scored else seen.scored_until if seen else 0)
         self.index.update(kpi, table)
-        for departure in _departures(kpi, table, time):
-            self.groups.setdefault(self.index.group_of(kpi, departure.series[1]), Group()).note(departure)
+        for departure in _departures(status, time):
+            name = self.index.group_of(kpi, departure.series[1])
+            # Flags from before a restart keep an incident up, and only scores can raise one.
+            if status.fresh or name in self.groups:
+                self.groups.setdefault(name, Group()).note(departure)
         return True
-
-    def _forget(self, kpi: str) -> None:
-        for group in self.groups.values():
-            group.forget(kpi)
 
 
 def severity_of(kpi: KpiConfig) -> str:
     return kpi.labels.get("severity", DEFAULT_SEVERITY)
 
 
-def _departures(kpi: KpiConfig, table: SeriesTable, time: int) -> Iterator[Departure]:
-    weight = weights(table, table.threshold)
+def _is_another_fault(incident: Incident, group: Group) -> bool:
+    """Whether the incident ended, and another began, while nothing was scored."""
+    starts = group.flag_starts()
+    if not starts or min(starts.values()) <= incident.end + TOGETHER:
+        return False
+    rose_again = any(each.flagged and (each.kpi, each.key) in starts for each in incident.members)
+    return rose_again or min(starts.values()) > incident.end + UNKNOWN_TIMEOUT
+
+
+def _is_known(table: SeriesTable, key: str) -> bool:
+    return key in table and bool(table.known[table.row(key)])
+
+
+def _dismisses(span: Span, member: Member) -> bool:
+    overlaps = span.start <= member.end and member.start <= span.end
+    return span.kind in ("normal", "maintenance") and overlaps and span.covers(member.key)
+
+
+def _departures(status: KpiStatus, time: int) -> Iterator[Departure]:
+    kpi, table = status.config, status.series
+    weight = weights(table, table.threshold) * status.fresh
     for row in np.flatnonzero((table.flag | (weight > 0)) & table.exported).tolist():
         point = Point(time, *(array[row].item() for array in (table.value, table.expected, table.reason)))
         first = raised_by(table, row) if table.flag[row] else None

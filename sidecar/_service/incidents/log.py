@@ -12,8 +12,6 @@ from sidecar._incidents.group import joined
 from sidecar._incidents.model import Incident
 from sidecar._state.files import ArrayFile, Arrays, StateUnwritable
 
-GRACE = 300  # seconds that an incident outlasts a restart or a failing query, as its alert does
-
 _FORMAT = 1
 _MOST_KEPT = 2000
 _SAVE_EVERY = 60  # seconds
@@ -28,11 +26,11 @@ class _Stored(msgspec.Struct):
 class IncidentLog:
     """One thread changes it, and any may read."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, now: float) -> None:
         self._file = ArrayFile(path, repairs=True)
         stored = self._file.load(_parse) or _Stored(_FORMAT, 0, [])
-        self.saved_at, self.write_error = stored.saved_at, ""
-        self._incidents = {each.id: each for each in stored.incidents}
+        self.opened_at, self.saved_at, self.write_error = now, stored.saved_at, ""
+        self._incidents = {each.id: _with_routes(each) for each in stored.incidents}
         self._urgent = False
 
     def all(self) -> list[Incident]:
@@ -41,29 +39,36 @@ class IncidentLog:
     def get(self, name: str) -> Incident | None:
         return self._incidents.get(name)
 
+    def firing(self, shadow: bool) -> list[Incident]:
+        return [each for each in self.all() if each.firing and each.shadow == shadow]
+
+    def latest(self, group: str, shadow: bool) -> Incident | None:
+        return max(self._of_group(group, shadow), key=lambda each: each.end, default=None)
+
     def put(self, incident: Incident) -> Incident:
-        """Gives it its id, which replicas agree on."""
-        name = hashlib.sha256(f"{incident.start} {incident.group}".encode()).hexdigest()[:12]
-        old, new = self._incidents.get(name), replace(incident, id=name)
-        self._urgent |= old is None or (old.firing, old.severity) != (new.firing, new.severity)
-        self._incidents[name] = new
+        """A new incident gets its id, which replicas agree on."""
+        text = f"{incident.start} {incident.group}{' in shadow' * incident.shadow}"
+        new = incident if incident.id else replace(incident, id=hashlib.sha256(text.encode()).hexdigest()[:12])
+        old = self._incidents.get(new.id)
+        self._urgent |= old is None or _paging(old) != _paging(new)
+        self._incidents[new.id] = new
         return new
 
     def add_past(self, incidents: Iterable[Incident]) -> None:
-        """One that meets a known incident of its group is more of that incident."""
+        """One that overlaps a known incident of its group is more of that incident, and never a new one."""
         for new in incidents:
-            own = (each for each in self.all() if each.group == new.group)
-            old = next(
-                (each for each in own if each.start <= new.end and new.start <= each.end + GRACE), None
-            )
-            if old is None:
+            own = self._of_group(new.group, new.shadow)
+            overlapping = [each for each in own if each.start <= new.end and new.start <= each.end]
+            if not overlapping:
                 self.put(new)
-            else:
-                self.put(replace(old, end=max(old.end, new.end), members=joined(old.members, new.members)))
+            elif len(overlapping) == 1:
+                old = overlapping[0]
+                end = old.end if old.firing else max(old.end, new.end)
+                self.put(replace(old, end=end, members=joined(old.members, new.members)))
 
-    def save(self, now: float) -> None:
-        """At once if one began, ended or grew more severe; each minute while one fires or saving fails."""
-        if not self._urgent and abs(now - self.saved_at) < _SAVE_EVERY:
+    def save(self, now: float, at_once: bool = False) -> None:
+        """At once if an incident began, ended or paged; each minute while one fires or saving fails."""
+        if not (self._urgent or at_once) and abs(now - self.saved_at) < _SAVE_EVERY:
             return
         if not (self._urgent or self.write_error or any(each.firing for each in self.all())):
             return
@@ -78,6 +83,18 @@ class IncidentLog:
             self.write_error = ""
         except StateUnwritable as error:
             self.write_error = str(error)
+
+    def _of_group(self, group: str, shadow: bool) -> list[Incident]:
+        return [each for each in self.all() if each.group == group and each.shadow == shadow]
+
+
+def _paging(incident: Incident) -> tuple[object, ...]:
+    return incident.firing, incident.severity, incident.paged, incident.explained_by, incident.routes
+
+
+def _with_routes(incident: Incident) -> Incident:
+    """An earlier release stored no routes, and raised one alert with the labels of the group."""
+    return replace(incident, routes=({},)) if incident.firing and incident.paged and not incident.routes else incident
 
 
 def _parse(arrays: Arrays) -> _Stored:

@@ -17,12 +17,18 @@ class GroupIndex:
 
     def __init__(self, config: Config) -> None:
         self._group_by = config.incidents.group_by
-        own = [set(_routing(kpi).items()) for kpi in config.kpis]
+        own = [set(routing_labels(kpi).items()) for kpi in config.kpis]
         self._shared = dict(set.intersection(*own)) if own else {}
         self._groups: dict[str, dict[str, str]] = {}  # by KPI and key
         self._counts: dict[str, Counter[str]] = {}
-        self.sizes: Counter[str] = Counter()  # the series that each group has now
+        self._known: dict[str, set[str]] = {}
+        self.sizes: Counter[str] = Counter()  # the series that each group had when they were last scored
         self.labels: dict[str, dict[str, str]] = {}
+
+    @property
+    def known(self) -> set[str]:
+        """The groups that have a series whose flag is known."""
+        return set().union(*self._known.values())
 
     def group_of(self, kpi: KpiConfig, key: str) -> str:
         if known := self._groups.get(kpi.name, {}).get(key):
@@ -32,7 +38,7 @@ class GroupIndex:
         chosen = {name: labels[name] for name in names}
         group = ", ".join(f"{name}={_unambiguous(text)}" for name, text in chosen.items())
         if group not in self.labels:
-            ours = {"kpi": kpi.name, **_routing(kpi)} if "kpi" in chosen else self._shared
+            ours = {"kpi": kpi.name, **routing_labels(kpi)} if "kpi" in chosen else self._shared
             self.labels[group] = _exported(kpi, chosen, ours) | {"incident_group": group}
         return group
 
@@ -41,10 +47,7 @@ class GroupIndex:
         if list(groups) != table.keys:
             groups = self._groups[kpi.name] = {key: self.group_of(kpi, key) for key in table.keys}
         self._count(kpi.name, Counter(compress(groups.values(), table.exported.tolist())))
-
-    def withdraw(self, kpi: str) -> None:
-        self._groups.pop(kpi, None)
-        self._count(kpi, Counter())
+        self._known[kpi.name] = set(compress(groups.values(), (table.exported & table.known).tolist()))
 
     def prune(self, busy: Sequence[str]) -> None:
         """Forget the groups that have neither a series nor a place in `busy`."""
@@ -57,7 +60,7 @@ class GroupIndex:
             self.sizes, self._counts[kpi] = self.sizes + counts - old, counts
 
 
-def _routing(kpi: KpiConfig) -> dict[str, str]:
+def routing_labels(kpi: KpiConfig) -> dict[str, str]:
     return {name: text for name, text in kpi.labels.items() if name != "severity"}
 
 

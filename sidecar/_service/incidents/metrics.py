@@ -1,11 +1,13 @@
 """The metrics from which the shipped rules make `KpiIncident`, and fill in every notification."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
 
 from sidecar._config import KpiConfig
 from sidecar._incidents.group import NOTABLE
-from sidecar._incidents.model import DEFAULT_SEVERITY, Member, score_of, severity_order
+from sidecar._incidents.model import DEFAULT_SEVERITY, Incident, Member, score_of, severity_order
 from sidecar._service.export.exposition import Piece, Samples, heading
+from sidecar._service.flags.state import ENDED_EXPORTED_FOR
 from sidecar._service.incidents.findings import finding
 from sidecar._service.incidents.live import LiveGroups, severity_of
 from sidecar._service.sharding import Shard
@@ -17,6 +19,8 @@ HELP = {
     "kpi_incident_score": "The weight of the group's evidence, from 0 to 1. An incident begins at 0.5.",
     "kpi_incident_severity": "The rank of the incident's severity, which is a label.",
     "kpi_incident_member_info": "When a series of the incident first moved, with what it did as a label.",
+    "kpi_incident_start_timestamp_seconds": "When the group's incident began. It tells one from the next.",
+    "kpi_incident_note_info": "The place of a sentence that leads the incident's notification, which is a label.",
     "kpi_grouped": "1 while the KPI's series page as incidents, and not one by one.",
     "kpi_annotation_info": "One of the KPI's annotations, as labels.",
 }
@@ -35,48 +39,98 @@ def kpi_samples(kpis: Sequence[KpiConfig], grouped: bool) -> Samples:
 
 
 class GroupRenderer:
-    def __init__(self, live: LiveGroups, shard: Shard) -> None:
-        self._live = live
+    """A group that is not known to be healthy, or whose incident is held back, has no flag."""
+
+    def __init__(self, shard: Shard) -> None:
         self._shard = {"kpi_shard": str(shard.index)} if shard.count > 1 else {}
-        self._severities = sorted({DEFAULT_SEVERITY, *map(severity_of, live.config.kpis)}, key=severity_order)
-        self._texts: dict[str, bytes] = {}
+        self._firing: dict[bytes, str] = {}  # the labels of each flag that is 1, with its group
+        self._ended: dict[bytes, tuple[str, float]] = {}  # the same for those that fell lately, and when
 
-    def render(self) -> Samples:
-        live = self._live
-        firing = [name for name, group in live.groups.items() if group.incident]
-        self._texts = {
-            name: self._texts.get(name) or written(live.index.labels[name] | self._shard)
-            for name in (firing if live.is_starting else [*live.index.sizes, *firing])
+    @property
+    def has_ended_incidents(self) -> bool:
+        return bool(self._ended)
+
+    def render(self, live: LiveGroups, notes: Mapping[str, Mapping[str, str]], now: float) -> Samples:
+        incidents = {name: group.incident for name, group in live.groups.items() if group.incident}
+        alerts = {
+            self._written(incident.labels | route): (incident, route)
+            for incident in incidents.values()
+            for route in (incident.routes if incident.paged else ())
         }
-        return _samples(self._lines())
+        fallen = {text: (name, now) for text, name in self._firing.items()}
+        self._ended = {
+            text: (name, at)
+            for text, (name, at) in (self._ended | fallen).items()
+            if text not in alerts and abs(now - at) <= ENDED_EXPORTED_FOR
+        }
+        self._firing = {text: incident.group for text, (incident, _) in alerts.items()}
+        lines: list[_Line] = []
+        for text, (incident, route) in alerts.items():
+            if not live.is_unconfirmed(incident):
+                lines += self._alert(live, text, incident, route)
+        for incident in incidents.values():
+            if incident.paged and not live.is_unconfirmed(incident):
+                lines += _members(live, incident.group, incident.members)
+                lines += _notes(incident.group, notes.get(incident.id, {}))
+        quiet = {text: name for text, (name, _) in self._ended.items()}
+        for name in sorted(live.healthy_groups() - incidents.keys() - set(quiet.values())):
+            quiet[self._written(live.index.labels[name])] = name
+        for text, name in quiet.items():
+            lines += self._quiet(live, text, name, alone=name not in incidents)
+        return _samples(dict.fromkeys(lines))
 
-    def _lines(self) -> Iterator[_Line]:
-        for name, text in self._texts.items():
-            group = self._live.groups.get(name)
-            yield "kpi_incident_flag", text, bool(group and group.incident)
-            yield "kpi_incident_score", text, score_of(group.evidence) if group else 0
-            if group and group.incident:
-                yield from self._details(name, group.incident.members, group.incident.severity, decided=True)
-            elif group and self._shard and group.evidence >= NOTABLE:  # it may add to another shard's
-                members = group.members()
-                decided = any(each.flagged for each in members)
-                yield from self._details(name, members, self._live.severity(members), decided)
+    def _alert(
+        self, live: LiveGroups, text: bytes, incident: Incident, route: Mapping[str, str]
+    ) -> Iterator[_Line]:
+        yield "kpi_incident_flag", text, 1
+        yield "kpi_incident_score", text, score_of(max(1.0, live.groups[incident.group].evidence))
+        yield "kpi_incident_start_timestamp_seconds", text, incident.start
+        labels = self._written({**incident.labels, **route, "severity": incident.severity})
+        yield "kpi_incident_severity", labels, _rank(live, incident.severity)
 
-    def _details(self, name: str, members: Sequence[Member], severity: str, decided: bool) -> Iterator[_Line]:
-        """The rules take the highest rank, so that of weak evidence is negative."""
-        labels = self._live.index.labels[name] | self._shard | {"severity": severity}
-        place = 1 + sum(severity_order(each) < severity_order(severity) for each in self._severities)
-        yield "kpi_incident_severity", written(labels), place if decided else -place
-        for member in sorted(members, key=lambda each: not each.flagged)[:_MOST_LISTED]:
-            if kpi := self._live.kpis.get(member.kpi):
-                labels = {
-                    "incident_group": name,
-                    "kpi": kpi.name,
-                    "series_id": rank(member.key).hex(),
-                    "flagged": str(member.flagged).lower(),
-                    "kpi_finding": finding(kpi, member),
-                }
-                yield "kpi_incident_member_info", written(labels), member.start
+    def _quiet(self, live: LiveGroups, text: bytes, name: str, alone: bool) -> Iterator[_Line]:
+        group = live.groups.get(name) if alone else None
+        yield "kpi_incident_flag", text, 0
+        yield "kpi_incident_score", text, score_of(group.evidence) if group else 0
+        if group and self._shard and group.evidence >= NOTABLE:  # it may add to another shard's
+            members = group.members()
+            severity = live.severity(members)
+            # The rules take the highest rank, so that of weak evidence is negative.
+            sign = 1 if any(each.flagged for each in members) else -1
+            labels = self._written(live.index.labels[name] | {"severity": severity})
+            yield "kpi_incident_severity", labels, sign * _rank(live, severity)
+            yield from _members(live, name, members)
+
+    def _written(self, labels: Mapping[str, str]) -> bytes:
+        return _written(*labels.items(), *self._shard.items())
+
+
+@lru_cache(maxsize=2**16)
+def _written(*labels: tuple[str, str]) -> bytes:
+    return written(dict(labels))
+
+
+def _rank(live: LiveGroups, severity: str) -> int:
+    known = {DEFAULT_SEVERITY, *map(severity_of, live.config.kpis)}
+    return 1 + sum(severity_order(each) < severity_order(severity) for each in known)
+
+
+def _members(live: LiveGroups, group: str, members: Sequence[Member]) -> Iterator[_Line]:
+    for member in sorted(members, key=lambda each: not each.flagged)[:_MOST_LISTED]:
+        if kpi := live.kpis.get(member.kpi):
+            labels = {
+                "incident_group": group,
+                "kpi": kpi.name,
+                "series_id": rank(member.key).hex(),
+                "flagged": str(member.flagged).lower(),
+                "kpi_finding": finding(kpi, member),
+            }
+            yield "kpi_incident_member_info", written(labels), member.start
+
+
+def _notes(group: str, notes: Mapping[str, str]) -> Iterator[_Line]:
+    for place, (part, text) in enumerate(notes.items(), 1):
+        yield "kpi_incident_note_info", written({"incident_group": group, "part": part, "kpi_note": text}), place
 
 
 def _samples(lines: Iterable[_Line]) -> Samples:

@@ -22,7 +22,7 @@ class PastDepartures:
         self._values = values
         self._lock = threading.Lock()
         self._arrived: deque[Departure] = deque(maxlen=_MOST_REMEMBERED)
-        self._by_group: defaultdict[str, list[Departure]] = defaultdict(list)
+        self._by_group: defaultdict[tuple[bool, str], list[Departure]] = defaultdict(list)
 
     @property
     def is_waiting(self) -> bool:
@@ -34,16 +34,19 @@ class PastDepartures:
         with self._lock:
             self._arrived += found
 
-    def weigh_one_group(self, live: LiveGroups, spans_of: Spans) -> list[Incident]:
+    def weigh_one_group(self, both: tuple[LiveGroups, LiveGroups], spans_of: Spans) -> list[Incident]:
+        """`both` are the groups of the KPIs that page, and of those in shadow."""
         with self._lock:
             arrived = list(self._arrived)
             self._arrived.clear()
         for each in arrived:
-            if kpi := live.kpis.get(each.series[0]):
-                self._by_group[live.index.group_of(kpi, each.series[1])].append(each)
+            for live in both:
+                if kpi := live.kpis.get(each.series[0]):
+                    self._by_group[live.shadow, live.index.group_of(kpi, each.series[1])].append(each)
         if not self._by_group:
             return []
-        name, found = self._by_group.popitem()
+        (shadow, name), found = self._by_group.popitem()
+        live = both[shadow]
         if name not in live.index.labels:
             return []
         times = [each.point.time for each in found]

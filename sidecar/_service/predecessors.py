@@ -13,7 +13,7 @@ _REMEMBERED = 2 * DAY
 _GENERATIONS = 30
 
 
-def with_forebears(track: Track, history: History, query: str) -> Track:
+def with_predecessors(track: Track, history: History, query: str) -> Track:
     """The track after the points of the sibling that it starts from, of that one's, and so on."""
     series, role, step = history.series(), role_of(series_labels(track.key)), track.step
     if role is None or track.start < (history.end or 0) - _REMEMBERED:
@@ -24,8 +24,8 @@ def with_forebears(track: Track, history: History, query: str) -> Track:
     ramp = -int(-summed_seconds(query) // step)
     start, values = track.start, track.values
     for _ in range(_GENERATIONS):
-        elders = [each.key for each in relatives if each.first < start and each.last >= start - HOUR]
-        before = history.read(elders, start - HOUR - RECENT * step, start - step).values
+        older = [each.key for each in relatives if each.first < start and each.last >= start - HOUR]
+        before = history.read(older, start - HOUR - RECENT * step, start - step).values
         points = [row[np.isfinite(row)][-RECENT:] for row in before]
         usable = [row for row, each in enumerate(points) if len(each) == RECENT]
         if not usable or not len(own := values[ramp:][np.isfinite(values[ramp:])]):
@@ -33,7 +33,7 @@ def with_forebears(track: Track, history: History, query: str) -> Track:
         chosen = choose_sibling(np.array([points[row] for row in usable]), float(own[0]), presumed_alike=True)
         if chosen is None:
             break
-        key = elders[usable[chosen]]
+        key = older[usable[chosen]]
         earlier = history.read([key], max(series[key].first, track.start - _REMEMBERED), start - step)
         start, values = earlier.start, np.concatenate([earlier.values[0], values])
         values[earlier.values.shape[1] :][:ramp] = np.nan

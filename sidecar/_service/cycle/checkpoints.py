@@ -1,14 +1,15 @@
-"""What is done with a KPI's scorer and its state folder apart from its cycles, so that they never wait."""
+"""Saves a KPI's points and engine, and replays relabelled series, on threads that no cycle waits for."""
 
 import logging
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from sidecar._service.cycle.pacing import Retired
 from sidecar._service.cycle.scorer import Scorer
 from sidecar._service.cycle.snapshot import Overtaken
 from sidecar._settings import HOUR
-from sidecar._state.files import StateUnwritable
+from sidecar._state.files import Arrays, StateUnwritable
 from sidecar._state.folder import KpiState
 
 log = logging.getLogger(__name__)
@@ -17,7 +18,7 @@ _MOST_WAITING = 24 << 20  # bytes by which a backfill may run ahead of the disk
 _REPLAYED_AT_ONCE = 64  # series
 
 
-class Keeper:
+class Checkpointer:
     """Holds the scorer, also across a reload that keeps the history. Its engine is used under `lock`."""
 
     def __init__(self, state: KpiState) -> None:
@@ -31,8 +32,26 @@ class Keeper:
         with self._writing():
             self.state.flush()
             self.write_error = ""
-            if (scorer := self.scorer) and not scorer.provisional and scorer.replay_until is None:
+            if (scorer := self.scorer) and scorer.replay_until is None:
                 self._prune(scorer)
+
+    def save_flags(self, arrays: Arrays) -> bool:
+        with self._writing():
+            self.state.save_flags(arrays)
+            return True
+        return False
+
+    @contextmanager
+    def changing(self) -> Iterator[None]:
+        """Holds the lock. An engine that an error left half advanced is dropped before anything can save it."""
+        with self.lock:
+            try:
+                yield
+            except Retired:
+                raise
+            except BaseException:
+                self.scorer = None
+                raise
 
     def save_if_much_waits(self) -> None:
         if self.state.history.unsaved_bytes > _MOST_WAITING:
@@ -65,7 +84,7 @@ class Keeper:
             past, marks = scorer.alone(keys), scorer.marks
         while scorer is self.scorer:
             end = scorer.replay_alone(past)
-            with self.lock:
+            with self.changing():
                 if scorer is not self.scorer or scorer.swap_in(past, end, marks):
                     return
 

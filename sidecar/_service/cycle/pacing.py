@@ -1,0 +1,48 @@
+"""Runs a KPI's cycle on a thread of its own whenever a step is due."""
+
+import threading
+import time
+from collections.abc import Callable
+
+from sidecar._config import KpiConfig
+
+PAUSE = 10.0  # seconds between tries while the clock is behind, or after an internal error
+
+
+class Retired(Exception):
+    """A reload or a shutdown has ended this loop."""
+
+
+class Pacer:
+    """`running_since` and `paused_until` go by the monotonic clock."""
+
+    def __init__(self, kpi: KpiConfig, cycle: Callable[[], None]) -> None:
+        self.done: int | None = None  # the step that was due when a cycle last ended well
+        self.running_since: float | None = None
+        self.paused_until = 0.0
+        self.retired = False
+        self._kpi, self._cycle = kpi, cycle
+
+    def start_if_due(self, now: float) -> None:
+        if self.done is not None and 0 <= now - self._kpi.delay - self.done < self._kpi.step:
+            return
+        if not (self.retired or self.running_since or time.monotonic() < self.paused_until):
+            self.running_since = time.monotonic()
+            try:
+                threading.Thread(target=self._run, name=f"kpi {self._kpi.name}", daemon=True).start()
+            except RuntimeError:
+                self.running_since = None
+                raise
+
+    def retry_at(self, moment: float) -> None:
+        self.done, self.paused_until = None, moment
+
+    def stop_if_retired(self) -> None:
+        if self.retired:
+            raise Retired
+
+    def _run(self) -> None:
+        try:
+            self._cycle()
+        finally:
+            self.running_since = None

@@ -1,0 +1,224 @@
+"""What one KPI shows to scrapes and to the review page, and for how long."""
+
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from sidecar._config import KpiConfig
+from sidecar._service.cycle.scorer import Scorer
+from sidecar._service.export.exposition import Renderer, Samples
+from sidecar._service.flags.observation import Observation
+from sidecar._service.flags.state import FlagState
+from sidecar._service.flags.storage import encode
+from sidecar._service.status import KpiStatus, Reason, SeriesTable
+from sidecar._siblings import CURE
+from sidecar._state.files import Arrays
+from sidecar._track import Span
+from sidecar._units import format_duration
+
+_SLACK = 30.0  # seconds
+_MOST_GRACE = 300.0
+_SHORT_GAP = 3  # steps
+_GAP_ANSWER_LASTS = 600  # seconds
+
+
+@dataclass(frozen=True, eq=False)
+class _View:
+    status: KpiStatus
+    samples: Samples = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class _Report:
+    """An engine's newest observation, what it adds to the status, and when it describes the present."""
+
+    seen: Observation
+    changes: dict[str, Any]
+    fresh_from: float
+    fresh_until: float
+
+    def is_fresh(self, now: float) -> bool:
+        return self.fresh_from <= now < self.fresh_until
+
+
+@dataclass(frozen=True, eq=False)
+class _Publication:
+    """`scores` is shown while the report is fresh. After that only `flags` is, even if every cycle hangs."""
+
+    report: _Report | None
+    scores: _View
+    flags: _View
+
+
+class Publisher:
+    """Every method is safe on any thread, and `shown` never waits.
+
+    A reload that changes the KPI gives it another publisher, which takes over the flags of the `earlier`.
+    """
+
+    def __init__(
+        self,
+        kpi: KpiConfig,
+        flags: FlagState,
+        clock: Callable[[], float],
+        labels: Callable[[], Sequence[Span]],
+    ) -> None:
+        self.status = KpiStatus(kpi)  # as the full engine's loop last left it
+        self.open_keys = flags.open_keys()
+        self._kpi, self._flags, self._clock, self._labels = kpi, flags, clock, labels
+        self._renderer = Renderer(kpi)
+        self._lock = threading.Lock()
+        self._retired = False
+        self._stored = bool(flags)  # whether the file on disk may hold a flag
+        self._usual_gap: tuple[int, bool] | None = None
+        self._publication = _Publication(None, _View(self.status), _View(self.status))
+
+    def take_over(self, earlier: "Publisher", same_history: bool) -> None:
+        """Scores of the same history stay until the next step replaces them."""
+        with earlier._lock, self._lock:
+            earlier._retired, self._flags, self._stored = True, earlier._flags, earlier._stored
+            if same_history:
+                self.status = replace(earlier.status, config=self._kpi)
+            self._publish(earlier._publication.report if same_history else None)
+
+    def retire(self) -> None:
+        with self._lock:
+            self._retired = True
+
+    def amend(self, **changes: Any) -> None:
+        """Only the full engine's loop calls this."""
+        self.status = replace(self.status, **changes)
+
+    def post(self, scorer: Scorer, seen: Observation | None, duration: float = 0.0, **changes: Any) -> None:
+        """Show an engine's newest step. `duration` is how long a cycle takes to bring the next one."""
+        if seen is None:
+            if not scorer.provisional:
+                self.amend(**{"reason": "no_data", "detail": "The query returns nothing."} | changes)
+            return
+        kpi, changes = self._kpi, self._describe(scorer, seen) | changes
+        # One cycle may fail, or take twice as long, without a break in the exported series.
+        grace = min(kpi.step + 2 * duration, _MOST_GRACE) + _SLACK
+        report = _Report(seen, changes, seen.time - _SLACK, seen.time + kpi.delay + kpi.step + grace)
+        with self._lock:
+            old, now = self._publication.report, self._clock()
+            superseded = old and not old.seen.provisional and old.is_fresh(now) and old.seen.time >= seen.time
+            if self._retired or (seen.provisional and superseded):
+                return
+            if report.is_fresh(now):
+                self._flags.observe(kpi, seen)
+            if report.is_fresh(now) or old is None or not old.is_fresh(now):
+                self._publish(report)
+            if not seen.provisional:
+                self.amend(**changes)
+
+    def review(self) -> None:
+        """Verdicts, maintenance and time-outs reach the flags even while no engine reports."""
+        if self._flags:
+            with self._lock:
+                if not self._retired:
+                    self._publish(self._publication.report)
+
+    def flags_to_save(self) -> Arrays | None:
+        """None if there is no flag, and there was none the last time."""
+        with self._lock:
+            if not (self._flags or self._stored) or not self._flags.is_confirmed:
+                return None
+            self._stored = bool(self._flags)
+            return encode(self._flags, self._clock())
+
+    def saving_failed(self) -> None:
+        self._stored = True
+
+    def shown(self, now: float, **changes: Any) -> tuple[KpiStatus, Samples]:
+        """Provisional scores are shown under the progress and the query errors of the backfill."""
+        publication, own = self._publication, self.status
+        report = publication.report
+        fresh = report is not None and report.is_fresh(now)
+        view = publication.scores if fresh else publication.flags
+        changes |= {"series": view.status.series, "fleets": view.status.fleets, "fresh": fresh}
+        if report:
+            changes["newest"] = report.seen.time
+        if report and fresh and report.seen.provisional:
+            detail = (
+                f"Scores rest on {format_duration(report.changes['history_seconds'])} of history until the "
+                f"rest is read. Only what is unlike this time of the last seven days can flag. {own.detail}"
+            )
+            changes |= report.changes | {"provisional": True}
+            changes["detail"] = changes["detail"] if changes["reason"] else detail.strip()
+        return replace(own, **changes), view.samples
+
+    def _publish(self, report: _Report | None) -> None:
+        kpi, flags, now = self._kpi, self._flags, self._clock()
+        seen = report.seen if report else None
+        present = seen if report and report.is_fresh(now) else None
+        time = present.time if present else int(now - kpi.delay) // kpi.step * kpi.step
+        flags.review(kpi, time, self._labels() if flags else (), present)
+        self.open_keys = flags.open_keys()
+        old = self._publication
+        views = [
+            self._view(seen, current, earlier if old.report is report else None)
+            for current, earlier in ((True, old.scores), (False, old.flags))
+        ]
+        self._publication = _Publication(report, *views)
+
+    def _view(self, seen: Observation | None, current: bool, earlier: _View | None) -> _View:
+        """`earlier` is the view of the same observation, which is kept if no flag has changed since."""
+        flags = self._flags
+        table = flags.series_table(seen.series if seen else SeriesTable.empty(), current)
+        fleets = flags.fleet_statuses(seen.fleets if seen else (), current)
+        if earlier and _same_flags(earlier.status, table, fleets):
+            return earlier
+        samples = self._renderer.render(table, fleets, scores=current) if current or flags else {}
+        return _View(KpiStatus(self._kpi, series=table, fleets=fleets), samples)
+
+    def _describe(self, scorer: Scorer, seen: Observation) -> dict[str, Any]:
+        kpi, table = self._kpi, seen.series
+        reason, detail = self._why_not_scoring(scorer, table, seen.time)
+        if scorer.dropped:
+            detail = detail or f"{scorer.dropped} series beyond max_series ({kpi.max_series}) are not scored."
+        if churning := scorer.slots.is_churning(seen.time):
+            detail = (
+                f"Its series are replaced before they can be scored, and cannot start from a sibling; {CURE}."
+            )
+        return {
+            "churning": churning,
+            "history_seconds": scorer.slots.history_seconds(seen.time),
+            "reason": reason,
+            "detail": detail,
+            "last_scored": self.status.last_scored if reason else seen.time,
+            "reporting": int(np.count_nonzero(table.last_seen >= seen.time)),
+            "dropped": scorer.dropped,
+        }
+
+    def _why_not_scoring(self, scorer: Scorer, table: SeriesTable, newest: int) -> tuple[Reason | None, str]:
+        if scorer.next_time != newest + self._kpi.step:
+            return "warming_up", "Prometheus missed some scrapes, which distorts the newest points."
+        if np.isfinite(table.score).any():
+            return None, ""
+        if np.isfinite(table.expected).any():
+            return "model_failed", "Its model gives no score. `kpi-sidecar model rollback` restores the last."
+        if np.isfinite(table.value).any():
+            return "warming_up", "Its series are too young to be scored."
+        if self._kpi.missing == "zero":
+            return "warming_up", "The query has not returned a series yet."
+        if len(table) and self._gap_is_usual(scorer, newest, newest - int(table.last_seen.max())):
+            return "usual_gap", "The query returns nothing just now, which is not unusual."
+        return "no_data", "The query returns nothing."
+
+    def _gap_is_usual(self, scorer: Scorer, newest: int, silence: int) -> bool:
+        if silence < _SHORT_GAP * self._kpi.step:
+            return True
+        if self._usual_gap is None or abs(newest - self._usual_gap[0]) >= _GAP_ANSWER_LASTS:
+            self._usual_gap = newest, scorer.gap_is_usual(newest)
+        return self._usual_gap[1] and silence <= self._kpi.forget_after
+
+
+def _same_flags(status: KpiStatus, table: SeriesTable, fleets: Sequence[FleetStatus]) -> bool:
+    return (
+        np.array_equal(status.series.flag, table.flag)
+        and np.array_equal(status.series.known, table.known)
+        and [(each.flag, each.known) for each in status.fleets] == [(each.flag, each.known) for each in fleets]
+    )
