@@ -1,6 +1,6 @@
 # Alerts for kpi-sidecar. docs/alerts.md describes them; docs/troubleshooting.md has each cure.
 #
-# Two habits run through this file:
+# Two patterns recur in this file:
 # - `without (job, instance)` drops the sidecar's own target labels, so that replicas, and a pod that
 #   comes back under another address, are one alert.
 # - `..._over_time(...[5m])` bridges a restart. A failed scrape ends a series at once, which would
@@ -21,6 +21,17 @@ groups:
             label_replace(last_over_time(kpi_sidecar_step_seconds[5m]), "url", "http://$1", "instance", "(.+)")
           )
 
+      # KPIs whose flags are not known: no replica has caught up with them, because the sidecar is stopped
+      # or still reading its history. Their alerts go on for up to 30m after they were last exported.
+      - record: kpi:flags:pending
+        expr: |
+          group by (kpi) (
+            kpi_sidecar_backfill_progress_ratio
+            or
+            (last_over_time(kpi_sidecar_backfill_progress_ratio[30m]) unless on (job, instance) kpi_sidecar_build_info)
+          )
+          unless on (kpi) kpi_sidecar_backfill_progress_ratio == 1
+
       # No `for`: the flag has already passed the KPI's `min_duration`. The `unless` lets a live 0
       # overrule the last 1 of a replica that is gone. `paged_as` tells the route not to send it.
       - alert: KpiAnomaly
@@ -33,8 +44,14 @@ groups:
             )
             or ignoring (paged_as)
             max without (job, instance) (last_over_time(kpi_anomaly_flag[5m])) > 0
+            or ignoring (paged_as, severity)
+            (
+              group without (alertname, alertstate) (ALERTS{alertname="KpiAnomaly"})
+              and on (kpi) kpi:flags:pending
+              and on (kpi) last_over_time(kpi_anomaly_info[30m])
+            )
           )
-          unless ignoring (paged_as)
+          unless ignoring (paged_as, severity)
           max without (job, instance) (kpi_anomaly_flag) == 0
         labels:
           severity: &own_severity '{{ or $labels.severity "warning" }}'
@@ -42,13 +59,13 @@ groups:
           summary: "{{ $labels.kpi }} is anomalous"
           description: >-
             {{ $series := "" }}
-            {{- range $name, $text := $labels }}{{ if ne $name "paged_as" }}{{ $series = printf "%s%s=%q," $series $name $text }}{{ end }}{{ end }}
-            {{- with printf "topk(1, last_over_time(kpi_anomaly_info{%s}[5m]))" $series | query }}{{ first . | label "kpi_finding" }}
+            {{- range $name, $text := $labels }}{{ if and (ne $name "paged_as") (ne $name "severity") }}{{ $series = printf "%s%s=%q," $series $name $text }}{{ end }}{{ end }}
+            {{- with printf "topk(1, last_over_time(kpi_anomaly_info{%s}[30m]))" $series | query }}{{ first . | label "kpi_finding" }}
             {{- else }}A series of {{ $labels.kpi }} is flagged.{{ end }}
           review_url: &series_link >-
             {{ with printf "kpi:review_page:info{kpi=%q}" $labels.kpi | query | sortByLabel "url" -}}
             {{ first . | label "url" }}/?kpi={{ urlquery $labels.kpi }}&time={{ query "time()" | first | value | printf "%.0f" }}
-            {{- range $name, $text := $labels }}{{ if and (ne $name "kpi") (ne $name "paged_as") }}&series={{ printf "%s=%s" $name $text | urlquery }}{{ end }}{{ end }}
+            {{- range $name, $text := $labels }}{{ if and (ne $name "kpi") (ne $name "paged_as") (ne $name "severity") }}&series={{ printf "%s=%s" $name $text | urlquery }}{{ end }}{{ end }}
             {{- end }}
           runbook_url: &runbook >-
             {{ with printf "last_over_time(kpi_annotation_info{kpi=%q, name='runbook_url'}[5m])" $labels.kpi | query }}{{ first . | label "text" }}{{ end }}
@@ -65,13 +82,14 @@ groups:
             unless
             max without (job, instance) (kpi_fleet_anomaly_flag) == 0
           )
-          or
+          or ignoring (severity)
           (
-            max without (job, instance) (last_over_time(kpi_fleet_anomaly_flag[5m]))
-            and ignoring (alertname, alertstate, severity) ALERTS{alertname="KpiFleetAnomaly"}
+            group without (alertname, alertstate) (ALERTS{alertname="KpiFleetAnomaly"})
             and on (kpi) (
               count by (kpi) (ALERTS{alertname="KpiAnomaly"})
-              >= clamp_min(0.05 * max by (kpi) (last_over_time(kpi_sidecar_series[5m])), 2)
+              >= clamp_min(0.05 * max by (kpi) (last_over_time(kpi_sidecar_series[30m])), 2)
+              or
+              (kpi:flags:pending and on (kpi) last_over_time(kpi_fleet_anomaly_flag[30m]) > 0)
             )
           )
         labels:
@@ -88,7 +106,15 @@ groups:
       - record: kpi:incident:open
         expr: |
           group without (kpi_shard) (
-            max without (job, instance) (last_over_time(kpi_incident_flag[5m])) > 0
+            (
+              max without (job, instance) (last_over_time(kpi_incident_flag[5m])) > 0
+              or
+              (
+                max without (job, instance) (last_over_time(kpi_incident_flag[30m])) > 0
+                and ignoring (kpi_shard) kpi:incident:open
+                and on (incident_group) (last_over_time(kpi_incident_member_info[30m]) and on (kpi) kpi:flags:pending)
+              )
+            )
             unless
             max without (job, instance) (kpi_incident_flag) == 0
           )
@@ -100,21 +126,52 @@ groups:
             ) > 0.995
           )
 
+      # When each open incident began, or 0 if no sidecar says. Replicas may disagree by a step, so the first
+      # answer is kept until the incident ends, or until the replica that gave it reports a later incident.
+      - record: kpi:incident:start
+        expr: |
+          (
+            (
+              kpi:incident:start
+              unless
+              kpi:incident:start <= min without (job, instance, kpi_shard) (
+                kpi:incident:reported_start < kpi_incident_start_timestamp_seconds
+              )
+            )
+            or min without (job, instance, kpi_shard) (kpi_incident_start_timestamp_seconds)
+            or 0 * kpi:incident:open
+          )
+          and kpi:incident:open
+
+      # What each replica said at the last evaluation, for the rule above.
+      - record: kpi:incident:reported_start
+        expr: kpi_incident_start_timestamp_seconds
+
+      # The start is a label of the alert, so that Alertmanager can tell a group's next incident from its last.
+      - record: kpi:incident:current
+        expr: |
+          count_values without () ("incident_start", kpi:incident:start > 0)
+          or ignoring (incident_start) kpi:incident:open
+
       # The highest severity that an incident has had, on any shard. Were it to fall, that would page again.
       - record: kpi:incident:severity
         expr: |
           topk without (severity) (1,
             max without (job, instance, kpi_shard) (kpi_incident_severity)
             or
-            (kpi:incident:severity and on (incident_group) ALERTS{alertname="KpiIncident"})
+            (
+              kpi:incident:severity
+              and on (incident_group)
+              (ALERTS{alertname="KpiIncident"} and on (incident_group, incident_start) kpi:incident:current)
+            )
           )
 
       # The `unless` leaves a fleet event to its own alert, or it would page once for each of its hosts.
       - alert: KpiIncident
         expr: |
           (
-            (kpi:incident:severity and ignoring (severity) kpi:incident:open)
-            or ignoring (severity) kpi:incident:open
+            (kpi:incident:severity * ignoring (severity, incident_start) group_left (incident_start) kpi:incident:current)
+            or ignoring (severity) kpi:incident:current
           )
           unless on (incident_group) (
             (last_over_time(kpi_incident_member_info[5m]) and on (kpi) ALERTS{alertname="KpiFleetAnomaly"})
@@ -131,7 +188,10 @@ groups:
             {{- range $number, $each := printf "sort(min by (kpi) (kpi_incident_member_info{incident_group=%q}))" $labels.incident_group | query }}
             {{- if $number }},{{ else }}:{{ end }} {{ $each.Labels.kpi }}{{ end }}
           description: >-
-            {{ $members := printf "kpi_incident_member_info{incident_group=%q}" $labels.incident_group }}
+            {{ $notes := printf "kpi_incident_note_info{incident_group=%q}" $labels.incident_group }}
+            {{- range printf "sort(bottomk by (part) (1, %s or on () last_over_time(%[1]s[5m])))" $notes | query }}
+            {{- .Labels.kpi_note | println }}{{ end }}
+            {{- $members := printf "kpi_incident_member_info{incident_group=%q}" $labels.incident_group }}
             {{- range printf "sort(bottomk by (kpi, series_id) (1, %s or on () last_over_time(%[1]s[5m])))" $members | query }}
             {{- .Labels.kpi_finding | println }}{{ end }}
           review_url: >-
@@ -144,7 +204,7 @@ groups:
             {{ with printf "last_over_time(kpi_annotation_info{name='runbook_url'}[5m]) * on (kpi) group_left () min by (kpi) (last_over_time(kpi_incident_member_info{incident_group=%q}[5m]))" $labels.incident_group | printf "sort(%s)" | query -}}
             {{ first . | label "text" }}{{ end }}
           notes: >-
-            {{ range printf "group by (kpi, name, text) (last_over_time(kpi_annotation_info[5m]) and on (kpi) last_over_time(kpi_incident_member_info{incident_group=%q}[5m]))" $labels.incident_group | query | sortByLabel "name" | sortByLabel "kpi" -}}
+            {{ range printf "group by (kpi, name, text) (last_over_time(kpi_annotation_info{name!='runbook_url'}[5m]) and on (kpi) last_over_time(kpi_incident_member_info{incident_group=%q}[5m]))" $labels.incident_group | query | sortByLabel "name" | sortByLabel "kpi" -}}
             {{ .Labels.kpi }} {{ .Labels.name }}: {{ .Labels.text | println }}{{ end }}
 
   # A fault is remembered for 5m here, so `for: 10m` means that it lasted over 5m, or keeps returning.
@@ -240,6 +300,16 @@ groups:
         annotations:
           summary: "{{ $labels.kpi }} has been reading its history for two hours"
           description: It is not scored until that ends.
+          review_url: *kpi_link
+
+      - alert: KpiWarmingUpSlow
+        expr: max without (job, instance, reason) (max_over_time(kpi_sidecar_not_scoring{reason="warming_up"}[5m])) > 0
+        for: 3h
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.kpi }} has been warming up for three hours"
+          description: None of its series is scored. The review page says what it is waiting for.
           review_url: *kpi_link
 
       - alert: KpiStalled

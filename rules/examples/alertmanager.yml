@@ -10,10 +10,11 @@ route:
       mute_time_intervals: [always]
     - matchers: ['severity="info"']
       receiver: ticket
-      group_by: [alertname, incident_group]
+      group_by: [alertname, incident_group, incident_start]
     - matchers: ['alertname=~"KpiIncident|KpiAnomaly|KpiFleetAnomaly"']
       receiver: page
-      group_by: [incident_group, kpi]
+      # With `incident_start`, a group's next incident is sent at once, and not after `group_interval`.
+      group_by: [incident_group, incident_start, kpi]
       # Time for a fleet alert to arrive and inhibit the alerts of its series.
       group_wait: 30s
       # A KPI's `labels` are on its alerts, so each team can have a route.

@@ -24,4 +24,4 @@ alertmanager:
           receiver: "null"
         # The stack groups by namespace, which most of these lack: they would share one notification.
         - matchers: ['alertname =~ KpiIncident|KpiAnomaly|KpiFleetAnomaly']
-          group_by: [incident_group, kpi]
+          group_by: [incident_group, incident_start, kpi]

@@ -52,7 +52,7 @@ tests:
               description: "{{x}} was 0.25."
               runbook_url: ""
               notes: ""
-              review_url: http://a:9877/?kpi=orders&time=0&series=path%3D%22%7D+or+%7B%7Bx%7D%7D&series=severity%3Dcritical
+              review_url: http://a:9877/?kpi=orders&time=0&series=path%3D%22%7D+or+%7B%7Bx%7D%7D
 
   # ALERTS_FOR_STATE holds the time at which the alert began: it would move if the alert came anew.
   - name: replicas are one alert, which outlives one of them and follows the survivor down

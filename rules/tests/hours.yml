@@ -18,6 +18,21 @@ tests:
               description: It is not scored until that ends.
               review_url: ""
 
+  - name: a KPI that never gets a score
+    interval: 4m
+    input_series:
+      - {series: 'kpi_sidecar_not_scoring{job="s", instance="a", kpi="errors", reason="warming_up"}', values: 1x45}
+    alert_rule_test:
+      - {eval_time: 160m, alertname: KpiWarmingUpSlow}
+      - eval_time: 180m
+        alertname: KpiWarmingUpSlow
+        exp_alerts:
+          - exp_labels: {kpi: errors, severity: warning}
+            exp_annotations:
+              summary: errors has been warming up for three hours
+              description: None of its series is scored. The review page says what it is waiting for.
+              review_url: ""
+
   - name: a preference that is unmet, and one that cannot be measured yet
     interval: 4m
     input_series:

@@ -56,7 +56,7 @@ class CallGraph:
 
 
 def _reachable(start: str, direct: Mapping[str, set[str]]) -> set[str]:
-    found, waiting = set(), [start]
+    found, waiting = set[str](), [start]
     while waiting:
         new = direct[waiting.pop()] - found
         found |= new

@@ -88,7 +88,9 @@ class Group:
 
     def unseen_flag_starts(self) -> list[int]:
         """The same for the flags that were already up when the group first heard of their series."""
-        return [start for series, start in self.flag_starts().items() if start < self._departing[series].since]
+        return [
+            start for series, start in self.flag_starts().items() if start < self._departing[series].since
+        ]
 
     def note(self, departure: Departure) -> None:
         point, each = departure.point, self._departing.get(departure.series)

@@ -15,6 +15,7 @@ from sidecar._config import Config
 from sidecar._engine.model.classifier import MUNINN, Classifier
 from sidecar._errors import SidecarError
 from sidecar._events.log import EventLog
+from sidecar._incidents.dependencies import Call
 from sidecar._labels.book import LabelBook
 from sidecar._labels.store import LabelStore
 from sidecar._learning.model import AlertRates
@@ -25,16 +26,15 @@ from sidecar._retraining.trainer import DEBOUNCE, Trainer
 from sidecar._service.clock import Clock, describe_skew
 from sidecar._service.cycle.background import TaskQueue
 from sidecar._service.cycle.gaps import ScrapeWatches
-from sidecar._service.cycle.shared import Shared
 from sidecar._service.cycle.runner import KpiRunner
+from sidecar._service.cycle.shared import Shared
 from sidecar._service.export.exposition import Samples, assemble
 from sidecar._service.export.health import Health
-from sidecar._service.predecessors import with_predecessors
 from sidecar._service.incidents.notes import Notes
-from sidecar._incidents.dependencies import Call
 from sidecar._service.incidents.tracker import Incidents
 from sidecar._service.investigation import Investigation, stored_investigation
 from sidecar._service.kernels import Compilation, score_samples
+from sidecar._service.predecessors import with_predecessors
 from sidecar._service.schedule import Schedule
 from sidecar._service.sharding import Shard, shard_of
 from sidecar._service.status import KpiAlert, KpiStatus, NotFound
@@ -154,7 +154,7 @@ class Service:
         """In place of `start`: do all that is due by the clock, and return when it is done."""
         self.labels.sync()
         for runner in self._runners.values():
-            runner.loop.cycle()
+            runner.run_once()
         self._review_flags()
         self._poll_calls()
         self._group()
@@ -175,7 +175,11 @@ class Service:
             try:
                 self._apply(self._file.load())
             except Exception as error:
-                refusal = error if isinstance(error, SidecarError) else SidecarError(f"it cannot be used: {error!r}")
+                refusal = (
+                    error
+                    if isinstance(error, SidecarError)
+                    else SidecarError(f"it cannot be used: {error!r}")
+                )
                 self._reload_error = str(refusal)
                 log.error("the configuration is refused, and the old one stays in use:\n%s", refusal)
                 raise SidecarError(str(refusal)) from error
@@ -193,7 +197,8 @@ class Service:
         """False when a fault of its own stops all scoring. Prometheus being down is no reason to restart."""
         now, runners = time.monotonic(), self._runners.values()
         waiting_since = max(
-            self._shared.moved_at, min((each.loop.pacer.running_since or now for each in runners), default=now)
+            self._shared.moved_at,
+            min((each.loop.pacer.running_since or now for each in runners), default=now),
         )
         silent = (
             not self._compilation.describe()
@@ -208,7 +213,9 @@ class Service:
         """Once every KPI has caught up, or is refused. It stays so while one that a reload adds backfills."""
         if not self._was_ready:
             loops = [runner.loop for runner in self._runners.values()]
-            scoring = any(each.loop.started and each.publisher.status.last_scored for each in self._runners.values())
+            scoring = any(
+                each.loop.started and each.publisher.status.last_scored for each in self._runners.values()
+            )
             long_ago = time.monotonic() - _GIVEN_UP_AFTER
             self._was_ready = all(
                 each.started or (scoring and (each.fault or (each.failing_since or math.inf) < long_ago))
@@ -337,7 +344,9 @@ class Service:
         try:
             self._switch_to(config, source)
         except Exception:
-            if self._runners:  # a fault that the preview could not foresee, such as a disk that fails just now
+            if (
+                self._runners
+            ):  # a fault that the preview could not foresee, such as a disk that fails just now
                 self._switch_to(old_config, old_source)
             raise
         if old_source is not source:
@@ -355,7 +364,10 @@ class Service:
         old, new = self._runners, {}
         for kpi in kpis:
             state, names = states[kpi.name], (kpi.name, *kpi.previous_names)
-            runner = next((old[name] for name in names if name in old and (name == kpi.name or name not in states)), None)
+            runner = next(
+                (old[name] for name in names if name in old and (name == kpi.name or name not in states)),
+                None,
+            )
             kept = runner and runner.kpi == kpi and runner.state is state and runner.source is source
             new[kpi.name] = runner if runner and kept else KpiRunner(kpi, state, source, self._shared, runner)
         self.incidents.configure(config)

@@ -138,7 +138,9 @@ class StateFolder:
             state = self._states.get(kpi.name)
             if state is None or state.identity != identity:
                 self._release(kpi.name, *kpi.previous_names)
-                state = KpiState(self._home(kpi, self.is_owner), identity, kpi.step, kpi.missing, self.is_owner)
+                state = KpiState(
+                    self._home(kpi, self.is_owner), identity, kpi.step, kpi.missing, self.is_owner
+                )
                 self._states[kpi.name] = state
             state.history.missing = kpi.missing
             if self.is_owner:

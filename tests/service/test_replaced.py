@@ -96,7 +96,8 @@ def test_a_new_series_of_another_kind_starts_afresh(world, open_service, advance
     world.add("cpu", lambda times: traffic("b", NOW + 60)(times) / 10, **labels[1])
     service = open_service("cpu")
     advance(service, 5)
-    assert scrape(service).get(FLAG, **labels[1]) == 0 and not scrape(service).find(SCORE, **labels[1])
+    assert scrape(service).find("kpi_value", **labels[1])
+    assert not scrape(service).find(FLAG, **labels[1]) and not scrape(service).find(SCORE, **labels[1])
 
 
 def test_churn_that_has_no_siblings_is_stated_with_its_cure(world, open_service, advance):

@@ -43,7 +43,7 @@ class Checkpointer:
 
     @contextmanager
     def changing(self) -> Iterator[None]:
-        """Holds the lock. An engine that an error left half advanced is dropped before anything can save it."""
+        """Holds the lock. An engine that an error left half advanced is dropped, so it is never saved."""
         with self.lock:
             try:
                 yield

@@ -93,7 +93,10 @@ class KpiLoop:
             self._publisher.saving_failed()
 
     def save_flags_if_due(self) -> None:
-        if self._publisher.open_keys and abs(self._shared.clock() - self._flags_saved_at) >= _FLAGS_SAVED_EVERY:
+        if (
+            self._publisher.open_keys
+            and abs(self._shared.clock() - self._flags_saved_at) >= _FLAGS_SAVED_EVERY
+        ):
             self._shared.writer.submit(self.save_flags)
 
     def _cycle(self, scorer: Scorer) -> None:
@@ -130,9 +133,8 @@ class KpiLoop:
         self.state.history.stage_fleet(batch.start, scorer.slots.keys, verdicts.fleet)
         if scored:
             self.state.alerts.record(scorer.slots.keys, verdicts, scorer.newest)
-            # Steps of a replay or a first backfill are the past, and raise nothing that has ended.
-            is_past = scorer.replay_until is not None or self._reader.first
-            scorer.accept(verdicts, math.inf if is_past else self._due - self._reader.short)
+            replaying = scorer.replay_until is not None
+            scorer.accept(verdicts, math.inf if replaying else self._publisher.flags.watched_until)
             if self._behind_from is not None:
                 self._shared.on_replayed(self.kpi, scorer.slots.keys, verdicts)
         scorer.dismiss_overdue(batch, self._publisher.open_keys)

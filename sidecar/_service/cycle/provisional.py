@@ -57,7 +57,13 @@ class ProvisionalLoop:
     ) -> None:
         self.answered = threading.Event()  # with its first scores, or a failure
         self.pacer = Pacer(kpi, self.cycle)
-        self._kpi, self._state, self._shared, self._publisher, self._save = kpi, state, shared, publisher, save
+        self._kpi, self._state, self._shared, self._publisher, self._save = (
+            kpi,
+            state,
+            shared,
+            publisher,
+            save,
+        )
         self._reader = shared.reader(kpi, source, Counter())
         self._scorer: Scorer | None = None
         self._days: EarlierDays | None = None
@@ -142,7 +148,7 @@ class ProvisionalLoop:
         self._shared.on_published()
 
     def _checked(self, seen: Observation) -> Observation:
-        """The observation as far as the earlier days bear it out. Without them, only the KPI's rules count."""
+        """The observation as far as the earlier days bear it out, or else the KPI's own rules."""
         table, settings = seen.series, self._kpi.settings()
         least = -np.inf if settings.lower_bound is None else settings.lower_bound
         most = np.inf if settings.upper_bound is None else settings.upper_bound
@@ -168,7 +174,9 @@ class ProvisionalLoop:
                 score=np.where(doubted, quiet, table.score),
                 muted=table.muted | doubted,
             ),
-            fleets=[replace(each, flag=series_key(each.labels) in groups, known=False) for each in seen.fleets],
+            fleets=[
+                replace(each, flag=series_key(each.labels) in groups, known=False) for each in seen.fleets
+            ],
             cleared_at=np.where(normal, seen.time, 0),
             supported=supported,
         )

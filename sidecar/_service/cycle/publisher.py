@@ -13,7 +13,7 @@ from sidecar._service.export.exposition import Renderer, Samples
 from sidecar._service.flags.observation import Observation
 from sidecar._service.flags.state import FlagState
 from sidecar._service.flags.storage import encode
-from sidecar._service.status import KpiStatus, Reason, SeriesTable
+from sidecar._service.status import FleetStatus, KpiStatus, Reason, SeriesTable
 from sidecar._siblings import CURE
 from sidecar._state.files import Arrays
 from sidecar._track import Span
@@ -56,7 +56,7 @@ class _Publication:
 class Publisher:
     """Every method is safe on any thread, and `shown` never waits.
 
-    A reload that changes the KPI gives it another publisher, which takes over the flags of the `earlier`.
+    A reload that changes the KPI gives it another publisher, which is built on the same `flags`.
     """
 
     def __init__(
@@ -68,7 +68,7 @@ class Publisher:
     ) -> None:
         self.status = KpiStatus(kpi)  # as the full engine's loop last left it
         self.open_keys = flags.open_keys()
-        self._kpi, self._flags, self._clock, self._labels = kpi, flags, clock, labels
+        self._kpi, self.flags, self._clock, self._labels = kpi, flags, clock, labels
         self._renderer = Renderer(kpi)
         self._lock = threading.Lock()
         self._retired = False
@@ -79,7 +79,7 @@ class Publisher:
     def take_over(self, earlier: "Publisher", same_history: bool) -> None:
         """Scores of the same history stay until the next step replaces them."""
         with earlier._lock, self._lock:
-            earlier._retired, self._flags, self._stored = True, earlier._flags, earlier._stored
+            earlier._retired, self._stored = True, earlier._stored
             if same_history:
                 self.status = replace(earlier.status, config=self._kpi)
             self._publish(earlier._publication.report if same_history else None)
@@ -108,7 +108,7 @@ class Publisher:
             if self._retired or (seen.provisional and superseded):
                 return
             if report.is_fresh(now):
-                self._flags.observe(kpi, seen)
+                self.flags.observe(kpi, seen)
             if report.is_fresh(now) or old is None or not old.is_fresh(now):
                 self._publish(report)
             if not seen.provisional:
@@ -116,7 +116,7 @@ class Publisher:
 
     def review(self) -> None:
         """Verdicts, maintenance and time-outs reach the flags even while no engine reports."""
-        if self._flags:
+        if self.flags:
             with self._lock:
                 if not self._retired:
                     self._publish(self._publication.report)
@@ -124,10 +124,10 @@ class Publisher:
     def flags_to_save(self) -> Arrays | None:
         """None if there is no flag, and there was none the last time."""
         with self._lock:
-            if not (self._flags or self._stored) or not self._flags.is_confirmed:
+            if not (self.flags or self._stored) or not self.flags.is_confirmed:
                 return None
-            self._stored = bool(self._flags)
-            return encode(self._flags, self._clock())
+            self._stored = bool(self.flags)
+            return encode(self.flags, self._clock())
 
     def saving_failed(self) -> None:
         self._stored = True
@@ -151,7 +151,7 @@ class Publisher:
         return replace(own, **changes), view.samples
 
     def _publish(self, report: _Report | None) -> None:
-        kpi, flags, now = self._kpi, self._flags, self._clock()
+        kpi, flags, now = self._kpi, self.flags, self._clock()
         seen = report.seen if report else None
         present = seen if report and report.is_fresh(now) else None
         time = present.time if present else int(now - kpi.delay) // kpi.step * kpi.step
@@ -166,7 +166,7 @@ class Publisher:
 
     def _view(self, seen: Observation | None, current: bool, earlier: _View | None) -> _View:
         """`earlier` is the view of the same observation, which is kept if no flag has changed since."""
-        flags = self._flags
+        flags = self.flags
         table = flags.series_table(seen.series if seen else SeriesTable.empty(), current)
         fleets = flags.fleet_statuses(seen.fleets if seen else (), current)
         if earlier and _same_flags(earlier.status, table, fleets):
@@ -220,5 +220,6 @@ def _same_flags(status: KpiStatus, table: SeriesTable, fleets: Sequence[FleetSta
     return (
         np.array_equal(status.series.flag, table.flag)
         and np.array_equal(status.series.known, table.known)
-        and [(each.flag, each.known) for each in status.fleets] == [(each.flag, each.known) for each in fleets]
+        and [(each.flag, each.known) for each in status.fleets]
+        == [(each.flag, each.known) for each in fleets]
     )

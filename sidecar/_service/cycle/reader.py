@@ -30,8 +30,13 @@ _NARROWEST = 16  # points; a range this short that still fails is given up
 _FIRST_RETRY, _LAST_RETRY, _LONGEST_WAIT = 2.0, 60.0, 300.0
 _MOST_NOTES = 100
 _CELLS = 1_000_000  # points in a batch
-_SHORT_CATCH_UP = 900  # seconds; an incident that began longer ago and is over pages nobody
+_SHORT_CATCH_UP = 900  # seconds
 _SCRAPES_RESUME = 60  # seconds after an outage in which a rate may still be empty
+
+
+def short_catch_up(step: int) -> int:
+    """Seconds. An anomaly that ended longer ago than this, while the KPI was not scored, pages nobody."""
+    return max(_SHORT_CATCH_UP, 3 * step)
 
 
 class Reader:
@@ -52,7 +57,7 @@ class Reader:
     ) -> None:
         self._unreachable, self._gate, self._scrapes = unreachable, gate, scrapes
         self._kpi, self._source, self._clock, self.errors = kpi, source, clock, errors
-        self.short = max(_SHORT_CATCH_UP, 3 * kpi.step)  # a longer backlog is a backfill
+        self.short = short_catch_up(kpi.step)  # a longer backlog is a backfill
         self.first = False  # whether this backfill is the KPI's first
         self.restarted = False
         self.resumed_at: int | None = None  # where this backfill began

@@ -9,7 +9,6 @@ from sidecar._service.cycle.loop import KpiLoop
 from sidecar._service.cycle.provisional import ProvisionalLoop
 from sidecar._service.cycle.publisher import Publisher
 from sidecar._service.cycle.shared import Shared
-from sidecar._service.flags.state import FlagState
 from sidecar._service.flags.storage import load_flags
 from sidecar._sources.base import Source
 from sidecar._state.folder import KpiState
@@ -24,7 +23,7 @@ class KpiRunner:
         self, kpi: KpiConfig, state: KpiState, source: Source, shared: Shared, earlier: "KpiRunner | None"
     ) -> None:
         self.kpi, self.state, self.source, self._shared, self._earlier = kpi, state, source, shared, earlier
-        flags = FlagState({}, {}) if earlier else load_flags(kpi, state, shared.clock())
+        flags = earlier.publisher.flags if earlier else load_flags(kpi, state, shared.clock())
         self.publisher: Publisher = Publisher(
             kpi, flags, shared.clock, lambda: shared.feed.scoring_inputs(kpi.name, state).marks
         )
@@ -33,7 +32,12 @@ class KpiRunner:
             earlier.checkpoints if earlier and self._same_history else Checkpointer(state)
         )
         self.loop: KpiLoop = KpiLoop(
-            kpi, source, shared, self.publisher, self.checkpoints, earlier.loop if earlier and self._same_history else None
+            kpi,
+            source,
+            shared,
+            self.publisher,
+            self.checkpoints,
+            earlier.loop if earlier and self._same_history else None,
         )
         self._provisional: ProvisionalLoop | None = None
 
@@ -53,6 +57,15 @@ class KpiRunner:
         elif self._provisional:
             self._drop_provisional()
 
+    def run_once(self) -> None:
+        """In place of `start_if_due`: one cycle on this thread, and a provisional one if it is behind."""
+        self.loop.cycle()
+        if self.loop.far_behind:
+            self._provisional = self._provisional or self._new_provisional()
+            self._provisional.cycle()
+        else:
+            self._drop_provisional()
+
     def review_flags(self) -> None:
         """While the KPI is not scored, no cycle applies verdicts to its flags or saves them."""
         self.publisher.review()
@@ -65,15 +78,18 @@ class KpiRunner:
 
     def _start_provisional(self) -> None:
         """It is called on the loop's thread, which leaves it the processor and Prometheus for a moment."""
-        provisional = ProvisionalLoop(
-            self.kpi, self.state, self.source, self._shared, self.publisher, self.loop.save
-        )
+        provisional = self._new_provisional()
         provisional.pacer.start_if_due(self._shared.clock())
         self._drop_provisional()
         self._provisional = provisional
         if self.loop.pacer.retired:
             provisional.retire()
         provisional.answered.wait(_HEAD_START)
+
+    def _new_provisional(self) -> ProvisionalLoop:
+        return ProvisionalLoop(
+            self.kpi, self.state, self.source, self._shared, self.publisher, self.loop.save
+        )
 
     def _drop_provisional(self) -> None:
         provisional, self._provisional = self._provisional, None

@@ -13,6 +13,7 @@ from sidecar._engine.engine import Engine, StaleSnapshot
 from sidecar._retraining.feed import ModelFeed, ScoringInputs
 from sidecar._service.cycle.endings import Endings, last_points
 from sidecar._service.cycle.newcomers import Newcomers
+from sidecar._service.cycle.reader import short_catch_up
 from sidecar._service.cycle.slots import SeriesSlots
 from sidecar._service.cycle.snapshot import Snapshot
 from sidecar._service.flags.observation import Observation
@@ -151,13 +152,13 @@ class Scorer:
         self.next_time = batch.start + length * self.kpi.step
         return verdicts
 
-    def accept(self, verdicts: Verdicts, live_from: float = math.inf) -> None:
-        """Take these scores as the newest. A flag that rises from `live_from` on is news, even if it fell."""
+    def accept(self, verdicts: Verdicts, watched_until: float = math.inf) -> None:
+        """Take these scores as the newest. A flag that rose after `watched_until` is reported later."""
         slots = self.slots
         slots.note_scores(verdicts)
         self.fleets = self._describe_fleets(verdicts.fleet)
         self.newest = verdicts.start + (verdicts.flag.shape[1] - 1) * self.kpi.step
-        rose = np.flatnonzero(slots.rows["raised_at"] >= max(live_from, verdicts.start))
+        rose = np.flatnonzero(slots.rows["raised_at"] >= max(watched_until + 1, verdicts.start))
         self._unreported.update(slots.keys[row] for row in rose.tolist())
 
     def observation(self, flagged: Collection[str]) -> Observation | None:
@@ -166,7 +167,18 @@ class Scorer:
             return None
         slots, unreported, self._unreported = self.slots, self._unreported, set()
         rows = slots.rows
-        lowered = [key for key in {*flagged, *unreported} if key in slots.row_of and not rows["flag"][slots.row_of[key]]]
+        lowered = [
+            key
+            for key in {*flagged, *unreported}
+            if key in slots.row_of and not rows["flag"][slots.row_of[key]]
+        ]
+        gone = {key for key in lowered if self._is_gone(key, time)}
+
+        def still_matters(key: str) -> bool:
+            row = rows[slots.row_of[key]]
+            vanished = row["last"] <= row["flagged_at"] and key not in gone
+            return bool(vanished or time - row["flagged_at"] <= short_catch_up(self.kpi.step))
+
         return Observation(
             time,
             slots.table(time),
@@ -174,8 +186,8 @@ class Scorer:
             self.marks,
             rows["flagged_at"].copy(),
             rows["cleared_at"].copy(),
-            missed=unreported.intersection(lowered),
-            gone={key for key in lowered if self._is_gone(key, time)},
+            missed=list(filter(still_matters, unreported.intersection(lowered))),
+            gone=gone,
         )
 
     def dismiss_overdue(self, batch: Batch, flagged: Collection[str]) -> None:
@@ -244,7 +256,7 @@ class Scorer:
         return days >= 2
 
     def _is_gone(self, key: str, time: int) -> bool:
-        """Whether a series is absent because it often is, because it was retired, or because it was replaced."""
+        """Whether a series is absent because it often is, or because it was retired or replaced."""
         row = self.slots.row_of[key]
         return self.slots.rows["last"][row] < time and (
             not self.slots.is_steady(row)

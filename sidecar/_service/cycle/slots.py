@@ -48,7 +48,9 @@ class SeriesSlots:
             rows["points"][row] = (rows["last"][row] - rows["first"][row]) // self.kpi.step
         self.keys, self.row_of, self.rows = keys, {key: row for row, key in enumerate(keys)}, rows
 
-    def choose(self, present: Sequence[str], time: int, flagged: Collection[str]) -> tuple[list[str], list[str]]:
+    def choose(
+        self, present: Sequence[str], time: int, flagged: Collection[str]
+    ) -> tuple[list[str], list[str]]:
         """The newcomers that get a place, and the series that give theirs up.
 
         A series keeps its place while it reports. Newcomers are taken in an order that replicas share.

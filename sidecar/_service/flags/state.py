@@ -44,8 +44,13 @@ class Flag:
 class FlagState:
     """It is not thread-safe. `series` holds flags by series key, and `fleets` by the key of their group."""
 
-    def __init__(self, series: dict[str, Flag], fleets: dict[str, Flag], confirmed: bool = True) -> None:
+    def __init__(
+        self, series: dict[str, Flag], fleets: dict[str, Flag], watched_until: float, confirmed: bool = True
+    ) -> None:
         self.series, self.fleets = series, fleets
+        self.watched_until = (
+            watched_until  # steps up to this one are the past, whatever a replay finds in them
+        )
         # After a long stop these may be over, and their alerts resolved. They are not exported again until
         # an engine has confirmed them.
         self._unconfirmed = set() if confirmed else {*series, *fleets}
@@ -79,6 +84,7 @@ class FlagState:
             self._observe_fleets(seen)
         if not seen.provisional:
             self._unconfirmed.clear()
+            self.watched_until = seen.time
 
     def review(self, kpi: KpiConfig, time: int, labels: Sequence[Span], seen: Observation | None) -> None:
         """Apply verdicts, maintenance and time-outs to the flags that no engine is deciding.
@@ -239,4 +245,6 @@ def _in_group(keys: Collection[str], labels: dict[str, str]) -> int:
 
 
 def _without_ended(flags: dict[str, Flag], time: int, kept_for: int) -> dict[str, Flag]:
-    return {key: flag for key, flag in flags.items() if not flag.ended_at or abs(time - flag.ended_at) <= kept_for}
+    return {
+        key: flag for key, flag in flags.items() if not flag.ended_at or abs(time - flag.ended_at) <= kept_for
+    }

@@ -41,12 +41,17 @@ def encode(flags: FlagState, now: float) -> Arrays:
 
 def load_flags(kpi: KpiConfig, state: KpiState, now: float) -> FlagState:
     """A file that cannot be read is logged, and the engine then raises the flags again."""
+    history = state.history
+    was_watching = history.settled is not None and history.settled == history.end
+    watched_until = min(now - kpi.delay, history.settled or 0) if was_watching else now - kpi.delay
     try:
         stored = state.flags.load(_parse) or _from_alert_log(kpi, state)
     except StateError as error:
         log.warning("%s: its flags from before the restart are not known: %s", kpi.name, error)
-        return FlagState({}, {})
-    return FlagState(stored.series, stored.fleets, confirmed=abs(now - stored.saved_at) <= BRIDGED)
+        return FlagState({}, {}, watched_until)
+    return FlagState(
+        stored.series, stored.fleets, watched_until, confirmed=abs(now - stored.saved_at) <= BRIDGED
+    )
 
 
 def _parse(arrays: Arrays) -> _Stored:

@@ -1,4 +1,4 @@
-"""Follows the groups as their KPIs are scored, each at its own pace, and says when incidents begin and end."""
+"""Follows the groups as their KPIs are scored, and says when incidents begin and end."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -102,7 +102,7 @@ class LiveGroups:
         return learn_level((each for each in self._log.all() if each.group == group), spans_of)
 
     def named(self, group: str, incident: Incident) -> Incident:
-        """With its group and its severity. A known incident keeps its labels, and its severity never falls."""
+        """With its group and severity. A known incident keeps its labels, and its severity never falls."""
         severity = self.severity(incident.members)
         if incident.id:
             return replace(incident, severity=max(severity, incident.severity, key=severity_order))
@@ -147,7 +147,9 @@ class LiveGroups:
         if last and onset <= last.end and (starts or not any(each.flagged for each in last.members)):
             members, evidence = joined(last.members, incident.members), max(last.evidence, incident.evidence)
             paged = last.paged and bool(last.routes)  # one that was found in the history has not paged
-            return replace(last, end=incident.end, firing=True, evidence=evidence, members=members, paged=paged)
+            return replace(
+                last, end=incident.end, firing=True, evidence=evidence, members=members, paged=paged
+            )
         # A flag that is older than the sidecar's sight of it would have raised the incident back then.
         start = min([incident.start, *group.unseen_flag_starts()])
         return replace(incident, start=start, paged=False)

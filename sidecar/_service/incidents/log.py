@@ -8,7 +8,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from sidecar._incidents.group import joined
+from sidecar._incidents.group import TOGETHER, joined
 from sidecar._incidents.model import Incident
 from sidecar._state.files import ArrayFile, Arrays, StateUnwritable
 
@@ -48,7 +48,9 @@ class IncidentLog:
     def put(self, incident: Incident) -> Incident:
         """A new incident gets its id, which replicas agree on."""
         text = f"{incident.start} {incident.group}{' in shadow' * incident.shadow}"
-        new = incident if incident.id else replace(incident, id=hashlib.sha256(text.encode()).hexdigest()[:12])
+        new = (
+            incident if incident.id else replace(incident, id=hashlib.sha256(text.encode()).hexdigest()[:12])
+        )
         old = self._incidents.get(new.id)
         self._urgent |= old is None or _paging(old) != _paging(new)
         self._incidents[new.id] = new
@@ -59,6 +61,8 @@ class IncidentLog:
         for new in incidents:
             own = self._of_group(new.group, new.shadow)
             overlapping = [each for each in own if each.start <= new.end and new.start <= each.end]
+            # The history that is read after a stop begins just after the incident that was firing then.
+            overlapping = overlapping or [each for each in own if 0 < new.start - each.end <= TOGETHER][:1]
             if not overlapping:
                 self.put(new)
             elif len(overlapping) == 1:
@@ -94,7 +98,11 @@ def _paging(incident: Incident) -> tuple[object, ...]:
 
 def _with_routes(incident: Incident) -> Incident:
     """An earlier release stored no routes, and raised one alert with the labels of the group."""
-    return replace(incident, routes=({},)) if incident.firing and incident.paged and not incident.routes else incident
+    return (
+        replace(incident, routes=({},))
+        if incident.firing and incident.paged and not incident.routes
+        else incident
+    )
 
 
 def _parse(arrays: Arrays) -> _Stored:

@@ -20,7 +20,7 @@ HELP = {
     "kpi_incident_severity": "The rank of the incident's severity, which is a label.",
     "kpi_incident_member_info": "When a series of the incident first moved, with what it did as a label.",
     "kpi_incident_start_timestamp_seconds": "When the group's incident began. It tells one from the next.",
-    "kpi_incident_note_info": "The place of a sentence that leads the incident's notification, which is a label.",
+    "kpi_incident_note_info": "A sentence that leads the incident's notification, as a label, and its place.",
     "kpi_grouped": "1 while the KPI's series page as incidents, and not one by one.",
     "kpi_annotation_info": "One of the KPI's annotations, as labels.",
 }
@@ -130,7 +130,11 @@ def _members(live: LiveGroups, group: str, members: Sequence[Member]) -> Iterato
 
 def _notes(group: str, notes: Mapping[str, str]) -> Iterator[_Line]:
     for place, (part, text) in enumerate(notes.items(), 1):
-        yield "kpi_incident_note_info", written({"incident_group": group, "part": part, "kpi_note": text}), place
+        yield (
+            "kpi_incident_note_info",
+            written({"incident_group": group, "part": part, "kpi_note": text}),
+            place,
+        )
 
 
 def _samples(lines: Iterable[_Line]) -> Samples:

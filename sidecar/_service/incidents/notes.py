@@ -72,7 +72,7 @@ class Notes:
 
 def _suspect(incident: Incident, origin: Incident | None, evidence: str) -> str:
     if origin:
-        return f"Look here first: {origin.group} is the likeliest suspect. It is called from here, and has an incident too."
+        return f"Look here first: {origin.group}, which this group calls, has an incident too."
     return f"Look here first: {incident.group} is the likeliest suspect. {evidence}".strip()
 
 
