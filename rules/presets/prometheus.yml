@@ -10,4 +10,5 @@ kpis:
     unit: short
     direction: down
     bounds: {min: 1}
+    min_duration: 0s
     delay: 10s  # a scrape that has not arrived yet only repeats the one before it

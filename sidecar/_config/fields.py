@@ -54,7 +54,7 @@ class Section(BaseModel):
 
 
 class Parsed:
-    """An annotation: the value is text or a number, and `parse` turns it into the field's type."""
+    """For `Annotated`: the key's value is text or a number, and `parse` turns it into the field's type."""
 
     def __init__(self, parse: Callable[[object], Any], schema: dict[str, Any] = _TEXT_OR_NUMBER) -> None:
         self._parse = parse

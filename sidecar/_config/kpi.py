@@ -125,7 +125,7 @@ def _gauges(wanted: tuple[Gauge, ...]) -> tuple[Gauge, ...]:
 
 
 def _gauge(value: object) -> object:
-    """A gauge may be called by its metric's name."""
+    """A gauge may also be given by its metric's name, such as kpi_anomaly_score."""
     return value.removeprefix("kpi_").removeprefix("anomaly_") if isinstance(value, str) else value
 
 
@@ -260,7 +260,7 @@ class KpiConfig(Section):
         return raw
 
     def keep_history_of(self, query: str | None) -> None:
-        """For a preset that had another query in an earlier release."""
+        """Keeps the history id of `query`, which this KPI's preset had in an earlier release."""
         self._first_query = query
 
     def settings(self) -> Settings:
@@ -286,7 +286,7 @@ class KpiConfig(Section):
         )
 
     def history_id(self, prometheus: PrometheusConfig) -> str:
-        """Changes when the points would be those of other series.
+        """Names the KPI's stored history. It changes with the query, the step and the tenant.
 
         The query's layout and comments do not count, nor does the server's address: a server that
         moves still holds the same series.

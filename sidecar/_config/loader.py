@@ -18,13 +18,13 @@ MAX_TOTAL_BYTES = 16 * 2**20
 MAX_FAULTS = 20
 
 KPI_FILE_KEYS = ["defaults", "kpis"]
-OWN_KEYS = ("name", "previous_names", "preset", "selector")  # they make no sense for every KPI at once
+OWN_KEYS = ("name", "previous_names", "preset", "selector")  # these cannot be under `defaults`
 
 _Model = TypeVar("_Model", bound=BaseModel)
 
 
 def load(path: Path | str) -> Config:
-    """Secret files are named, not read: they may be mounted only where the service runs."""
+    """The files that hold secrets are not read here, because they may be mounted only where the service runs."""
     return _Loader(Path(path)).load()
 
 
@@ -85,7 +85,7 @@ class _Loader:
         self._add_kpis(document, defaults)
 
     def _add_kpis(self, document: Document, inherited: dict[str, Any]) -> dict[str, Any]:
-        """Returns the defaults that held for them."""
+        """Adds the document's KPIs, and returns the defaults that applied to them."""
         defaults = self._defaults(document, inherited)
         entries = document.data.get("kpis") or []
         if not isinstance(entries, list):

@@ -1,4 +1,4 @@
-"""Pydantic's findings in an operator's words. No message repeats a value that may be a secret."""
+"""Rewords Pydantic's errors for operators. No message repeats a value that may be a secret."""
 
 from collections.abc import Iterator
 from typing import Any, get_args

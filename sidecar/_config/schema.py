@@ -19,7 +19,7 @@ class _ForEditors(GenerateJsonSchema):
 
 
 def json_schema() -> dict[str, Any]:
-    """It suits the main file and the `kpi_files` alike, so `prometheus` is not required in it."""
+    """One schema serves the main file and the `kpi_files`, so it does not require `prometheus`."""
     schema = Config.model_json_schema(schema_generator=_ForEditors)
     del schema["required"]
     for definition in schema["$defs"].values():

@@ -11,6 +11,7 @@ from sidecar._importing.alerts import from_rules
 from sidecar._importing.choosing import Chooser
 from sidecar._importing.dashboards import Dashboard, read_dashboard
 from sidecar._importing.panels import PanelOptions, from_dashboard
+from sidecar._promql.tree import Selector
 from sidecar._rulefiles.documents import Document, FileError, files_under, read_documents, shown
 from sidecar._rulefiles.rules import Rule, has_rules, rules_of
 
@@ -60,8 +61,12 @@ def imported(
     def has_label(metric: str, label: str) -> bool:
         return not server or metric not in server.metrics or server.has_label([metric], label)
 
+    @cache
+    def jobs_of(metric: str) -> set[str]:
+        return set(server.values("job", Selector(metric))) if server and metric in server.metrics else set()
+
     chooser = Chooser(server)
-    options = PanelOptions(max(_SHORTEST_WINDOW, step + 60), grafana_url, keep_labels, has_label)
+    options = PanelOptions(max(_SHORTEST_WINDOW, step + 60), grafana_url, keep_labels, has_label, jobs_of)
     for name, rules in inputs.rules:
         yield chooser.section(f"the rules in {name}", from_rules(rules), is_dashboard=False)
     for name, dashboard in inputs.dashboards:

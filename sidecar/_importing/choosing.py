@@ -69,7 +69,7 @@ class Chooser:
         if not objection and is_full:
             objection = f"the dashboard already has {MOST_PER_DASHBOARD} KPIs"
         if not objection and is_panel:
-            objection = next(iter(doubts(candidate.entry["query"], server and server.source)), "")
+            objection = next(iter(doubts(candidate.entry["query"], server.source if server else None)), "")
         size = f"{trial.series} series" if trial else "not tried"
         remark = objection or "; ".join(filter(None, [size, candidate.remark]))
         labels = trial.label_sets if trial else frozenset()

@@ -19,18 +19,20 @@ from sidecar._importing.candidate import (
 )
 from sidecar._importing.dashboards import Dashboard, Panel, Target
 from sidecar._importing.splitting import ZERO, split
-from sidecar._importing.variables import REFERENCE, SPLIT_BY, Resolver, Unresolved
+from sidecar._importing.variables import LISTED_BY, REFERENCE, SPLIT_BY, Resolver, Unresolved
 from sidecar._promql.parser import parse
 from sidecar._promql.tree import (
     Aggregate,
     Binary,
     Call,
+    Matcher,
     Negation,
     Node,
     Number,
     Selector,
     calls,
     metrics,
+    regex_escaped,
     rewritten,
     selectors,
     walk,
@@ -66,6 +68,7 @@ class PanelOptions:
     grafana_url: str = ""
     keep_labels: Sequence[str] = ()
     has_label: Callable[[str, str], bool] = lambda metric, label: True
+    jobs_of: Callable[[str], set[str]] = lambda metric: set()
 
 
 def from_dashboard(dashboard: Dashboard, options: PanelOptions) -> list[Candidate | Skipped]:
@@ -122,6 +125,7 @@ def _candidate(
         return candidate(resolver.resolved(expr, marked=False), None, remark)
     marked = rewritten(_undecorated(marked), _with_rate)
     _refuse_if_dull(marked)
+    marked = rewritten(marked, lambda node: _within_listed_jobs(node, options))
     absent = _absent_labels(marked, options)
     kept = [
         label for label in options.keep_labels if all(options.has_label(m, label) for m in metrics(marked))
@@ -167,6 +171,18 @@ def _undecorated(node: Node) -> Node:
 def _with_rate(node: Node) -> Node:
     """`irate` reads only the last two scrapes before each point, and would miss the time between points."""
     return replace(node, function="rate") if isinstance(node, Call) and node.function == "irate" else node
+
+
+def _within_listed_jobs(node: Node, options: PanelOptions) -> Node:
+    """Every job has `up`, but a dashboard that lists the jobs with `redis_up` shows only theirs."""
+    if not isinstance(node, Selector):
+        return node
+    listed = {job for each in node.matchers if each.label == LISTED_BY for job in options.jobs_of(each.value)}
+    node = replace(node, matchers=tuple(each for each in node.matchers if each.label != LISTED_BY))
+    is_narrowed = any(each.label == "job" and each.value != ".*" for each in node.matchers)
+    if listed and not is_narrowed and (own := options.jobs_of(node.metric)) & listed and own - listed:
+        return node.narrowed(Matcher("job", "=~", "|".join(map(regex_escaped, sorted(listed)))))
+    return node
 
 
 def _essence(node: Node) -> Node:

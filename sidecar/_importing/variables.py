@@ -15,6 +15,7 @@ from sidecar._promql.parser import parse
 from sidecar._promql.tree import Matcher, Text, literal, regex_escaped, selectors
 
 SPLIT_BY = "__split_by__"  # a matcher with this name marks the label that is its value
+LISTED_BY = "__listed_by__"  # and this one names the metric whose jobs or instances the viewer picks from
 REFERENCE = re.compile(r"\$\{(\w+)(?::[^}]{0,50})?\}|\$([A-Za-z_]\w*)|\[\[(\w+)(?::\w+)?\]\]")
 
 _MAX_VALUE = 2000
@@ -56,7 +57,7 @@ class Resolver:
         if part["label"]:
             value = _unquoted(part["value"])
             found = self._matchers(Matcher(part["label"].strip('"'), part["operator"], value))
-            return ", ".join(str(each) for each in found if marked or each.label != SPLIT_BY)
+            return ", ".join(str(each) for each in found if marked or each.label not in (SPLIT_BY, LISTED_BY))
         if part["string"]:  # such as label_replace's "$1", or its "$name" for a named group
             return literal(REFERENCE.sub(self._value_if_known, _unquoted(part["string"])))
         if part["window"]:
@@ -136,6 +137,7 @@ def _scope(variable: Variable, label: str) -> list[Matcher]:
         shared = (label, "job") if label == "instance" else (label,)
         for selector in selectors(parse(listing[1]))[:1] if listing[2] == label else ():
             found += [m for m in selector.matchers if m.label in shared and not REFERENCE.search(m.value)]
+            found += [Matcher(LISTED_BY, "=", selector.metric)] * ("job" in shared)
     # A regex with a group picks a part of each value, and one without filters the values.
     if (regex := re.fullmatch(r"/([^(]{1,200})/", variable.regex)) and not REFERENCE.search(regex[1]):
         found.append(Matcher(label, "=~", f".*({regex[1]}).*"))

@@ -57,7 +57,7 @@ def expand_preset(entry: Mapping[str, Any], keep_labels: Sequence[str] = ()) -> 
 
 
 def first_query(entry: Mapping[str, Any], keep_labels: Sequence[str] = ()) -> str | None:
-    """For a sound entry whose preset's query has been mended, the query that it had at first."""
+    """The query that a valid entry had in the first release, if its preset has changed since."""
     first = _first_queries().get(entry.get("preset", ""))
     return first and _narrow(_keeping(first, keep_labels), _matchers(entry.get("selector", "")))
 
@@ -75,7 +75,7 @@ def _look_up(name: object) -> dict[str, Any]:
 
 
 def _matchers(selector: object) -> str:
-    """The selector's label matchers. Nothing else passes, so it cannot reshape the query."""
+    """The selector's label matchers. Anything else is refused, so a selector cannot reshape the query."""
     if isinstance(selector, str):
         text = selector.strip()
         if text.startswith("{") and text.endswith("}"):

@@ -1,4 +1,5 @@
 import hashlib
+import json
 import time
 
 import numpy as np
@@ -135,6 +136,32 @@ def test_a_preset_works_on_node_exporter(name, live):
     if name in ("node_memory", "node_filesystem", "targets_up"):
         assert 0 <= found[0] <= found[-1] <= 1
     assert live.query(query_of(name, selector='job="other"')) == []
+
+
+def test_the_loss_of_every_target_pages_like_a_plain_rule_and_restarts_stay_quiet(
+    cli, write_config, start, tmp_path
+):
+    first = int(time.time()) // 60 * 60 - 4 * 3600
+    times, at = first + 7 + np.arange(960) * 15, first + 3 * 3600 + 20
+
+    def up(job, number, down_from, seconds, down=0.0, otherwise=1.0):
+        values = np.where((down_from <= times) & (times < down_from + seconds), down, otherwise)
+        return f'up{{job="{job}",instance="{number}"}}', first + 7, 15, values
+
+    history = [up("dead", number, at, 900) for number in range(3)]
+    history += [up("rolling", number, at + 80 * number, 70) for number in range(3)]
+    history += [up("single", 0, at, 30), up("kpi-sidecar", 0, at, 900)]
+    history += [up("surge", 0, at, 0), up("surge", 1, at, 120, 1, np.nan)]
+    server = start(Prometheus(tmp_path, history))
+    kpis = {"incidents": {"group_by": "job"}, "kpis": [{"preset": "targets_up"}]}
+    config = write_config({"prometheus": {"url": server.url}, **kpis})
+    rule = {"alert": "Down", "expr": 'sum by (job) (up{job="dead"}) == 0', "for": "1m"}
+    rules = write_config({"groups": [{"name": "g", "rules": [rule]}]}, "rules.yml")
+    listed = write_config(f"start,end,service\n{at},{at + 900},dead\n", "incidents.csv")
+    options = "--config", config, "--rules", rules, "--incidents", listed, "--out", tmp_path / "out"
+    results = json.loads(cli("evaluate", "--since", "2h", "--json", *options).out)["results"]
+    assert (results["config"]["pages"], results["config"]["caught"]) == (1, 1)
+    assert results["config"]["time_to_detect"] <= results["rules"]["time_to_detect"] + 30
 
 
 def test_every_preset_is_tested():

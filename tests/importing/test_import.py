@@ -104,6 +104,13 @@ def test_each_hosts_series_is_what_the_panel_shows_for_that_host(run, prometheus
         assert values(ours, "c") == []  # the variable lists only the hosts of one job
 
 
+def test_a_metric_that_other_jobs_share_is_kept_to_the_jobs_that_the_dashboard_lists(run, prometheus):
+    host = {**HOST, "query": "label_values(cpu_total, instance)"}
+    board = dashboard(panel("p", 'load{instance="$host"}', 'up{instance="$host"}'), variables=[host])
+    config, _ = run(board, "--prometheus", prometheus.url)
+    assert {kpi.query for kpi in config.kpis} == {'load{job=~"node"}', "up"}
+
+
 def test_a_panel_keeps_its_title_unit_and_link_and_the_result_passes_check(run, cli, prometheus, tmp_path):
     rate = 'sum(rate(requests_total{{instance="$host"{}}}[5m]))'.format
     errors = rate(',code=~"5.."') + " / " + rate("")
