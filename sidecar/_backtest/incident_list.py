@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -28,6 +28,10 @@ _DURATION_COLUMN = re.compile(r"^seconds|duration")
 _LONGEST_CELL = 1000  # characters
 # A quoted string or a comment is matched too, so that its content is not taken for a matcher.
 _MATCHER = re.compile(r"""(\w++)\s*=~?\s*(["'])([\w.:/ -]+)\2|"(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+'|#.*""")
+
+
+class MissingColumn(CsvError):
+    """The file lacks a column that a list of incidents needs."""
 
 
 class ColumnNames(NamedTuple):
@@ -130,7 +134,7 @@ def _header(text: str, file: str, columns: ColumnNames) -> tuple[str, Row, dict[
     separator, (line, names), places = max(candidates, key=lambda each: (len(each[2]), len(each[1][1])))
     for role in dict.fromkeys(["start", "service", *given]):
         if role not in places:
-            raise CsvError(f"{file}:{line}: {_missing(role, given.get(role), names)}")
+            raise MissingColumn(f"{file}:{line}: {_missing(role, given.get(role), names)}")
     keys = [plain(name) for name in names]
     for role in places.keys() - {"text"}:
         if keys.count(keys[places[role]]) > 1:
@@ -174,10 +178,8 @@ def _ends(column: Column, starts: list[int], zone: str) -> list[int | None]:
     if _DURATION_COLUMN.search(plain(column.name)):
         times = [starts[row] + _duration(column, row) for row in rows]
     else:
-        cells, lines = ([each[row] for row in rows] for each in (column.cells, column.lines))
-        times = (
-            exact_seconds(Column(column.file, column.name, cells, lines), [zone] * len(rows)) if rows else []
-        )
+        cells, lines = [column.cells[row] for row in rows], [column.lines[row] for row in rows]
+        times = exact_seconds(replace(column, cells=cells, lines=lines), [zone] * len(rows)) if rows else []
     ends = dict(zip(rows, times, strict=True))
     for row, end in ends.items():
         if end < starts[row]:

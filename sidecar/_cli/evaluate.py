@@ -77,7 +77,7 @@ def evaluate(
         raise SidecarError(
             f"{config} has no KPI to evaluate; add one under `kpis`, or use `kpi-sidecar init`"
         )
-    zone, older = zone_of(loaded, timezone), against and load(against)
+    zone, older = zone_of(loaded, timezone), load(against) if against else None
     listed, notes = (
         read_incidents(read_bytes(incidents, MAX_BYTES), printable(str(incidents), 1000), columns, zone)
         if incidents
@@ -88,7 +88,7 @@ def evaluate(
     from sidecar._backtest.evaluation import command, summary
     from sidecar._backtest.evaluation.comparison import Limits
 
-    files = {"config": [config], "rules": rules or [], "against": [against]}
+    files = {"config": [config], "rules": rules or [], "against": [against] if against else []}
     sources = {key: printable(", ".join(map(str, paths)), 1000) for key, paths in files.items()}
     now = int(time.time())
     period, limits = (now - int(seconds or 0), now), Limits(recall, pages)

@@ -189,7 +189,7 @@ def import_labels(
     A file of labels has the columns kpi, kind and start. A list of incidents has start, end and service.
     Labels that exist already are skipped.
     """
-    from sidecar._backtest.incident_list import ColumnNames, is_incident_list, read_incidents
+    from sidecar._backtest.incident_list import ColumnNames, MissingColumn, is_incident_list, read_incidents
     from sidecar._labels.table import MAX_BYTES, read_csv
 
     data, name = read_bytes(file, MAX_BYTES), printable(str(file), 1000)
@@ -197,7 +197,11 @@ def import_labels(
     with _book(config, state_dir) as book:
         zone = zone_of(book.config, timezone)
         if any(columns) or (len(data) <= MAX_BYTES and is_incident_list(data, name, encoding)):
-            labels = _label_incidents(book, *read_incidents(data, name, columns, zone, encoding), name)
+            try:
+                incidents, notes = read_incidents(data, name, columns, zone, encoding)
+            except MissingColumn as error:
+                raise SidecarError(f"{error}. A file of labels needs the columns kpi, kind, start.") from None
+            labels = _label_incidents(book, incidents, notes, name)
         else:
             labels = read_csv(data, name, (lambda _: zone) if timezone else book.timezone, encoding)
             _keep_points(book, labels)

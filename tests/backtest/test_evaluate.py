@@ -14,6 +14,7 @@ from tests.support.web import chromium
 HISTORY, FAULTS = shop()
 FIRST, POINTS = HISTORY[0][1], len(HISTORY[0][3])
 GAP = 8 * 288  # the step at which `payments` falls silent, and a pod is retired
+OUTAGE = 5 * 288 + 200  # the step at which Prometheus stops scraping for an hour
 NAME = "<img src=x onerror=alert(1)>"
 SLOW = {"alert": "Slow", "expr": "latency > 0.19", "for": "20m"}
 
@@ -24,6 +25,11 @@ def extra(series, where, value, otherwise=1.0):
     return series, FIRST, STEP, values
 
 
+def counter(pod, points):
+    rates = np.random.default_rng(0).normal(1000, 10, 5 * points)
+    return f'requests_total{{pod="{pod}"}}', FIRST, 60, np.cumsum(rates)
+
+
 @pytest.fixture(scope="module")
 def prometheus(tmp_path_factory):
     fault = (FAULTS["search"] - FIRST) // STEP
@@ -32,6 +38,10 @@ def prometheus(tmp_path_factory):
         *HISTORY,
         *(extra(firing % name, slice(fault, fault + 4), 1, np.nan) for name in ("Slow", "KpiAnomaly")),
         extra('payments{service="bank"}', slice(GAP, GAP + 12), np.nan),
+        extra("up", slice(OUTAGE, OUTAGE + 12), np.nan),
+        extra("batch", slice(OUTAGE, OUTAGE + 12), np.nan),
+        counter("kept", POINTS),
+        counter("retired", GAP),
         extra('calls{client="frontend",server="checkout"}', 0, 1),
         *(extra(f'load{{host="h{n}"}}', slice(GAP, GAP + 8), 50, 10.0) for n in range(20)),
     ]
@@ -120,6 +130,16 @@ def test_a_silent_kpi_and_a_fleet_event_each_page_once(query, group_by, evaluate
     result = evaluate("--json", kpis=kpis, incidents={"group_by": group_by})
     (page,) = json.loads(result.out)["results"]["config"]["sent"]
     assert 0 < page["time"] - (FIRST + GAP * STEP) < 12 * STEP
+
+
+def test_a_retired_pod_and_an_outage_of_prometheus_itself_page_nobody(evaluate, prometheus):
+    kpis = [
+        {"name": "a", "query": "rate(requests_total[8m])"},
+        {"name": "b", "query": "batch", "missing": "alert"},
+    ]
+    assert figures(evaluate("--json", kpis=kpis))[0] == 0
+    unaware = {"url": prometheus.url, "scrape_gaps": False}
+    assert figures(evaluate("--json", kpis=kpis[1:], prometheus=unaware))[0] > 0
 
 
 def test_it_learns_from_labels_before_the_period_and_from_none_in_it(evaluate, cli):

@@ -2,13 +2,15 @@
 
 import time
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from sidecar._backtest.history import from_tracks
+from sidecar._backtest.history import from_tracks, label_snapshot
 from sidecar._config import load
 from sidecar._labels.book import LabelBook
+from sidecar._labels.label import new_label
 from sidecar._labels.store import LabelStore
 from sidecar._state.folder import StateFolder
 from sidecar._track import Span, Track
@@ -55,6 +57,20 @@ def test_with_no_state_it_reads_prometheus_and_grafana_and_leaves_none(cli, writ
     assert total_row(result) == ["960", "14", "1", "1", "0"]
     assert not (tmp_path / "state").exists()
     assert "KPI none has no points" in cli("backtest", "--config", path, "--kpi", "none").err
+
+
+def test_reading_the_labels_sends_grafana_none_of_those_that_wait_for_it(write_config, start):
+    grafana = start(Grafana())
+    config = load(
+        write_config(
+            {"prometheus": {"url": "http://127.0.0.1:9"}, "grafana": {"url": grafana.url}, "kpis": [KPI]}
+        )
+    )
+    label = new_label(["orders"], "anomaly", TIMES[0], TIMES[1])
+    with closing(LabelStore(StateFolder.prepare(config.state_dir))) as store:
+        store.update([replace(label, origin="pending")])
+    with label_snapshot(config, []) as book:
+        assert [each.id for each in book.labels()] == [label.id] and not grafana.annotations
 
 
 @pytest.mark.parametrize("kind", ["anomaly", "reviewed", "maintenance"])

@@ -21,7 +21,9 @@ from sidecar._sources.series import series_labels
 from sidecar._track import Track
 
 WARM_UP = 2 * WEEK  # of history before the period, from which the engine learns each series' patterns
+SERVER_FAULTS = ("unreachable", "tls", "auth")  # no other query would fare better
 
+_MOST_TRIED = 3
 _MOST_POINTS = 250_000_000  # 1 GB
 _LOOKBACK = 300  # seconds for which Prometheus repeats a sample
 
@@ -48,7 +50,11 @@ class History:
             try:
                 self._tracks[self._identity(kpi)] = self._fetch(kpi, on_part)
             except SidecarError as error:
-                if isinstance(error, SourceError) and error.reason in ("unreachable", "tls", "auth"):
+                # One KPI may be too heavy for the server. If the first few all fail, the server is at fault.
+                is_hopeless = number + 1 >= _MOST_TRIED and not self._all_tracks()
+                if isinstance(error, SourceError) and (
+                    error.reason in SERVER_FAULTS or (error.retryable and is_hopeless)
+                ):
                     raise
                 self._tracks[self._identity(kpi)] = error
         on_share(1)

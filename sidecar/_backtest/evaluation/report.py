@@ -192,8 +192,8 @@ def _figure(
 
 def _movement(track: Track, span: Period) -> float:
     """How far the series went during `span`, against its spread before."""
-    before, during = (track.between(*times).values for times in ((track.start, span[0] - 1), span))
-    before, during = (each[np.isfinite(each)].astype(np.float64) for each in (before, during))
+    parts = track.between(track.start, span[0] - 1).values, track.between(*span).values
+    before, during = (each[np.isfinite(each)].astype(np.float64) for each in parts)
     if not len(before) or not len(during):
         return 0.0
     level = np.median(before)

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from sidecar._backtest.evaluation.comparison import Replay
-from sidecar._backtest.evaluation.history import as_kpi
+from sidecar._backtest.evaluation.history import SERVER_FAULTS, as_kpi
 from sidecar._backtest.evaluation.paging import Alert
 from sidecar._backtest.fetching import batches
 from sidecar._backtest.incident_list import folded, label_values
@@ -36,7 +36,7 @@ def replay_rules(source: Source, rules: Sequence[Rule], period: Period, on_share
         try:
             found = list(_alerts_of(source, rule, _inlined(rule.expr, absent), period))
         except SourceError as error:
-            if error.reason in ("unreachable", "tls", "auth"):
+            if error.reason in SERVER_FAULTS:
                 raise
             problem = str(error).removeprefix("KPI rule: ")
             replay.failures.append(f"The rule {rule.name} ({rule.place}) is left out: {problem}")
