@@ -13,8 +13,8 @@ from sidecar._runs import runs
 from tests.support.servers import require
 
 
-def alert(start, end, identity="a", group="g"):
-    return Alert(group, identity, start, end, frozenset())
+def alert(start, end, identity="a", group="g", incident=""):
+    return Alert(group, identity, start, end, frozenset(), incident=incident)
 
 
 @pytest.mark.parametrize(
@@ -23,6 +23,7 @@ def alert(start, end, identity="a", group="g"):
         ([alert(0, 20)], []),  # it ends within group_wait
         ([alert(0, 86400)], [30]),  # reminders do not count
         ([alert(0, 60), alert(120, 600)], [30]),  # it flaps between two flushes
+        ([alert(0, 60), alert(120, 600, incident="next")], [30, 150]),
         ([alert(0, 60), alert(400, 600)], [30, 430]),
         ([alert(0, 600), alert(10, 600, "b")], [30]),
         ([alert(0, 600), alert(60, 600, "b")], [30, 330]),

@@ -117,7 +117,7 @@ def _after(alert: Alert, fleet_alerts: Iterable[Alert], wait: int = GROUP_WAIT) 
 def _incident_alerts(config: Config, kpis: Mapping[str, KpiReplay], graph: CallGraph) -> list[Alert]:
     index, found = GroupIndex(config), []
     incidents = [replace(each, id=str(number)) for number, each in enumerate(_incidents(index, kpis))]
-    names = {each.group: set(index.labels[each.group].values()) for each in incidents}
+    names = {each.group: {each.group, *index.labels[each.group].values()} for each in incidents}
     for incident in _origins(incidents, graph, names) if graph.calls else incidents:
         flagged = {member.kpi for member in incident.members if member.flagged}
         for alert in _by_severity(incident, kpis):
@@ -196,7 +196,7 @@ def _by_severity(incident: Incident, kpis: Mapping[str, KpiReplay]) -> Iterator[
     values = frozenset[str]().union(*(series_values(kpis[name].kpi, key) for name, key in series))
     for (start, name), end in zip(rises.items(), [*list(rises)[1:], incident.end + step], strict=True):
         if name != _TICKET:
-            yield Alert(incident.group, name, start + delay, end + delay, values, series)
+            yield Alert(incident.group, name, start + delay, end + delay, values, series, incident.id)
 
 
 def _no_data_alerts(replay: KpiReplay, end: int) -> Iterator[Alert]:

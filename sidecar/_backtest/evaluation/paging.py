@@ -19,6 +19,7 @@ class Alert:
     end: int
     values: frozenset[str]  # the label values that tell which service it is about
     series: tuple[SeriesId, ...] = ()  # the KPIs' series behind it, the first to move first
+    incident: str = ""  # the route sends each incident of a group apart from the others
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,8 @@ def pages_of(alerts: Iterable[Alert]) -> list[Page]:
     """The notifications that tell of a new alert, in order of time. Reminders and all-clears do not count."""
     groups = defaultdict(list)
     for alert in alerts:
-        groups[alert.group].append(alert)
-    pages = (page for name, own in groups.items() for page in _notify(name, own))
+        groups[alert.group, alert.incident].append(alert)
+    pages = (page for (name, _), own in groups.items() for page in _notify(name, own))
     return sorted(pages, key=lambda page: (page.time, page.group))
 
 
