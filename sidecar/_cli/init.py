@@ -90,7 +90,7 @@ def init(
     with closing(PrometheusSource(server.validated(connection))) as source:
         asked = None if prometheus is None else Server(source)
         if asked and not sources:
-            plan = plan_from_metrics(asked, kept)
+            plan = plan_from_metrics(asked, seconds, kept)
         else:
             plan = plan_from_files(inputs, asked, seconds, kept, links)
         new = bool(asked and plan.used and is_new(asked, plan))

@@ -137,9 +137,8 @@ def _group_by(plan: Plan) -> list[Sequence[str]]:
     with_team = [("team", *item) for item in _GROUPS] if "team" in plan.keep_labels else []
     choices = [*with_team, *_GROUPS]
     needed = {fitting_item(choices, labels) for labels in series}
-    return [
-        item for item in choices if item in needed or (item in _USUAL_GROUPS and not half_fits(item, series))
-    ]
+    usual = {*_USUAL_GROUPS, ("team", "instance"), ("team", "job")}
+    return [item for item in choices if item in needed or (item in usual and not half_fits(item, series))]
 
 
 def _flow(items: Sequence[object]) -> str:

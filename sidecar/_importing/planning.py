@@ -7,15 +7,20 @@ from dataclasses import replace
 from sidecar._config.model import MAX_KEPT_LABELS
 from sidecar._discovery import discover, labels_to_keep, presets
 from sidecar._discovery.dependencies import dependencies_query
-from sidecar._discovery.offer import Plan, Section, named_apart
+from sidecar._discovery.offer import Offer, Plan, Section, named_apart
 from sidecar._discovery.server import Server
 from sidecar._errors import SidecarError
 from sidecar._importing import Inputs, imported
 
+# An outage should not wait for the next minute. The preset cannot have this step itself, because a
+# configuration that already uses it would lose its history.
+_OUTAGE_STEP = 15
 
-def plan_from_metrics(server: Server, keep_labels: Sequence[str]) -> Plan:
+
+def plan_from_metrics(server: Server, step: int, keep_labels: Sequence[str]) -> Plan:
     kept = _kept(keep_labels, labels_to_keep(server))
-    plan = Plan(named_apart([Section("", discover(server, kept))]), kept, dependencies_query(server))
+    offers = _quick_outages(discover(server, kept), step)
+    plan = Plan(named_apart([Section("", offers)]), kept, dependencies_query(server))
     if not plan.used:
         raise SidecarError(
             "Prometheus answers, but has no current metrics to make a KPI of. "
@@ -32,11 +37,16 @@ def plan_from_files(
     sections = list(imported(inputs, server, step, kept, grafana_url))
     if not server:
         return Plan(named_apart(sections), kept)
-    offers = presets(server, kept)
+    offers = _quick_outages(presets(server, kept), step)
     if Plan(sections).used:
         remark = "a preset that also fits"
         offers = [replace(offer, used=False, remark=remark) if offer.used else offer for offer in offers]
     return Plan(named_apart([*sections, Section("the presets", offers)]), kept, dependencies_query(server))
+
+
+def _quick_outages(offers: list[Offer], step: int) -> list[Offer]:
+    quick = {"step": f"{_OUTAGE_STEP}s"} if step > _OUTAGE_STEP else {}
+    return [replace(each, entry=each.entry | quick) if each.name == "targets_up" else each for each in offers]
 
 
 def _kept(given: Sequence[str], found: Iterable[str]) -> list[str]:

@@ -78,6 +78,7 @@ def test_older_metrics_get_no_such_advice(cli, file, start, tmp_path):
     server = start(Prometheus(tmp_path, history=[('up{job="a"}', NOW - 5400, 60, [1] * 150)]))
     result = cli("init", "--prometheus", server.url)
     assert names(file) == {"targets_up"} and "under an hour old" not in result.out
+    assert load(file).kpi("targets_up").step == 15  # so that an outage does not wait for the next minute
 
 
 def test_another_counter_is_a_comment_that_works_when_uncommented(cli, prometheus, file):

@@ -150,10 +150,10 @@ def test_the_loss_of_every_target_pages_like_a_plain_rule_and_restarts_stay_quie
 
     history = [up("dead", number, at, 900) for number in range(3)]
     history += [up("rolling", number, at + 80 * number, 70) for number in range(3)]
-    history += [up("single", 0, at, 30), up("kpi-sidecar", 0, at, 900)]
+    history += [up("single", 0, at, 50), up("kpi-sidecar", 0, at, 900)]
     history += [up("surge", 0, at, 0), up("surge", 1, at, 120, 1, np.nan)]
     server = start(Prometheus(tmp_path, history))
-    kpis = {"incidents": {"group_by": "job"}, "kpis": [{"preset": "targets_up"}]}
+    kpis = {"incidents": {"group_by": "job"}, "kpis": [{"preset": "targets_up", "step": "15s"}]}
     config = write_config({"prometheus": {"url": server.url}, **kpis})
     rule = {"alert": "Down", "expr": 'sum by (job) (up{job="dead"}) == 0', "for": "1m"}
     rules = write_config({"groups": [{"name": "g", "rules": [rule]}]}, "rules.yml")
@@ -161,7 +161,7 @@ def test_the_loss_of_every_target_pages_like_a_plain_rule_and_restarts_stay_quie
     options = "--config", config, "--rules", rules, "--incidents", listed, "--out", tmp_path / "out"
     results = json.loads(cli("evaluate", "--since", "2h", "--json", *options).out)["results"]
     assert (results["config"]["pages"], results["config"]["caught"]) == (1, 1)
-    assert results["config"]["time_to_detect"] <= results["rules"]["time_to_detect"] + 30
+    assert results["config"]["time_to_detect"] <= results["rules"]["time_to_detect"] + 15
 
 
 def test_every_preset_is_tested():
