@@ -1,6 +1,5 @@
 """The review page in Chromium, against the real service."""
 
-import json
 import re
 from dataclasses import replace
 from urllib.parse import urlencode
@@ -11,6 +10,7 @@ from playwright.sync_api import expect
 from sidecar._labels.events import Event
 from sidecar._retraining.kpi_model import TrainingStatus
 from sidecar._settings import HOUR
+from tests.support.pages import PHONE, drag, explained, listed, stored
 from tests.support.servers import wait_for
 from tests.support.web import (
     DROPS,
@@ -21,12 +21,10 @@ from tests.support.web import (
     ROLLED_OUT,
     ROLLOUTS,
     RUNBOOK,
-    chromium,
     served,
     shop_service,
 )
 
-PHONE = {"viewport": {"width": 390, "height": 844}, "has_touch": True, "is_mobile": True}
 EU_LINK = "/?kpi=orders&series=exported_instance%3Deu%3A9100"
 PAINTED_COLUMNS = """(canvas) => {
     const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
@@ -35,36 +33,6 @@ PAINTED_COLUMNS = """(canvas) => {
     return [...columns];
 }"""
 
-expect.set_options(timeout=60_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as started:
-        yield started
-
-
-@pytest.fixture
-def visit(browser, url, shop):
-    """Opens a page. A script's error, a breach of the content policy or a foreign request fails the test."""
-    faults, contexts = [], []
-
-    def open_page(path, site=url, **options):
-        usual = {"viewport": {"width": 1280, "height": 800}, "timezone_id": "UTC", "locale": "en-GB"}
-        contexts.append(browser.new_context(**usual | options))
-        page = contexts[-1].new_page()
-        page.set_default_timeout(60_000)
-        page.on("pageerror", lambda error: faults.append(error.stack))
-        page.on("console", lambda line: "Content Security Policy" in line.text and faults.append(line.text))
-        page.on("request", lambda request: request.url.startswith(site) or faults.append(request.url))
-        page.goto(site + path)
-        return page
-
-    yield open_page
-    for context in contexts:
-        context.close()
-    assert faults == []
-
 
 @pytest.fixture
 def unasked(shop, api, monkeypatch):
@@ -72,25 +40,6 @@ def unasked(shop, api, monkeypatch):
     monkeypatch.setattr(shop, "suggestions", lambda *_: [])
     for path in ("/queue", "/queue?kpi=orders"):
         wait_for(lambda path=path: not any(item["reason"] for item in api.get(path).json()["items"]))
-
-
-def explained(page):
-    expect(page.locator(".review:not([aria-busy]) .figures")).to_be_visible()
-    return page.locator(".why")
-
-
-def drag(page, start, end, button="left"):
-    """Across the chart, between two shares of its width."""
-    box = page.locator(".plot-area").bounding_box()
-    page.mouse.move(box["x"] + start * box["width"], box["y"] + 50)
-    page.mouse.down(button=button)
-    page.mouse.move(box["x"] + end * box["width"], box["y"] + 60, steps=3)
-    page.mouse.up(button=button)
-
-
-def stored(shop, count):
-    wait_for(lambda: len(shop.labels.labels()) == count, f"{count} labels")
-    return shop.labels.labels()
 
 
 def test_from_the_overview_to_the_reason_to_a_verdict_and_a_new_model(visit, shop):
@@ -189,13 +138,6 @@ def test_one_key_judges_each_item_of_the_queue_and_undo_brings_it_back(visit, sh
         page.keyboard.press(key)
         expect(page.locator(".why .card-head")).to_contain_text(following)
     assert [(label.kind, label.start) for label in stored(shop, 1)] == [("anomaly", DROPS[2])]
-
-
-def listed(page):
-    """The KPI, the labels and the start of each row of the queue."""
-    explained(page)
-    ids = page.locator(".queue .row").evaluate_all("rows => rows.map((row) => JSON.parse(row.dataset.id))")
-    return [(kpi, json.loads(key), start) for _, kpi, key, start in ids]
 
 
 def test_quick_verdicts_each_land_on_their_own_row_before_anything_has_loaded(visit, shop, unasked):

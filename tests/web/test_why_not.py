@@ -48,8 +48,8 @@ def scored(tmp_path_factory):
         yield service
 
 
-def explained(service, kpi, time=DURING):
-    reply = client(service).get("/explanation", params={"kpi": kpi, "series": SERIES, "time": time})
+def explained(service, kpi, time=DURING, series=SERIES):
+    reply = client(service).get("/explanation", params={"kpi": kpi, "series": series, "time": time})
     return reply.raise_for_status().json()
 
 
@@ -92,7 +92,7 @@ def test_a_label_is_named_with_its_author(shop, kind, cause):
 
 def test_what_the_model_learnt_is_told_from_a_budget(shop, monkeypatch):
     starter, status = shop.classifier("plain", SERIES), shop.kpi("plain")
-    deaf = replace(starter, threshold=1.5)
+    deaf = replace(starter, threshold=1 - 1e-9)
     monkeypatch.setattr(shop, "classifier", lambda *_: deaf)
     assert explained(shop, "plain")["not_flagged"]["cause"] == "verdict"
 
@@ -121,16 +121,24 @@ def test_a_kpi_in_shadow_says_what_would_have_paged(shop):
 
 def test_a_flag_pages_only_through_an_incident_that_was_not_held_back(tmp_path, start, monkeypatch):
     def values(at, place):
-        blip = (at.times == DROP - HOUR) * (place == 0)
-        return 100 * (1 - 0.7 * (blip + at.during(DROP - NOW, 10 * MINUTE))) + at.noise()
+        """All series drop together. Before that, each has a blip of its own, each larger than the last."""
+        blip = (5 + place) * at.during(blips[place] - NOW, 3 * MINUTE)
+        return 100 - 70 * at.during(DROP - NOW, 10 * MINUTE) - blip + at.noise()
 
     pods = [{"job": "shop"}, *({"job": "shop", "pod": str(number)} for number in range(9))]
+    blips = [DROP - (1 + place) * HOUR for place in range(len(pods))]
     metrics = [Metric(metric("plain").kpi, DAY, pods, values)]
     service = start(shop_service(tmp_path, metrics, incidents={"group_by": ["job"]}))
     wait_for(lambda: service.run_once(train=False) or service.incidents.recent(DROP))
-    alone = explained(service, "plain", DROP - HOUR)
-    assert (alone["flag"], alone["not_paged"]["cause"]) == (True, "evidence")
-    assert "job=shop" in alone["not_paged"]["text"] and explained(service, "plain")["not_paged"] is None
+    causes = set()
+    for alert in service.alerts("plain", blips[-1]):
+        raised = any(
+            each.start <= alert.end and each.end >= alert.start for each in service.incidents.recent()
+        )
+        found = explained(service, "plain", alert.start, alert.key)["not_paged"]
+        assert found is None if raised else "job=shop" in found["text"]
+        causes.add(found and found["cause"])
+    assert causes == {None, "evidence"}
     (page,) = (
         each for each in client(service).get("/shadow?kpi=plain").json()["pages"] if each["end"] > DROP
     )
