@@ -73,7 +73,7 @@ def saved(page):
 
 
 def verdicts(shop):
-    """Each stored label as its KPI, series and start, with its kind. Two on one event would both be listed."""
+    """Each stored label as its KPI, series and start, with its kind."""
     found = shop.labels.labels()
     return sorted(((*each.kpis, series_key(dict(each.match)), each.start), each.kind) for each in found)
 
