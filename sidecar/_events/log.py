@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
+from typing import Protocol
 
 from sidecar._config import Config
 from sidecar._errors import SidecarError
@@ -23,6 +24,11 @@ _OVERLAP = 300  # seconds that are searched again, since samples may arrive late
 LabelSets = Collection[Mapping[str, str]]
 
 
+class Annotations(Protocol):
+    def events(self, start: float, end: float) -> list[Event]:
+        """Grafana's events, as of the last poll."""
+
+
 def concerning(events: Iterable[Event], start: float, end: float, about: LabelSets | None) -> list[Event]:
     """Those that touch the span and concern one of the label sets, oldest first. None stands for any."""
     touching = (each for each in events if each.start <= end and each.end >= start)
@@ -32,15 +38,13 @@ def concerning(events: Iterable[Event], start: float, end: float, about: LabelSe
 class EventLog:
     """`between` and `just_before` read memory only, and are safe on any thread."""
 
-    def __init__(
-        self, folder: Path, annotations: Callable[[float, float], list[Event]], clock: Callable[[], float]
-    ) -> None:
+    def __init__(self, folder: Path, annotations: Annotations, clock: Callable[[], float]) -> None:
         self.store = EventStore(folder)
         self._annotations, self._clock = annotations, clock
         self._searched_until = self._tried_at = 0.0
 
     def between(self, start: float, end: float, about: LabelSets | None = None) -> list[Event]:
-        return concerning([*self.store.events, *self._annotations(start, end)], start, end, about)
+        return concerning([*self.store.events, *self._annotations.events(start, end)], start, end, about)
 
     def just_before(self, time: float, about: LabelSets) -> list[Event]:
         """The events to name with an incident that was raised at `time`, the most telling first.

@@ -97,7 +97,7 @@ class Service:
             self.labels = resources.enter_context(closing(LabelBook(store, self.config, clock=self.now)))
             self._trainer = Trainer(self._folder, debounce=debounce)
             self._feed = resources.enter_context(closing(ModelFeed(self.labels, self._trainer)))
-            self.events = EventLog(path, self.labels.events, self.now)
+            self.events = EventLog(path, self.labels, self.now)
             notes = Notes(self.investigation, self.events)
             self.incidents = Incidents(self._folder, shard, self.values, self.spans, notes, self.now())
             self._shared = Shared(

@@ -1,10 +1,10 @@
 """The routes of the JSON API that only read. docs/api.md is their reference."""
 
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Any
 
 import anyio
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, Request, Response
 
 from sidecar import __version__
 from sidecar._errors import SidecarError
@@ -13,7 +13,7 @@ from sidecar._settings import DAY
 from sidecar._web import describe
 from sidecar._web.fleet import fleet_of
 from sidecar._web.guard import Policy
-from sidecar._web.incidents import describe_incident, firing_incidents, list_incidents
+from sidecar._web.incidents import firing_incidents
 from sidecar._web.paging import pages_of
 from sidecar._web.past import Past
 from sidecar._web.points import points_of
@@ -109,14 +109,6 @@ def reads(service: Service, policy: Callable[[], Policy]) -> APIRouter:
     @router.get("/budgets")
     def budgets(kpi: str) -> Response:
         return reply({"rates": service.alert_rates(kpi)})
-
-    @router.get("/incidents")
-    def incidents(match: Pairs, time: Time | None = None, limit: Limit = 100) -> Response:
-        return reply(list_incidents(service, match, time, limit))
-
-    @router.get("/incident")
-    def incident(name: Annotated[str, Query(alias="id")]) -> Response:
-        return reply(describe_incident(service, name))
 
     @router.get("/labels")
     def labels(kpi: str, series: str | None = None) -> Response:

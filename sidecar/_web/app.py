@@ -17,6 +17,7 @@ from sidecar._service.status import NotFound
 from sidecar._web import api, verdicts
 from sidecar._web.event_routes import event_routes
 from sidecar._web.guard import Guard, Policy, error_response
+from sidecar._web.incident_routes import incident_routes
 
 # Stated here, because some systems' tables call JavaScript text/plain, which browsers refuse to run.
 _MEDIA_TYPES = {".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
@@ -34,6 +35,7 @@ def create_app(service: Service) -> FastAPI:
         _page(),
         api.reads(service, policy),
         verdicts.writes(service),
+        incident_routes(service),
         event_routes(service),
     ):
         app.include_router(router)

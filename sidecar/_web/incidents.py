@@ -1,37 +1,60 @@
-"""Incidents as the page shows them, and the labels that a verdict on one makes."""
+"""The list of incidents: its search, its paging, and the summary of each incident."""
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 
-from sidecar._incidents.model import Incident, Member
-from sidecar._labels.label import Label, new_label
+from sidecar._incidents.model import Incident
+from sidecar._labels.periods import Timeline
 from sidecar._service.service import Service
-from sidecar._service.status import NotFound
-from sidecar._settings import HOUR
 from sidecar._sources.series import series_labels
-from sidecar._text import printable
-from sidecar._track import Kind, Span
-from sidecar._web.describe import Json, identity
-from sidecar._web.review_queue import fired_alerts
+from sidecar._track import Span
+from sidecar._web.describe import Json
 from sidecar._web.search import wanted_labels
 
-_MOST_SEARCHED = 5000
+MOST_SEARCHED = 100_000
 _MOST_FIRING = 100
-_MOST_COINCIDENT = 20
-_NEAR = 15 * 60  # seconds from an incident's start, within which another move is "at that time"
-_EVENTS_BEFORE = HOUR  # a deploy may take this long to do harm
+_SUMMARISED = ("id", "group", "labels", "end", "firing", "severity", "shadow", "paged", "explained_by")
 
 
-def list_incidents(service: Service, pairs: Sequence[str], time: float | None, limit: int) -> Json:
+@dataclass(frozen=True)
+class IncidentFilter:
+    """Every part that is given must fit."""
+
+    match: Sequence[str] = ()  # LABEL=VALUE pairs from an alert, or a group's name
+    search: str = ""  # words of the group's name, of a KPI or of a series' labels
+    kpi: str | None = None
+    start: float | None = None
+    end: float | None = None
+
+    def accepts(self, incident: Incident) -> bool:
+        """All but `match`, which depends on the other incidents."""
+        if self.start is not None and incident.end < self.start and not incident.firing:
+            return False
+        if self.end is not None and first_move(incident) > self.end:
+            return False
+        if self.kpi and all(member.kpi != self.kpi for member in incident.members):
+            return False
+        words = self.search.lower().replace('"', "").replace(",", " ").split()
+        if missing := [word for word in words if word not in incident.group.lower().replace('"', "")]:
+            text = " ".join(
+                f"{member.kpi} {' '.join(map('='.join, series_labels(member.key).items()))}"
+                for member in incident.members
+            ).lower()
+            return all(word in text for word in missing)
+        return True
+
+
+def list_incidents(
+    service: Service, wanted: IncidentFilter, time: float | None, limit: int, offset: int
+) -> Json:
     """The firing ones and then the newest first or, given a time, the nearest to it."""
-    wanted = wanted_labels(pairs)
-    found = service.incidents.recent(limit=_MOST_SEARCHED)
-    known = wanted.keys() & set().union(*(each.labels for each in found))
-    found = [each for each in found if all(each.labels.get(name, "") in wanted[name] for name in known)]
+    found = _matching(service, service.incidents.recent(limit=MOST_SEARCHED), wanted.match)
+    found = list(filter(wanted.accepts, found))
     found.sort(
-        key=lambda each: not each.firing if time is None else max(_first_move(each) - time, time - each.end)
+        key=lambda each: not each.firing if time is None else max(first_move(each) - time, time - each.end)
     )
-    return {"total": len(found), "incidents": _summaries(service, found[:limit])}
+    return {"total": len(found), "incidents": summaries(service, found[offset : offset + limit])}
 
 
 def firing_incidents(service: Service) -> list[Json] | None:
@@ -39,20 +62,19 @@ def firing_incidents(service: Service) -> list[Json] | None:
     if not service.config.incidents.group_by:
         return None
     recent = service.incidents.recent(service.now(), _MOST_FIRING)
-    return _summaries(service, [each for each in recent if each.firing])
+    return summaries(service, [each for each in recent if each.firing])
 
 
-def _summaries(service: Service, incidents: Sequence[Incident]) -> list[Json]:
+def summaries(service: Service, incidents: Sequence[Incident]) -> list[Json]:
     keys: dict[str, set[str]] = defaultdict(set)
     for incident in incidents:
         for member in incident.members:
             keys[member.kpi].add(member.key)
-    spans = {name: service.labels.spans(name, each) for name, each in keys.items()}
-    fields = ("id", "group", "labels", "end", "firing", "severity")
+    spans = {name: Timeline(service.labels.spans(name, each)) for name, each in keys.items()}
     return [
-        {name: getattr(incident, name) for name in fields}
+        {name: getattr(incident, name) for name in _SUMMARISED}
         | {
-            "start": _first_move(incident),
+            "start": first_move(incident),
             "kpis": list(dict.fromkeys(member.kpi for member in incident.members)),
             "series": len(incident.members),
             "verdicts": _verdicts(incident, spans),
@@ -61,81 +83,41 @@ def _summaries(service: Service, incidents: Sequence[Incident]) -> list[Json]:
     ]
 
 
-def describe_incident(service: Service, name: str) -> Json:
-    incident = _find(service, name)
-    events = service.labels.events(_first_move(incident) - _EVENTS_BEFORE, incident.end)
-    return _summaries(service, [incident])[0] | {
-        "members": [_member(service, each) for each in _configured(service, incident)],
-        "coincident": _coincident(service, incident),
-        "events": events[:_MOST_COINCIDENT],
-    }
-
-
-def verdict_labels(service: Service, name: str, kind: Kind) -> list[Label]:
-    """One for each series, over the time that it moved, or until now to call off a firing incident."""
-    incident = _find(service, name)
-    until = service.now() if incident.firing and kind != "anomaly" else 0
-    text = f"Incident of {printable(incident.group)}"
-    return [
-        new_label([each.kpi], kind, each.start, max(each.end, until), series_labels(each.key), text)
-        for each in _configured(service, incident)
-    ]
-
-
-def _find(service: Service, name: str) -> Incident:
-    if incident := service.incidents.get(name):
-        return incident
-    raise NotFound(f"there is no incident {printable(name)}")
-
-
-def _first_move(incident: Incident) -> int:
-    """It is raised only once the evidence is enough."""
+def first_move(incident: Incident) -> int:
+    """This is earlier than `incident.start`, since an incident is raised only once the evidence is enough."""
     return min([incident.start, *(member.start for member in incident.members)])
 
 
-def _configured(service: Service, incident: Incident) -> list[Member]:
-    """Its members, less those of a KPI that has since been removed."""
-    names = {kpi.name for kpi in service.config.kpis}
-    return [member for member in incident.members if member.kpi in names]
+def _matching(service: Service, incidents: list[Incident], pairs: Sequence[str]) -> list[Incident]:
+    """An alert carries labels that Prometheus added, so a label that no incident can have is ignored.
+
+    If that leaves no label at all, nothing matches: a link must never open some other incident.
+    """
+    if not pairs:
+        return incidents
+    groups = {each.group for each in incidents}
+    wanted = wanted_labels([f"incident_group={pair}" if pair in groups else pair for pair in pairs])
+    # A group's name has `instance`, where its alert has `exported_instance`.
+    labels = [
+        {name.removeprefix("exported_"): text for name, text in each.labels.items()} | each.labels
+        for each in incidents
+    ]
+    if "incident_group" in wanted:  # then `instance` and `job` are those of the sidecar itself
+        known = {"incident_group"}
+    else:
+        known = wanted.keys() & set().union(*labels, *service.config.incidents.group_by)
+        known -= {name for name in known if f"exported_{name}" in wanted}
+    return [
+        incident
+        for incident, own in zip(incidents, labels, strict=True)
+        if known and all(own.get(name, "") in wanted[name] for name in known)
+    ]
 
 
-def _member(service: Service, member: Member) -> Json:
-    return {
-        "kpi": member.kpi,
-        "series": identity(service.config.kpi(member.kpi), member.key),
-        "start": member.start,
-        "end": member.end,
-        "time": member.peak_time,
-        "flagged": member.flagged,
-        "value": member.value,
-        "expected": member.expected,
-        "reason": member.reason,
-    }
-
-
-def _verdicts(incident: Incident, spans: dict[str, list[Span]]) -> list[str]:
-    """The kinds of label that every one of its series has."""
+def _verdicts(incident: Incident, spans: dict[str, Timeline[Span]]) -> list[str]:
+    """The kinds of label that every one of the incident's series has."""
     kinds = [
-        {
-            span.kind
-            for span in spans[member.kpi]
-            if span.covers(member.key) and span.start <= member.end and span.end >= member.start
-        }
-        for member in incident.members
+        {span.kind for span in spans[each.kpi].overlapping(each.start, each.end) if span.covers(each.key)}
+        for each in incident.members
     ]
     return sorted(set.intersection(*kinds)) if kinds else []
-
-
-def _coincident(service: Service, incident: Incident) -> list[Json]:
-    """The alerts and fleet events of any KPI that began near it or during it: the nearest, in their order."""
-    own = {(member.kpi, member.key) for member in incident.members}
-    start = _first_move(incident)
-    since, until = start - _NEAR, max(incident.end, start + _NEAR)
-    found = [
-        item
-        for status in service.kpis()
-        for item in fired_alerts(service, status, since, until)
-        if item["start"] >= since and (item["group"] or (item["kpi"], item["series"]["id"]) not in own)
-    ]
-    found.sort(key=lambda item: abs(item["start"] - start))
-    return sorted(found[:_MOST_COINCIDENT], key=lambda item: item["start"])

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from types import SimpleNamespace
 
 import httpx
 import numpy as np
@@ -19,6 +20,10 @@ from tests.support.web import NOW, Clock, served, shop_service
 
 CART = {"service": "cart"}
 ROLLOUT = {"namespace": "shop", "deployment": "cart"}
+
+
+def annotations(*events):
+    return SimpleNamespace(events=lambda *_: list(events))
 
 
 @pytest.mark.parametrize(
@@ -46,7 +51,7 @@ def test_an_event_concerns_its_service_under_any_label(match, labels, concerns):
 
 def test_the_most_telling_event_before_an_incident_comes_first(folder):
     everywhere = Event(NOW - 10, NOW - 10, "config push", source="grafana")
-    log = EventLog(folder.path, lambda *_: [everywhere], Clock())
+    log = EventLog(folder.path, annotations(everywhere), Clock())
     posted = {
         "deploy": (CART, -300),
         "old": (CART, -7200),
@@ -91,12 +96,12 @@ def test_a_rollout_during_an_outage_of_prometheus_is_found_afterwards_and_only_o
 
     clock, source = Clock(), Source()
     log, config = (
-        EventLog(folder.path, lambda *_: [], clock),
+        EventLog(folder.path, annotations(), clock),
         Config(prometheus={"url": "http://127.0.0.1:1"}),
     )
     for clock.time, source.down in ((NOW, False), (NOW + 700, True), (NOW + 3600, False)):
         log.poll(source, config)
-    EventLog(folder.path, lambda *_: [], clock).poll(source, config)
+    EventLog(folder.path, annotations(), clock).poll(source, config)
     assert [(each.start, each.text) for each in EventStore(folder.path).events] == [
         (NOW + 600, "cart began to run version 2")
     ]

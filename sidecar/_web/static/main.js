@@ -7,6 +7,7 @@ import { askForToken, get } from "./api.js";
 import { el, refill } from "./dom.js";
 import { sentence, zone } from "./format.js";
 import { IncidentsView } from "./incidents-view.js";
+import { InvestigateView } from "./investigate-view.js";
 import { announceTrainings, confirmVerdicts, undo } from "./labelling.js";
 import { Overview } from "./overview.js";
 import { QueueView } from "./queue-view.js";
@@ -16,7 +17,8 @@ import { startTheme } from "./theme.js";
 
 const POLL_MS = 2500;
 const COUNT_EVERY_MS = 15000;
-const VIEWS = { overview: Overview, incidents: IncidentsView, queue: QueueView };
+const TABS = { overview: Overview, incidents: IncidentsView, queue: QueueView };
+const VIEWS = { ...TABS, investigate: InvestigateView };
 const REPEATING = /^(Arrow.*|j|k)$/; // keys that only move; holding any other must not judge or undo a whole queue
 const byId = (id) => document.getElementById(id);
 
@@ -30,7 +32,7 @@ function route() {
   view?.close?.();
   view = new (VIEWS[name] ?? SeriesView)(query);
   document.title = `${view.title} · kpi-sidecar`;
-  for (const tab of Object.keys(VIEWS)) byId(`to-${tab}`).ariaCurrent = tab === name ? "page" : null;
+  for (const tab of Object.keys(TABS)) byId(`to-${tab}`).ariaCurrent = tab === name ? "page" : null;
   byId("view").replaceChildren(view.element);
   poll();
 }
