@@ -13,6 +13,8 @@ const TIME_TICK_SPACE = 64;
 const VALUE_TICK_SPACE = 44;
 const EVENT_REACH = 6;
 
+const SCORE_RANGE = [-0.02, 1.02]; // a little wider than the scores, so that a line at 0 or 1 is not cut in half
+
 export class Chart {
   #values = new Plot();
   #scores = new Plot();
@@ -85,7 +87,7 @@ export class Chart {
     const levels = scene.points ? valueTicks(limits, (values.canvas.clientHeight - MARGINS.top - MARGINS.bottom) / VALUE_TICK_SPACE, scene.unit) : [];
     const margins = { ...MARGINS, left: Math.max(MARGINS.left, values.marginFor(levels)) };
     values.frame(margins, scene.range, limits);
-    scores.frame({ ...margins, bottom: TIME_AXIS_HEIGHT }, scene.range, [0, 1]);
+    scores.frame({ ...margins, bottom: TIME_AXIS_HEIGHT }, scene.range, SCORE_RANGE);
     this.#placeElements();
     if (!scene.points) return;
 

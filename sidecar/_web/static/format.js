@@ -44,12 +44,16 @@ export function duration(seconds) {
   return `${Math.round(seconds / DAY)} days`;
 }
 
+const numberFormats = {}; // making one takes far longer than using it
+
 export function number(value, digits = 3) {
   if (value == null) return "–";
   const size = Math.abs(value);
   const notation = size >= 1e15 || (size > 0 && size < 1e-3) ? "scientific" : size >= 1e4 ? "compact" : "standard";
   const maximumSignificantDigits = size >= 1000 && size < 1e4 ? Math.max(4, digits) : digits;
-  return value.toLocaleString("en", { notation, maximumSignificantDigits }).replace("E", "e");
+  const key = `${notation} ${maximumSignificantDigits}`;
+  numberFormats[key] ??= new Intl.NumberFormat("en", { notation, maximumSignificantDigits });
+  return numberFormats[key].format(value).replace("E", "e");
 }
 
 /** The `[size, suffix]` in which a unit writes `value`: the largest of its `steps` that the rounded value reaches. */

@@ -1,4 +1,4 @@
-// Turns a mouse, a pen or fingers on an element into taps, drags and zooms. Positions are pixels from its left.
+// Turns a mouse, a pen or fingers on an element into taps, drags and zooms. Positions are pixels from its left edge.
 
 const TAP_PIXELS = 5;
 

@@ -1,6 +1,7 @@
 // One canvas of the chart, with the tools to draw on it in times and values. Lengths are CSS pixels.
 
 import { el } from "./dom.js";
+import { presentRuns } from "./sparkline.js";
 import { colour } from "./theme.js";
 
 const TEXT_GAP = 5;
@@ -21,7 +22,7 @@ export class Plot {
     pen.resetTransform();
     pen.clearRect(0, 0, width, height);
     pen.scale(devicePixelRatio, devicePixelRatio);
-    Object.assign(pen, { font: `11px ${getComputedStyle(canvas).fontFamily}`, lineJoin: "round" });
+    Object.assign(pen, { font: `11px ${getComputedStyle(canvas).fontFamily}`, lineJoin: "bevel" });
   }
 
   /** Sets the margins around the plotted area, and the times and values at its edges. */
@@ -54,28 +55,18 @@ export class Plot {
 
   /** A line through the points in view, broken where a value is missing. `fill` colours the area down to zero. */
   line(times, values, stroke, width, fill = null) {
-    const pen = Object.assign(this.pen, { strokeStyle: stroke, lineWidth: width });
-    const first = Math.max(0, times.findLastIndex((time) => time <= this.#times.start));
-    const [outline, area] = [new Path2D(), new Path2D()];
-    for (let i = first; i < times.length && !(times[i - 1] >= this.#times.end); i++) {
-      if (values[i] == null) continue;
-      const [x, y] = [this.x(times[i]), this.y(values[i])];
-      if (i === first || values[i - 1] == null) outline.moveTo(x, y);
-      else {
-        outline.lineTo(x, y);
-        if (fill) this.#addColumn(area, times[i - 1], values[i - 1], x, y);
-      }
+    const pen = Object.assign(this.pen, { strokeStyle: stroke, lineWidth: width }, fill && { fillStyle: fill });
+    const { start, end } = this.#times;
+    const first = Math.max(0, times.findLastIndex((time) => time <= start));
+    const last = times.at(-1) > end ? times.findIndex((time) => time > end) : times.length - 1;
+    for (const run of presentRuns(values.slice(first, last + 1))) {
+      pen.beginPath();
+      for (const i of run) pen.lineTo(this.x(times[first + i]), this.y(values[first + i]));
+      pen.stroke();
+      if (!fill) continue;
+      for (const i of [run.at(-1), run[0]]) pen.lineTo(this.x(times[first + i]), this.y(0));
+      pen.fill();
     }
-    if (fill) Object.assign(pen, { fillStyle: fill }).fill(area);
-    pen.stroke(outline);
-  }
-
-  #addColumn(area, timeBefore, valueBefore, x, y) {
-    const [left, zero] = [this.x(timeBefore), this.y(0)];
-    area.moveTo(left, zero);
-    area.lineTo(left, this.y(valueBefore));
-    area.lineTo(x, y);
-    area.lineTo(x, zero);
   }
 
   /** A thin line across the plotted area, at `time` or at `value`. It lies on whole pixels, so it is sharp. */
