@@ -35,7 +35,7 @@ def _subject(tags: Iterable[str]) -> set[str]:
 
 
 class AlertWriter:
-    """Grafana is the only record of what is written, so restarts and replicas need share nothing."""
+    """Writes alerts to Grafana. It asks Grafana what is there, so restarts and replicas share no state."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -53,7 +53,7 @@ class AlertWriter:
                 waiting[match, start] = _Alert(tuple(tags), start * 1000, end * 1000, text)
 
     def flush(self, grafana: GrafanaClient) -> None:
-        """An alert that Grafana does not take waits for the next call, and after a few is given up."""
+        """An alert that Grafana refuses is tried again at the next call, and is dropped after three tries."""
         with self._lock:
             alerts = [alert for waiting in self._waiting.values() for alert in waiting.values()]
         if not alerts:
@@ -73,7 +73,7 @@ class AlertWriter:
             self._retries.write(alerts, send)
         finally:
             self._forget(done.union(each for each in alerts if self._retries.failures[each] >= _MOST_TRIES))
-            # A replica may have written the same alert at the same moment. The later of the two gives way.
+            # A replica may have written the same alert at the same moment. The later annotation is deleted.
             after = grafana.find([OWN_TAG], *span) if created else []
             for ours, alert in created.items():
                 if (first := alert.written_as(after)) and first.id < ours:

@@ -1,4 +1,4 @@
-"""Every label, wherever it was made: the one place that reads and changes them."""
+"""Reads and changes labels. All other code goes through this class, wherever a label was made."""
 
 import logging
 import threading
@@ -69,7 +69,7 @@ class LabelBook:
         self._store.close()
 
     def sync(self) -> None:
-        """Follows Grafana, then writes what is waiting. A fault goes to `status` and the log."""
+        """Reads Grafana's annotations, then writes what is waiting. A fault goes to `status` and the log."""
         self._store.revision()  # takes in what other processes have written
         if grafana := self.config.grafana:
             self._mirror.sync(grafana, (kpi.name for kpi in self.config.kpis))
@@ -87,14 +87,14 @@ class LabelBook:
         return [event for event in known if event.start <= end and event.end >= start]
 
     def revision(self) -> int:
-        """Differs after any change, also one made by another process."""
+        """A number that differs after any change, also a change by another process."""
         return self._store.revision() + self._reconfigured
 
     def labels(self, kpi: str | None = None) -> list[Label]:
         return self._index().of(kpi)
 
     def spans(self, kpi: str, keys: Iterable[str]) -> list[Span]:
-        """A label that is narrowed to none of `keys` is left out."""
+        """The KPI's labels as spans. A label that covers none of `keys` is left out."""
         return self._index().spans(kpi, keys)
 
     def last_read(self) -> LabelIndex:
@@ -109,7 +109,7 @@ class LabelBook:
         return cached[1]
 
     def problems(self, keys_of: Mapping[str, Iterable[str]] | None = None) -> list[Problem]:
-        """Each is logged when it is first found. Matching nothing is judged for the KPIs in `keys_of`."""
+        """Lists the unusable labels, and logs new ones. `keys_of` has the series to check `match` against."""
         unreadable = self._mirror.unreadable if self.config.grafana else []
         found = self._index().problems(unreadable, keys_of or {})
         new = [problem.message for problem in found if problem.message not in self._logged]
@@ -219,7 +219,7 @@ class LabelBook:
         raise UnknownLabel(f"there is no label {quoted(label_id)}; `kpi-sidecar labels list` shows the ids")
 
     def remove(self, label_id: str) -> Label:
-        """It stays if Grafana holds it and cannot be told: it would come back with the next poll."""
+        """Fails if the label is in Grafana and Grafana is down, since the next poll would bring it back."""
         with self._editing:
             label = self.get(label_id)
             if label.origin == "grafana" and self.config.grafana:
@@ -259,7 +259,7 @@ class LabelBook:
             return self._exchange(standing, change.removed if standing or not change.added else [])
 
     def vanished(self, kpi: str | None = None) -> list[Label]:
-        """Those that Grafana no longer has, in use or not."""
+        """The labels that Grafana no longer has, whether or not they are in use."""
         found = (label for label in self._store.kept().values() if label.origin in ("lost", "deleted"))
         return LabelIndex(self.config.kpis, found).of(kpi)
 
@@ -284,7 +284,7 @@ class LabelBook:
         return new
 
     def note_alert(self, kpi: str, key: str | None, start: int, end: int, text: str = "") -> None:
-        """For `sync` to write. Call it again as the alert goes on. A fleet's alert has no `key`."""
+        """Queues an alert for `sync` to write. Call it again as the alert goes on. A fleet's has no `key`."""
         if self.config.grafana and self.config.grafana.write_alerts:
             self._mirror.alerts.note(
                 kpi, canonical_match(series_labels(key) if key else ()), start, end, text

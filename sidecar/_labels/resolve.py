@@ -1,4 +1,4 @@
-"""From labels to spans: which KPI, which series and which points each one means."""
+"""Turns labels into spans, by finding the KPI, the series and the points that each label covers."""
 
 import difflib
 from collections import defaultdict
@@ -52,7 +52,7 @@ class SeriesIndex:
         return frozenset(key for key in found if not exact or len(series_labels(key)) <= len(wanted))
 
     def nearest(self, match: Match) -> Match:
-        """What a match that selects nothing may have meant: the same labels of the most similar series."""
+        """For a match that selects nothing, the same Prometheus labels of the most similar series."""
         names = {name: _closest(name, self._by_label) for name, _ in match}
         left, found = set(self._keys), []
         for name, value in match:
@@ -75,7 +75,7 @@ class SeriesIndex:
 
     @cached_property
     def _encoded(self) -> dict[tuple[str, str], set[str]]:
-        """A value that itself looks percent-encoded, typed as it is, has been decoded once too often."""
+        """Indexes values with a `%` by their decoded form, because tags are decoded when they are read."""
         return {
             (name, unquote(value)): keys
             for name, values in self._by_label.items()
@@ -145,7 +145,7 @@ class LabelIndex:
         return spans_of(config, self.of(config.name), keys) if config else []
 
     def of(self, kpi: str | None) -> list[Label]:
-        """With no KPI, all of them."""
+        """The labels of a KPI or, with no KPI, all labels."""
         return list(self.labels if kpi is None else self.by_kpi.get(kpi, ()))
 
     def kpi(self, name: str) -> KpiConfig | None:
@@ -158,20 +158,19 @@ class LabelIndex:
         )
 
     def problems(self, unreadable: Iterable[Problem], keys_of: Mapping[str, Iterable[str]]) -> list[Problem]:
-        """Matching nothing is judged only for the KPIs in `keys_of`."""
+        """A label is reported as matching no series only if its KPI is in `keys_of`."""
         named = [
             Problem(each.id, each.reason, each.message, kpi.name if (kpi := self.kpi(each.kpi)) else "")
             for each in unreadable
         ]
-        return [*named, *self._nameless, *self._unmatched(keys_of)]
+        return [*named, *self._unknown_kpis, *self._unmatched(keys_of)]
 
     @cached_property
-    def _nameless(self) -> list[Problem]:
-        strangers = [(label, name) for label in self.labels for name in label.kpis if not self.kpi(name)]
-        messages = {name: self.unknown(name) for name in {name for _, name in strangers}}
+    def _unknown_kpis(self) -> list[Problem]:
+        unknown = [(label, name) for label in self.labels for name in label.kpis if not self.kpi(name)]
+        messages = {name: self.unknown(name) for name in {name for _, name in unknown}}
         return [
-            Problem(label.id, "unknown_kpi", f"{_title(label)}: {messages[name]}")
-            for label, name in strangers
+            Problem(label.id, "unknown_kpi", f"{_title(label)}: {messages[name]}") for label, name in unknown
         ]
 
     def _unmatched(self, keys_of: Mapping[str, Iterable[str]]) -> Iterator[Problem]:

@@ -47,7 +47,7 @@ class _Locked(LabelError):
 @dataclass(frozen=True)
 class _Contents:
     revision: int = 0  # random, so that a restored or rebuilt file never repeats one
-    grafana: str = ""  # the one that was last followed
+    grafana: str = ""  # the address of the Grafana that was last read
     labels: Mapping[str, Label] = field(default_factory=dict)
 
     @cached_property
@@ -60,7 +60,7 @@ class _Contents:
 
 
 class LabelStore:
-    """Reads come from memory after one look at the file's revision. Any thread may call.
+    """A read checks the file's revision, and then answers from memory. Any thread may call the store.
 
     A read never waits for a locked file: it gives what was last seen.
     Each use opens the file anew, so it may be replaced or set aside under a running process. The
@@ -72,17 +72,17 @@ class LabelStore:
         self.set_aside: Path | None = None
         self._lock = threading.RLock()
         self._saved = _Contents()
-        self._unsaved: _Changes = {}  # what the disk would not take
+        self._unsaved: _Changes = {}  # changes that could not be written
         self._view = self._saved
         self._last_fault = ""
-        self._patiently(self._refresh)
+        self._retrying(self._refresh)
 
     def all(self) -> Mapping[str, Label]:
         """The labels in use, by id. The mapping never changes."""
         return self._current().in_use
 
     def kept(self) -> Mapping[str, Label]:
-        """Also those that are not in use."""
+        """All stored labels by id, including those that are not in use."""
         return self._current().labels
 
     def revision(self) -> int:
@@ -97,14 +97,14 @@ class LabelStore:
         return self._current().grafana
 
     def update(self, put: Iterable[Label] = (), delete: Iterable[str] = ()) -> None:
-        """All of it reaches the disk, or there is a LabelError and none of it holds."""
+        """Saves all the changes, or raises a LabelError and makes none of them."""
         changes: _Changes = {**dict.fromkeys(delete), **{label.id: label for label in put}}
         stored = self.all()
         added = sum(key not in stored for key, label in changes.items() if label)
         if added and len(stored) + added > MAX_LABELS:
             raise LabelError(f"there would be more than {MAX_LABELS} labels; remove old ones first")
         if changes:
-            self._patiently(lambda: self._write(changes, None, None))
+            self._retrying(lambda: self._write(changes, None, None))
 
     def follow(
         self,
@@ -113,7 +113,7 @@ class LabelStore:
         grafana: str | None = None,
         unless_past: int | None = None,
     ) -> bool:
-        """Records what Grafana holds. If the disk will not take it, it holds in memory until it does.
+        """Records what Grafana holds. If the disk cannot be written, the changes wait in memory.
 
         Returns False, with nothing changed, if the revision is no longer `unless_past`.
         """
@@ -132,7 +132,7 @@ class LabelStore:
             return True
 
         try:
-            return self._patiently(lambda: record(on_disk=True))
+            return self._retrying(lambda: record(on_disk=True))
         except LabelError as error:
             self._report(error)
             with self._lock:
@@ -148,7 +148,7 @@ class LabelStore:
             source.backup(copy)
 
     def close(self) -> None:
-        """A last try at saving what the disk would not take."""
+        """Tries once more to save the changes that could not be written."""
         self.follow()
 
     def _current(self) -> _Contents:
@@ -162,8 +162,8 @@ class LabelStore:
                 self._lock.release()
         return self._view
 
-    def _patiently(self, attempt: Callable[[], _Result]) -> _Result:
-        """Waits for the file between attempts. Within one, SQLite's own waiting would hold up the readers."""
+    def _retrying(self, attempt: Callable[[], _Result]) -> _Result:
+        """Retries while the file is locked. SQLite's own timeout would block this process's readers too."""
         deadline = time.monotonic() + PATIENCE
         while True:
             try:

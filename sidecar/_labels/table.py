@@ -100,7 +100,7 @@ def _rows(text: str, name: str) -> Iterator[_Row]:
 
 
 def _check_names(names: list[str], place: str) -> None:
-    """Other columns are ignored, unless that would make a label cover the whole KPI or shrink to a point."""
+    """Refuses a misspelt `series` or `end`: ignoring it would widen a label or shrink it to a point."""
     if repeated := [each for each in COLUMNS if names.count(each) > 1]:
         raise LabelError(f"{place}: the column {quoted(repeated[0])} is repeated; keep one")
     others = [each for each in names if each and each not in COLUMNS]
@@ -114,7 +114,7 @@ def _check_names(names: list[str], place: str) -> None:
 
 
 def _times(rows: list[_Row], column: str, name: str, zone_of: Callable[[str], str]) -> dict[int, int]:
-    """By line. A whole column is read at once, since that may tell which of day and month comes first."""
+    """A column's times by line. They are read together, which may show whether day or month is first."""
     given = [(line, row) for line, row in rows if column == "start" or row[column].strip()]
     lines, cells = [line for line, _ in given], [row[column].strip() for _, row in given]
     zones = [zone_of(row["kpi"].split(",")[0].strip()) for _, row in given]

@@ -75,7 +75,7 @@ class _Unusable(Exception):
 
 
 def read_annotation(annotation: Annotation, now: float = 0) -> Label | Problem | None:
-    """None is an alert of the sidecar's that nobody has judged."""
+    """Returns None for one of the sidecar's own alerts that has no verdict yet."""
     tags = annotation.words
     if OWN_TAG in tags and not annotation.is_judged:
         return None
@@ -125,7 +125,7 @@ def _check(annotation: Annotation, tags: list[str], kpis: tuple[str, ...]) -> No
 
 
 def parse_match(tags: Iterable[str]) -> Match:
-    """`LABEL=VALUE` texts, percent-decoded. Raises ValueError with the cure."""
+    """Reads percent-encoded `LABEL=VALUE` texts. A ValueError says how to correct a bad one."""
     return canonical_match(map(_pair, tags))
 
 

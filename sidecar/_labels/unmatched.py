@@ -1,4 +1,4 @@
-"""Tells whoever adds a label that it is narrowed to no series, and what they may have meant."""
+"""Warns whoever adds a label that matches no series, and suggests the series that they may have meant."""
 
 import time
 from collections.abc import Iterable, Iterator
@@ -18,7 +18,7 @@ _TIMEOUT = 5.0  # seconds; it is only advice
 
 
 def unmatched(config: Config, labels: Iterable[Label]) -> Iterator[str]:
-    """One warning for each such set of series. A KPI of which no series is known gives none."""
+    """One warning for each `match` that selects nothing, unless no series of its KPI is known yet."""
     for name, own in LabelIndex(config.kpis, labels).by_kpi.items():
         kpi, narrowed = config.kpi(name), {(each.match, each.exact): each for each in own if each.match}
         keys = _stored_keys(config, kpi) if narrowed else []

@@ -23,7 +23,7 @@ _MOST_SHOWN = 6  # series and fleet events of one KPI, so that a status does not
 
 
 def numbers(values: ArrayLike) -> Any:
-    """Python floats with the seven digits that a float32 has, which halves a reply."""
+    """Python floats, rounded to the seven digits of a float32, which halves the size of a reply."""
     wide = np.asarray(values, np.float64)
     with np.errstate(all="ignore"):
         scale = 10.0 ** (6 - np.floor(np.log10(np.abs(wide))))
@@ -31,18 +31,18 @@ def numbers(values: ArrayLike) -> Any:
 
 
 def by_urgency(table: SeriesTable) -> I64:
-    """Rows: the flagged ones first, then by score."""
+    """The table's rows, with the flagged series first and then by score."""
     return np.lexsort((-np.nan_to_num(table.score, nan=-1), ~table.flag))
 
 
 def identity(config: KpiConfig, key: str) -> Json:
-    """Of a series, or of a fleet group. The group of a whole KPI has an empty key."""
+    """The id and labels of a series or a fleet group. The group of a whole KPI has an empty key."""
     key = key or series_key({})
     return {"id": key, "labels": series_labels(key), "exported_labels": link_labels(config, key)}
 
 
 def group_key(config: KpiConfig, labels: Mapping[str, str]) -> str:
-    """What the alerts of the fleet group of a series with these labels are stored under."""
+    """The key under which the fleet events of this series' group are stored."""
     names = config.fleet.group_by
     return series_key({name: labels.get(name, "") for name in names}) if names else ""
 
@@ -58,7 +58,8 @@ def series(status: KpiStatus, row: int) -> Json:
     latest = {
         name: numbers(getattr(table, name)[row]) for name in ("value", "expected", "score", "threshold")
     }
-    return identity(status.config, table.keys[row]) | latest | {"flag": bool(table.flag[row])}
+    flag = {"flag": bool(table.flag[row]), "known": bool(table.flag[row] or table.known[row])}
+    return identity(status.config, table.keys[row]) | latest | flag
 
 
 def kpi(status: KpiStatus) -> Json:

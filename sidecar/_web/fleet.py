@@ -17,13 +17,13 @@ _MOST_LINES = 40
 def fleet_of(
     service: Service, name: str, pairs: Sequence[str], time: float, start: float, end: float, wanted: int
 ) -> Json:
-    """Of a large fleet, a sample that is spread evenly from the most surprised series to the least."""
+    """A large fleet is sampled evenly, from the series that moved most to the one that moved least."""
     status = service.kpi(name)
     rows = matching(status, range(len(status.series)), pairs)
     surprise = surprises(service, status, rows, time)
     rows.sort(key=lambda row: -surprise.get(row, 0))
     sizes = list(surprise.values()) or [np.inf]
-    # Halfway, as a ratio, from the fleet's usual surprise to its greatest.
+    # A driver moved more than the geometric mean of the fleet's median and its largest move.
     driving = {row for row, size in surprise.items() if size**2 > max(sizes) * np.median(sizes)}
     places = np.linspace(0, len(rows) - 1, min(len(rows), _MOST_LINES)).round().astype(int)
     shown = [rows[place] for place in places]

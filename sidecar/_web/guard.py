@@ -56,7 +56,7 @@ class Policy:
     external_url: str | None = None
 
     def writes(self, headers: Headers) -> Writes:
-        """A request that a proxy passes to a loopback listener has come from beyond loopback too."""
+        """Who may write. A request that a proxy passes to a loopback listener counts as remote."""
         if self.token_file:
             return "token"
         names = self.host, _host_name(headers.get("host", "")), _host_name(headers.get("origin", "localhost"))
@@ -138,7 +138,7 @@ def _check_origin(policy: Policy, headers: Headers) -> None:
 
 def _check_token(policy: Policy, headers: Headers) -> None:
     if policy.token_file is None:
-        raise HTTPException(403, "this is off beyond loopback until web.token_file is set")
+        raise HTTPException(403, "only local clients may write until web.token_file is set")
     scheme, _, given = headers.get("authorization", "").partition(" ")
     token = _read_token(policy.token_file)
     if scheme.lower() != "bearer" or not hmac.compare_digest(given.strip().encode("latin-1"), token):
@@ -147,7 +147,7 @@ def _check_token(policy: Policy, headers: Headers) -> None:
 
 
 def _read_token(path: Path) -> bytes:
-    """Read at each use, so that it can be rotated. An empty file lets nobody in."""
+    """Reads the token at each use, so that it can be rotated. An empty file lets nobody in."""
     try:
         return read_secret(path).encode()
     except SidecarError as error:
@@ -156,7 +156,7 @@ def _read_token(path: Path) -> bytes:
 
 
 def _host_name(address: str) -> str:
-    """Of a Host or an Origin header."""
+    """The host name in a Host or an Origin header."""
     try:
         return urlsplit(address if "://" in address else f"//{address}").hostname or ""
     except ValueError:
@@ -164,7 +164,7 @@ def _host_name(address: str) -> str:
 
 
 async def _read_body(receive: Receive) -> Receive:
-    """Counts what arrives, as a chunked body states no length. Gives a `receive` that repeats it."""
+    """Limits the body's size, also of a chunked one. Returns a `receive` that delivers it again."""
     body = bytearray()
     while (message := await receive())["type"] == "http.request":
         body += message.get("body", b"")

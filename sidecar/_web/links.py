@@ -1,4 +1,4 @@
-"""Addresses at which a person finds a series in Prometheus and in Grafana. None holds a secret."""
+"""Addresses at which a person finds a series in Prometheus and in Grafana. No address holds a secret."""
 
 import json
 import re
@@ -23,7 +23,7 @@ def links(config: Config, kpi: KpiConfig, key: str, start: int, end: int) -> Jso
 
 
 def series_query(query: str, key: str) -> str:
-    """The query, narrowed to one series. `absent` of nothing is a sample with just the labels asked for."""
+    """The query, narrowed to one series. `absent()` makes a sample with exactly the labels to match."""
     labels = {
         name if _PLAIN_NAME.fullmatch(name) else _string(name): _string(value)
         for name, value in series_labels(key).items()

@@ -1,4 +1,4 @@
-"""A stretch of one series, cut down to what a chart can show without losing its extremes."""
+"""A time span of one series, reduced to what a chart can show without losing its extremes."""
 
 from dataclasses import dataclass
 from itertools import compress
@@ -22,7 +22,7 @@ _MOST_EVENTS = 200
 
 @dataclass(frozen=True)
 class Buckets:
-    """Equal runs of points. They begin on multiples of their length, so that panning does not change them."""
+    """Equal runs of points. Each begins on a multiple of its length, so panning does not change them."""
 
     start: int
     step: int
@@ -31,7 +31,7 @@ class Buckets:
 
     @classmethod
     def over(cls, first: int, last: int, step: int, wanted: int) -> "Buckets":
-        """About `wanted` of them, for the points at `first`, `last` and between."""
+        """About `wanted` buckets that hold the points from `first` to `last`."""
         size = max(1, -(-((last - first) // step + 1) // wanted))
         length = size * step
         start = first // length * length
@@ -42,7 +42,7 @@ class Buckets:
         return self.start + self.step * np.arange(self.count * self.size, dtype=np.int64)
 
     def gather(self, values: F32, start: int, times: I64) -> F32:
-        """[count, size] of the points at `times`, out of `values`, which begin at `start`."""
+        """The points at `times` as an array of [count, size]. `values` begins at the time `start`."""
         at = (times - start) // self.step
         inside = (at >= 0) & (at < len(values))
         found = np.full(len(times), np.nan, np.float32)
@@ -54,7 +54,7 @@ class Buckets:
 def points_of(
     service: Service, past: Past | None, name: str, key: str, start: float, end: float, wanted: int
 ) -> Json:
-    """Without `past` there are only the stored values, which costs no replay."""
+    """Without `past`, the reply has only the stored values, which costs no replay."""
     replay = past.replay(name, key) if past else None
     track = replay.track if replay else service.track(name, key, int(start), int(end))
     shown = track.between(start, end)
@@ -66,19 +66,21 @@ def points_of(
         "value": _extremes(buckets.gather(values, track.start, buckets.times)),
     }
     if replay:
-        reply |= _earlier(replay, buckets) | _verdicts(replay, buckets)
-        reply |= _recorded(service, name, key, start, end) | _setting(service, name, replay, shown)
+        reply |= _earlier(replay, buckets) | _scores(replay, buckets)
+        reply |= _recorded(service, name, key, start, end) | _context(service, name, replay, shown)
     return reply
 
 
-def _setting(service: Service, name: str, replay: Replay, shown: Track) -> Json:
-    """What the page shows around the points."""
+def _context(service: Service, name: str, replay: Replay, shown: Track) -> Json:
+    """What the review page shows around the points."""
     status, key = service.kpi(name), shown.key
     table, labels = status.series, series_labels(key) | {"kpi": name}
+    flagged = key in compress(table.keys, table.flag)
     inherited = key in compress(table.keys, table.inherited)
     scheduled = scheduled_spans(replay.conditions.settings, shown.start, shown.end)
     return {
-        "flagged": status.fresh and key in compress(table.keys, table.flag),
+        "flagged": flagged,
+        "known": flagged or (status.fresh and key in compress(table.keys, table.known)),
         "born": service.track(name, key).start if inherited else None,
         "scheduled": [{"kind": span.kind, "start": span.start, "end": span.end} for span in scheduled],
         "events": service.events.between(shown.start, shown.end, [labels])[-_MOST_EVENTS:],
@@ -112,7 +114,7 @@ def _extremes(points: F32) -> Json:
 
 
 def _earlier(replay: Replay, buckets: Buckets) -> Json:
-    """The same local time, as the model compares it, also across a change of the clocks."""
+    """The values a day and a week earlier at the same local time, also across a change of the clocks."""
     times, zone = buckets.times, replay.conditions.settings.timezone
     lags = calendar(zone, buckets.start, buckets.step, max(1, len(times)), 7).lags[: len(times)]
     values, start = replay.columns["value"], replay.track.start
@@ -122,7 +124,7 @@ def _earlier(replay: Replay, buckets: Buckets) -> Json:
     }
 
 
-def _verdicts(replay: Replay, buckets: Buckets) -> Json:
+def _scores(replay: Replay, buckets: Buckets) -> Json:
     track, times = replay.track, buckets.times
     score, expected, lower, upper = (
         buckets.gather(replay.columns[name], track.start, times)

@@ -1,4 +1,4 @@
-"""What is worth a person's verdict: the model's questions, and alerts that nobody has judged."""
+"""Builds the review queue out of the model's questions and the alerts that have no verdict."""
 
 import logging
 import threading
@@ -13,13 +13,13 @@ from sidecar._web.describe import Json, group_key, identity
 
 _ALERTS_READ = 2000  # the newest of each KPI
 _SUGGESTIONS = 10
-_PATIENCE = 0.1  # seconds
+_WAIT = 0.1  # seconds for which a request waits for new questions
 
 log = logging.getLogger(__name__)
 
 
 class Suggester:
-    """Each label starts seconds of work on new suggestions, which the next verdict must not wait for."""
+    """Chooses the model's questions in the background, so that the next verdict does not wait for them."""
 
     def __init__(self, service: Service) -> None:
         self._service = service
@@ -28,14 +28,14 @@ class Suggester:
         self._latest: dict[str | None, list[Suggestion]] = {}
 
     def latest(self, kpi: str | None) -> tuple[list[Suggestion], bool]:
-        """The last that were worked out for one KPI or for all, and whether newer ones are on their way."""
+        """The latest questions about one KPI or about all, and whether newer ones are being chosen."""
         with self._lock:
             thread = self._threads.get(kpi)
             if thread is None or not thread.is_alive():
                 thread = threading.Thread(target=self._refresh, args=[kpi], name="suggestions", daemon=True)
                 self._threads[kpi] = thread
                 thread.start()
-        thread.join(_PATIENCE)
+        thread.join(_WAIT)
         working = thread.is_alive()
         return self._latest.get(kpi, []), working
 
@@ -43,11 +43,11 @@ class Suggester:
         try:
             self._latest[kpi] = self._service.suggestions(_SUGGESTIONS, kpi)
         except Exception:
-            log.exception("no suggestions could be worked out; the queue still has its alerts")
+            log.exception("the model's questions could not be chosen, so the review queue lists only alerts")
 
 
 def review_queue(service: Service, suggested: list[Suggestion], name: str | None, limit: int) -> Json:
-    """Questions, best first; the other alerts, newest first; then stretches to review, which take longer."""
+    """First the questions, best first, then the other alerts, newest first, then the spans to review."""
     statuses = service.kpis() if name is None else [service.kpi(name)]
     items: list[Json] = []
     for status in statuses:
@@ -61,7 +61,7 @@ def review_queue(service: Service, suggested: list[Suggestion], name: str | None
 
 
 def _item(kind: str, status: KpiStatus, key: str, start: int, end: int) -> Json:
-    """A fleet event has its group where the others have their series."""
+    """An item of the queue. A fleet event has a `group`, and every other item has a `series`."""
     subject = {"group" if kind == "fleet" else "series": identity(status.config, key)}
     span = {"start": start, "end": end, "time": start, "reason": None}
     return {"type": kind, "kpi": status.name, "series": None, "group": None} | subject | span
@@ -88,9 +88,9 @@ def _questions(suggested: list[Suggestion], status: KpiStatus) -> Iterator[Json]
 def fired_alerts(
     service: Service, status: KpiStatus, since: float = 0, until: float | None = None
 ) -> list[Json]:
-    """A fleet event stands for the alerts of single series that begin during it, as it does in paging."""
+    """A KPI's alerts. As in paging, a fleet event replaces the series' alerts that begin during it."""
     found, items = service.alerts(status.name, since, _ALERTS_READ, until=until), []
-    if len(found) == _ALERTS_READ:  # a large event's own series may have crowded it out
+    if len(found) == _ALERTS_READ:  # the alerts of a large event's series may have crowded the event out
         for fleet in status.fleets:
             found += service.alerts(
                 status.name, since, key=group_key(status.config, fleet.labels), until=until
@@ -111,7 +111,7 @@ def fired_alerts(
 
 
 def _merged(alerts: list[Json], questions: Iterable[Json]) -> list[Json]:
-    """A question about something that fired is asked as that alert."""
+    """Merges each question about a span that raised an alert into that alert's item."""
     items = list(alerts)
     for question in questions:
         fired = next((alert for alert in alerts if _repeats(question, alert)), None)
@@ -128,7 +128,7 @@ def _repeats(question: Json, alert: Json) -> bool:
 
 
 def _unjudged(service: Service, status: KpiStatus, items: list[Json]) -> Iterator[Json]:
-    """Asks the label book and not the engine, so that a verdict takes its item off the queue at once."""
+    """The items with no verdict. It reads the stored labels, so a verdict removes its item at once."""
     if not items:
         return
     tracked = set(status.series.keys)
@@ -145,7 +145,7 @@ def _judged(item: Json, spans: Iterable[Span]) -> bool:
     start, end = item["start"], item["end"]
     for span in spans:
         if span.kind == "reviewed" or item["type"] == "review":
-            # Marking the incidents in a stretch is a step in reviewing it, not the end.
+            # Marking the anomalies in a span is a step in reviewing it, not the end.
             if span.kind != "anomaly" and span.start <= start and span.end >= end:
                 return True
         else:

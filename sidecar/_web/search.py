@@ -22,7 +22,7 @@ _SHOWN_A_KPI = 3
 def find_series(
     service: Service, name: str, pairs: Sequence[str], search: str, time: float | None, limit: int
 ) -> describe.Json:
-    """The most urgent first or, given a time, those of a fleet that were most surprised then."""
+    """The most urgent series first or, given a time, those that moved most in their fleet then."""
     status = service.kpi(name)
     table = status.series
     rows = matching(status, describe.by_urgency(table).tolist(), pairs)
@@ -54,14 +54,14 @@ def wanted_labels(pairs: Sequence[str]) -> dict[str, set[str]]:
 
 
 def matching(status: KpiStatus, rows: Iterable[int], pairs: Sequence[str]) -> list[int]:
-    """An alert's labels have their exported names, and some that Prometheus added, which are ignored."""
+    """The rows that have an alert's labels. Labels that no series has were added by Prometheus."""
     if not pairs:
         return list(rows)
     wanted = wanted_labels(pairs)
     labels = {row: exported_labels(status.config, status.series.keys[row]) for row in rows}
     known = wanted.keys() & set().union(*labels.values())
     found = [row for row in labels if all(labels[row].get(name, "") in wanted[name] for name in known)]
-    # A series that has just these labels is meant, even if others have them and more.
+    # If a series has exactly these labels, it is the one meant, and those with further labels are not.
     return [row for row in found if labels[row].keys() - {"kpi", *status.config.labels} <= known] or found
 
 
@@ -84,7 +84,7 @@ def _searched(status: KpiStatus, rows: list[int], text: str) -> list[int]:
 
 
 def surprises(service: Service, status: KpiStatus, rows: list[int], time: float) -> dict[int, float]:
-    """Atlas's surprise of each row around `time`, if they are enough for a fleet. It reads a few hours."""
+    """How far each series left its recent trend around `time`, if there are enough for a fleet."""
     settings, rows = status.config.settings(), rows[:_MOST_RANKED]
     if not settings.fleet.enabled or len(rows) < settings.fleet.min_series:
         return {}

@@ -122,11 +122,11 @@ def test_a_kpi_in_shadow_says_what_would_have_paged(shop):
 def test_a_flag_pages_only_through_an_incident_that_was_not_held_back(tmp_path, start, monkeypatch):
     def values(at, place):
         """All series drop together. Before that, each has a blip of its own, each larger than the last."""
-        blip = (5 + place) * at.during(blips[place] - NOW, 3 * MINUTE)
+        blip = (5 + 2 * place) * at.during(blips[place] - NOW, 3 * MINUTE)
         return 100 - 70 * at.during(DROP - NOW, 10 * MINUTE) - blip + at.noise()
 
-    pods = [{"job": "shop"}, *({"job": "shop", "pod": str(number)} for number in range(9))]
-    blips = [DROP - (1 + place) * HOUR for place in range(len(pods))]
+    pods = [{"job": "shop"}, *({"job": "shop", "pod": str(number)} for number in range(17))]
+    blips = [DROP - (1 + place) * 30 * MINUTE for place in range(len(pods))]
     metrics = [Metric(metric("plain").kpi, DAY, pods, values)]
     service = start(shop_service(tmp_path, metrics, incidents={"group_by": ["job"]}))
     wait_for(lambda: service.run_once(train=False) or service.incidents.recent(DROP))

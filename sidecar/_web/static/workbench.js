@@ -187,7 +187,7 @@ export class Workbench {
     const why = { selection, explanation: this.#explanation, verdicts: selection && this.verdictsOn(selection), unit: kpi.unit, scope, writable, loading: !this.isReady };
     refill(this.#why, why, () => selectionPanel(why, (kind) => this.#judge(kind)));
     this.#tools.update(kpi, writable);
-    const [series, flagged] = this.isReady ? [this.series, this.#viewer.whole.flagged] : [selection?.series];
+    const [series, flagged] = this.isReady ? [this.series, this.#viewer.whole.known ? this.#viewer.whole.flagged : null] : [selection?.series];
     refill(this.#head, [steady, series?.id, flagged], () => heading(kpi, series, flagged, this.isReady && this.#viewer.links));
     if (!this.isReady) return;
     const model = { kpi: steady, fired: this.#viewer.whole.fired.length, flagged: this.#viewer.whole.flags.length };
