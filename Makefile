@@ -14,7 +14,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_N
 # The tests start many processes, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install servers test test-cluster test-oldest lint dashboards
+.PHONY: simulate demo install servers test test-cluster test-oldest lint dashboards
 .NOTPARALLEL:
 
 demo: .venv/.installed
@@ -42,6 +42,10 @@ test-oldest: .venv/.installed-dev servers
 	$(BIN)/uv pip install --quiet --python $(OLDEST) pytest hypothesis trustme
 	$(ONE_THREAD) NUMBA_CACHE_DIR=$(abspath $(OLDEST))/kernels $(OLDEST)/bin/pytest -p no:cacheprovider \
 		tests/oldest tests/calendar tests/sources/test_real_servers.py $(ARGS)
+
+# The promises of docs/alerts.md over many generated scenarios. SEED=N chooses others.
+simulate: .venv/.installed-dev
+	$(ONE_THREAD) SIMULATED_SCENARIOS=1000 SIMULATION_SEED=$(or $(SEED),1) $(BIN)/pytest tests/simulation --show-capture=no
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -293,13 +293,18 @@ groups:
           review_url: *kpi_link
 
       - alert: KpiBackfillSlow
-        expr: max without (job, instance, reason) (max_over_time(kpi_sidecar_not_scoring{reason="backfilling"}[5m])) > 0
+        expr: |
+          max without (job, instance, reason) (max_over_time(kpi_sidecar_not_scoring{reason="backfilling"}[5m])) > 0
+          or
+          max without (job, instance) (
+            kpi_sidecar_backfill_progress_ratio < 1 unless ignoring (reason) kpi_sidecar_not_scoring
+          )
         for: 2h
         labels:
           severity: warning
         annotations:
           summary: "{{ $labels.kpi }} has been reading its history for two hours"
-          description: It is not scored until that ends.
+          description: Until that ends, it is scored from the newest hours at best.
           review_url: *kpi_link
 
       - alert: KpiWarmingUpSlow

@@ -15,7 +15,7 @@ tests:
           - exp_labels: {kpi: wide, severity: warning}
             exp_annotations:
               summary: wide has been reading its history for two hours
-              description: It is not scored until that ends.
+              description: Until that ends, it is scored from the newest hours at best.
               review_url: ""
 
   - name: a KPI that never gets a score

@@ -169,12 +169,13 @@ def test_a_host_that_breaks_sends_one_notification_to_act_on_and_one_all_clear(s
         "alertname": "KpiIncident",
         "incident_group": "instance=db:9100",
         "exported_instance": "db:9100",
+        "incident_start": str(began["cpu"]),
         "severity": "warning",
     }
     told = page["annotations"]
-    assert re.match(
-        r'cpu{instance="db:9100"} was \d\d(\.\d)?% at 14:21 UTC, above the usual [12]', told["description"]
-    )
+    suspect, first, *_ = told["description"].splitlines()
+    assert suspect.startswith("Look here first: instance=db:9100 is the likeliest suspect. cpu rose")
+    assert re.match(r'cpu{instance="db:9100"} was \d\d(\.\d)?% at 14:21 UTC, above the usual [12]', first)
     assert told["summary"].startswith("Incident in instance=db:9100: cpu") and runbook.items() <= told.items()
     assert httpx.get(told["review_url"], trust_env=False).is_success
 
@@ -182,4 +183,4 @@ def test_a_host_that_breaks_sends_one_notification_to_act_on_and_one_all_clear(s
         go_to(time)
     wait_for(lambda: servers.pages("resolved"), "the all-clear")
     assert [each["status"] for each in servers.webhook.alerts] == ["firing", "resolved"]
-    assert len(servers.webhook.alerts[1]["annotations"]["description"].splitlines()) == 3
+    assert len(servers.webhook.alerts[1]["annotations"]["description"].splitlines()) == 4

@@ -70,7 +70,7 @@ class ProvisionalLoop:
         self._reading_days: threading.Thread | None = None
 
     def cycle(self) -> None:
-        """Never raises. The full engine's loop meets the same faults, and reports them."""
+        """Never raises. After a failure it tries again later."""
         try:
             with ExitStack() as turn:
                 # Without their kernels KPIs take turns, so that the first need not wait for the last.
@@ -83,6 +83,7 @@ class ProvisionalLoop:
             pass
         except SourceError as error:
             self._reader.failed(error)
+            self._publisher.provisional_failure = str(error)
             self.pacer.retry_at(self._reader.retry_at)
         except Exception:
             log.exception("%s: scoring from the newest hours failed, and will be tried again", self._kpi.name)

@@ -68,6 +68,7 @@ class Publisher:
     ) -> None:
         self.status = KpiStatus(kpi)  # as the full engine's loop last left it
         self.open_keys = flags.open_keys()
+        self.provisional_failure = ""  # why the provisional engine's last query failed
         self._kpi, self.flags, self._clock, self._labels = kpi, flags, clock, labels
         self._renderer = Renderer(kpi)
         self._lock = threading.Lock()
@@ -82,6 +83,7 @@ class Publisher:
             earlier._retired, self._stored = True, earlier._stored
             if same_history:
                 self.status = replace(earlier.status, config=self._kpi)
+                self.provisional_failure = earlier.provisional_failure
             self._publish(earlier._publication.report if same_history else None)
 
     def retire(self) -> None:
@@ -107,6 +109,7 @@ class Publisher:
             superseded = old and not old.seen.provisional and old.is_fresh(now) and old.seen.time >= seen.time
             if self._retired or (seen.provisional and superseded):
                 return
+            self.provisional_failure = ""
             if report.is_fresh(now):
                 self.flags.observe(kpi, seen)
             if report.is_fresh(now) or old is None or not old.is_fresh(now):
@@ -148,6 +151,8 @@ class Publisher:
             )
             changes |= report.changes | {"provisional": True}
             changes["detail"] = changes["detail"] if changes["reason"] else detail.strip()
+            if self.provisional_failure:
+                changes |= {"reason": "query_failed", "detail": self.provisional_failure}
         return replace(own, **changes), view.samples
 
     def _publish(self, report: _Report | None) -> None:
