@@ -13,6 +13,7 @@ from sidecar._events.rollouts import find_rollouts
 from sidecar._events.store import EventStore, new_among
 from sidecar._investigate.findings import Findings
 from sidecar._labels.events import Event
+from sidecar._service.incidents.calls import CallWatch
 from sidecar._service.investigation import Investigation
 from sidecar._sources.base import SourceError
 from sidecar._sources.prometheus import PrometheusSource
@@ -50,8 +51,12 @@ def investigate_kpis(config: Config, start: float, end: float, calls: Calls, zon
         if not read:
             span = f"between {moment(start, zone)} and {moment(end, zone)}"
             raise SidecarError("\n".join([f"no KPI has a point {span}; check --start and --end", *notes[:5]]))
-        calls = {*calls, *_configured_calls(config, None if down else source, notes)}
-        suspects = investigation.suspects(calls, zone)
+        watch = CallWatch(config)
+        if not down:
+            watch.poll(source, investigation.end)
+        if watch.error:
+            notes.append(f"incidents.dependencies.query failed, so its calls were not used: {watch.error}")
+        suspects = investigation.suspects({*calls, *watch.graph.calls}, zone)
         events = _events(config, None if down else source, start - SHOWN_BEFORE, investigation.end)
     about = [investigation.labels(each.group) for each in suspects]
     return Findings(start, end, suspects, notes, concerning(events, start - SHOWN_BEFORE, end, about or None))
@@ -86,19 +91,6 @@ def _add_stored(investigation: Investigation, kpi: KpiConfig) -> bool:
         return False
     investigation.add_stored(kpi, history)
     return True
-
-
-def _configured_calls(config: Config, source: PrometheusSource | None, notes: list[str]) -> Calls:
-    if (given := config.incidents.dependencies) is None:
-        return ()
-    calls = {(caller, callee) for caller, callees in given.calls.items() for callee in callees}
-    if given.query and source:
-        try:
-            found = source.instant(given.query)
-            calls |= {(labels.get("client", ""), labels.get("server", "")) for labels, _ in found}
-        except SourceError as error:
-            notes.append(f"incidents.dependencies.query failed, so its calls were not used: {error}")
-    return calls
 
 
 def _events(config: Config, source: PrometheusSource | None, start: float, end: float) -> list[Event]:

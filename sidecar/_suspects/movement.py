@@ -24,12 +24,12 @@ _NEAR_CEILING = 0.95
 _DOUBT_POINTS = 3  # a baseline of n points is taken to be 1 + 3/n times as noisy as it looks
 _TOTAL_LOSS = 1 / _LEAST_SPREAD  # the spreads of a steady series that falls to zero
 _NOISE = 2.0  # spreads within which a point counts for nothing
-_CLEAR = 4.0  # spreads that a series must reach to have moved
-_GROSS = 10.0  # spreads at which a series has moved however briefly it stayed there
-_LEAST_STRENGTH = 0.05
+# A series has moved if it reached 10 spreads once, or 4 spreads for more than a blip: for three points, or
+# for enough of a short span to have this strength.
+_GROSS, _CLEAR, _CLEAR_POINTS, _LEAST_STRENGTH = 10.0, 4.0, 3, 0.15
 _SATURATION = 4.0  # the strength of the grossest departure; among gross ones the call graph decides
 _HARMLESS_WEIGHT = 0.25  # of a departure in the good direction, such as falling latency
-# A departure counts half as far as the series made it before. The last minutes before the span are exempt,
+# A departure counts half if the series already made it in its baseline. The last minutes before the span are exempt,
 # because people often give a start that is a little late.
 _SEEN_DISCOUNT, _LATE_START = 0.5, 450
 _STEADY_SHARE, _STEADY_POINTS = 0.95, 5  # a series that reported this steadily is missed when it stops
@@ -87,8 +87,8 @@ def movements(metric: Metric, start: float, end: float) -> list[Movement]:
     side, strength = strengths.argmax(axis=0), strengths.max(axis=0)
     chosen = sides[side, np.arange(len(side))]
     peaks = split + chosen[:, split:].argmax(axis=1)
-    farthest = chosen[np.arange(len(side)), peaks]
-    moved = (farthest >= _GROSS) | ((farthest >= _CLEAR) & (strength >= _LEAST_STRENGTH))
+    gross, clear = ((chosen[:, split:] >= spreads).sum(axis=1) for spreads in (_GROSS, _CLEAR))
+    moved = (gross > 0) | (clear >= _CLEAR_POINTS) | ((clear > 0) & (strength >= _LEAST_STRENGTH))
 
     found = []
     for row in np.flatnonzero(moved).tolist():

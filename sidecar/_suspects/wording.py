@@ -14,7 +14,10 @@ _MOST_NAMED = 3
 def evidence(series: Sequence[Movement], callees: Sequence[str], callers: Sequence[str], zone: str) -> str:
     """Names the strongest series, the strongest of the other role, and the neighbours that suffer too."""
     other_role = [each for each in series if each.meaning.role != series[0].meaning.role]
-    text = ", and ".join(describe(each, zone) for each in [series[0], *other_role[:1]]) + "."
+    text = describe(series[0], zone)
+    if other_role:
+        text += f". Also, {describe(other_role[0], zone)}"
+    text += "."
     if callees:
         text += f" This may be a symptom: it calls {_listed(callees)}, which moved too."
     elif callers:

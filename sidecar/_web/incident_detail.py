@@ -41,9 +41,6 @@ def describe_incident(service: Service, incident: Incident, analysis: Json) -> J
     own = [each for each in analysis["moved"] if each["incident_group"] == incident.group]
     shown = {(each["kpi"], each["series"]["id"]) for each in (*analysis["members"], *own)}
     coincident = _coincident(service, incident, shown)
-    flagged = {
-        (each["kpi"], each["series"]["id"]) for each in coincident[:_MOST_COINCIDENT] if each["series"]
-    }
     linked = _linked(service, incident)
     about = [each.labels for each in (incident, *linked)] + [
         each["labels"] for each in analysis["suspects"][:1]
@@ -56,9 +53,6 @@ def describe_incident(service: Service, incident: Incident, analysis: Json) -> J
         | analysis
         | {
             "raised": incident.start,
-            "moved": [
-                each for each in analysis["moved"] if (each["kpi"], each["series"]["id"]) not in flagged
-            ],
             "linked": summaries(service, linked),
             "coincident": sorted(coincident[:_MOST_COINCIDENT], key=lambda item: item["start"]),
             "coincident_total": len(coincident),

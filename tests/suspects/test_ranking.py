@@ -84,6 +84,13 @@ def test_lasting_beats_brief_and_early_beats_late():
     assert ranked({"a/latency": series(10, 33, start=180), "b/latency": series(10, 30)}) == ["b", "a"]
 
 
+def test_a_short_fault_is_found_in_a_long_span():
+    times = np.arange(-3600, 6 * 3600, 60.0)
+    values = np.where((times >= 7200) & (times < 7500), 14, 10)
+    (found,) = rank_suspects(metrics({"a/latency": values}, times), 0, times[-1])
+    assert found.onset == 7200
+
+
 def test_an_onset_may_be_before_the_span_but_an_old_departure_counts_for_less():
     columns = {"old/latency": series(10, 60, start=-660), "new/latency": series(10, 40, start=-120)}
     found = rank_suspects(metrics(columns), 0, 900)

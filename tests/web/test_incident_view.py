@@ -14,12 +14,12 @@ from sidecar._events.store import new_event
 from sidecar._incidents.model import Incident, Member
 from sidecar._settings import HOUR
 from sidecar._sources.series import series_key
+from tests.support.pages import PHONE
 from tests.support.servers import wait_for
-from tests.support.web import MARKUP, NOW, Clock, chromium, served
+from tests.support.web import MARKUP, NOW, Clock, served
 
 FAULT = NOW - 4 * MINUTE
 OLD = NOW - 100 * HOUR  # the newest of the old incidents; they come hourly, on ten hosts by turns
-expect.set_options(timeout=60_000)
 
 
 def _queue(at, service):
@@ -80,27 +80,13 @@ def get(site):
         yield lambda path, **query: client.get(path, params=query).raise_for_status().json()
 
 
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as started:
-        yield started
-
-
 @pytest.fixture
-def visit(browser, site):
-    context = browser.new_context(
-        timezone_id="UTC", locale="en-GB", permissions=["clipboard-read", "clipboard-write"]
-    )
-    page, faults = context.new_page(), []
-    page.on("pageerror", lambda error: faults.append(error.stack))
+def view(visit, site):
+    def open_view(**query):
+        path = f"/?{urlencode({'view': 'incidents', **query})}"
+        return visit(path, site, permissions=["clipboard-read", "clipboard-write"])
 
-    def open_page(**query):
-        page.goto(f"{site}/?{urlencode({'view': 'incidents', **query})}", timeout=60_000)
-        return page
-
-    yield open_page
-    context.close()
-    assert faults == []
+    return open_view
 
 
 def incident_of(get, service):
@@ -153,8 +139,8 @@ def test_paging_reaches_every_incident_once(get):
     assert [each["start"] for page in pages for each in page] == [OLD - n * HOUR for n in range(2000)]
 
 
-def test_the_view_leads_with_the_suspect_and_copies_the_incident_as_markdown(visit):
-    page = visit(group="service=cart", time=NOW)
+def test_the_view_leads_with_the_suspect_and_copies_the_incident_as_markdown(view):
+    page = view(group="service=cart", time=NOW)
     expect(page.locator("h1")).to_have_text("service=cart")
     expect(page.locator(".look-first")).to_contain_text(
         re.compile("Look here first.*service=inventory.*2.7.0")
@@ -182,8 +168,8 @@ def test_the_view_leads_with_the_suspect_and_copies_the_incident_as_markdown(vis
 @pytest.mark.parametrize(
     "link", [{"group": "service=nothing"}, {"group": "service=cart", "time": OLD}, {"group": "x"}]
 )
-def test_a_link_that_fits_no_incident_opens_none(visit, get, link):
-    page = visit(**link)
+def test_a_link_that_fits_no_incident_opens_none(view, link):
+    page = view(**link)
     expect(page.get_by_role("heading", name="No incident fits this link")).to_be_visible()
     expect(page.get_by_role("button", name="False alarm")).to_have_count(0)
     writes = []
@@ -194,8 +180,8 @@ def test_a_link_that_fits_no_incident_opens_none(visit, get, link):
     assert writes == []
 
 
-def test_the_list_is_searched_and_paged_and_marks_shadow_incidents(visit):
-    page = visit()
+def test_the_list_is_searched_and_paged_and_marks_shadow_incidents(view):
+    page = view()
     page.get_by_label("Search incidents").fill("host-1")
     expect(page.locator(".incident-list")).to_contain_text("1\N{EN DASH}50 of 200")
     expect(page.locator(".incident-list .row").first).to_contain_text("Shadow")
@@ -206,10 +192,24 @@ def test_the_list_is_searched_and_paged_and_marks_shadow_incidents(visit):
     expect(page.locator(".incident-list .row")).to_contain_text(["1 Jul"] * 2)
 
 
-def test_any_span_can_be_investigated(visit):
-    page = visit(view="investigate", start=NOW - 36 * MINUTE, end=NOW - 25 * MINUTE)
+def test_any_span_can_be_investigated(view):
+    page = view(view="investigate", start=NOW - 36 * MINUTE, end=NOW - 25 * MINUTE)
     expect(page.locator(".first-suspect")).to_have_text("service=mail")
     page.get_by_label("From").fill("2026-09-21T11:00")
     page.get_by_label("To", exact=True).fill("2026-09-21T11:10")
     page.get_by_role("button", name="Investigate").click()
     expect(page.locator(".look-first")).to_contain_text("there is no suspect")
+
+
+def test_every_series_of_a_wide_incident_is_listed_on_a_phone(tmp_path, start, visit):
+    pods = [{"service": "web", "pod": f"web-frontend-{n:03}-{'x' * 60}"} for n in range(130)]
+    kpi = METRICS[0].kpi.model_copy(update={"name": "memory", "step": 60})
+    wide = Metric(kpi, 4 * HOUR, pods, lambda at, _: 100 + at.noise() + 200 * at.during(-600, HOUR))
+    service = start(demo_service(tmp_path, "127.0.0.1:9877", NOW, [wide], Clock()))
+    wait_for(lambda: service.run_once(train=False) or service.incidents.recent(NOW))
+    page = visit("/?view=incidents", start(served(service)), **PHONE)
+    expect(page.locator(".members .row")).to_have_count(len(pods))
+    expect(page.locator(".review-head")).to_contain_text(f"{len(pods)} series")
+    assert page.evaluate("document.documentElement.scrollWidth") == PHONE["viewport"]["width"]
+    page.get_by_role("button", name="Find another incident").tap()
+    expect(page.get_by_label("Search incidents")).to_be_in_viewport()

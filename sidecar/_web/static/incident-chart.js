@@ -7,7 +7,7 @@ import { timeTicks, valueTicks } from "./ticks.js";
 
 // Every chart has the same margins, so that one moment lies at the same place in all of them.
 const MARGINS = { left: 64, top: 7, right: 6, bottom: 18 };
-const PIXELS_A_TICK = 90;
+const PIXELS_A_TICK = 60;
 
 export class LaneChart {
   #plot = new Plot();

@@ -59,11 +59,11 @@ export function frameOf(subject, series, status) {
   return { id: subject.id ?? subject.start, kpis, origin, range, marks };
 }
 
-/** "Peak 98%, usually 31% · now 97%" */
+/** Two lines, such as "Peak 98%, usually 31%" and "Now 97%". */
 function figures({ peak, expected, present }, unit) {
   const usual = expected != null ? `, usually ${amount(expected, unit)}` : "";
   const farthest = peak == null ? "No data" : `${peak < expected ? "Low" : "Peak"} ${amount(peak, unit)}`;
-  return `${farthest}${usual}${present != null ? ` · now ${amount(present, unit)}` : ""}`;
+  return [el("span", `${farthest}${usual}`), present != null && el("span", `Now ${amount(present, unit)}`)];
 }
 
 function seriesLane(item, frame, kpi, glance) {
@@ -71,7 +71,7 @@ function seriesLane(item, frame, kpi, glance) {
   const note = item.group ? "A fleet event" : item.flagged === false ? "Moved without flagging" : sentence(item.reason || "flagged");
   const href = kpi && reviewLink(item.kpi, subject, item.time);
   const name = el("span", { title: seriesName(subject.labels, "") }, el("b", item.kpi), " ", shortName(item.kpi, subject.labels));
-  const text = el("span.name", name, "peak" in item ? el("span", figures(item, kpi?.unit)) : glance?.words, el("span.muted.small", note));
+  const text = el("span.name", name, "peak" in item ? figures(item, kpi?.unit) : glance?.words, el("span.muted.small", note));
   return el("a.row.lane", { href, "data-id": href }, when(item, frame), text, glance?.chart ?? el("span.muted.small", "Scored by another shard"));
 }
 

@@ -130,7 +130,8 @@ export class IncidentsView {
     const unlisted = incident.coincident_total - coincident.length;
     const none = !coincident.length && !others.some(({ flagged }) => flagged) && `No other series${sharded ? " of this shard" : ""} was flagged at that time.`;
     const words = { title: "What else happened", head: "Coincidence in time, which need not be the cause", foot: unlisted ? `And ${count(unlisted, "more alert")}, which began further from the start of this incident.` : none };
-    this.#others.show([...events, ...coincident, ...others], frame, words);
+    const isCharted = ({ kpi, series }) => others.some((each) => each.flagged && each.kpi === kpi && each.series.id === series?.id);
+    this.#others.show([...events, ...others, ...coincident.filter((each) => !isCharted(each))], frame, words);
   }
 }
 
@@ -147,9 +148,13 @@ function heading(incident, kpis, onCopy) {
   const series = Math.max(incident.series, members.length + moved.filter((each) => each.flagged && each.incident_group === group).length);
   const facts = [period(start, end), end > start && duration(end - start), `${count(series, "series", "series")} of ${count(incident.kpis.length, "KPI")}`];
   const notes = { annotations: Object.assign({}, ...kpis.map((kpi) => kpi.annotations).reverse()) };
-  const button = el("button.copy", { "data-id": "copy", disabled: !onCopy, onclick: () => onCopy() }, "Copy as Markdown");
+  const buttons = el(
+    "div.actions",
+    el("button.to-list", { "data-id": "list", onclick: () => document.querySelector(".incident-list").scrollIntoView() }, "Find another incident"),
+    el("button", { "data-id": "copy", disabled: !onCopy, onclick: () => onCopy() }, "Copy as Markdown"),
+  );
   return [
-    el("div.title", el("h1", group), incidentBadge(incident), button),
+    el("div.title", el("h1", group), incidentBadge(incident), buttons),
     el("p.muted", facts.filter(Boolean).join(" · ")),
     shadow && el("p.muted", "Its KPIs were in shadow mode, so this incident paged nobody."),
     linked.length > 0 && paging(incident),
