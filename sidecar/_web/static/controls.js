@@ -49,15 +49,13 @@ export class Tools {
   #radios = TOOLS.map(({ kind }) => el("input", { type: "radio", name: "tool", value: kind }));
   #scope = el("select", { "aria-label": "Labels apply to" }, el("option", "This series"), el("option", "All series"));
   #undo = el("button", { onclick: undo, "aria-keyshortcuts": "U" }, "Undo");
+  /** These go above the chart, and `element` goes below it. */
+  actions = el("div.actions", this.#scope, this.#undo);
   element = el(
-    "div.tools",
-    el(
-      "div.chips",
-      { role: "radiogroup", "aria-label": "What a drag does" },
-      el("span.muted", "Drag"),
-      TOOLS.map(({ kind, name, meaning }, i) => el(`label.chip.${kind}`, { title: `${meaning} (${i + 1})` }, this.#radios[i], name)),
-    ),
-    el("div.actions", this.#scope, this.#undo),
+    "div.tools.chips",
+    { role: "radiogroup", "aria-label": "What a drag does" },
+    el("span.muted", "Drag"),
+    TOOLS.map(({ kind, name, meaning }, i) => el(`label.chip.${kind}`, { title: `${meaning} (${i + 1})` }, this.#radios[i], name)),
   );
 
   constructor() {

@@ -45,6 +45,7 @@ async function poll() {
     if (polled !== view) return;
     byId("token-button").hidden = status.writes !== "token";
     takeStatus(status);
+    byId("zone").textContent = `Times are in ${zone(status.time)}`;
     showCount("incidents", status.incidents?.filter(({ shadow }) => !shadow).length);
     announceTrainings(status.kpis);
     await polled.update(status);
@@ -101,7 +102,6 @@ function pressKey(event) {
   event.preventDefault();
 }
 
-byId("zone").textContent = `Times are in ${zone()}`;
 startTheme(byId("theme-button"));
 byId("token-button").addEventListener("click", enterToken);
 byId("keys-button").addEventListener("click", () => byId("keys-dialog").showModal());

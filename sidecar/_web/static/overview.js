@@ -81,7 +81,7 @@ export class Overview {
 function hitRows({ name, total, series }, text) {
   const row = (href, words, title) => el("a.row", { href, title, "data-id": href }, el("span.name.series-name", el("b", name), " ", words));
   const rows = series.map((each) => row(reviewLink(name, each), shortName(name, each.labels), seriesName(each.labels, "")));
-  return [rows, total > series.length && row(reviewLink(name, null, null, text), el("span.link", `and ${total - series.length} more`))];
+  return [rows, total > series.length && row(reviewLink(name, null, null, text), `and ${total - series.length} more…`)];
 }
 
 function headline({ kpis, incidents }, flagged) {

@@ -136,9 +136,9 @@ class RowView {
 
   constructor(row, onOpen) {
     const { item } = (this.#row = row);
-    const text = el("span.name", this.#name, item.type !== "review" && this.#glance.words, el("span.muted.small", period(item.start, item.end)));
+    const text = el("span.name", item.type !== "review" && this.#glance.words, el("span.muted.small", period(item.start, item.end)));
     const attributes = { "data-id": row.id, title: seriesName((item.series ?? item.group).labels, ""), onclick: onOpen };
-    this.#button = el("button.row", attributes, text, el("span.glance", this.#glance.chart, this.#tags));
+    this.#button = el("button.row", attributes, this.#name, text, el("span.glance", this.#glance.chart, this.#tags));
     this.element = el("li", this.#button);
   }
 

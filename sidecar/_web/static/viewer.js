@@ -38,7 +38,6 @@ export class Viewer {
     "div.viewer",
     el(
       "div.viewer-head",
-      this.#legend,
       this.#date,
       rangeButtons({
         onLength: (length) => this.zoom(length / this.#length),
@@ -46,12 +45,14 @@ export class Viewer {
         onNow: () => this.centre(Infinity),
       }),
     ),
+    this.#legend,
     el("div.stage", { role: "group", "aria-label": "Chart. Arrow keys move and zoom." }, this.chart.element, this.#magnify),
     this.#navigator.element,
   );
 
-  /** `onDate(time)` is called when a date has been typed. */
-  constructor(onDate) {
+  /** `actions` are further controls for the row above the chart. `onDate(time)` is called when a date has been typed. */
+  constructor(actions, onDate) {
+    this.#date.before(actions);
     this.chart.plot.over.append(this.#explained);
     this.#date.addEventListener("change", () => {
       const typed = new Date(this.#date.value);

@@ -20,8 +20,8 @@ const REACH_PIXELS = 6;
 const SETTLING_MS = 8000; // the engine takes up a label or a model a moment after the status reports it
 
 export class Workbench {
-  #viewer = new Viewer((time) => this.#goTo(time));
   #tools = new Tools();
+  #viewer = new Viewer(this.#tools.actions, (time) => this.#goTo(time));
   #head = el("header.review-head");
   #why = el("section.card.why", { "aria-label": "Selection" });
   #model = el("section.card.model");
