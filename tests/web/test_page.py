@@ -225,7 +225,14 @@ def test_a_notifications_link_opens_its_incident_and_one_key_judges_it(visit, sh
         ("latency", "normal"),
     }
     expect(page.get_by_role("button", name="False alarm")).to_have_attribute("aria-pressed", "true")
-    page.keyboard.press("u")
+    page.keyboard.type("nu")
+    stored(shop, 0)
+
+    page.keyboard.type("an")
+    expect(page.locator(".toast")).to_contain_text("This replaces anomaly")
+    assert [label.kind for label in shop.labels.labels()] == ["normal"] * 2
+    page.reload()
+    page.get_by_role("button", name="Remove verdict").click()
     stored(shop, 0)
 
 
