@@ -119,15 +119,16 @@ def test_after_a_long_stop_an_old_flag_waits_for_a_score(outage, world, clock, o
     assert flags(service) == {"down": 0, "well": 0}
 
 
+@pytest.mark.parametrize("kind", ["normal", "maintenance"])
 def test_a_replay_raises_neither_a_series_that_ended_nor_one_with_a_verdict(
-    outage, world, configure, open_service, advance
+    kind, outage, world, configure, open_service, advance
 ):
     ended = NOW - 5 * HOUR
     world.add(
         "orders", traffic("c", BEGAN, ended, drops=[(ended - 600, ended)]), what="ended", __name__="orders"
     )
     service = open_service("orders")
-    service.labels.add("orders", "normal", OUTAGE[0], NOW, {"what": "down"})
+    service.labels.add("orders", kind, OUTAGE[0], NOW, {"what": "down"})
     advance(service, 2)
     configure({"name": "orders", "timezone": "Asia/Tokyo"})
     service.reload()

@@ -23,6 +23,7 @@ from sidecar._verdicts import REASON
 BLIND_TIMEOUT = DAY  # seconds for which a flag stays up while its KPI is not scored
 ENDED_EXPORTED_FOR = 300  # seconds for which an ended flag is exported as 0, which resolves its alert at once
 _FLEET_VERDICT_LASTS = 900  # seconds after a fleet event in which a new flag counts as the same event
+_WORSE = 1.35  # times its earlier size, at which a replayed anomaly flags in spite of its verdict
 _BY_RULE = REASON["bound"], REASON["absent"]
 
 
@@ -37,7 +38,8 @@ class Flag:
     reason: int = 0
     provisional: bool = False  # only a provisional engine has flagged it
     held_until: int = 0  # it stays up until then, so that a scrape sees it
-    dismissed: bool = False  # the engine has dropped it because of a verdict, which may yet be undone
+    dismissed_at: int = 0  # the last step at which the engine kept it down for a verdict, which may be undone
+    dismissed_size: float = 0.0  # the largest distance from the expected value while it was dismissed
     ended_at: int = 0
 
 
@@ -127,7 +129,7 @@ class FlagState:
         table = table.copy_with([key for key in self.series if key not in table])
         for key, flag in self.series.items():
             row = table.row(key)
-            is_up = not (flag.ended_at or flag.dismissed or key in self._judged)
+            is_up = not (flag.ended_at or flag.dismissed_at or key in self._judged)
             table.known[row] = table.exported[row] = not (is_up and key in self._unconfirmed)
             table.flag[row] = is_up and table.known[row]
             table.raised_at[row], table.raised_reason[row] = flag.raised_at, flag.reason
@@ -175,12 +177,21 @@ class FlagState:
         handed_over = flag.provisional and not seen.provisional
         recovered = seen.cleared_at[row] > flag.seen_at - handed_over
         judged = _is_judged(key, flag, seen.time, _verdicts(seen.labels))
+        size = float(np.nan_to_num(abs(table.value[row] - table.expected[row])))
         if table.flag[row]:
-            verdict_undone = flag.dismissed and not judged
-            if recovered and table.raised_at[row] > flag.seen_at and not verdict_undone:
-                flag.ended_at = flag.seen_at  # what the engine flags now is another run
+            if not flag.dismissed_at:
+                is_another_run = recovered and table.raised_at[row] > flag.seen_at
+            elif judged:
+                # A replay knows a label from its start, so it raises what outlasts a `maintenance` verdict.
+                is_another_run = (
+                    table.raised_at[row] > flag.dismissed_at or size > _WORSE * flag.dismissed_size
+                )
+            else:
+                is_another_run, flag.dismissed_at = False, 0
+            if is_another_run:
+                flag.ended_at = flag.seen_at
         elif recovered and judged and table.muted[row]:
-            flag.dismissed = True
+            flag.dismissed_at, flag.dismissed_size = seen.time, max(flag.dismissed_size, size)
         elif seen.time >= flag.held_until:
             # A series that is too young for a score can still break its bounds, and come back inside them.
             obeys_rules = flag.reason in _BY_RULE and table.last_seen[row] > flag.seen_at
@@ -191,10 +202,10 @@ class FlagState:
     def _raise(self, row: int, seen: Observation) -> None:
         table, key, flagged_at = seen.series, seen.series.keys[row], int(seen.flagged_at[row])
         flag = self.series.get(key)
-        if flag and (flagged_at <= flag.ended_at or (flag.dismissed and seen.provisional)):
+        raised_at = int(table.raised_at[row])
+        if flag and (flagged_at <= flag.ended_at or (flag.dismissed_at and not flag.ended_at)):
             return
         self._unconfirmed.discard(key)
-        raised_at = int(table.raised_at[row])
         if flag is None or flag.ended_at or (flag.provisional and raised_at < flag.raised_at):
             value, expected = (
                 float(each[row]) if np.isfinite(each[row]) else None
@@ -203,7 +214,7 @@ class FlagState:
             reason = int(table.raised_reason[row])
             flag = self.series[key] = Flag(raised_at, flagged_at, value, expected, reason, seen.provisional)
             flag.held_until = 0 if table.flag[row] else seen.time + LINGER
-        flag.seen_at, flag.dismissed = max(flag.seen_at, flagged_at), False
+        flag.seen_at = max(flag.seen_at, flagged_at)
         flag.provisional &= seen.provisional
 
     def _observe_fleets(self, seen: Observation) -> None:
