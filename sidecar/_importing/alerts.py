@@ -126,9 +126,14 @@ def _compared(value: Node, sign: str, limit: float) -> _Condition:
     if limit == 0 and not (
         isinstance(value, Binary) and value.operator == "-"
     ):  # such a value may be negative
-        is_flag = isinstance(value, Selector) and re.search(r"(^|_)(up|success)$", value.metric)
-        return _Condition(value, low=1.0 if is_flag else _TINY)
+        return _Condition(value, low=1.0 if _counts_targets(value) else _TINY)
     return _Condition(Binary("==", (value, Number(limit)), returns_bool=True), high=0.0)
+
+
+def _counts_targets(node: Node) -> bool:
+    if isinstance(node, Aggregate) and node.function in ("sum", "min", "max"):
+        return _counts_targets(node.operands[0])
+    return isinstance(node, Selector) and bool(re.search(r"(^|_)(up|success)$", node.metric))
 
 
 def _constant(node: Node) -> float | None:
