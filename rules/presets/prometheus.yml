@@ -5,8 +5,8 @@ kpis:
   # The sidecar's own job is left out: it has its own alerts, and would page after each of its restarts.
   - name: targets_up
     query: >-
-      max_over_time(sum by (job) (up{job!~".*kpi-sidecar.*"})[5m:15s])
-      * max by (job) (max_over_time(up{}[1m]) > 0 or up{} offset 1m)
+      (max_over_time(sum by (job) (up{})[5m:15s]) or sum by (job) (up{}))
+      * max by (job) (max_over_time(up{job!~".*kpi-sidecar.*"}[1m]) > 0 or up{job!~".*kpi-sidecar.*"} offset 1m)
     unit: short
     direction: down
     bounds: {min: 1}

@@ -49,18 +49,20 @@ class Document:
         return f"{printable(str(self.path), 1000)}:{self.lines.get(location, 1)}"
 
 
-def read_file(path: Path, kind: str = "a YAML file", if_large: str = "split it with kpi_files") -> bytes:
+def read_file(
+    path: Path, kind: str = "a YAML file", if_large: str = "split it with kpi_files", limit: int = MAX_BYTES
+) -> bytes:
     name = printable(str(path), 1000)
     try:
         if not stat.S_ISREG(path.stat().st_mode):
             raise ConfigError(f"{name}: this is not a plain file; give the path of {kind}")
         with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+            data = file.read(limit + 1)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or "it is not a path"
         raise ConfigError(f"{name}: cannot be read ({cause}); check the path and its permissions") from None
-    if len(data) > MAX_BYTES:
-        raise ConfigError(f"{name}: it is larger than {MAX_BYTES >> 20} MiB; {if_large}")
+    if len(data) > limit:
+        raise ConfigError(f"{name}: it is larger than {limit >> 20} MiB; {if_large}")
     return data
 
 

@@ -229,10 +229,17 @@ def _candidate(
     return Candidate(rule.name, entry, tree, (query, direction, tuple(routing)), "; ".join(remarks), optional)
 
 
-def _min_deviation(condition: _Condition) -> float:
-    """An upper threshold says what size matters. A twentieth of it is too small to wake anyone."""
-    high = condition.high
-    return float(f"{high / 20:.2g}") if high and high > 0 else 0.0
+def _min_deviation(condition: _Condition) -> float | str:
+    """The threshold says what size matters, and a twentieth of that is too small to wake anyone."""
+    low, high = condition.low, condition.high
+    if high is not None or low is None:
+        return float(f"{high / 20:.2g}") if high and high > 0 else 0.0
+    if _counts_targets(condition.value):
+        return "100%"  # a rolling restart lowers the count, so only the rule's own threshold may flag
+    for whole in (1, 100):
+        if 0.9 * whole <= low < whole:  # a share of successes, such as 99.9%
+            return float(f"{(whole - low) / 20:.2g}")
+    return "10%"
 
 
 def _named(texts: Mapping[str, str], reserved: tuple[str, ...] = ()) -> dict[str, str]:

@@ -6,15 +6,15 @@ stays text, as it does when Prometheus reads a label's value.
 
 import json
 import os
-import stat
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import yaml
 
+from sidecar._config.document import ConfigError, read_file
 from sidecar._errors import SidecarError
-from sidecar._text import decode, printable
+from sidecar._text import TextError, decode, printable
 
 MAX_BYTES = 16 * 2**20
 MAX_VALUES = 300_000  # in one file, with YAML's aliases expanded
@@ -69,16 +69,11 @@ def read_documents(path: Path) -> list[Document]:
     """The file's documents. A Kubernetes List or ConfigMap is replaced by the documents inside it."""
     name = shown(path)
     try:
-        if not stat.S_ISREG(path.stat().st_mode):
-            raise FileError(f"{name}: this is not a plain file; give the path of a JSON or YAML file")
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or "it is not a path"
-        raise FileError(f"{name}: cannot be read ({cause}); check the path and its permissions") from None
-    if len(data) > MAX_BYTES:
-        raise FileError(f"{name}: it is larger than {MAX_BYTES >> 20} MiB; split it into smaller files")
-    return [inner for outer in _parse(decode(data, name).text, name) for inner in _unpacked(outer)]
+        data = read_file(path, "a JSON or YAML file", "split it into smaller files", MAX_BYTES)
+        text = decode(data, name).text
+    except (ConfigError, TextError) as error:
+        raise FileError(str(error)) from None
+    return [inner for outer in _parse(text, name) for inner in _unpacked(outer)]
 
 
 def _unpacked(document: Document) -> Iterator[Document]:

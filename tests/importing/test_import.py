@@ -220,6 +220,15 @@ def test_a_rule_becomes_a_kpi_on_what_it_compares(run, expr, query, direction, b
     assert (kpi.query, kpi.direction, (kpi.bounds.min, kpi.bounds.max)) == (query, direction, bounds)
 
 
+@pytest.mark.parametrize(
+    ("expr", "size", "share"),
+    [("errors > 0.1", 0.005, 0), ("good < 99", 0.05, 0), ("free < 5", 0, 0.1), ("sum(up) < 2", 0, 1)],
+)
+def test_a_rules_kpi_ignores_departures_that_are_small_beside_its_threshold(run, expr, size, share):
+    (kpi,) = run(rules({"alert": "A", "expr": expr}), name="r.yml")[0].kpis
+    assert kpi.min_deviation == (size, share)
+
+
 def test_a_rule_keeps_its_duration_labels_and_annotations(run):
     rule = {
         "alert": "HighAPIErrors",
@@ -319,6 +328,7 @@ def test_a_bad_file_is_an_error_and_nothing_is_written(cli, write_config, tmp_pa
 def test_in_a_folder_a_bad_file_does_not_stop_the_others(cli, write_config, tmp_path):
     write_config(json.dumps(dashboard(panel("p", "a"))), "in/deep/good.json")
     write_config("{", "in/bad.json")
+    (tmp_path / "in/binary.yml").write_bytes(b"abcd\0")
     arguments = "init", "--from", tmp_path / "in", "--config", tmp_path / "out.yml"
     assert "this is not JSON" in cli(*arguments).out and len(load(tmp_path / "out.yml").kpis) == 1
     assert "exists" in cli(*arguments).err
