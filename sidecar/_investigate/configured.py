@@ -72,7 +72,9 @@ def _add_queried(investigation: Investigation, source: PrometheusSource, kpi: Kp
     if not present.any():
         return False
     rows = {key: row for row, key in enumerate(batch.keys)}
-    known = np.arange(len(present)) >= present.argmax()  # Prometheus may be younger than the baseline
+    known = (
+        np.arange(batch.values.shape[1]) >= present.argmax()
+    )  # Prometheus may be younger than the baseline
 
     def read(keys: Sequence[str]) -> Slab:
         return Slab(first, batch.values[[rows[key] for key in keys]], known)

@@ -29,8 +29,8 @@ _NOISE = 2.0  # spreads within which a point counts for nothing
 _GROSS, _CLEAR, _CLEAR_POINTS, _LEAST_STRENGTH = 10.0, 4.0, 3, 0.15
 _SATURATION = 4.0  # the strength of the grossest departure; among gross ones the call graph decides
 _HARMLESS_WEIGHT = 0.25  # of a departure in the good direction, such as falling latency
-# A departure counts half if the series already made it in its baseline. The last minutes before the span are exempt,
-# because people often give a start that is a little late.
+# A departure counts half if the series already made it in its baseline. The last minutes before the span
+# are exempt, because people often give a start that is a little late.
 _SEEN_DISCOUNT, _LATE_START = 0.5, 450
 _STEADY_SHARE, _STEADY_POINTS = 0.95, 5  # a series that reported this steadily is missed when it stops
 
@@ -69,7 +69,7 @@ def movements(metric: Metric, start: float, end: float) -> list[Movement]:
     first, stop = np.searchsorted(metric.times, start), np.searchsorted(metric.times, end, side="right")
     if first == stop or not len(metric.keys):
         return []
-    begin = max(0, min(first - _BASELINE_POINTS, np.searchsorted(metric.times, start - HOUR)))
+    begin = max(0, min(int(first) - _BASELINE_POINTS, int(np.searchsorted(metric.times, start - HOUR))))
     times, values, split = metric.times[begin:stop], metric.values[:, begin:stop], int(first - begin)
     values = np.where(np.isfinite(values), values, np.nan)
     rows_of: dict[str, list[int]] = defaultdict(list)
@@ -151,7 +151,7 @@ def _silence(values: F64, split: int, groups: Collection[list[int]]) -> Mask:
         return silence
     steady = absent[:, :split].mean(axis=1) <= 1 - _STEADY_SHARE
     for rows in groups:
-        gone = absent[rows].all(axis=0)
+        gone = np.asarray(absent[rows].all(axis=0))
         if gone[split:].sum() > 1:
             silence[rows] = steady[rows][:, None] & gone
     return silence
