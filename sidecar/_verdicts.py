@@ -24,6 +24,8 @@ _REASONS = {
     "labelled": "like an incident that was labelled",
     "bound": "outside its configured bounds",
     "absent": "no data",
+    "lasting": "on one side of its usual value for unusually long",
+    "zeros": "at zero for longer than usual",
 }
 REASONS = tuple(_REASONS.values())
 REASON = {name: number for number, name in enumerate(_REASONS)}

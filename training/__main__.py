@@ -1,7 +1,6 @@
-"""Rebuilds the starter model from the first halves of a folder's labelled series, and generated ones."""
+"""Rebuilds the starter model, from generated series and from the public data sets that a folder holds."""
 
 import argparse
-import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -9,78 +8,69 @@ import numpy as np
 
 from sidecar._engine.features.pipeline import Pipeline
 from sidecar._engine.model.classifier import Classifier
-from sidecar._engine.replay import features_of
 from sidecar._learning.model import Model
 from sidecar._settings import Settings
 from sidecar._starter import SHIPPED
-from training.copies import copies
-from training.datasets import Example, first_halves
-from training.fit import (
-    FOLDS,
-    GENERATED,
-    Part,
-    choose_level,
-    classifier,
-    count_by_level,
-    fit,
-    fit_without_each,
-    pooled,
-)
-from training.generated import generate
-from training.rows import sample
+from training.checksum import CHECKSUM_KEY, feature_checksums
+from training.datasets import SOURCES, backgrounds
+from training.fit import classifier, fit
+from training.rows import Sample, sample
+from training.scene import RESOURCE, SERVICE, Scene
+from training.scenes import generated_scene, real_scenes
 
-_SETTINGS = Settings()
+_FOLDS = 2
 
 
-def _parts(originals: Sequence[Example], generated: int) -> Iterator[Part]:
-    real = (copy for each in originals for copy in copies(each, zlib.crc32(each.track.key.encode())))
-    for seed, example in enumerate(real):
-        yield _part(example, example.variant, seed)
+def _scenes(data: Path, generated: int) -> Iterator[Scene]:
+    yield from real_scenes(list(backgrounds(data)))
     for seed in range(generated):
-        yield _part(generate(seed), GENERATED, seed)
-        yield _part(generate(generated + seed, young=True), GENERATED, seed)
+        yield generated_scene(seed)
+        yield generated_scene(seed, young=True)
 
 
-def _part(example: Example, variant: str, seed: int) -> Part:
-    rows = features_of(example.track, _SETTINGS)
-    return Part(example.track.key, variant, sample(rows, example.labels[rows.at], seed, variant != GENERATED))
+def save(model: Classifier, path: Path) -> None:
+    stored = Model(model, memory={CHECKSUM_KEY: feature_checksums()})
+    np.savez_compressed(path, allow_pickle=False, **stored.to_arrays())
 
 
-def _save(model: Classifier, path: Path) -> None:
-    np.savez_compressed(path, allow_pickle=False, **Model(model).to_arrays())
+def build(samples: Sequence[Sample], out: Path, held_out: Path | None) -> None:
+    names = Pipeline(Settings()).names
+    for_resources = fit(samples, names, RESOURCE)
+    save(classifier([fit(samples, names, SERVICE), for_resources]), out)
+    if held_out is None:
+        return
+    held_out.mkdir(parents=True, exist_ok=True)
+    keys = list(dict.fromkeys(each.key for each in samples if each.labelled))
+    for fold in range(_FOLDS):
+        left_out = set(keys[fold::_FOLDS])
+        for_services = fit([each for each in samples if each.key not in left_out], names, SERVICE)
+        for key in left_out:
+            save(classifier([for_services, for_resources]), held_out / f"{key}.npz")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    folders = [source.folder for source in SOURCES]
     parser = argparse.ArgumentParser(prog="python -m training", description=__doc__)
-    parser.add_argument("folder", type=Path, help="files of timestamp,value,label")
+    parser.add_argument("data", type=Path, help=f"a folder with some of these folders: {', '.join(folders)}")
     parser.add_argument("--out", type=Path, default=SHIPPED)
     parser.add_argument(
         "--held-out",
         type=Path,
         metavar="DIR",
-        help="also write DIR/NAME.npz, made without NAME",
+        help="also write DIR/NAME.npz for each labelled series: a model whose service forest never saw it",
     )
     parser.add_argument(
-        "--generated", type=int, default=528, help="how many old series to generate, and young ones"
+        "--generated", type=int, default=800, help="how many old and young series to generate"
     )
     options = parser.parse_args(arguments)
-    originals = first_halves(options.folder)
-    if len(originals) < FOLDS:
-        parser.error(f"{options.folder} has {len(originals)} CSV files; at least {FOLDS} are needed")
-    parts, names = list(_parts(originals, options.generated)), Pipeline(_SETTINGS).names
-    without = fit_without_each(parts, names)
-    counts = {
-        each.track.key: count_by_level(each, features_of(each.track, _SETTINGS), without[each.track.key])
-        for each in originals
-    }
-    starter = classifier(fit(parts, names), choose_level(pooled(counts.values())))
-    _save(starter, options.out)
-    if options.held_out:
-        options.held_out.mkdir(parents=True, exist_ok=True)
-        for key, forest in without.items():
-            others = (each for other, each in counts.items() if without[other] is not forest)
-            _save(classifier(forest, choose_level(pooled(others))), options.held_out / f"{key}.npz")
-    print(f"{options.out}: {options.out.stat().st_size // 1000} KB, threshold {starter.threshold}")
+    if missing := [folder for folder in folders if not (options.data / folder).is_dir()]:
+        if missing == folders:
+            parser.error(f"{options.data} has none of the folders {', '.join(folders)}")
+        print(f"training without {', '.join(missing)}, which {options.data} does not have")
+    build(
+        [sample(scene) for scene in _scenes(options.data, options.generated)], options.out, options.held_out
+    )
+    print(f"{options.out}: {options.out.stat().st_size // 1000} KB")
 
 
 if __name__ == "__main__":

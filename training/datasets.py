@@ -1,4 +1,4 @@
-"""Reads folders of labelled series."""
+"""The public data sets that the starter model is trained on, and a reader for their files."""
 
 import gzip
 from collections.abc import Iterator
@@ -10,16 +10,37 @@ import numpy as np
 from sidecar._learning.metrics import UNKNOWN, Labels
 from sidecar._track import Track
 
-ORIGINAL = "original"
+
+@dataclass(frozen=True)
+class Source:
+    """A data set whose licence allows a model that is trained on it to ship. The NOTICE credits each."""
+
+    folder: str
+    share: float  # of each series, from its start. The rest is left to be measured on.
+    labelled: bool  # whether its labels are learnt from
+    copies: dict[int, float]  # for each step in seconds, how many copies of a series get scenarios
+
+
+SOURCES = (
+    Source("aiops", 0.5, True, {60: 1.5, 300: 2, 900: 1, 3600: 2}),
+    Source("cloud", 0.5, True, {60: 3, 300: 2, 3600: 4}),
+    Source("smd", 0.5, False, {60: 0.4, 300: 2, 3600: 0.3}),
+    Source("nab/series", 1.0, False, {300: 4, 1800: 1, 3600: 2}),
+    Source("cesnet", 1.0, False, {600: 0.8, 3600: 0.4}),
+)
 
 
 @dataclass(frozen=True)
 class Example:
-    """`labels` holds 1 for an anomaly, 0 for a normal point and -1 for one not to learn from."""
+    """`labels` holds 1 for an anomaly, 0 for a normal point and -1 where nobody said."""
 
-    variant: str
     track: Track
     labels: Labels
+
+
+@dataclass(frozen=True)
+class Background(Example):
+    source: Source
 
 
 def read(path: Path) -> Iterator[Example]:
@@ -38,18 +59,14 @@ def read(path: Path) -> Iterator[Example]:
         grid = np.full(len(labels), np.nan, np.float32)
         grid[ticks - ticks[0]] = values
         key = path.name.split(".")[0] + f"/{column}" * (len(columns) > 1)
-        yield Example(ORIGINAL, Track(key, int(ticks[0]) * step, step, grid), labels)
+        yield Example(Track(key, int(ticks[0]) * step, step, grid), labels)
 
 
-def first_halves(folder: Path) -> list[Example]:
-    """Of the files in a folder and its subfolders. The second halves are left to be measured on."""
-    return [_first_half(each) for path in sorted(folder.rglob("*.csv*")) for each in read(path)]
-
-
-def _first_half(example: Example) -> Example:
-    count = len(example.labels) // 2
-    return replace(
-        example,
-        track=replace(example.track, values=example.track.values[:count]),
-        labels=example.labels[:count],
-    )
+def backgrounds(data: Path) -> Iterator[Background]:
+    """The part of each series that may be trained on, from those of the `SOURCES` that `data` holds."""
+    for source in SOURCES:
+        for path in sorted((data / source.folder).rglob("*.csv*")):
+            for example in read(path):
+                count = int(source.share * len(example.labels))
+                track = replace(example.track, values=example.track.values[:count])
+                yield Background(track, example.labels[:count], source)

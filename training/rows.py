@@ -1,58 +1,107 @@
-"""The weighted rows that one labelled series gives to training."""
+"""The weighted rows of features that one scene gives to training."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from sidecar._compiled import F32, F64
-from sidecar._engine.features.pipeline import Rows
-from sidecar._learning import metrics
+from sidecar._compiled import F32, F64, Mask
+from sidecar._engine.replay import features_of
 from sidecar._learning.metrics import ANOMALY, NORMAL, Labels
-from sidecar._learning.sampling import chance, suspicion
+from sidecar._runs import runs
+from sidecar._settings import Settings
+from training.scene import ROLES, Scene
 
-_ONSET = 20  # points at an incident's start, of which the earlier weigh more
-_LATER, _LATER_WEIGHT = 20, 0.3  # points that stand for the rest of it, and their weight against the first
-_INCIDENT_WEIGHT = 8.0  # however long it lasts
-_OVERWHELMING = {"seasonal60.daily": 6, "seasonal60.record": 3, "beyond.record": 3}
-_LASTING_WEIGHT = 3.0  # of those later points in a generated fault: a leak has no onset to be known by
-_BLURRED = (2, 3)  # points before and after an incident, on which labellers differ
-_EDGE = 0.4  # of an incident's greatest suspicion: less than this is its loose edge
+# A point's suspicion is the greatest of these. It reaches 1 about once a day.
+_SIGNS = tuple(
+    f"{name}.daily"
+    for name in (
+        "step",
+        "seasonal",
+        "seasonal60",
+        "seasonal60_mean8",
+        "seasonal_mean8",
+        "at_hour",
+        "relative_mean8",
+    )
+)
+_ALWAYS_KEPT = 2.5  # the suspicion from which every normal row is kept
+_LEAST_CHANCE = 0.002
+_LONG_EVENT = 6  # points: the rows of a longer normal event count for less, as it would be one false alert
+_ONSET, _LATER = 6, 6  # rows from the start of an incident, and from its rest
+_LATER_WEIGHT = 0.3  # against the first row
+_RECOVERY, _RECOVERY_CHANCE = 40, 0.08  # points after an incident, and the share of them that is kept
+_BLURRED = (2, 3)  # points before and after a marked incident, on which labellers differ
+_EDGE = 0.4  # of a marked incident's greatest suspicion: less than this is its loose edge
 _ORDINARY, _PLAIN = 0.6, 1.5  # suspicions that are always, and never, an edge
+# A departure that passes all of these in a labelled series is taken to have been overlooked.
+_OVERWHELMING = {"seasonal60.daily": 6, "seasonal60.record": 3, "beyond.record": 3}
+RULES = ("frozen", "overdue", "creeping")  # these flag by themselves, so the trees need not learn them
 
 
 @dataclass(frozen=True)
 class Sample:
+    key: str
+    source: str
+    labelled: bool
+    has_habit: bool
     columns: F32  # [features, rows]
-    target: F64
-    weight: F64
-    incidents: int
+    target: Mask  # [roles, rows]
+    weight: F64  # [roles, rows]; the rows of one incident add up to 1
+    planted: Mask  # [rows]
 
 
-def sample(rows: Rows, labels: Labels, seed: int, real: bool) -> Sample:
-    """`labels` has an entry for each row. Kept normal rows stand for those that are left out.
-
-    In a `real` series, an unmarked departure far beyond all that came before is taken to be overlooked.
-    """
-    random = np.random.default_rng(seed)
+def sample(scene: Scene) -> Sample:
+    """Most normal rows are plainly ordinary. Few of those are kept, and each stands for the others."""
+    rng = np.random.default_rng([scene.start, scene.step, len(scene.values), int(scene.planted.sum())])
+    rows = features_of(scene.track, Settings(holidays=scene.holidays), scene.spans)
     feature = dict(zip(rows.names, rows.columns, strict=True))
-    at_hour = np.maximum(feature["at_hour.daily"], feature["at_hour_mean3.daily"])
-    onset = (feature["event.size"] > 3) / np.maximum(feature["event.length"], 2)
-    odds = np.maximum.reduce([chance(rows), np.clip(at_hour / 4, 0, 1) ** 4, onset])
-    suspect = np.maximum(suspicion(rows), at_hour * (not real))
-    weight = (labels == NORMAL) * (random.random(len(odds)) < odds) / odds
-    if real:
-        beyond = [feature[name] >= least for name, least in _OVERWHELMING.items()]
-        weight[np.all(beyond, axis=0)] = 0
-    incidents = list(zip(*metrics.runs(labels == ANOMALY), strict=True))
-    for start, end in incidents:
+    labels, planted = scene.labels[:, rows.at], scene.planted[rows.at]
+    suspicion = np.abs([feature[name] for name in _SIGNS]).max(axis=0)
+    chance = np.minimum(suspicion / _ALWAYS_KEPT, 1).astype(np.float64) ** 6
+    chance = np.maximum(chance, (feature["event.size"] > 3) / np.maximum(feature["event.length"], 2))
+    for end in runs(planted)[1]:
+        np.maximum(chance[end : end + _RECOVERY], _RECOVERY_CHANCE, out=chance[end : end + _RECOVERY])
+    chance = np.maximum(chance, _LEAST_CHANCE)
+    lasted = np.maximum(feature["run.length"], feature["event.length"])
+    thinned = np.minimum(1, _LONG_EVENT / np.maximum(lasted, 1)) ** 0.7
+    normal = (rng.random(len(chance)) < np.maximum(chance * thinned, _LEAST_CHANCE)) * thinned
+    normal /= np.maximum(chance * thinned, _LEAST_CHANCE)
+    if scene.labelled:
+        normal[np.all([feature[name] >= least for name, least in _OVERWHELMING.items()], axis=0)] = 0
+    seed = rng.integers(2**32)  # the roles share their rows as far as they can
+    weight = np.array(
+        [_weights(labels[role], normal, suspicion, planted, seed) for role in range(len(ROLES))]
+    )
+    usable = rows.warm & ~np.any([feature[name] > 0 for name in RULES], axis=0)
+    kept = np.flatnonzero(weight.any(axis=0) & usable)
+    target = labels[:, kept] == ANOMALY
+    return Sample(
+        scene.key,
+        scene.source,
+        scene.labelled,
+        scene.has_habit,
+        rows.columns[:, kept],
+        target,
+        weight[:, kept],
+        planted[kept],
+    )
+
+
+def _weights(labels: Labels, normal: F64, suspicion: F32, planted: Mask, seed: int) -> F64:
+    weight = np.where(labels == NORMAL, normal, 0)
+    marked = list(zip(*runs((labels == ANOMALY) & ~planted), strict=True))
+    for start, end in marked:
         weight[max(0, start - _BLURRED[0]) : end + _BLURRED[1]] = 0
-    for start, end in incidents:
-        least = np.clip(_EDGE * suspect[start:end].max(), _ORDINARY, _PLAIN)
-        clear = start + np.flatnonzero(suspect[start:end] >= least)
-        onset, later = clear[:_ONSET], random.permutation(clear[_ONSET:])[:_LATER]
+    incidents = [
+        start + np.flatnonzero(labels[start:end] == ANOMALY)
+        for start, end in zip(*runs(planted), strict=True)
+    ]
+    for start, end in marked:
+        least = np.clip(_EDGE * suspicion[start:end].max(), _ORDINARY, _PLAIN)
+        incidents.append(start + np.flatnonzero(suspicion[start:end] >= least))
+    rng = np.random.default_rng(seed)
+    for points in filter(len, incidents):
+        onset, later = points[:_ONSET], rng.permutation(points[_ONSET:])[:_LATER]
         weight[onset], weight[later] = 2 / (2 + np.arange(len(onset))), _LATER_WEIGHT
-        weight[clear] *= _INCIDENT_WEIGHT / max(weight[clear].sum(), 1)
-        if not real:
-            weight[later] = _LASTING_WEIGHT
-    kept = np.flatnonzero((weight > 0) & rows.warm & (feature["excused"] == 0))
-    return Sample(rows.columns[:, kept], (labels[kept] == ANOMALY) * 1.0, weight[kept], len(incidents))
+        weight[points] /= weight[points].sum()
+    return weight

@@ -1,7 +1,7 @@
 """Generated series on which nothing is wrong: the shapes that monitoring data takes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 
 from sidecar._compiled import F64, Mask
 from sidecar._settings import DAY, HOUR, WEEK
+from training.scene import spread, trailing_mean
 
 
 @dataclass
@@ -18,16 +19,8 @@ class Shape:
     signal: F64
     noise: F64
     unsure: Mask | bool = False  # a pattern's first showing, which nobody could tell from a fault
-    jobs: list[slice] = field(default_factory=list)  # runs of a scheduled job, which can fail to happen
-    idle: float = 0.0  # the signal when no job runs
-    counted: bool = False  # whole numbers that are mostly zero: only a rise can be a fault
-    often: bool = False  # so smooth that even a fault a day is plainly one
-    habit: tuple[float, int] | None = None  # the signed size and the length of harmless bursts at odd times
-
-
-def spread(rng: Generator, low: float, high: float) -> float:
-    """A number between two positive ones, uniform in its logarithm."""
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+    smooth: bool = False  # so regular that a long change of its level is plain to see
+    weekday: int | None = None  # of its first day, if that matters; Monday is 0
 
 
 def _wander(rng: Generator, count: int, memory: float) -> F64:
@@ -45,6 +38,11 @@ def _noise(rng: Generator, signal: F64, size: float) -> F64:
     return np.asarray(size * noise * share ** rng.choice([0, 0.5, 1]))
 
 
+def _drift(rng: Generator, t: F64, share: float) -> F64:
+    """A factor near 1 that strays by about `share`, and forgets within hours."""
+    return np.asarray(np.exp(share * _wander(rng, len(t), spread(rng, 600, 3 * HOUR) / t[1])))
+
+
 def _cycle(rng: Generator, t: F64) -> F64:
     """A daily curve from 0 to 1."""
     curve = sum(
@@ -53,8 +51,19 @@ def _cycle(rng: Generator, t: F64) -> F64:
     return np.asarray((curve - np.min(curve)) / np.ptp(curve))
 
 
-def _weekend(rng: Generator, t: F64) -> Mask:
-    return np.asarray((t // DAY + rng.integers(7)) % 7 >= 5)
+def _weekends(rng: Generator, t: F64) -> tuple[Mask, int]:
+    """And the weekday on which the series starts."""
+    weekday = int(rng.integers(7))
+    return np.asarray((t // DAY + weekday) % 7 >= 5), weekday
+
+
+def _office_hours(rng: Generator, t: F64) -> F64:
+    """From 0 at night to 1 by day, with a morning ramp of one to four hours."""
+    opens, closes = rng.uniform(4, 9), rng.uniform(15, 19)
+    hours = [opens, opens + rng.uniform(1, 4), closes, closes + rng.uniform(1, 5)]
+    return trailing_mean(
+        np.interp(t % DAY / HOUR, hours, [0, 1, rng.uniform(0.7, 1), 0]), 1 + int(900 / t[1])
+    )
 
 
 def daily(rng: Generator, t: F64) -> Shape:
@@ -62,28 +71,75 @@ def daily(rng: Generator, t: F64) -> Shape:
     signal = (1 - depth + depth * _cycle(rng, t)) * (
         1 + rng.uniform(0, 0.06) * _wander(rng, len(t), DAY / t[1])
     )
-    return Shape(signal, _noise(rng, signal, spread(rng, 0.004, 0.08)), often=True)
+    return Shape(signal, _noise(rng, signal, spread(rng, 0.004, 0.08)), smooth=True)
 
 
 def weekly(rng: Generator, t: F64) -> Shape:
-    night, weekend, quiet = rng.uniform(0.02, 0.5), _weekend(rng, t), rng.uniform(0.05, 0.7)
-    busy = (
-        _cycle(rng, t) if rng.random() < 0.5 else np.maximum(0, -np.cos(2 * np.pi * t / DAY) + rng.random())
+    """Weekends are quieter. The first one is no incident, unless it starts with a jump."""
+    night, quiet, (weekend, weekday) = spread(rng, 0.03, 1.5), rng.uniform(0.05, 0.9), _weekends(rng, t)
+    busy = _cycle(rng, t) if rng.random() < 0.5 else _office_hours(rng, t)
+    sudden = rng.random() < 0.25
+    factor = trailing_mean(
+        np.where(weekend, quiet, 1), 1 if sudden else 1 + int(rng.uniform(3, 8) * HOUR / t[1])
     )
-    factor = np.where(weekend, quiet, 1)
     signal = (night + busy) * factor if rng.random() < 0.5 else night + busy * factor
-    return Shape(signal, _noise(rng, signal, spread(rng, 0.004, 0.05)), t < WEEK + DAY, often=True)
+    unsure = sudden & (t < WEEK + DAY) & (weekend | np.roll(weekend, int(DAY / t[1])))
+    return Shape(
+        signal, _noise(rng, signal, spread(rng, 0.004, 0.07) * signal.max()), unsure, weekday=weekday
+    )
+
+
+def office(rng: Generator, t: F64) -> Shape:
+    """Requests that come in working hours. The first morning is no incident."""
+    rate = spread(rng, 30, 3000) * (1 + spread(rng, 1, 30) * _office_hours(rng, t))
+    counts = rng.poisson(rate * _drift(rng, t, spread(rng, 0.01, 0.12)))
+    return Shape(rate, counts - rate, smooth=True)
+
+
+def few_requests(rng: Generator, t: F64) -> Shape:
+    """A handful a minute, so that single points are often 0 and a long run of zeros is an outage."""
+    rate = spread(rng, 0.7, 25) * (1 + rng.uniform(0, 3) * _cycle(rng, t))
+    return Shape(rate, rng.poisson(rate * _drift(rng, t, rng.uniform(0.03, 0.25))) - rate)
+
+
+def wandering(rng: Generator, t: F64) -> Shape:
+    """A daily curve that strays by some percent for an hour at a time."""
+    signal = spread(rng, 1.2, 30) ** _cycle(rng, t)
+    factor = _drift(rng, t, spread(rng, 0.015, 0.2)) * rng.lognormal(0, spread(rng, 0.005, 0.12), len(t))
+    return Shape(signal, signal * (factor - 1), smooth=True)
+
+
+def capped(rng: Generator, t: F64) -> Shape:
+    """Connections or threads in use, whose brief peaks reach the limit."""
+    signal = spread(rng, 4, 60) * (1 + rng.uniform(0, 1) * _cycle(rng, t))
+    used = rng.poisson(signal * np.exp(rng.uniform(0.2, 0.7) * _wander(rng, len(t), spread(rng, 1, 10))))
+    return Shape(signal, np.minimum(used, np.quantile(used, 1 - spread(rng, 0.0005, 0.01))) - signal)
+
+
+def per_replica(rng: Generator, t: F64) -> Shape:
+    """Load that is shared by a number of replicas which follows it in steps."""
+    load = rng.uniform(1.5, 5) * spread(rng, 2, 8) ** _cycle(rng, t) * _drift(rng, t, rng.uniform(0.02, 0.1))
+    share = load / np.ceil(trailing_mean(load, 1 + int(spread(rng, 300, 1800) / t[1])))
+    return Shape(share, share * rng.normal(0, rng.uniform(0.01, 0.06), len(t)))
+
+
+def bucketed(rng: Generator, t: F64) -> Shape:
+    """A quantile from a histogram: it rests at a bucket's edge, and a slow request lifts it into the next."""
+    slow = rng.random(len(t)) < min(0.1, spread(rng, 1, 40) * t[1] / DAY)
+    lifts = slow * rng.uniform(0.1, 1, len(t)) * rng.uniform(1, 5)
+    lifts = np.max([np.roll(lifts, by) for by in range(rng.integers(1, 6))], axis=0)
+    return Shape(np.ones(len(t)), lifts, np.cumsum(slow) < 6)
 
 
 def on_off(rng: Generator, t: F64) -> Shape:
     late = rng.choice([0, 0, 0, 120]) * rng.random(int(t[-1] // DAY) + 1)[(t // DAY).astype(int)]
     on = (t - late - HOUR * rng.integers(5, 11)) % DAY < HOUR * rng.integers(4, 14)
-    weekdays_only = rng.random() < 0.35
+    weekdays_only, (weekend, weekday) = rng.random() < 0.35, _weekends(rng, t)
     if weekdays_only:
-        on &= ~_weekend(rng, t)
+        on &= ~weekend
     signal = np.where(on, 1.0, rng.choice([0, rng.uniform(0.02, 0.6)]))
     noise = _noise(rng, signal, spread(rng, 0.002, 0.05)) * (rng.random() < 0.9)
-    return Shape(signal, noise, unsure=t < (WEEK if weekdays_only else 0) + DAY + HOUR)
+    return Shape(signal, noise, t < (WEEK if weekdays_only else 0) + 2 * DAY + HOUR, weekday=weekday)
 
 
 def job(rng: Generator, t: F64) -> Shape:
@@ -91,54 +147,12 @@ def job(rng: Generator, t: F64) -> Shape:
     length, late = spread(rng, 240, min(3 * HOUR, every / 5)), rng.choice([0, 0, 60, 240])
     idle, varies = rng.choice([0, spread(rng, 0.02, 2)]), rng.choice([0, 0.03, 0.12])
     signal = idle * (1 + rng.choice([0, 0.5]) * _cycle(rng, t))
-    runs = []
     for begin in np.arange(rng.uniform(0, every), t[-1], every):
         first = int((begin + late * rng.random()) // step)
-        runs.append(slice(first, first + max(1, round(length * rng.uniform(1 - varies, 1 + varies) / step))))
-        signal[runs[-1]] += rng.normal(1, varies)
+        count = max(1, round(length * rng.uniform(1 - varies, 1 + varies) / step))
+        signal[first : first + count] += rng.normal(1, varies)
     noise = _noise(rng, signal, spread(rng, 0.002, 0.04)) * (rng.random() < 0.9)
-    jobs = [run for run in runs if run.start * step > 4 * DAY] if every < WEEK else []
-    return Shape(signal, noise, t < every * (2 if every == WEEK else 1) + HOUR, jobs, idle)
-
-
-def _starts(rng: Generator, t: F64) -> F64:
-    """When something happens that keeps no daily or weekly time."""
-    kind, days = rng.integers(5), np.arange(0, t[-1], DAY)
-    if kind == 0:  # by chance
-        return np.cumsum(rng.exponential(spread(rng, 4 * HOUR, 2 * DAY), 400) + HOUR)
-    if kind == 1:  # when people are at work
-        days = np.repeat(days[~_weekend(rng, days)], rng.integers(1, 5))
-        days = days[rng.random(len(days)) < 0.7]
-        return np.sort(days + HOUR * (rng.integers(10) + rng.uniform(0, 9, len(days))))
-    if kind == 2:  # daily, but late by chance
-        return days + rng.uniform(0, DAY) + rng.uniform(0, spread(rng, 900, 6 * HOUR), len(days))
-    every = rng.choice(
-        [spread(rng, HOUR, 20 * HOUR), DAY + rng.uniform(-HOUR, HOUR), DAY * rng.integers(2, 6)]
-    )
-    return every * (rng.random() + np.cumsum(rng.normal(1, rng.choice([0, 0, 0.03]), 1200)) - 1)
-
-
-def habit(rng: Generator, t: F64) -> Shape:
-    """Jobs and rollouts that keep no time. A rule excuses them, so trees learn only what lies between."""
-    shape, step = (daily if rng.random() < 0.4 else level)(rng, t), t[1]
-    shape.noise *= min(1, 0.06 / shape.noise.std())
-    size = shape.noise.std() * spread(rng, 8, 400) if rng.random() < 0.8 else -rng.uniform(0.2, 0.7)
-    starts = _starts(rng, t)
-    length = spread(
-        rng, step, max(step, min(2 * HOUR, float(np.median(np.diff(np.r_[0, starts, t[-1]]))) / 6))
-    )
-    varies, stretches, ramp = rng.uniform(0.02, 0.25), rng.choice([0, 0.1, 0.3]), rng.choice([1, 1, 1, 3])
-    bursts = np.zeros(len(t))
-    for begin in starts[(starts >= 0) & (starts < t[-1])]:
-        first = int(begin // step)
-        run = slice(first, first + max(1, round(length * rng.uniform(1 - stretches, 1 + stretches) / step)))
-        bursts[run] = (
-            size * rng.uniform(1 - varies, 1 + varies) * (1 if rng.random() < 0.93 else rng.random())
-        )
-    unsure = (np.convolve(bursts != 0, np.ones(ramp))[: len(t)] > 0) | (t < DAY)
-    bursts = np.convolve(bursts, np.ones(ramp) / ramp)[: len(t)]
-    shape.signal = shape.signal + bursts * (shape.signal if size < 0 else 1)
-    return Shape(shape.signal, shape.noise, unsure, habit=(size, round(length / step) + ramp))
+    return Shape(signal, noise, t < every * (2 if every == WEEK else 1) + DAY + HOUR)
 
 
 def _requests(rng: Generator, t: F64, least: float, most: float) -> F64:
@@ -151,20 +165,20 @@ def _requests(rng: Generator, t: F64, least: float, most: float) -> F64:
 def deep_daily(rng: Generator, t: F64) -> Shape:
     rate = _requests(rng, t, 40, 3000) * (1 + rng.uniform(0, 0.03) * _wander(rng, len(t), DAY / t[1]))
     counts = rng.poisson(rate * np.exp(spread(rng, 0.01, 0.09) * _wander(rng, len(t), spread(rng, 0.1, 3))))
-    return Shape(rate / rate.max(), (counts - rate) / rate.max(), t < 2 * DAY)
+    return Shape(rate / rate.max(), (counts - rate) / rate.max(), smooth=True)
 
 
 def latency(rng: Generator, t: F64) -> Shape:
     """A mean or a quantile of few requests at night."""
     noise = rng.normal(size=len(t)) * np.minimum(spread(rng, 1, 4) / np.sqrt(_requests(rng, t, 5, 100)), 0.8)
     signal = 1 + rng.choice([0, 0.4]) * _cycle(rng, t)
-    return Shape(signal, signal * np.expm1(noise), t < 2 * DAY)
+    return Shape(signal, signal * np.expm1(noise))
 
 
 def sparse(rng: Generator, t: F64) -> Shape:
     rate = spread(rng, 0.0002, 2) * (1 - rng.choice([0, 0.8]) * _cycle(rng, t))
     counts = rng.poisson(rate) * (rng.geometric(0.6, len(t)) if rng.random() < 0.4 else 1)
-    return Shape(np.zeros(len(t)), counts.astype(float), np.cumsum(counts > 0) < 4, counted=True)
+    return Shape(np.zeros(len(t)), counts.astype(float), np.cumsum(counts > 0) < 4)
 
 
 def sawtooth(rng: Generator, t: F64) -> Shape:
@@ -201,7 +215,7 @@ def ratio(rng: Generator, t: F64) -> Shape:
     requests[0] += 1
     with np.errstate(invalid="ignore"):
         errors = rng.binomial(requests, share) / requests
-    return Shape(np.full(len(t), share), errors - share, t < 2 * DAY)
+    return Shape(np.full(len(t), share), errors - share, t < DAY)
 
 
 def constant(rng: Generator, t: F64) -> Shape:
@@ -211,12 +225,12 @@ def constant(rng: Generator, t: F64) -> Shape:
 def stepped(rng: Generator, t: F64) -> Shape:
     """A small whole number that follows load, such as a count of replicas."""
     load = rng.uniform(2, 8) + rng.uniform(1, 15) * _cycle(rng, t)
-    return Shape(load, np.round(load + 0.4 * _wander(rng, len(t), spread(rng, 5, 100))) - load, t < 2 * DAY)
+    return Shape(load, np.round(load + 0.4 * _wander(rng, len(t), spread(rng, 5, 100))) - load, t < DAY)
 
 
 def level(rng: Generator, t: F64) -> Shape:
     signal = np.ones(len(t))
-    return Shape(signal, _noise(rng, signal, spread(rng, 0.001, 0.15)), often=True)
+    return Shape(signal, _noise(rng, signal, spread(rng, 0.001, 0.15)), smooth=True)
 
 
 def shelved(rng: Generator, t: F64) -> Shape:
@@ -233,22 +247,12 @@ def spiky(rng: Generator, t: F64) -> Shape:
         starts * rng.lognormal(0, rng.uniform(0.2, 0.6), len(t)) * shape.noise.std() * spread(rng, 3, 30)
     )
     shape.noise += rng.choice([1, 1, 1, -0.3]) * np.convolve(heights, np.ones(rng.integers(1, 5)))[: len(t)]
-    shape.unsure, shape.often = np.cumsum(starts) < 6, False
+    shape.unsure, shape.smooth = np.cumsum(starts) < 6, False
     return shape
 
 
-_SHARES: dict[Callable[[Generator, F64], Shape], int] = {
-    **{daily: 3, weekly: 2, deep_daily: 3, on_off: 2, job: 3, habit: 3, spiky: 2},
-    **{
-        sparse: 3,
-        ratio: 3,
-        latency: 2,
-        sawtooth: 2,
-        growth: 2,
-        level: 2,
-        constant: 1,
-        stepped: 1,
-        shelved: 1,
-    },
+SHAPES: dict[Callable[[Generator, F64], Shape], float] = {
+    **{daily: 3, weekly: 5, deep_daily: 3, office: 2, wandering: 4, few_requests: 2, level: 3},
+    **{on_off: 2, job: 3, spiky: 2, sparse: 3, ratio: 3, latency: 2, bucketed: 2.5},
+    **{sawtooth: 2, growth: 2, constant: 1, stepped: 1, shelved: 1, capped: 1.5, per_replica: 1},
 }
-SHAPES = tuple(shape for shape, share in _SHARES.items() for _ in range(share))

@@ -21,7 +21,7 @@ from sidecar._settings import Method, Settings
 from sidecar._track import Span
 from sidecar._verdicts import Verdicts
 
-_LAYOUT = 2  # raise it when state keeps its shape but changes its meaning
+_LAYOUT = 3  # raise it when state keeps its shape but changes its meaning
 _CHUNK = 2000  # points in one pass through the kernels: their features stay in the processor's cache
 _INPUTS: dict[Method, Inputs] = {
     "auto": "features",
@@ -250,10 +250,6 @@ class Engine:
             hold[chunk.series],
             self.settings,
         )
-        for cap in self._starter.caps:
-            muted[series, rows.at] |= (rows.columns[rows.names.index(cap.feature)] > 0) & ~flags[
-                series, rows.at
-            ]
         cells = chunk.series, chunk.steps
         verdicts.flag[cells], verdicts.muted[cells] = flags, muted
         if flags.any():

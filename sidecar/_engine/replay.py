@@ -39,11 +39,10 @@ def row_pieces(
     settings: Settings,
     spans: Iterable[Span] = (),
     inputs: Inputs = "features",
-    every_configuration: bool = False,
 ) -> Iterator[Rows]:
     """The track's rows a piece at a time, for those who keep only some."""
     settings = replace(settings, step=track.step)
-    engine = _alone(track, settings, MUNINN, spans, Pipeline(settings, inputs, every_configuration))
+    engine = _alone(track, settings, MUNINN, spans, Pipeline(settings, inputs))
     values = np.ascontiguousarray(track.values[None], np.float32)
     for chunk in engine.chunks(track.start, values, _fleet(track, settings)):
         rows = chunk.extract.rows[inputs]

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._engine.model.classifier import Cap, Classifier, Correction, Exemption, Ramp, Regions, expit
+from sidecar._engine.model.classifier import Classifier, Correction, Exemption, Ramp, Regions, expit
 from sidecar._engine.model.forest import Forest
 
 
@@ -133,7 +133,8 @@ def _build(entry: dict[str, Any], forests: Sequence[Forest]) -> Classifier:
         )
         return Regions(tuple(part["names"]), low, high)
 
-    entry = with_forests(entry) | {"caps": tuple(Cap(*cap) for cap in entry.get("caps", ()))}
+    entry = with_forests(entry)
+    entry.pop("caps", None)  # an earlier release stored these, for features that no longer exist
     if part := entry.get("correction"):
         own: dict[str, Any] = {
             "ramps": tuple(Ramp(*ramp) for ramp in part["ramps"]),

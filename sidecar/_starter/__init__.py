@@ -1,6 +1,7 @@
 """The model that scores a series before anyone has labelled it.
 
-It is trained in part on the KPIs of the 2018 AIOps challenge: see NOTICE beside this file.
+It holds a forest for each role, and `Settings.role` chooses between them. It is trained in part on public
+data sets, which the NOTICE beside this file credits.
 """
 
 from functools import cache

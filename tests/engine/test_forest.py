@@ -1,12 +1,11 @@
+from dataclasses import replace
+
 import lightgbm
 import numpy as np
 import pytest
 from sklearn.ensemble import RandomForestClassifier
 
-from sidecar._detectors import DETECTORS
-from sidecar._engine.engine import can_score
 from sidecar._engine.model.forest import Forest
-from sidecar._starter import SHIPPED, load_starter
 
 NAMES = tuple("abcd")
 ROWS = np.random.default_rng(0).normal(size=(500, 4)).astype(np.float32)
@@ -42,14 +41,12 @@ def test_trees_that_point_outside_their_arrays_are_refused(booster):
         Forest.from_arrays(arrays | {"left": arrays["left"] + 5})
 
 
-def test_the_starter_model_is_small_and_splits_on_every_detector_family_but_the_bare_value():
-    [forest] = load_starter().forests
-    used = {forest.names[index] for index in forest.feature[np.isfinite(forest.split)]}
-    assert SHIPPED.stat().st_size < 2_000_000
-    assert can_score(load_starter())
-    assert [kind.family for kind in DETECTORS if not any(name.startswith(kind.family) for name in used)] == [
-        "threshold"
-    ]
+def test_a_gate_gives_each_row_to_the_forest_of_its_role(booster):
+    whole, rows = Forest.from_lightgbm(booster, NAMES), ROWS.copy()
+    rows[:, 3] = rows[:, 3] > 0.5
+    gated = Forest.from_arrays(replace(whole, gate="d", opens_at=1.0).to_arrays())
+    np.testing.assert_array_equal(gated.predict(rows.T, NAMES), whole.predict(rows.T, NAMES) * rows[:, 3])
+    assert not gated.contributions(rows[rows[:, 3] == 0][0], NAMES).any()
 
 
 def test_a_screen_settles_the_low_rows_and_leaves_the_rest_to_the_other_trees(booster):

@@ -69,7 +69,9 @@ def test_most_of_the_nights_traffic_is_lost(random):
 def test_a_job_that_keeps_no_time_is_news_only_if_it_is_worse(random, every, size, minutes, within):
     starts = np.arange(3, 24 * 24, every)
     fault = during(0, starts[starts > 19 * 24][0] + 2, minutes)
-    Judged(jobs(random, starts) + size * fault).catches(fault, within, "worse", "in four weeks")
+    Judged(jobs(random, starts) + size * fault, role="resource").catches(
+        fault, within, "worse", "in four weeks"
+    )
 
 
 def test_a_minutes_outage_flags_each_time_through_a_five_minute_rate(random):
@@ -132,8 +134,8 @@ def test_a_labelled_incident_never_becomes_ordinary(random):
         jobs(random, starts),
         Span("anomaly", MONDAY + 30 * HOUR, MONDAY + 31 * HOUR, frozenset(["{}"])),
     )
-    assert not Judged(values).flag.any()
-    assert len(runs(Judged(values, [label]).flag)[0]) == np.count_nonzero(starts >= 17 * 24)
+    assert not Judged(values, role="resource").flag.any()
+    assert len(runs(Judged(values, [label], role="resource").flag)[0]) == np.count_nonzero(starts >= 17 * 24)
 
 
 def test_a_long_label_does_not_shrink_the_scales(random):

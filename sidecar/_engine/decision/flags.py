@@ -16,16 +16,17 @@ U8 = NDArray[np.uint8]
 
 LINGER = 120  # seconds for which a flag stays up, so that a scrape sees it
 _GAP = 300  # seconds without a point after which a flag falls
-_CATCH_UP = (
-    3 * 3600
-)  # the least time that the expected value gets to take in a change: it moves by whole hours
-_REBOUND = 10  # points
+# The least time that the expected value gets to take in a change. It moves by whole hours.
+_CATCH_UP = 3 * 3600
+_REBOUND = 10  # points after a spike on the barred side, in which a return from it does not flag
 _WORSE = 1.35  # times its peak, at which an alert that a verdict has ended flags again
-_FLAPPING = 900  # seconds for which that verdict outlasts the alert
+_MOST_SHARE = 10.0  # a larger share of the expected value says only that the expected value was near 0
+_FLAPPING, _FLAPPING_POINTS = 900, 3  # seconds, and points, for which that verdict outlasts the alert
 _FAR = 2.0  # in band widths: a series this far out keeps its flag up, whatever its score
 _AWAY = 0.5  # and one this far out has not yet come back
 _LASTING = 6  # points outside the band, after which an alert stays up until the series is back
 _PAUSE = 4  # for so many points in a row
+_RECOVERED = 0.25  # of the alert's peak: a series inside its band and nearer than this has recovered
 _SETTLING, _MAINTENANCE = 1, 2  # as in marks.py
 
 _BARRED, _BACK, _HALF_OUT, _OUT, _FAR_OUT, _FORCED, _ABSENT = range(7)
@@ -193,14 +194,19 @@ def _decide(
                     if not memo.began and not dismissed:
                         memo.peak = memo.peak_share = 0
                     memo.began = memo.began or time
-                elif not held and (kind == _BARRED or score < hold[s] or (waiting and kind == _BACK)):
+                elif not held and (
+                    kind == _BARRED
+                    or score < hold[s]
+                    or (waiting and kind == _BACK)
+                    or _has_recovered(memo, point)
+                ):
                     memo.began = 0
                 lasted, muted[s, t] = time - memo.began, adapting or dismissed or kind == _BARRED
                 if memo.began and not dismissed:
                     memo.peak = point.off if abs(point.off) > abs(memo.peak) else memo.peak
                     memo.peak_share = max(memo.peak_share, point.share)
                 if memo.began and dismissed:
-                    memo.dismissed_until = time + max(_FLAPPING, 3 * step)
+                    memo.dismissed_until = time + max(_FLAPPING, _FLAPPING_POINTS * step)
                 elif (
                     memo.began
                     and lasted >= min_duration
@@ -215,18 +221,24 @@ def _decide(
 @kernel
 def _is_held(memo: Any, point: Any) -> bool:
     """Whether the value keeps a running alert up. One that has lasted must not flap at the band's edge."""
-    away = _HALF_OUT <= point.kind < _FORCED and point.off * memo.peak > 0
+    away = _HALF_OUT <= point.kind < _FORCED and point.off * memo.peak > 0 and not _has_recovered(memo, point)
     memo.outside = memo.outside + (away and point.kind >= _OUT) if memo.began else 0
     memo.back = 0 if away else memo.back + 1
-    return point.kind == _FAR_OUT or (
-        memo.outside >= _LASTING and memo.back < _PAUSE and point.kind != _BARRED
-    )
+    lasting = memo.outside >= _LASTING and memo.back < _PAUSE and point.kind != _BARRED
+    return (away and point.kind == _FAR_OUT) or lasting
+
+
+@kernel
+def _has_recovered(memo: Any, point: Any) -> bool:
+    return point.kind < _OUT and abs(point.off) < _RECOVERED * abs(memo.peak)
 
 
 @kernel
 def _is_worse(memo: Any, point: Any) -> bool:
-    """In size and in share too: one of them grows with the time of day alone."""
-    larger = abs(point.off) > _WORSE * abs(memo.peak) and not point.share < _WORSE * min(
-        memo.peak_share, 10.0
-    )
+    """Both the absolute and the relative departure must grow, or the point must change sides.
+
+    Either departure alone can rise just because traffic follows its daily curve.
+    """
+    larger = abs(point.off) > _WORSE * abs(memo.peak)
+    larger &= not point.share < _WORSE * min(memo.peak_share, _MOST_SHARE)
     return larger or point.off * memo.peak < 0

@@ -7,6 +7,9 @@ from sidecar._compiled import F32, I64, Mask
 from sidecar._engine.features.pipeline import Rows
 from sidecar._verdicts import REASON
 
+_GROSS = 6  # gates, from which an earlier event counts as one of the series' bursts
+_INSIDE = 0.8  # of the daily scale
+
 
 def reason_codes(rows: Rows, series: I64, flags: Mask, forced: Mask, absent: Mask) -> NDArray[np.uint8]:
     """For [S, T] flags."""
@@ -18,20 +21,25 @@ def reason_codes(rows: Rows, series: I64, flags: Mask, forced: Mask, absent: Mas
 
 
 def classify(columns: F32, names: tuple[str, ...]) -> I64:
-    """The first that holds, for each row."""
+    """For each row, the first reason that is true of it."""
     feature = dict(zip(names, columns, strict=True))
-    far, size, several = feature["seasonal.daily"], feature["event.size"], feature["rarity.several"]
-    worse = (size > 6 * several) | (size > 6) & (
-        feature["rarity.length"] > 0
-    )  # than gross bursts that it has had
+    far, size, sudden = feature["seasonal.daily"], feature["event.size"], feature["seasonal60.daily"]
+    lasting = np.maximum(feature["seasonal_area.daily"], feature["seasonal_mean30.daily"])
+    larger, longer = (
+        size > _GROSS * feature["rarity.several"],
+        (size > _GROSS) & (feature["rarity.length"] > 0),
+    )
+    worse = (larger | longer) & (feature["rarity.precedents"] == 0)
     holds = {
         "frozen": feature["frozen"] > 0,
         "overdue": feature["overdue"] > 0,
         "drift": feature["creeping"] > 0,
         "labelled": feature["rarity.labelled"] > 0,
-        "for_hour": np.where(worse, far < 0.8, (far < 1) | (feature["new_for_hour"] > 0))
-        & (feature["at_hour.daily"] > 1),
+        "for_hour": (far < np.where(worse, _INSIDE, 1)) & (feature["at_hour.daily"] > 1),
         "worse": worse,
-        "sudden": (far < 1) & (feature["seasonal60.daily"] > far),
+        "unusual": far >= 1,
+        "zeros": feature["zeros.daily"] > 1,
+        "lasting": lasting > np.maximum(sudden, 1),
+        "sudden": sudden > far,
     }
     return np.select(list(holds.values()), [REASON[name] for name in holds], REASON["unusual"])

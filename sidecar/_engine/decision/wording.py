@@ -11,9 +11,21 @@ from sidecar._engine.features.pipeline import Rows
 from sidecar._engine.model.classifier import Classifier
 from sidecar._settings import DAY, HOUR, Settings
 from sidecar._track import Track
-from sidecar._verdicts import REASON
+from sidecar._verdicts import REASON, REASONS
 
-_MOST = 4
+_MOST = 4  # reasons
+_LEAST_WEIGHT = 0.05  # of all that raised the score
+_FIRST = 1.01  # times the greatest weight, which puts the flag's own reason first
+_TINY_WEIGHT = 1e-3
+_WEEK_DAYS, _MINUTE = 7, 60
+_WINDOWS = {"step": 1, "minutes": 10, "hour": 60}  # the points that each of these topics looks back over
+_ONSET_POINTS = 30
+_RECORDS = (
+    1.35,
+    100,
+)  # a smaller ratio to the largest burst is no news, and a greater one means that there was none
+_HUGE_SHARE = 1000  # from here on a distance is given in the series' unit
+_DECIMALS = ((0.1, 0), (0.001, 1), (0, 4))  # of a percentage, from each share on
 _TELLING = 0.2  # of the distance from the expected value: a smaller distance explains nothing
 
 # The start of a feature's name, and the topic that it speaks of. The first match counts.
@@ -22,54 +34,28 @@ _TOPICS = (
     (("frozen",), "frozen"),
     (("overdue",), "overdue"),
     (("creeping",), "drift"),
-    (("at_hour", "hour_run", "new_for_hour"), "for_hour"),
-    (("unheard_of", "rarity", "event"), "worse"),
-    (("jitter", "ma_of_diff", "bursts"), "jitter"),
-    (("repeats", "zero"), "flat"),
-    (("gap",), "gap"),
-    (("age", "days", "side", "coarse", "hourly", "step_seconds", "smoothness"), "history"),
+    (("at_hour", "hour_run"), "for_hour"),
+    (("rarity", "event"), "worse"),
+    (("jitter", "ma_of_diff"), "jitter"),
+    (("zeros",), "zeros"),
+    (("range",), "range"),
+    (("seasonal_area",), "lasting"),
     (("run",), "run"),
     (("echo", "near_echo", "week_echo", "beyond"), "unseen"),
     (("step.max",), "onset"),
-    (("step", "diff_slot"), "step"),
-    (("median10", "seasonal10", "simple_ma", "weighted_ma", "arima", "ewma", "holt_winters"), "minutes"),
-    (("median60", "seasonal60", "past_hour", "for_hour"), "hour"),
+    (("step.", "diff_slot"), "step"),
+    (("median10", "simple_ma", "weighted_ma", "arima", "ewma", "holt_winters"), "minutes"),
+    (("median60", "seasonal60", "for_hour"), "hour"),
     (("svd", "wavelet"), "shape"),
-    (("shift", "level", "threshold"), "level"),
-    (("seasonal", "plain", "diff", "tsd", "historical", "muninn"), "days"),
+    (("level", "threshold"), "level"),
+    (("seasonal", "plain", "agreed", "relative", "diff", "tsd", "historical", "muninn"), "days"),
 )
-_DESCRIPTIONS = {
-    "fleet": "surprise of the KPI's other series",
-    "frozen": "a noisy value that stands still",
-    "overdue": "a regular job that has not run",
-    "drift": "slow change over days",
-    "for_hour": "distance against this hour's own noise",
-    "worse": "size and length against earlier bursts",
-    "jitter": "jitter against its usual level",
-    "flat": "repeated or zero values",
-    "gap": "a gap just before",
-    "history": "length of history and side of the departure",
-    "run": "time outside the usual range",
-    "unseen": "whether earlier days had the same departure",
-    "onset": "the sharpest of the last jumps",
-    "step": "jump from the point before",
-    "minutes": "distance from the last few points",
-    "hour": "distance from the last 60 points",
-    "shape": "unusual recent shape",
-    "level": "distance from the last hours' level",
-    "days": "distance from this time on earlier days",
-    "other": "another detector",
-}
 
 
 @dataclass(frozen=True)
 class Reason:
     text: str
     weight: float  # its share of all that raised the score
-
-
-def describe_feature(name: str) -> str:
-    return _DESCRIPTIONS[_topic(name)]
 
 
 def reasons(track: Track, settings: Settings, classifier: Classifier, rows: Rows) -> list[Reason]:
@@ -81,20 +67,22 @@ def reasons(track: Track, settings: Settings, classifier: Classifier, rows: Rows
     sentences = _sentences(track, rows)
     if "side" in rows.names:  # the reason that goes out with the flag comes first
         kind = list(REASON)[classify(rows.columns[:, -1:], rows.names)[0]]
+        kind = {"unusual": "days", "sudden": "hour"}.get(kind, kind)
         if kind in sentences:
-            raised[kind] = 1.01 * max(1e-3, *raised.values())
-    raised = {topic: share for topic, share in raised.items() if share > 0 and sentences.get(topic) != ""}
+            raised[kind] = _FIRST * max(_TINY_WEIGHT, *raised.values())
+    raised = {topic: share for topic, share in raised.items() if share > 0 and sentences.get(topic)}
     total = sum(raised.values())
     found = [
-        Reason(sentences.get(topic) or _DESCRIPTIONS[topic], share / total)
+        Reason(sentences[topic], share / total)
         for topic, share in sorted(raised.items(), key=lambda item: -item[1])[:_MOST]
-        if share >= 0.05 * total
+        if share >= _LEAST_WEIGHT * total
     ]
     return _rules_broken(track, settings) + found
 
 
 def _topic(name: str) -> str:
-    return next((topic for starts, topic in _TOPICS if name.startswith(starts)), "other")
+    """Features that describe the series and not the point, such as its age, have no topic."""
+    return next((topic for starts, topic in _TOPICS if name.startswith(starts)), "")
 
 
 def _rules_broken(track: Track, settings: Settings) -> list[Reason]:
@@ -109,13 +97,13 @@ def _rules_broken(track: Track, settings: Settings) -> list[Reason]:
 
 
 def _sentences(track: Track, rows: Rows) -> dict[str, str]:
-    """The topics that have a figure to give. An empty sentence would only confuse, and is left out."""
+    """A true sentence for each topic. A topic with nothing true to say has an empty one, and is left out."""
     at, feature = int(rows.at[-1]), dict(zip(rows.names, rows.columns[:, -1].tolist(), strict=True))
     value = float(np.nan_to_num(track.values[at]))
     before = track.values[:at][np.isfinite(track.values[:at])]
     if not len(before):
-        return {"history": ""}
-    days = min(7, len(before) * track.step // DAY)
+        return {}
+    days = min(_WEEK_DAYS, len(before) * track.step // DAY)
     earlier = (
         f"this time on the last {days} days"
         if days > 1
@@ -125,29 +113,28 @@ def _sentences(track: Track, rows: Rows) -> dict[str, str]:
     )
     found = {
         "days": _against(value, float(rows.expected[-1]), earlier),
-        "history": "",
         "shape": "its recent shape is unlike its usual one",
         "fleet": "it moved with other series of this KPI, or far more than they did",
     }
     off = value - float(rows.expected[-1])
-    for topic, count in (("step", 1), ("minutes", 10), ("hour", 60), ("level", max(DAY // track.step, 1))):
+    for topic, count in (_WINDOWS | {"level": max(DAY // track.step, 1)}).items():
         window = before[-count:]
         level, span = float(np.median(window)), _duration(len(window) * track.step).removeprefix("1 ")
         what = f"the last {span}" if count > 1 else "the point before"
         found[topic] = _against(value, level, what) if abs(value - level) >= _TELLING * abs(off) else ""
-    found["onset"] = _onset(np.append(before[-30:], value), off, track.step)
-    if "side" in feature:
-        found["jitter"] = f"{feature['jitter8.typical']:.1f} times as jittery as usual"
-        found["flat"] = "at exactly zero" if value == 0 else "its values repeat, or stopped repeating"
-        found["gap"] = "just after a gap in the data"
-        found["run"] = (
-            f"outside its usual range for {_duration(max(1, int(feature['run.length'])) * track.step)}"
-        )
-        alike = round(feature["near_echo"] * feature["days"])
-        unseen = f"{alike or 'none'} of {feature['days']:.0f} earlier days had the like around this time"
-        found["unseen"] = unseen if feature["days"] > 1 else ""
-        found |= _special_sentences(track, feature, value, float(rows.expected[-1]), before)
-    return found
+    found["onset"] = _onset(np.append(before[-_ONSET_POINTS:], value), off, track.step)
+    if "side" not in feature:  # one of the papers' methods
+        return found | {"jitter": "its jitter is unlike its usual one"}
+    jitter, run = feature["jitter8.typical"], int(feature["run.length"])
+    found["jitter"] = f"{jitter:.1f} times as jittery as usual" if jitter > 1 else ""
+    found["run"] = f"outside its usual range for {_duration(run * track.step)}" if run else ""
+    days, alike = int(feature["days"]), round(feature["near_echo"] * feature["days"])
+    if days > 1 and 2 * alike < days:
+        how_many = f"only {alike} of" if alike else "none of"
+        found["unseen"] = f"something similar happened at this time on {how_many} {days} earlier days"
+    if feature["range.past_record"] > 0:
+        found["range"] = f"{'higher' if off > 0 else 'lower'} than on any recent day"
+    return found | _special_sentences(track, feature, value, float(rows.expected[-1]), before)
 
 
 def _special_sentences(
@@ -157,7 +144,7 @@ def _special_sentences(
     still = _duration((len(before) - 1 - int(moved.max(initial=-1))) * track.step)
     size, record = feature["at_hour.daily"], feature["rarity.record"]
     worse = ""
-    if 1.35 < record < 100:
+    if _RECORDS[0] < record < _RECORDS[1]:
         worse = f"{record:.1f} times the largest burst of this length in four weeks"
     elif feature["event.length"] > 1 and not feature["rarity.precedents"]:
         lasted = _duration(int(feature["event.length"]) * track.step)
@@ -168,6 +155,10 @@ def _special_sentences(
         "drift": f"a slow change: {_against(value, expected, 'the trend that it left three days ago')}",
         "for_hour": f"{size:.1f} times as far out as it strays at this time of day" if size > 1 else "",
         "worse": worse,
+        "zeros": f"at exactly zero for {still}" if value == 0 and before[-1] == 0 else "",
+        "lasting": REASONS[REASON["lasting"]]
+        if feature["seasonal_area.daily"] > 1 and feature["seasonal_mean30.daily"] > 1
+        else "",
         "labelled": "as large as an incident that was labelled",
     }
 
@@ -185,19 +176,20 @@ def _against(value: float, reference: float, what: str) -> str:
         return f"level with {what}"
     side = "above" if value > reference else "below"
     share = abs(value - reference) / abs(reference) if reference else np.inf
-    if share > 1000 or value * reference < 0:
+    if share > _HUGE_SHARE or value * reference < 0:
         return f"{abs(value - reference):.3g} {side} {what}"
     if share >= 2:
         return f"{value / reference:.1f} times the value of {what}"
-    return f"{100 * share:.{0 if share >= 0.1 else 1 if share >= 0.001 else 4}f}% {side} {what}"
+    decimals = next(count for least, count in _DECIMALS if share >= least)
+    return f"{share:.{decimals}%} {side} {what}"
 
 
 def _duration(seconds: int) -> str:
     size, unit = (
         (HOUR, "hour")
         if seconds >= 2 * HOUR or seconds == HOUR
-        else (60, "minute")
-        if seconds >= 60
+        else (_MINUTE, "minute")
+        if seconds >= _MINUTE
         else (1, "second")
     )
     count = round(seconds / size)

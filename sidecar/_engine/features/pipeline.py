@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from sidecar._compiled import F32, F64, I64, Mask
 from sidecar._detectors import DETECTORS
-from sidecar._detectors.base import Block, Detector
-from sidecar._detectors.muninn import Muninn
+from sidecar._detectors.base import Block
 from sidecar._engine.calendar import Calendar
 from sidecar._engine.features import (
     context,
     expectation,
+    extent,
     hourly_noise,
     rarity,
     residuals,
@@ -23,22 +23,25 @@ from sidecar._engine.features import (
     stalls,
 )
 from sidecar._engine.features.fleet import FLEET_FEATURES
-from sidecar._engine.features.records import Records, from_rows, names_of, write_rows
-from sidecar._engine.features.rules import RULES
+from sidecar._engine.features.published import PublishedDetectors
+from sidecar._engine.features.records import Records, names_of, write_rows
 from sidecar._engine.marks import HOLIDAY, INCIDENT, MAINTENANCE, U8, Marks
 from sidecar._engine.model.classifier import Inputs
 from sidecar._settings import HOUR, Settings
 
 State = dict[str, NDArray[Any]]
 
-# The configurations that feed the scale-free features. A family that is not listed runs its first.
+# The detectors whose outputs are features, each with its configurations. The other families of
+# Opprentice's table added nothing to the starter model's accuracy, and are not run for `auto`.
 DEFAULT_CONFIGURATIONS: dict[str, list[tuple[Any, ...]]] = {
     "diff": [("day",)],
-    "simple_ma": [(30,)],
-    "ewma": [(0.3,)],
-    "wavelet": [(3, "mid"), (3, "high")],
+    "tsd": [(1,)],
+    "historical_mad": [(1,)],
+    "wavelet": [(3, "mid")],
 }
+_LEAST_DEVIATIONS = 1e-3  # the least scale of a detector whose output is a number of deviations
 _WARM_POINTS = 60
+RESOURCE = "resource"  # the feature that is 1 if the KPI's role is `resource`, and 0 if it is `service`
 
 
 class _Stages(NamedTuple):
@@ -51,11 +54,12 @@ class _Stages(NamedTuple):
     stalled: Records
     at_hour: Records
     around: Records
+    placed: Records
 
 
 _DECLARED = (
     *(seasonal.BASELINE, expectation.EXPECTATION, residuals.RESIDUALS, rarity.RARITY),
-    *(stalls.STALLS, hourly_noise.AT_HOUR, context.CONTEXT),
+    *(stalls.STALLS, hourly_noise.AT_HOUR, context.CONTEXT, extent.EXTENT),
 )
 
 
@@ -80,58 +84,57 @@ class Extract:
 class Pipeline:
     """Holds no series' memory: that is a State, whose arrays all have the series as first axis."""
 
-    def __init__(
-        self, settings: Settings, extra: Inputs = "features", every_configuration: bool = False
-    ) -> None:
+    def __init__(self, settings: Settings, extra: Inputs = "features") -> None:
         step = settings.step
         self._settings = settings
         self._extra = extra
         self._default = [
-            kind(
-                step, None if every_configuration else DEFAULT_CONFIGURATIONS.get(kind.family, kind.grid[:1])
-            )
+            kind(step, DEFAULT_CONFIGURATIONS[kind.family])
             for kind in DETECTORS
+            if kind.family in DEFAULT_CONFIGURATIONS
         ]
-        self._published: list[Detector] = []
-        if extra != "features":
-            self._published = [Muninn(step)] if extra == "muninn" else [kind(step) for kind in DETECTORS]
+        self._published = PublishedDetectors(step, extra)
         self._detectors = {f"default.{d.family}": d for d in self._default}
-        self._detectors |= {f"published.{d.family}": d for d in self._published}
         self._vector_days = max(d.days for d in self._detectors.values())
-        self.days = max(ring.DAYS, self._vector_days)
+        self.days = max(ring.DAYS, self._vector_days, self._published.days)
         self.hours_back = seasonal.hours_kept(self.days, settings.adapt_after)
 
         own, at_hour = names_of(residuals.RESIDUALS), names_of(hourly_noise.AT_HOUR)
         sources = [*own, *at_hour, *(name for d in self._default for name in d.names)]
-        unitless = {*residuals.UNITLESS}
-        unitless.update(name for d in self._default if not d.in_series_unit for name in d.names)
+        unitless = (name for d in self._default if not d.in_series_unit for name in d.names)
         self._banded = np.array([sources.index("seasonal"), sources.index("at_hour")])
-        self._spells = (
-            scales.spell_length(step),
+        self._periods = (
+            scales.period_length(step),
             scales.patience(step, settings.adapt_after),
             sources.index("step"),
         )
-        least = dict.fromkeys(unitless, 1e-3) | dict(zip(at_hour, hourly_noise.LEAST_SCALES, strict=True))
+        least = (
+            dict.fromkeys(unitless, _LEAST_DEVIATIONS)
+            | residuals.UNITLESS
+            | dict(zip(at_hour, hourly_noise.LEAST_SCALES, strict=True))
+        )
         self._least = np.array([least.get(name, 0) for name in sources], np.float32)
         scaled = [f"{source}.{scale}" for source in sources for scale in scales.NAMES]
-        self._unsigned = [row for row, name in enumerate(scaled) if name.startswith(("jitter", "ma_of_diff"))]
-        self._reads = np.array([scaled.index(name) for name in names_of(context.READS)])
+        self._unsigned = np.repeat(np.isin(sources, residuals.UNSIGNED), len(scales.NAMES))
+        self._reads = np.array([scaled.index(name) for name in context.READS])
         self._needed = np.isin(range(len(sources)), self._reads // len(scales.NAMES))
         unscaled = (
-            name for each in (context.CONTEXT, rarity.RARITY, stalls.STALLS) for name in names_of(each)
+            name
+            for each in (context.CONTEXT, rarity.RARITY, stalls.STALLS, extent.EXTENT)
+            for name in names_of(each)
         )
-        self.names = (*scaled, *unscaled, *(rule.__name__ for rule in RULES), *FLEET_FEATURES)
-        self.published_names = tuple(name for d in self._published for name in d.names)
+        self.names = (*scaled, *unscaled, RESOURCE, *FLEET_FEATURES)
+        self.published_names = self._published.names
 
     def new_state(self, count: int) -> State:
         state = ring.new_state(count, self._settings.step, self._vector_days)
         state |= seasonal.new_state(count, self._settings.adapt_after)
         state |= scales.new_state(count, len(self._least))
-        for stage in (expectation, residuals, rarity, stalls, hourly_noise, context):
+        for stage in (expectation, residuals, rarity, stalls, hourly_noise, context, extent):
             state |= stage.new_state(count)
         for name, detector in self._detectors.items():
             state |= {f"{name}.{part}": array for part, array in enumerate(detector.new_state(count))}
-        return state
+        return state | self._published.new_state(count)
 
     def run(
         self, state: State, values: F32, dates: Calendar, marks: Marks, fleet: F32 | None, wanted: bool = True
@@ -143,11 +146,10 @@ class Pipeline:
         block = Block(offsets, packed, recent, state["seen"], dates.times[at], dates.day_seconds[at], earlier)
         found = _Stages(*(np.zeros(count, each) for each in _DECLARED))
         columns = np.empty((len(self.names), count), np.float32)
-        outputs = np.empty((len(self.published_names), count), np.float32)
 
         self._predict(state, block, at, dates, marks, found.baseline)
         band = self._measure(state, block, marks.points[marks.row[series], at], found, columns, wanted)
-        self._detect("published", self._published, state, block, outputs)
+        severities = self._published.run(state, block, at, dates, marks)
         numbers = np.arange(1, count + 1) + (block.seen - offsets[:-1])[series]
         state["seen"] += np.diff(offsets)
         if not wanted:
@@ -158,12 +160,11 @@ class Pipeline:
         age = block.times - state["context"]["born"][series] + self._settings.step
         shown = (
             at,
-            *_as_shown(found, band, columns[self.names.index("unheard_of")] > 0),
+            *_as_shown(found, band),
             (age >= HOUR) | (numbers >= _WARM_POINTS),
         )
         rows: dict[Inputs, Rows] = {"features": Rows(self.names, columns, *shown)}
-        if self._published:
-            severities = np.nan_to_num(np.abs(outputs, out=outputs), copy=False)
+        if self.published_names:
             rows[self._extra] = Rows(self.published_names, severities, *shown)
         return Extract(offsets, rows)
 
@@ -179,11 +180,11 @@ class Pipeline:
         given = block.offsets, at, block.times, block.values, step, window, dates.lags, dates.weekdays
         seasonal.advance(state["hourly"], state["seasonal"], *given, *marked, earlier, out)
 
-    def _detect(self, path: str, detectors: list[Detector], state: State, block: Block, out: F32) -> None:
+    def _detect(self, state: State, block: Block, out: F32) -> None:
         row = 0
-        for detector in detectors:
+        for detector in self._default:
             memory: list[NDArray[Any]] = []
-            while (name := f"{path}.{detector.family}.{len(memory)}") in state:
+            while (name := f"default.{detector.family}.{len(memory)}") in state:
                 memory.append(state[name])
             detector.run(block, tuple(memory), out[row : row + len(detector.configurations)])
             row += len(detector.configurations)
@@ -192,7 +193,7 @@ class Pipeline:
         self, state: State, block: Block, marks: U8, found: _Stages, columns: F32, wanted: bool
     ) -> F64:
         """Fill `found` and the scaled columns, and give the band."""
-        baseline, moved, own, rare, stalled, at_hour, around = found
+        baseline, moved, own, rare, stalled, at_hour, around, placed = found
         step, seen, offsets, times = self._settings.step, block.seen, block.offsets, block.times
         points, count = (offsets, times, block.values, step), len(times)
         maintenance, holiday, labelled = (marks & bit > 0 for bit in (MAINTENANCE, HOLIDAY, INCIDENT))
@@ -200,7 +201,7 @@ class Pipeline:
         ignored, floor, reach = scheduled | labelled, np.empty(count), np.empty((2, count))
 
         expectation.advance(state["expectation"], *points, holiday, baseline, moved)
-        windows = state["ranked"], state["offs"], state["trails"]
+        windows = state["ranked"], state["offs"], state["trails"], state["sums"]
         residuals.advance(*windows, seen, offsets, block.recent, baseline, moved, maintenance, floor, own)
         events = state["rarity.memo"], state["rarity.events"], state["rarity.labelled"]
         rarity.advance(*events, offsets, times, own, floor, labelled, ignored, rare)
@@ -209,34 +210,34 @@ class Pipeline:
         hourly_noise.advance(*hours, own, floor, ignored, at_hour, reach)
 
         sources, bands = np.empty((len(self._least), count), np.float32), np.empty((2, 2, count))
-        self._detect("default", self._default, state, block, write_rows(sources, own, at_hour))
-        tallies = state["tallies"], state["past"], state["scales"], state["spells"]
+        self._detect(state, block, write_rows(sources, own, at_hour))
+        tallies = state["tallies"], state["past"], state["scales"], state["periods"]
         sizes = self._needed | wanted, self._least, floor, ignored
-        scales.advance(*tallies, offsets, times, sources, *sizes, *self._spells, self._banded, columns, bands)
+        scales.advance(
+            *tallies, offsets, times, sources, *sizes, *self._periods, self._banded, columns, bands
+        )
         band = np.maximum(np.fmin(bands[0], np.maximum(bands[1], 1) * reach), floor)
 
-        known, scaled = (own, baseline, moved, stalled), from_rows(context.READS, columns[self._reads])
-        context.advance(state["context"], seen, *points, *known, scheduled, floor, band, scaled, around)
+        known = own, baseline, moved, stalled
+        context.advance(state["context"], seen, *points, *known, floor, columns[self._reads], around)
+        ranges = state["extent"], state["extent.hours"]
+        extent.advance(*ranges, offsets, times, block.values, own, floor, ignored, placed)
         return band
 
     def _complete(self, columns: F32, found: _Stages) -> None:
         """The columns that follow from the others, and that no state depends on."""
         scaled = columns[: len(self._least) * len(scales.NAMES)]
-        context.orient(scaled, found.around["side"].copy())
-        scaled[self._unsigned] = np.abs(scaled[self._unsigned])
-        write_rows(columns[len(scaled) :], found.around, found.rare, found.stalled)
-        features = dict(zip(self.names, columns, strict=True))
-        for rule in RULES:
-            features[rule.__name__][:] = rule(features)
+        context.orient(scaled, self._unsigned, found.around["side"].copy())
+        rest = write_rows(columns[len(scaled) :], found.around, found.rare, found.stalled, found.placed)
+        rest[0] = self._settings.role == "resource"
 
 
-def _as_shown(found: _Stages, band: F64, unheard_of: Mask) -> tuple[F64, F64]:
+def _as_shown(found: _Stages, band: F64) -> tuple[F64, F64]:
     """An expected value and a band that agree with the rules that flag.
 
-    The band stops short of a creep, an overdue job, or a burst that lasts too long. A frozen value has none.
+    The band stops short of a creep or an overdue job. A frozen value has none.
     """
     shift = found.stalled["raw.overdue"] - found.moved["creep"]
     np.minimum(band, np.abs(shift) / 2, out=band, where=shift != 0)
-    np.minimum(band, np.abs(found.own["seasonal"]) / 2, out=band, where=unheard_of)
     band[:, found.stalled["frozen"] > 0] = np.nan
     return found.moved["expected"] + shift, band

@@ -1,8 +1,8 @@
 """Whether the series has departed this far, and for this long, before.
 
 An event is a stretch away from the expected value. The largest of the last four weeks are kept for each
-side and each class of length. Labelled incidents are kept apart: neither they nor their like ever count
-as something that the series does.
+side and each class of length. Labelled incidents are kept apart: neither they nor events of about
+their size ever count as something that the series normally does.
 """
 
 from typing import Any
@@ -16,12 +16,24 @@ from sidecar._engine.features.records import Records, declare
 _HOUR, _DAY = 3600, 86400
 _LIFE = 28 * _DAY
 _APART = 3 * _HOUR  # events closer than this may be one incident, and count once
-_CLASSES, _EACH, _LABELLED = 5, 6, 4
+_CLASS_ENDS = (2, 6, 16, 48)  # points: each class of length keeps its own largest events
+_CLASSES, _EACH, _LABELLED = len(_CLASS_ENDS) + 1, 6, 4
+_AGEING = 0.5  # of its peak, that an event has lost by the end of its life when it competes for a place
 _GATE = 4.5  # usual distances from the expected value at which an event begins
-_GROSS = 4.0  # gates: a fainter incident has no like that could be told from noise
+_WARM_POINTS, _USUAL_POINTS = (
+    20,
+    1000,
+)  # before the usual distance is trusted, and the points that it remembers
+_GOES_ON, _OF_PEAK = 0.6, 0.35  # an event lasts while it passes these shares of the gate and of its own peak
+_ESCALATES, _AFTER_POINTS = 2.5, 5  # a leap to this multiple of the peak, late in an event, begins a new one
+_GROSS = 4.0  # gates: a fainter incident cannot be told from noise when it comes again
+_LIKE_LABELLED = 0.7, 1.6  # times a labelled incident's peak
 _LARGER, _LONGER = 1.35, 1.5  # how far an event may pass another and still be the same thing
-_LEVEL = 0.78  # of its peak, that the mean of a plateau reaches
-_LIMIT = 100.0
+_ALIKE = 1.5  # and how far it may fall short
+_LEVEL, _LEVEL_POINTS = 0.78, 4  # a plateau's mean reaches this share of its peak, over so many points
+_PLATEAU_ABOVE, _PLATEAU_ABOVE_RISING = 3, 8  # times the peak so far, that a comparable plateau may have had
+_PEAKS, _LENGTHS = 5, 3  # of the largest and the longest earlier events, that are compared
+_LIMIT, _LONGEST, _LONGEST_KEPT = 100.0, 500.0, 60_000
 
 RARITY = declare(
     "event.length",  # in points; all of these are 0 outside an event
@@ -65,7 +77,7 @@ def advance(
     out: Records,
 ) -> None:
     """Fill `out`, of RARITY, which is zeroed. Points that are like a labelled incident become `ignored`."""
-    peaks, lengths = np.empty(5), np.empty(3)
+    peaks, lengths = np.empty(_PEAKS), np.empty(_LENGTHS)
     for s in range(len(memos)):
         memo = memos[s]
         for n in range(offsets[s], offsets[s + 1]):
@@ -75,13 +87,22 @@ def advance(
             gate = max(_GATE * memo.usual, floor[n])
             if memo.length:
                 size = memo.side * off
-                memo.pause = 0 if size > max(0.6 * gate, 0.35 * memo.peak) else memo.pause + 1
-                if memo.pause > 1 or size < -gate or (size > 2.5 * memo.peak and memo.length > 5):
+                memo.pause = 0 if size > max(_GOES_ON * gate, _OF_PEAK * memo.peak) else memo.pause + 1
+                if (
+                    memo.pause > 1
+                    or size < -gate
+                    or (size > _ESCALATES * memo.peak and memo.length > _AFTER_POINTS)
+                ):
                     _remember(memo, events[s], incidents[s], gate)
                     memo.length = 0
             if not memo.length and not labelled[n]:
                 memo.label_peak = 0
-            if not memo.length and abs(off) > gate and memo.count >= 20 and (labelled[n] or not ignored[n]):
+            if (
+                not memo.length
+                and abs(off) > gate
+                and memo.count >= _WARM_POINTS
+                and (labelled[n] or not ignored[n])
+            ):
                 memo.began, memo.side, memo.peak, memo.in_label = time, 1 if off > 0 else -1, 0.0, 0
                 memo.pause, memo.length, memo.total = 0, 1, 0.0
             elif memo.length and not memo.pause:
@@ -91,22 +112,25 @@ def advance(
                 memo.total += memo.side * off * (not memo.pause)
                 memo.in_label |= labelled[n]
                 row = out[n]
-                row["event.length"], row["event.size"] = min(memo.length, 500), min(memo.peak / gate, _LIMIT)
+                row["event.length"], row["event.size"] = (
+                    min(memo.length, _LONGEST),
+                    min(memo.peak / gate, _LIMIT),
+                )
                 like = _is_like(memo, incidents[s])
                 row["rarity.labelled"] = like
                 ignored[n] |= like
                 _compare(memo, events[s, (1 - memo.side) // 2], 0 if like else time, peaks, lengths, row)
             if not ignored[n]:
                 memo.count += 1
-                bounded = min(abs(off), gate) if memo.count > 20 and gate > floor[n] else abs(off)
-                memo.usual += (bounded - memo.usual) / min(memo.count, 1000)
+                bounded = min(abs(off), gate) if memo.count > _WARM_POINTS and gate > floor[n] else abs(off)
+                memo.usual += (bounded - memo.usual) / min(memo.count, _USUAL_POINTS)
 
 
 @kernel
 def _is_like(memo: Any, incidents: Any) -> bool:
     found = False
     for k in range(len(incidents)):
-        found |= 0.7 < memo.side * memo.peak / incidents[k].peak < 1.6
+        found |= _LIKE_LABELLED[0] < memo.side * memo.peak / incidents[k].peak < _LIKE_LABELLED[1]
     return found
 
 
@@ -126,9 +150,11 @@ def _compare(memo: Any, events: Any, time: int, peaks: F64, lengths: F64, row: A
         large, long = _LARGER * peak >= memo.peak, _LONGER * length + 1 >= memo.length
         if large and long:
             row["rarity.precedents"] += 1
-            row["rarity.alike"] += peak < 1.5 * memo.peak
+            row["rarity.alike"] += peak < _ALIKE * memo.peak
             rising = memo.length <= 2  # a rate over a window climbs to its plateau
-            row["rarity.plateaus"] += events[k].level and peak < (8 if rising else 3) * memo.peak
+            row["rarity.plateaus"] += (
+                events[k].level and peak < (_PLATEAU_ABOVE_RISING if rising else _PLATEAU_ABOVE) * memo.peak
+            )
             latest = max(latest, int(began))
         for j in range(len(peaks) if long else 0):
             peaks[j], peak = max(peaks[j], peak), min(peaks[j], peak)
@@ -136,8 +162,8 @@ def _compare(memo: Any, events: Any, time: int, peaks: F64, lengths: F64, row: A
             lengths[j], length = max(lengths[j], length), min(lengths[j], length)
     row["rarity.record"] = min(memo.peak / peaks[0], _LIMIT)
     row["rarity.several"] = min(memo.peak / peaks[2], _LIMIT)
-    row["rarity.spread"] = min(peaks[1] / peaks[4], _LIMIT) if peaks[4] else _LIMIT
-    row["rarity.length"], row["rarity.since"] = min(lengths[2], 500.0), (time - latest) / _DAY
+    row["rarity.spread"] = min(peaks[1] / peaks[_PEAKS - 1], _LIMIT) if peaks[_PEAKS - 1] else _LIMIT
+    row["rarity.length"], row["rarity.since"] = min(lengths[2], _LONGEST), (time - latest) / _DAY
 
 
 @kernel
@@ -153,7 +179,9 @@ def _remember(memo: Any, both_sides: Any, incidents: Any, gate: float) -> None:
         return
     if _is_like(memo, incidents):
         return
-    kind = (memo.length > 2) + (memo.length > 6) + (memo.length > 16) + (memo.length > 48)
+    kind = 0
+    for end in _CLASS_ENDS:
+        kind += memo.length > end
     slot, least = 0, np.inf
     for k in range(len(events)):
         age = memo.began - np.int64(events[k].began)
@@ -162,10 +190,10 @@ def _remember(memo: Any, both_sides: Any, incidents: Any, gate: float) -> None:
                 return
             if events[k].peak <= memo.peak and (events[k].length <= memo.length or k // _EACH == kind):
                 events[k].peak = events[k].began = 0
-        worth = events[k].peak * (1 - 0.5 * age / _LIFE) if age < _LIFE else 0.0
+        worth = events[k].peak * (1 - _AGEING * age / _LIFE) if age < _LIFE else 0.0
         if k // _EACH == kind and worth < least:
             slot, least = k, worth
     if memo.peak > least:
         kept = events[slot]
-        kept.began, kept.peak, kept.length = memo.began, memo.peak, min(memo.length, 60_000)
-        kept.level = memo.length >= 4 and memo.total > _LEVEL * memo.peak * memo.length
+        kept.began, kept.peak, kept.length = memo.began, memo.peak, min(memo.length, _LONGEST_KEPT)
+        kept.level = memo.length >= _LEVEL_POINTS and memo.total > _LEVEL * memo.peak * memo.length

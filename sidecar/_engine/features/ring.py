@@ -16,10 +16,17 @@ from sidecar._engine.features.records import Records
 
 OFFERS = 8  # each of the last seven days, and the day two weeks ago
 DAYS = 14
+_WEEK = 7
 _REACH = 600  # seconds either side of the same time in which a recurring blip is looked for
-_HOUR = 3600
+_HOUR, _DAY = 3600, 86400
+_BLOCK_SECONDS, _MOST_BLOCK_BITS = 3 * _HOUR, 6  # a block is a power of two of points, within both limits
+_SPARE_SECONDS, _SPARE_BLOCKS = 4 * _HOUR, 3  # for a clock change, and for blocks that are partly filled
+_BYTE_BITS, _BYTE = 8, 256
+_TINY, _NO_CODE = 1e-36, 1 << 20
+_FAR_BETTER = 5  # times smaller, that the distance must be for a slip of an hour to be believed
+_FINE_STEP = 120  # seconds
 _ORIGIN = 2**31  # added to step numbers, so that none is negative
-_ABSENT, _LARGEST = -128, 127 * 256
+_ABSENT, _LARGEST = -128, 127 * _BYTE
 
 # For each offer: the value at this time, and the extremes around it.
 EARLIER = np.dtype([(name, "f4", OFFERS) for name in ("value", "low", "high")])
@@ -27,15 +34,15 @@ _MEMO = np.dtype([("last", "i8"), ("tick", "i8"), ("low", "f4", OFFERS), ("high"
 
 
 def new_state(count: int, step: int, exact_days: int) -> dict[str, NDArray[Any]]:
-    block = 2 ** int(np.clip(np.log2(3 * _HOUR / step), 0, 6))
+    block = 2 ** int(np.clip(np.log2(_BLOCK_SECONDS / step), 0, _MOST_BLOCK_BITS))
 
     def blocks(days: int) -> int:
-        return (days * 24 + 4) * _HOUR // (step * block) + 3
+        return (days * _DAY + _SPARE_SECONDS) // (step * block) + _SPARE_BLOCKS
 
     kept = blocks(max(DAYS, exact_days))
     return {
         "ring.coarse": np.zeros((count, kept, block), np.int8),
-        "ring.fine": np.zeros((count, blocks(max(7, exact_days)), block), np.int8),
+        "ring.fine": np.zeros((count, blocks(max(_WEEK, exact_days)), block), np.int8),
         "ring.frames": np.full((count, kept, 2), np.nan, np.float32),  # a block's centre and unit
         "ring.open": np.full((count, block), np.nan, np.float32),
         "ring.memo": np.zeros(count, _MEMO),
@@ -65,7 +72,7 @@ def advance(
     """Remember each point, and fill `vector` ([days, N], for the detectors) and `out`, of EARLIER."""
     reach, bits = max(1, _REACH // step), int(math.log2(filling.shape[1]))
     tick_steps, days = max(1, reach // 2), vector.shape[0]
-    windows, centres, scratch = np.empty((OFFERS, 3)), np.empty(OFFERS, np.int64), np.empty(7)
+    windows, centres, scratch = np.empty((OFFERS, 3)), np.empty(OFFERS, np.int64), np.empty(_WEEK)
     for s in range(len(memos)):
         memo, marked, ring = memos[s], kept_out[mark_rows[s]], (coarse[s], fine[s], frames[s], bits)
         any_marked = False
@@ -84,8 +91,8 @@ def advance(
             new_tick = slip != 0 or index // tick_steps != memo.tick
             memo.tick = 0 if slip else index // tick_steps
             for k in range(OFFERS):
-                day = k if k < 7 else DAYS - 1
-                then, exact = index - lags[t, day] - slip, day < max(7, days)
+                day = k if k < _WEEK else DAYS - 1
+                then, exact = index - lags[t, day] - slip, day < max(_WEEK, days)
                 if new_tick:
                     until = then + reach + tick_steps - 1 - index % tick_steps
                     memo.low[k], memo.high[k] = _extremes(ring, then - reach, until, exact)
@@ -101,9 +108,9 @@ def advance(
                 if any_marked and _is_marked(marked, (then - _ORIGIN) * step, first_hour):
                     value = middle = np.nan
                 row.value[k], row.low[k], row.high[k] = value, memo.low[k], memo.high[k]
-                if k < min(7, days):
+                if k < min(_WEEK, days):
                     vector[k, n] = middle
-            for day in range(7, days):
+            for day in range(_WEEK, days):
                 then = index - lags[t, day] - slip
                 hidden = any_marked and _is_marked(marked, (then - _ORIGIN) * step, first_hour)
                 vector[day, n] = np.nan if hidden else _read(ring, then, True)
@@ -127,16 +134,18 @@ def _turn(ring: Any, filling: F32, closing: int, opening: int) -> None:
         if point == point:
             a, b, c = point if seen == 0 else a, point if seen == count // 2 else b, point
             seen += 1
-    centre, furthest = np.float64(max(min(a, b), min(max(a, b), c))), 1e-36  # an outlier is never the centre
+    centre, furthest = np.float64(max(min(a, b), min(max(a, b), c))), _TINY  # an outlier is never the centre
     for point in filling:
         furthest = abs(point - centre) if abs(point - centre) > furthest else furthest
     unit = 2.0 ** math.ceil(math.log2(furthest / _LARGEST))
     slot, fine_slot = closing % len(coarse), closing % len(fine)
     frames[slot, 0], frames[slot, 1] = centre, unit
     for j in range(len(filling)):
-        code = math.floor((filling[j] - centre) / unit + 0.5) if filling[j] == filling[j] else _ABSENT * 256
-        high = (code + 128) >> 8
-        coarse[slot, j], fine[fine_slot, j], filling[j] = high, code - 256 * high, np.nan
+        code = (
+            math.floor((filling[j] - centre) / unit + 1 / 2) if filling[j] == filling[j] else _ABSENT * _BYTE
+        )
+        high = (code + _BYTE // 2) >> _BYTE_BITS
+        coarse[slot, j], fine[fine_slot, j], filling[j] = high, code - _BYTE * high, np.nan
     for block in range(max(closing + 1, opening + 1 - len(coarse)), opening + 1):
         frames[block % len(coarse), 0] = np.nan
 
@@ -146,7 +155,7 @@ def _read(ring: Any, index: int, exact: bool) -> float:
     coarse, fine, frames, bits = ring
     block, j = np.uint32(index >> bits), np.uint32(index & ((1 << bits) - 1))
     slot = block % np.uint32(len(coarse))
-    code = 256.0 * coarse[slot, j] + (fine[block % np.uint32(len(fine)), j] if exact else 0)
+    code = float(_BYTE) * coarse[slot, j] + (fine[block % np.uint32(len(fine)), j] if exact else 0)
     return np.nan if coarse[slot, j] == _ABSENT else frames[slot, 0] + code * frames[slot, 1]
 
 
@@ -156,10 +165,10 @@ def _extremes(ring: Any, first: int, last: int, exact: bool) -> tuple[float, flo
     low, high, weight = np.inf, -np.inf, 1 if exact else 0
     for block in range(first >> bits, (last >> bits) + 1):
         slot, fine_slot = np.uint32(block) % np.uint32(len(coarse)), np.uint32(block) % np.uint32(len(fine))
-        least, most, base = 1 << 20, -(1 << 20), block << bits
+        least, most, base = _NO_CODE, -_NO_CODE, block << bits
         for j in range(max(first - base, 0), min(last - base + 1, 1 << bits)):
-            code = 256 * int(coarse[slot, np.uint32(j)]) + weight * int(fine[fine_slot, np.uint32(j)])
-            present = code > _ABSENT * 256
+            code = _BYTE * int(coarse[slot, np.uint32(j)]) + weight * int(fine[fine_slot, np.uint32(j)])
+            present = code > _ABSENT * _BYTE
             least, most = min(least, code) if present else least, max(most, code) if present else most
         centre, unit = np.float64(frames[slot, 0]), np.float64(frames[slot, 1])
         if least <= most and centre == centre:
@@ -176,14 +185,14 @@ def _slip(ring: Any, index: int, x: float, lags: I64, hour: int, ranked: F64) ->
     best, least = 0, np.inf
     for slip in (0, hour, -hour):
         count = 0
-        for day in range(7):
+        for day in range(_WEEK):
             value, j = _read(ring, index - lags[day] - slip, True), count
             if value == value:
                 while j and ranked[j - 1] > value:
                     ranked[j] = ranked[j - 1]
                     j -= 1
                 ranked[j], count = value, count + 1
-        distance = abs(x - ranked[count // 2]) * (5 if slip else 1) if count else np.inf
+        distance = abs(x - ranked[count // 2]) * (_FAR_BETTER if slip else 1) if count else np.inf
         if distance < least:
             best, least = slip, distance
     return best
@@ -194,6 +203,6 @@ def _middle(before: float, then: float, after: float, step: int) -> float:
     """A median of three keeps sharp edges and drops noise. At long steps one point is a whole job."""
     if then != then:
         return before if before == before else after
-    if before != before or after != after or step > 120:
+    if before != before or after != after or step > _FINE_STEP:
         return then
     return max(min(before, then), min(max(before, then), after))

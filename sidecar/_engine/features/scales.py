@@ -1,12 +1,13 @@
-"""Makes residuals scale-free, by dividing each by five measures of its own past size.
+"""Makes residuals scale-free, by dividing each by six measures of its own past size.
 
-Sizes are kept per day, upward and downward apart, for two weeks. Medians over the days do not move
-for an outage, so its repeat looks as large as it did. The record does move, and so tells the model
-what the series has done before. A fault that comes daily moves the median day's extreme too, but
-not its third greatest spell. Maintenance, holidays, and labelled incidents and their like are left out.
+Sizes are kept per day for two weeks, upward and downward apart. Medians over the days do not move for
+an outage, so its repeat looks as large as it did. The record does move, and so tells the model what the
+series has done before. A fault that comes daily moves the median day's extreme too, but not the extreme
+of its third worst period of half an hour. Maintenance, holidays, labelled incidents and events of their
+size are left out.
 
 Medians would take a week to follow a series that has become noisier for good, or has changed its
-shape. So once its spells have been loud for about `adapt_after`, the days since then count too.
+shape. So once its periods have been loud for about `adapt_after`, the days since then count too.
 """
 
 from typing import Any
@@ -18,49 +19,59 @@ from sidecar._compiled import F32, F64, I64, Mask, kernel
 
 NAMES = (
     "typical",  # the median day's mean size
-    "quiet",  # the median day's third greatest spell on this side
+    "quiet",  # the median day's third greatest period on this side
     "daily",  # the median day's extreme on this side
-    "record",  # the greatest extreme on this side, up to two spells ago
-    "lately",  # the mean size of the last two spells
+    "rare",  # the second greatest day's extreme on this side
+    "record",  # the greatest extreme on this side, up to two periods ago
+    "lately",  # the mean size of the last two periods
 )
 LIMIT = 1000.0
-_DAYS = 14
+_DAYS, _DAY = 14, 86400
+_SMALLEST, _LARGEST = 1e-38, 3e38  # in float32
+_PERIOD_SECONDS, _PERIOD_POINTS = 1800, (4, 30)  # a period lasts about so long, within so many points
 _PER_OCTAVE, _OCTAVES = 250, 132  # a past day is kept as a logarithm in two bytes, good to 0.2%
 
-# Rows of a tally, and the tallies of a series. A spell is about half an hour.
+# Rows of a tally, and the tallies of a series. A period is about half an hour.
 _SUM, _UP, _DOWN, _THIRD = 0, 1, 2, 3  # the last has its downward twin in the next row
-_SPELL, _LAST_SPELL, _TODAY = 0, 1, 2
-_SECOND = _LAST_SPELL  # this tally's unused _THIRD rows hold today's second greatest spell
-# Rows of a series' scales. Each of the last three has its downward twin in the next row.
-TYPICAL, LATELY, DAILY, QUIET, RECORD = 0, 1, 2, 4, 6
+_ROWS = _THIRD + 2
+_PERIOD, _LAST_PERIOD, _TODAY = 0, 1, 2
+_SECOND = _LAST_PERIOD  # this tally's unused _THIRD rows hold today's second greatest period
+# Rows of a series' scales. Each of the last four has its downward twin in the next row.
+TYPICAL, LATELY, DAILY, QUIET, RECORD, RARE = 0, 1, 2, 4, 6, 8
 
 _LOUD, _CALM = 2.0, 1.3  # against the median day
-_LEAST_SPELLS = 12  # at a long step, fewer loud ones come by chance
+_LEAST_PERIODS = 12  # at a long step, fewer loud ones come by chance
+_BEFORE_FLAG_FALLS = 0.9  # of `adapt_after`
+_STAYING = (
+    1 / 3
+)  # of its peak, that a period's mean reaches if the series stays away and does not just jump about
+_ONE_STAY = 2 / 3  # of the patience: a longer stay on one side is a new level, and not new noise
+_FEW_PERIODS = 6  # in a first day: until then its third worst period says little
 
 MEMO = np.dtype(
-    [(name, "i8") for name in ("in_spell", "spells", "today", "day_began", "days")]
-    + [("loud", "i8"), ("loud_from", "i8")]  # the loud spells less the calm ones, and the day of the first
-    + [("noisier", "i8"), ("steady", "i8")]  # spells that it has stayed away; negative below
+    [(name, "i8") for name in ("in_period", "periods", "today", "day_began", "days")]
+    + [("loud", "i8"), ("loud_from", "i8")]  # the loud periods less the calm ones, and the day of the first
+    + [("noisier", "i8"), ("steady", "i8")]  # periods that it has stayed away; negative below
     + [("usual_move", "f8"), ("usual_reach", "f8", 2)]
 )
 
 
 def new_state(count: int, residuals: int) -> dict[str, NDArray[Any]]:
     return {
-        "tallies": np.zeros((count, 3, 5, residuals), np.float32),
-        "past": np.zeros((count, 5, residuals, _DAYS), np.uint16),
-        "scales": np.zeros((count, 8, residuals), np.float32),
-        "spells": np.zeros(count, MEMO),
+        "tallies": np.zeros((count, _TODAY + 1, _ROWS, residuals), np.float32),
+        "past": np.zeros((count, _ROWS, residuals, _DAYS), np.uint16),
+        "scales": np.zeros((count, RARE + 2, residuals), np.float32),
+        "periods": np.zeros(count, MEMO),
     }
 
 
-def spell_length(step: int) -> int:
-    return int(np.clip(1800 // step, 4, 30))
+def period_length(step: int) -> int:
+    return int(np.clip(_PERIOD_SECONDS // step, *_PERIOD_POINTS))
 
 
 def patience(step: int, adapt_after: float) -> int:
-    """In spells. It ends before the flag falls, or the new noise would raise another."""
-    return max(_LEAST_SPELLS, int(0.9 * adapt_after / (step * spell_length(step))))
+    """In periods. It ends before the flag falls, or the new noise would raise another."""
+    return max(_LEAST_PERIODS, int(_BEFORE_FLAG_FALLS * adapt_after / (step * period_length(step))))
 
 
 @kernel
@@ -76,7 +87,7 @@ def advance(
     least: F32,
     floor: F64,
     ignored: Mask,
-    spell: int,
+    period: int,
     patience: int,
     moves: int,
     banded: I64,
@@ -92,28 +103,28 @@ def advance(
         memo, tally, scale = memos[s], tallies[s], scales[s]
         first = offsets[s]
         while first < offsets[s + 1]:
-            last = min(offsets[s + 1], first + spell - memo.in_spell)
+            last = min(offsets[s + 1], first + period - memo.in_period)
             for k in range(len(least)):
                 if wanted[k]:
-                    _divide(residuals, k, first, last, scale, least[k], floor, memo.spells > 0, out)
+                    _divide(residuals, k, first, last, scale, least[k], floor, memo.periods > 0, out)
                 for n in range(first, last):
                     value = residuals[k, n]
                     if value == value and not ignored[n]:
-                        tally[_SPELL, _SUM, k] += abs(value)
-                        tally[_SPELL, _UP, k] = max(tally[_SPELL, _UP, k], value)
-                        tally[_SPELL, _DOWN, k] = max(tally[_SPELL, _DOWN, k], -value)
+                        tally[_PERIOD, _SUM, k] += abs(value)
+                        tally[_PERIOD, _UP, k] = max(tally[_PERIOD, _UP, k], value)
+                        tally[_PERIOD, _DOWN, k] = max(tally[_PERIOD, _DOWN, k], -value)
             for n in range(first, last):
                 for j in range(len(banded)):
                     for side in range(2):
-                        band[j, side, n] = scale[DAILY + side, banded[j]] if memo.spells else np.nan
-                memo.in_spell += not ignored[n]
-            if memo.in_spell == spell:
-                turned = _follow_noise(memo, tally, moves, banded[0], spell, patience)
-                _close_spell(memo, tally, scale, spell)
-                closing = times[last - 1] - memo.day_began >= 86400 and memo.spells > 1
+                        band[j, side, n] = scale[DAILY + side, banded[j]] if memo.periods else np.nan
+                memo.in_period += not ignored[n]
+            if memo.in_period == period:
+                turned = _follow_noise(memo, tally, moves, banded[0], period, patience)
+                _close_period(memo, tally, scale, period)
+                closing = times[last - 1] - memo.day_began >= _DAY and memo.periods > 1
                 if closing:
                     _close_day(memo, tally, past[s])
-                if closing or memo.spells == 1:
+                if closing or memo.periods == 1:
                     memo.day_began = times[last - 1]
                 if closing or turned:
                     _scale_by_days(memo, past[s], scale, moves, banded[0])
@@ -134,9 +145,9 @@ def _divide(
     out: F32,
 ) -> None:
     values, floors = residuals[k, first:last], floor[first:last]
-    for number, row in enumerate((TYPICAL, QUIET, DAILY, RECORD, LATELY)):
+    for number, row in enumerate((TYPICAL, QUIET, DAILY, RARE, RECORD, LATELY)):
         up, down = scale[row, k], scale[row + (row >= DAILY), k]
-        into = out[k * 5 + number, first:last]
+        into = out[k * len(NAMES) + number, first:last]
         for n in range(len(values)):
             value = values[n]
             size = up if value > 0 else down
@@ -148,19 +159,19 @@ def _divide(
 
 
 @kernel
-def _follow_noise(memo: Any, tally: F32, moves: int, off: int, spell: int, patience: int) -> bool:
-    """Whether `noisier` has changed. A spell is loud if its points move twice as much, or stray twice as far.
+def _follow_noise(memo: Any, tally: F32, moves: int, off: int, period: int, patience: int) -> bool:
+    """Whether `noisier` has changed. A period is loud if it moves twice as much, or strays twice as far.
 
     One long stay on one side is not: the expected value takes in a new level, and a leak must flag again.
     """
-    side = int(tally[_SPELL, _DOWN, off] > tally[_SPELL, _UP, off])
-    move, peak, sign = tally[_SPELL, _SUM, moves] / spell, tally[_SPELL, _UP + side, off], 1 - 2 * side
+    side = int(tally[_PERIOD, _DOWN, off] > tally[_PERIOD, _UP, off])
+    move, peak, sign = tally[_PERIOD, _SUM, moves] / period, tally[_PERIOD, _UP + side, off], 1 - 2 * side
     away = peak > _LOUD * max(memo.usual_reach[0], memo.usual_reach[1])
-    stays = away and tally[_SPELL, _SUM, off] > spell * peak / 3
+    stays = away and tally[_PERIOD, _SUM, off] > period * peak * _STAYING
     memo.steady = sign * (max(sign * memo.steady, 0) + 1) * stays
     if not memo.loud:
         memo.loud_from = memo.days
-    if memo.days and (move > _LOUD * memo.usual_move or (away and abs(memo.steady) <= 2 * patience // 3)):
+    if memo.days and (move > _LOUD * memo.usual_move or (away and abs(memo.steady) <= _ONE_STAY * patience)):
         memo.loud = min(memo.loud + 1, patience)
     elif move <= _CALM * memo.usual_move and not away:
         memo.loud = max(memo.loud - 1, 0)
@@ -170,29 +181,31 @@ def _follow_noise(memo: Any, tally: F32, moves: int, off: int, spell: int, patie
 
 
 @kernel
-def _close_spell(memo: Any, tally: F32, scale: F32, spell: int) -> None:
-    """A spell joins the day's tally one spell late, so that an incident is not measured by itself."""
-    joining = _SPELL if memo.spells == 0 else _LAST_SPELL
+def _close_period(memo: Any, tally: F32, scale: F32, period: int) -> None:
+    """A period joins the day's tally one period late, so that an incident is not measured by itself."""
+    joining = _PERIOD if memo.periods == 0 else _LAST_PERIOD
     for k in range(scale.shape[1]):
-        scale[LATELY, k] = (tally[_SPELL, _SUM, k] + tally[joining, _SUM, k]) / (2 * spell)
+        scale[LATELY, k] = (tally[_PERIOD, _SUM, k] + tally[joining, _SUM, k]) / (2 * period)
         tally[_TODAY, _SUM, k] += tally[joining, _SUM, k]
         for side in range(2):
             size = tally[joining, _UP + side, k]
             for place, row in ((_TODAY, _UP + side), (_SECOND, _THIRD + side), (_TODAY, _THIRD + side)):
                 tally[place, row, k], size = max(tally[place, row, k], size), min(tally[place, row, k], size)
-        for row in range(3):
-            tally[_LAST_SPELL, row, k], tally[_SPELL, row, k] = tally[_SPELL, row, k], 0
-    memo.in_spell = 0
-    memo.spells += 1
-    memo.today += spell
+        for row in range(_THIRD):
+            tally[_LAST_PERIOD, row, k], tally[_PERIOD, row, k] = tally[_PERIOD, row, k], 0
+    memo.in_period = 0
+    memo.periods += 1
+    memo.today += period
 
 
 @kernel
 def _close_day(memo: Any, tally: F32, past: Any) -> None:
     for k in range(past.shape[1]):
-        for row in range(5):
-            size = min(max(tally[_TODAY, row, k] / (memo.today if row == _SUM else 1), 1e-39), 3e38)
-            past[row, k, memo.days % _DAYS] = (np.log2(size) + _OCTAVES) * _PER_OCTAVE + 0.5
+        for row in range(_ROWS):
+            size = min(
+                max(tally[_TODAY, row, k] / (memo.today if row == _SUM else 1), _SMALLEST / 2), _LARGEST
+            )
+            past[row, k, memo.days % _DAYS] = (np.log2(size) + _OCTAVES) * _PER_OCTAVE + 1 / 2
             tally[_TODAY, row, k] = 0
             if row >= _THIRD:
                 tally[_SECOND, row, k] = 0
@@ -204,7 +217,7 @@ def _scale_by_days(memo: Any, past: Any, scale: F32, moves: int, off: int) -> No
     count, ranked = min(memo.days, _DAYS), np.empty(_DAYS, np.uint16)
     recent = min(memo.days - memo.loud_from, count) * memo.noisier
     for k in range(scale.shape[1]):
-        for row in range(5):
+        for row in range(_ROWS):
             median = 0.0
             for age in range(count):
                 value, j = past[row, k, (memo.days - 1 - age) % _DAYS], age
@@ -225,6 +238,7 @@ def _scale_by_days(memo: Any, past: Any, scale: F32, moves: int, off: int) -> No
                 least, side = 2 * scale[TYPICAL, k], row - _UP
                 scale[DAILY + side, k] = max(median, least)
                 memo.usual_reach[side] = overall if k == off else memo.usual_reach[side]
+                scale[RARE + side, k] = max(_size(ranked[count - 1 - (count > 2)]), scale[DAILY + side, k])
                 scale[RECORD + side, k] = max(_size(ranked[count - 1]), least)
 
 
@@ -241,8 +255,10 @@ def _scale_by_today(memo: Any, tally: F32, scale: F32) -> None:
             scale[RECORD + side, k] = max(scale[RECORD + side, k], today)
             if fresh:
                 scale[DAILY + side, k] = max(scale[DAILY + side, k], today)
+                scale[RARE + side, k] = max(scale[RARE + side, k], today)
                 third = max(
-                    tally[_TODAY, _THIRD + side, k] if memo.spells > 6 else today, 2 * scale[TYPICAL, k]
+                    tally[_TODAY, _THIRD + side, k] if memo.periods > _FEW_PERIODS else today,
+                    2 * scale[TYPICAL, k],
                 )
                 scale[QUIET + side, k] = max(scale[QUIET + side, k], third) if memo.days else third
 
@@ -250,4 +266,4 @@ def _scale_by_today(memo: Any, tally: F32, scale: F32) -> None:
 @kernel
 def _size(code: int) -> float:
     size = 2.0 ** (code / _PER_OCTAVE - _OCTAVES)
-    return size if size > 1e-38 else 0.0
+    return size if size > _SMALLEST else 0.0

@@ -16,7 +16,19 @@ from sidecar._compiled import F32, F64, I64, kernel
 from sidecar._engine.features.records import Records, declare
 
 DAYS, _OFFERS = 14, 8  # as in ring.py
-_HOUR = 3600
+_WEEK_DAYS, _DAY_HOURS, _HOUR = 7, 24, 3600
+_LAST_WEEK, _FORTNIGHT = 6, 7  # their places among the offers
+_SATURDAY = 5
+_LEAST_DAYS = 3  # for a median
+_TWO_CAMPS = 0.9  # of the days' range: a gap this wide in their middle means that no day is near their mean
+_SWING_TRIM = 8  # one hour in so many is left out at each end of a day's range
+_OWN_HOUR = 0.8  # the weight of this hour's jitter against the whole day's
+_PREFER_SHIFT = 0.9  # a gain is used only if it leaves less than this share of a shift's error
+_LIKE_LAST_WEEK, _VOTE_SECONDS = (
+    0.6,
+    4 * _HOUR,
+)  # the share of recent points that must have sided with last week
+_SPARE_HOURS = 4
 _KEPT_OUT, _CHANGED = 2**60 - 1, 2**60  # as in marks.py
 _SKIPPED = 72  # hours that may be stepped over in the search for today's level, as after a holiday
 
@@ -27,7 +39,6 @@ BASELINE = declare(
     "weekend",  # of last Saturday's and Sunday's offers, the one further from the prediction
     "day_median",  # median hourly mean of the last day
     "day_level",  # median hourly mean of the adaptation window
-    "shift_level",  # of the last six hours
     "swing",  # the usual range of the hourly means over a day
     "usual_jitter",  # mean step between points at this hour on earlier days
     "beyond",  # signed distance past everything seen around this time on earlier days
@@ -35,7 +46,7 @@ BASELINE = declare(
     "echo",  # the share of days that had at least half this departure at this time
     "near_echo",  # the same, within ten minutes of this time
     "week_echo",  # the same, for this weekday alone
-    "spread",  # how far the days' offers lie apart
+    "first_weekend",  # 1 on a Saturday or a Sunday if the series has no such day to go by
     kind="f8",
 )
 
@@ -50,7 +61,7 @@ MEMO = np.dtype(
         ("aligned_hour", "i8"),
         ("day_median", "f8"),
         ("day_level", "f8"),
-        ("shift_level", "f8"),
+        ("like_last_week", "f8"),
         ("swing", "f8"),
         ("usual_jitter", "f8"),
         ("gain", "f8", _OFFERS),
@@ -61,11 +72,11 @@ MEMO = np.dtype(
 
 
 def window_hours(adapt_after: float) -> int:
-    return int(np.clip(round(2 * adapt_after / _HOUR), 1, 7 * 24))
+    return int(np.clip(round(2 * adapt_after / _HOUR), 1, _WEEK_DAYS * _DAY_HOURS))
 
 
 def hours_kept(days: int, adapt_after: float) -> int:
-    return days * 24 + max(window_hours(adapt_after), 24) + _SKIPPED + 4
+    return days * _DAY_HOURS + max(window_hours(adapt_after), _DAY_HOURS) + _SKIPPED + _SPARE_HOURS
 
 
 def new_state(count: int, adapt_after: float) -> dict[str, NDArray[Any]]:
@@ -94,7 +105,7 @@ def advance(
     out: Records,
 ) -> None:
     """Fill `out`, of BASELINE, from the ring's EARLIER."""
-    offers, plain, work = np.empty(_OFFERS), np.empty(_OFFERS), np.empty((3, max(window, 24)))
+    offers, plain, work = np.empty(_OFFERS), np.empty(_OFFERS), np.empty((3, max(window, _DAY_HOURS)))
     ranked = np.empty(_OFFERS)
     for s in range(len(memos)):
         memo, marked = memos[s], marks[mark_rows[s]]
@@ -114,8 +125,10 @@ def advance(
                 days += offers[k] == offers[k]
             this_hour = memo.total / memo.count if memo.count else memo.previous
             level = memo.day_level if memo.day_level == memo.day_level else this_hour
-            row.plain, row.fortnight = _predict(plain, ranked, level, x)[0], plain[7]
-            expected, row.spread = _predict(offers, ranked, level, x)
+            trusted = memo.like_last_week > _LIKE_LAST_WEEK
+            row.plain, row.fortnight = _predict(plain, ranked, level, x, trusted)[0], plain[_FORTNIGHT]
+            expected, sided = _predict(offers, ranked, level, x, trusted)
+            memo.like_last_week += (sided - memo.like_last_week) * min(step / _VOTE_SECONDS, 1)
 
             side = 1.0 if x >= expected else -1.0
             half = (x + expected) / 2
@@ -125,16 +138,18 @@ def advance(
                     edge = (then.high[k] if side > 0 else then.low[k]) * memo.gain[k] + memo.shift[k]
                     echo += side * (offers[k] - half) >= 0
                     near_echo += side * (edge - half) >= 0
-                    week_echo += k >= 6 and side * (edge - half) >= 0
+                    week_echo += k >= _LAST_WEEK and side * (edge - half) >= 0
                     extreme = max(extreme, side * edge)
-            saturday, sunday = offers[(weekdays[at[n]] + 1) % 7], offers[weekdays[at[n]]]
+            saturday, sunday = offers[(weekdays[at[n]] + 1) % _WEEK_DAYS], offers[weekdays[at[n]]]
             further = abs(saturday - expected) > abs(sunday - expected) or sunday != sunday
             row.aligned, row.weekend = expected, saturday if further else sunday
             row.day_level, row.day_median = level, memo.day_median
-            row.shift_level = memo.shift_level if memo.shift_level == memo.shift_level else level
             row.swing, row.usual_jitter = memo.swing, memo.usual_jitter
             row.beyond = side * max(0.0, side * x - extreme)
             row.days, row.week_echo = days, week_echo
+            row.first_weekend = (
+                weekdays[at[n]] >= _SATURDAY and np.isnan(offers[_LAST_WEEK]) and np.isnan(offers[_FORTNIGHT])
+            )
             row.echo, row.near_echo = echo / max(days, 1), near_echo / max(days, 1)
 
             memo.count += 1
@@ -144,29 +159,34 @@ def advance(
 
 
 @kernel
-def _predict(offers: F64, ranked: F64, level: float, x: float) -> tuple[float, float]:
-    """The prediction and the offers' spread. Where two sources disagree, the nearer one is believed."""
+def _predict(offers: F64, ranked: F64, level: float, x: float, trust_week: bool) -> tuple[float, bool]:
+    """The prediction, and whether the point sides with a single earlier week against the last days.
+
+    Where those two disagree, the nearer one is believed. But once the series has followed last week for
+    hours, as on its second weekend, `trust_week` keeps a jump to the weekdays' level from passing as normal.
+    """
     count = 0
-    for k in range(7):
+    for k in range(_WEEK_DAYS):
         known = offers[k] == offers[k]
         ranked[k] = offers[k] if known else np.inf
         count += known
-    for k in range(1, 7):
+    for k in range(1, _WEEK_DAYS):
         for j in range(k, 0, -1):
             a, b = ranked[j - 1], ranked[j]
             ranked[j - 1], ranked[j] = min(a, b), max(a, b)
-    if count >= 3:
+    if count >= _LEAST_DAYS:
         low, high = ranked[(count - 1) // 2], ranked[count // 2]
         daily = (low + high) / 2
-        if high - low > 0.9 * (ranked[count - 1] - ranked[0]):  # two camps, and no day at their mean
+        if high - low > _TWO_CAMPS * (ranked[count - 1] - ranked[0]):
             daily = _nearer(daily, low if x < daily else high, x)
-        spread = ranked[count - 1 - count // 4] - ranked[count // 4]
     else:
-        daily, spread = (_nearer(ranked[0], ranked[1] if count == 2 else level, x) if count else level), 0.0
-    week, fortnight = offers[6], offers[7]
+        daily = _nearer(ranked[0], ranked[1] if count == 2 else level, x) if count else level
+    week, fortnight = offers[_LAST_WEEK], offers[_FORTNIGHT]
     if week == week and fortnight == fortnight:
-        return max(min(week, fortnight), min(max(week, fortnight), daily)), spread
-    return _nearer(daily, week if week == week else fortnight, x), spread
+        return max(min(week, fortnight), min(max(week, fortnight), daily)), False
+    week = week if week == week else fortnight
+    nearer = _nearer(daily, week, x)
+    return week if trust_week and week == week else nearer, nearer != daily
 
 
 @kernel
@@ -229,17 +249,16 @@ def _align(
             window, furthest = min(window, back - 1), back - 1
             break
     memo.day_level = _median(scratch, _gather(means, hour, window, 1, marked, first_hour, scratch))
-    memo.shift_level = _median(scratch, _gather(means, hour, min(window, 6), 1, marked, first_hour, scratch))
-    count = _gather(means, hour, 24, 1, marked, first_hour, scratch)
-    median = _median(scratch, count)
-    memo.day_median = median if count >= 12 else np.nan
-    memo.swing = scratch[count - 1 - count // 8] - scratch[count // 8] if count else 0.0
-    all_day = _median(scratch, _gather(hourly[1], hour, 24, 1, marked, first_hour, scratch))
-    this_hour = _median(scratch, _gather(hourly[1], hour, 7, 24, marked, first_hour, scratch))
-    memo.usual_jitter = 0.8 * this_hour + 0.2 * all_day if this_hour == this_hour else all_day
+    count = _gather(means, hour, _DAY_HOURS, 1, marked, first_hour, scratch)
+    median, trim = _median(scratch, count), count // _SWING_TRIM
+    memo.day_median = median if 2 * count >= _DAY_HOURS else np.nan
+    memo.swing = scratch[count - 1 - trim] - scratch[trim] if count else 0.0
+    all_day = _median(scratch, _gather(hourly[1], hour, _DAY_HOURS, 1, marked, first_hour, scratch))
+    own = _median(scratch, _gather(hourly[1], hour, _WEEK_DAYS, _DAY_HOURS, marked, first_hour, scratch))
+    memo.usual_jitter = _OWN_HOUR * own + (1 - _OWN_HOUR) * all_day if own == own else all_day
 
     for k in range(_OFFERS):
-        lag = (lags[k if k < 7 else DAYS - 1] * step + _HOUR // 2) // _HOUR
+        lag = (lags[k if k < _WEEK_DAYS else DAYS - 1] * step + _HOUR // 2) // _HOUR
         count, one_sign, looked = 0, True, 0
         for h in range(hour - 1, hour - furthest - 1, -1):
             if looked == window:
@@ -273,4 +292,4 @@ def _match(now: F64, then: F64, count: int, one_sign: bool, scratch: F64) -> tup
     for j in range(count):
         by_gain += abs(now[j] - gain * then[j])
         by_shift += abs(now[j] - shift - then[j])
-    return (gain, 0.0) if by_gain < 0.9 * by_shift else (1.0, shift)
+    return (gain, 0.0) if by_gain < _PREFER_SHIFT * by_shift else (1.0, shift)

@@ -53,13 +53,6 @@ class Ramp(NamedTuple):
         return np.asarray(self.weight * np.clip(share, 0, 1))
 
 
-class Cap(NamedTuple):
-    """The most that the starter model's log-odds can be where a feature is 1."""
-
-    feature: str
-    level: float
-
-
 @dataclass(frozen=True, eq=False)
 class Correction:
     """What a KPI's labels change in the starter model's log-odds.
@@ -111,7 +104,7 @@ class Exemption:
 class Classifier:
     """`inputs` names the columns that it reads, which also fixes how its forests are combined.
 
-    - `features`, the scale-free ones: the forests and `bias` add up to log-odds, as far as `caps` allow.
+    - `features`, the scale-free ones: the forests and `bias` add up to log-odds.
     - `severities`, Opprentice's 133: the forests add up to a probability.
     - `muninn`, that test's one column: there are no forests.
 
@@ -123,7 +116,6 @@ class Classifier:
     threshold: float
     hold: float
     bias: float = 0.0
-    caps: tuple[Cap, ...] = ()
     correction: Correction | None = None
     exemption: Exemption | None = None
 
@@ -131,7 +123,7 @@ class Classifier:
     def reads(self) -> frozenset[str]:
         """The features that it needs."""
         names = {name for forest in self._all_forests for name in forest.names}
-        names.update(cap.feature for cap in self.caps)
+        names.update(forest.gate for forest in self._all_forests if forest.gate)
         if self.correction:
             names.update(self.correction.harmless.names, (ramp.feature for ramp in self.correction.ramps))
         return frozenset(names.union(self.exemption.regions.names if self.exemption else ()))
@@ -147,8 +139,6 @@ class Classifier:
         total = np.full(columns.shape[1], self.bias)
         for forest in self.forests:
             total += forest.predict(columns, names)
-        for feature, level in self.caps:
-            np.minimum(total, level, out=total, where=columns[names.index(feature)] > 0)
         if self.correction:
             total = self.correction.apply(total, columns, names)
         if self.exemption:

@@ -13,6 +13,7 @@ from sidecar._compiled import F32, F64, I64, kernel
 U32 = NDArray[np.uint32]
 _LANES = 32  # rows walked together, so that one row's loads hide another's latency
 _ARRAYS = ("roots", "depths", "feature", "split", "left", "value")
+_OPTIONAL = ("screen", "cutoff", "gate", "opens_at")  # earlier releases did not store them all
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,9 @@ class Forest:
 
     Most rows are plainly ordinary. The first `screen` trees give the output of a row that they put
     below `cutoff`, and the other trees alone give that of the rest.
+
+    A forest with a `gate` gives 0 for every row in which the feature of that name differs from `opens_at`.
+    The starter model has one such forest for each role.
     """
 
     names: tuple[str, ...]
@@ -36,6 +40,8 @@ class Forest:
     value: F32
     screen: int = 0
     cutoff: float = -np.inf
+    gate: str = ""
+    opens_at: float = 0.0
 
     def predict(self, columns: F32, names: tuple[str, ...]) -> F64:
         """The summed output for each row of `columns`, which is [features, rows]."""
@@ -44,9 +50,11 @@ class Forest:
             np.ascontiguousarray(columns),
             (self._positions(names), self.split, self.left, self.value),
         )
+        if self.gate:
+            rows = rows[columns[names.index(self.gate)] == self.opens_at]
         if self.screen:
             _walk(columns, rows, self.roots[: self.screen], self.depths[: self.screen], *nodes, out)
-            rows = rows[out >= self.cutoff]
+            rows = rows[out[rows] >= self.cutoff]
             out[rows] = 0
         _walk(columns, rows, self.roots[self.screen :], self.depths[self.screen :], *nodes, out)
         return out
@@ -72,6 +80,8 @@ class Forest:
         """How far each feature moved one row's output from the mean, along the row's own paths."""
         feature = self._positions(names)
         shares = np.zeros(len(names))
+        if self.gate and row[names.index(self.gate)] != self.opens_at:
+            return shares
         nodes = self.roots[self.screen :]
         for _ in range(int(self.depths.max(initial=0))):
             children = self.left[nodes] + (row[feature[nodes]] > self.split[nodes])
@@ -90,14 +100,13 @@ class Forest:
         return self._bound[names]
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
-        return {name: np.asarray(getattr(self, name)) for name in ("names", *_ARRAYS, "screen", "cutoff")}
+        return {name: np.asarray(getattr(self, name)) for name in ("names", *_ARRAYS, *_OPTIONAL)}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> "Forest":
         """Raises KeyError or ValueError if the arrays are no forest: the walk checks no bounds."""
         forest = cls(tuple(arrays["names"].tolist()), **{name: cast(Any, arrays[name]) for name in _ARRAYS})
-        if "screen" in arrays:
-            forest = replace(forest, screen=arrays["screen"].item(), cutoff=arrays["cutoff"].item())
+        forest = replace(forest, **{name: arrays[name].item() for name in _OPTIONAL if name in arrays})
         size = len(forest.left)
         furthest = forest.left.astype(np.int64) + np.isfinite(forest.split)
         if not (
