@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidecar._compiled import F32, Mask
-from sidecar._engine.classifier import Classifier
+from sidecar._engine.model.classifier import Classifier
 from sidecar._engine.replay import replay
 from sidecar._incidents.evidence import Departure, departures
 from sidecar._settings import Settings

@@ -65,6 +65,7 @@ def test_the_report_shows_what_other_budgets_would_have_given(backtest, tmp_path
         .partition("</table>")[0]
     )
     rates = {
-        budget: float(rate) for budget, rate in re.findall(r"<tr><td>([^<]+)</td><td>([\d.]+)</td>", table)
+        budget: float(rate)
+        for budget, rate in re.findall(r"<tr><td[^>]*>([^<]+)</td><td[^>]*>([\d.]+)</td>", table)
     }
     assert len(rates) > 3 and rates["1, in use"] <= rates["none"]

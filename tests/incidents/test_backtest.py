@@ -36,7 +36,9 @@ def backtest(cli, tmp_path):
 
 
 def test_departures_too_weak_to_flag_are_an_incident_together(backtest):
-    rows = backtest([metric(number, 5 * during(EVENT) * (number < 8)) for number in range(12)], "--incidents")
+    rows = backtest(
+        [metric(number, 4.5 * during(EVENT) * (number < 8)) for number in range(12)], "--incidents"
+    )
     first = rows[rows["flag"] > 0][0]
     assert EVENT <= first["timestamp"] <= EVENT + 900 and first["value"] <= 1
     assert not rows["flag"][rows["timestamp"] > EVENT + 2 * HOUR].any()
@@ -58,7 +60,7 @@ def test_a_job_that_its_series_know_is_no_weak_evidence(backtest):
         )
         for number in range(8)
     ]
-    assert not backtest(columns, "--incidents")["flag"].any()
+    assert not backtest(columns, "--incidents", "--role", "resource")["flag"].any()
 
 
 def test_a_lone_series_and_its_copies_flag_as_it_does(backtest):
