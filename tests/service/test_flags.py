@@ -5,9 +5,11 @@ import threading
 import numpy as np
 import pytest
 
+from sidecar._config import KpiConfig
 from sidecar._engine.engine import Engine
 from sidecar._errors import SidecarError
 from sidecar._retraining.feed import ModelFeed
+from sidecar._service.cycle.earlier_days import EarlierDays
 from sidecar._service.cycle.endings import Endings
 from sidecar._service.flags.state import BLIND_TIMEOUT
 from sidecar._settings import DAY, HOUR
@@ -72,6 +74,12 @@ def test_broken_bounds_never_read_0_at_a_start(outage, world, open_service):
     service.start()
     wait_for(lambda: seen.add(flags(service).get("down")) or 1 in seen)
     assert 0 not in seen
+
+
+def test_a_first_series_that_appears_during_a_backfill_has_no_earlier_days():
+    days = EarlierDays(KpiConfig(name="a", query="a"), [], NOW, lambda *_: np.zeros((0, 76), np.float32))
+    unlike, usual = days.compare(["{}"], np.ones((1, 31), np.float32), np.ones(1, np.float32))
+    assert (unlike.tolist(), usual.tolist()) == ([True], [False])
 
 
 def test_a_series_without_a_score_has_no_flag_unless_it_breaks_its_bounds(world, open_service, advance):

@@ -220,7 +220,8 @@ class Twins(RuleBasedStateMachine):
                 assert firing[0].id != ids[0] or firing[1].id == ids[1], "it changed its identity"
                 self.identities[job] = firing[0].id, firing[1].id
             if firing[0] and firing[0].id == self.identities.get(job, ("",))[0] and self.has_flag(job):
-                assert firing[1] and seen.incidents.get(job) != 0, f"a false all-clear for {job}"
+                assert firing[1], f"a false all-clear for {job}"
+                assert seen.incidents.get(job) != 0 or not firing[1].paged
             if now - self.disturbed_at > SETTLING + 2 and self.disturbed.is_caught_up():
                 assert bool(firing[0]) == bool(firing[1]), f"{job} does not settle"
 

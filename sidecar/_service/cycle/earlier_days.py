@@ -37,7 +37,10 @@ class EarlierDays:
             days.append(
                 [-_highest(-values), _highest(values), -_highest(-near), _highest(near), _leap(values)]
             )
-        self._figures = np.transpose(days, (1, 2, 0))
+        # The last row is blank. A series that is not known has the row number -1, and so gets that one.
+        self._figures = np.pad(
+            np.transpose(days, (1, 2, 0)), [(0, 0), (0, 1), (0, 0)], constant_values=np.nan
+        )
 
     def covers(self, time: int) -> bool:
         return 0 <= time - self._time <= _SERVES
@@ -48,8 +51,7 @@ class EarlierDays:
         Unlike means beyond all the days, or off most of them after a leap that none of them made. A series
         with no earlier days is unlike them, as the full history would know no more.
         """
-        rows = rows_in(self._keys, keys)[:, None]
-        low, high, near_low, near_high, leaps = np.where(rows < 0, np.nan, self._figures[:, rows[:, 0]])
+        low, high, near_low, near_high, leaps = self._figures[:, rows_in(self._keys, keys)]
         value, noise = today[:, -1:], reach[:, None]
         margin = _MARGIN * (high - low) + noise
         seen = (low - margin <= value) & (value <= high + margin)
