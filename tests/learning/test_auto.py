@@ -130,7 +130,7 @@ def test_a_mark_from_before_the_stored_points_is_reported():
 
 def noise(key, seed, days=6, drop=None):
     values = 100 + np.random.default_rng(seed).normal(size=days * 1440)
-    if drop:
+    if drop is not None:
         values[drop] -= 30
     return Track(key, START, STEP, values.astype(np.float32))
 
@@ -177,6 +177,32 @@ def test_silence_on_series_that_nobody_watches_does_not_quieten_them():
     model = train(tracks, marks, Settings(), load_starter()).model
     flags = replay(tracks[1], Settings(), model.classifier_for("1", load_starter())).flag[0]
     assert all(flags[column : column + 10].any() for column in unmarked)
+
+
+def test_where_two_series_draw_the_line_does_not_silence_the_others():
+    """Their team ignores dips of a tenth. Nobody has said so of the other series."""
+    tracks, spans = [noise(str(seed), seed, days=8) for seed in range(4)], []
+    for track in tracks[:2]:
+        spans.append(Span("reviewed", track.start, track.end, frozenset([track.key])))
+        for number, column in enumerate(range(2000, 11_000, 310)):
+            track.values[column : column + 10] *= 0.5 if number % 3 == 0 else 0.9
+            if number % 3 == 0:
+                spans.append(
+                    Span("anomaly", at(column), at(column + 9), frozenset([track.key]), str(len(spans)))
+                )
+    model = train(tracks, spans, Settings(), load_starter()).model
+    assert model.by_series["0"].correction.forests and not model.default.correction.forests
+    tracks[3].values[11_000:11_010] *= 0.9
+    assert replay(tracks[3], Settings(), model.default).flag[0, 11_000:11_010].any()
+
+
+def test_an_incident_is_learnt_as_it_looked_before_it_had_a_label():
+    track = noise("a", 0, drop=np.r_[4000:4300, 5440:5740])
+    spans = [Span("anomaly", at(start), at(start + 299), id=str(start)) for start in (4000, 5440)]
+    labelled, unlabelled = (
+        replay_tracks([track], each, Settings(), load_starter())[0] for each in (spans, [])
+    )
+    np.testing.assert_array_equal(labelled.margin, unlabelled.margin)
 
 
 def test_reviewed_time_is_normal_but_maintenance_and_holidays_teach_nothing():

@@ -85,12 +85,13 @@ def test_a_habit_does_not_flag_but_is_asked_about_and_one_verdict_makes_it_an_in
     values, starts = 20 + np.random.default_rng(0).normal(size=2 * PAST), np.arange(300, 2 * PAST - 9, 410)
     values[starts[:, None] + np.arange(3)] += 80
     track = Track("a", 0, STEP, values.astype(np.float32))
-    assert not replay(track, SETTINGS, load_starter()).flag[0, 2000:].any()
-    asked = next(each for each in questions([track]) if each.start // STEP in starts[5:])
+    settings = replace(SETTINGS, role="resource")
+    assert not replay(track, settings, load_starter()).flag[0, 2000:].any()
+    asked = next(each for each in questions([track], role="resource") if each.start // STEP in starts[5:])
     spans = [Span("anomaly", asked.start, asked.end, frozenset("a"))]
-    model = train([past(track)], spans, SETTINGS, load_starter()).model
+    model = train([past(track)], spans, settings, load_starter()).model
     assert (
-        replay(track, SETTINGS, model.classifier_for("a", load_starter()), spans).flag[0, starts[-9:]].all()
+        replay(track, settings, model.classifier_for("a", load_starter()), spans).flag[0, starts[-9:]].all()
     )
 
 

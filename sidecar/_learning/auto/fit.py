@@ -16,7 +16,7 @@ from sidecar._engine.model.forest import Forest
 from sidecar._executor import Run
 from sidecar._learning.auto import trees
 from sidecar._learning.auto.labelled import LabelledSeries
-from sidecar._learning.auto.posterior import CEILING, fit_posterior
+from sidecar._learning.auto.posterior import CEILING, Posterior, fit_posterior
 from sidecar._learning.auto.regions import harmless
 from sidecar._learning.auto.threshold import Choice, ScoredSeries, choose
 from sidecar._learning.metrics import ANOMALY, NORMAL
@@ -24,6 +24,8 @@ from sidecar._settings import Preference
 
 _TRUSTED_FROM = 40  # with this many verdicts, each is taken at face value when the threshold is chosen
 _LEAST_FOR_TREES = 12  # incidents, and as many events known to be normal
+_LEAST_SERIES_TO_GENERALISE = 12  # series with verdicts, before the others get the whole correction
+_WEIGHT_OF_FEW = 0.5  # the share of the correction that the others get until then
 _LEAST_GAIN = -1.0  # trees may misjudge one more event, which is chance, because they rank points better
 
 
@@ -42,10 +44,24 @@ class FittedGroup:
 
     @cached_property
     def best(self) -> Choice:
-        judged = self.count(ANOMALY) + self.count(NORMAL)
-        trust = min(1, judged / _TRUSTED_FROM)
-        curve = np.sum([scored.curve(self.preference.per, trust) for scored in self.members], axis=0)
-        return choose(curve, judged, not self.count(NORMAL), self.preference)
+        return self._choose(self.preference)
+
+    @property
+    def lean(self) -> float:
+        """How far the KPI's accuracy preference moves the threshold from where the default would put it."""
+        return self.best.level - self._choose(Preference(per=self.preference.per)).level
+
+    def _choose(self, preference: Preference) -> Choice:
+        return choose(self._curve, self._judged, not self.count(NORMAL), preference)
+
+    @cached_property
+    def _curve(self) -> F64:
+        trust = min(1, self._judged / _TRUSTED_FROM)
+        return np.asarray(np.sum([each.curve(self.preference.per, trust) for each in self.members], axis=0))
+
+    @property
+    def _judged(self) -> int:
+        return self.count(ANOMALY) + self.count(NORMAL)
 
     def count(self, verdict: int) -> int:
         return sum(int(np.sum(scored.series.events.verdict == verdict)) for scored in self.members)
@@ -65,7 +81,7 @@ class Fit:
 def fit(series: Sequence[LabelledSeries], starter: Classifier, preference: Preference, run: Run = map) -> Fit:
     posterior, covered, level = fit_posterior(series), harmless(series), logit(starter.threshold)
 
-    def correction(key: str | None) -> Correction:
+    def correction(key: str | None, posterior: Posterior = posterior) -> Correction:
         shift = posterior.shift + posterior.offsets.get(key or "", 0) + level * (1 - posterior.slope)
         ceiling, floor = level + CEILING, logit(starter.hold)
         return Correction(shift, posterior.slope, ceiling, posterior.ramps, (), covered.of(key), floor)
@@ -82,18 +98,24 @@ def fit(series: Sequence[LabelledSeries], starter: Classifier, preference: Prefe
     if len(keys) > 1:
         parts = _with_trees(parts, level, run)
 
-    def classifier(base: Correction, fitted: FittedGroup) -> Classifier:
-        lift = fitted.choice.level
+    def classifier(base: Correction, forests: tuple[Forest, ...], lift: float) -> Classifier:
         threshold, hold = (float(expit(logit(each) + lift)) for each in (starter.threshold, starter.hold))
-        final = replace(base, forests=fitted.forests, lift=lift)
+        final = replace(base, forests=forests, lift=lift)
         return replace(starter, threshold=threshold, hold=hold, correction=final)
 
     by_series = {
-        key: classifier(own.get(key, common), part)
+        key: classifier(own.get(key, common), part.forests, part.choice.level)
         for key, part in zip(keys, parts, strict=True)
         if key in own or not part.inherited
     }
-    return Fit(classifier(common, shared), by_series, shared, parts)
+    # With both kinds of verdict, the fit draws a line between incidents and harmless events. Where a few
+    # series put that line says little about the others, so those get a weaker correction and no trees.
+    few = len(keys) > 1 and len(posterior.offsets) < _LEAST_SERIES_TO_GENERALISE
+    if few and shared.count(ANOMALY) and shared.count(NORMAL):
+        default = classifier(correction(None, posterior.weakened(_WEIGHT_OF_FEW)), (), shared.lean)
+    else:
+        default = classifier(common, shared.forests, shared.choice.level)
+    return Fit(default, by_series, shared, parts)
 
 
 def _scored(series: LabelledSeries, correction: Correction, probability: F64, level: float) -> ScoredSeries:

@@ -6,7 +6,7 @@ allows for any verdict being a mistake.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import erfc
 
 import numpy as np
@@ -99,6 +99,11 @@ class Posterior:
     ramps: tuple[Ramp, ...]
     offsets: dict[str, float]  # added to the shift, for the series with verdicts of their own
     probabilities: list[F64]  # for each series, the probability that each event is an incident
+
+    def weakened(self, weight: float) -> "Posterior":
+        """The same correction at `weight` times its strength. At 0 it changes nothing."""
+        ramps = tuple(ramp._replace(weight=weight * ramp.weight) for ramp in self.ramps)
+        return replace(self, shift=weight * self.shift, slope=1 + weight * (self.slope - 1), ramps=ramps)
 
 
 def fit_posterior(series: Sequence[LabelledSeries]) -> Posterior:

@@ -128,7 +128,10 @@ def _replay(job: _ReplayJob) -> ReplayedTrack:
     pieces: list[Rows] = []
     margins, suspicions, weights, interests = [], [], [], []
     kept, cutoff, seen = [], -np.inf, 0
-    for rows in row_pieces(track, settings, job.spans):
+    # The engine keeps a labelled anomaly out of its baselines, which makes it stand out more. A new
+    # incident has no label while it is scored, so the model must learn from incidents that had none.
+    unlabelled = [span for span in job.spans if span.kind != "anomaly"]
+    for rows in row_pieces(track, settings, unlabelled):
         margin, suspect = job.starter.margin(rows.columns, rows.names), suspicion(rows)
         odds = np.minimum(job.density * np.maximum(chance(rows), np.exp(np.minimum(margin + 2, 0))), 1)
         weight = (random.random(len(odds)) < odds) / odds

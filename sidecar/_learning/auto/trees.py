@@ -18,7 +18,8 @@ FOLDS = 4
 _TREES = 50
 # Left out: features in a series' own unit, and those that would only tell when a label was made.
 _EXCLUDED = re.compile(r"^raw\.|\.record$|^age$|^days$|\.days$|^smoothness$")
-_INCIDENT_WEIGHT = 12.0  # of a whole incident, however long it lasts
+_INCIDENT_WEIGHT = 12.0  # of a whole brief incident
+_BRIEF = 20  # points; a longer incident costs more to miss, and weighs more by the root of its length
 _HEAVIEST_POINT = 4.0
 _ONSET = 8  # points at an incident's start, which get half its weight
 _FAINT, _FAINT_POINT = 0.5, 0.5  # the weight of an incident's less clear points, and of each at most
@@ -97,13 +98,17 @@ def _targets(series: LabelledSeries, margin: F64) -> tuple[F64, F64]:
     target = np.where(labels == UNKNOWN, expit(margin), labels)
     weight = np.where(labels == ANOMALY, 0, replayed.stands_for)
     weight[(labels == UNKNOWN) & (replayed.excess[kept] >= 0)] *= _UNJUDGED_ALERT
-    for rows, verdict in zip(series.event_rows, series.events.verdict, strict=True):
+    events = series.events
+    for rows, verdict, length in zip(
+        series.event_rows, events.verdict, events.stop - events.start, strict=True
+    ):
         if verdict == ANOMALY:
             own = weight[rows]
             own[:] = min(_FAINT_POINT, _FAINT * _INCIDENT_WEIGHT / len(own))
             parts = [part for part in np.split(np.flatnonzero(clear[rows]), [_ONSET]) if len(part)]
             for part in parts:
                 own[part] = min(_HEAVIEST_POINT, _INCIDENT_WEIGHT / len(parts) / len(part))
+            own *= np.sqrt(max(1, length / _BRIEF))
     weight[series.ignored[kept] | np.isinf(replayed.excess[kept])] = 0
     return target, weight
 
