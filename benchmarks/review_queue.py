@@ -1,14 +1,14 @@
 """CPU time of the review page's requests with 10,000 labels: `python -m benchmarks.review_queue`.
 
-One KPI has 200 simulated series and about 1,000 alerts. The time is that of the whole process, so it includes
-choosing the model's questions.
+One KPI has 200 simulated series and over 1,000 alerts. The first request for the queue after a change of
+labels costs the sum of the first two figures, and later requests cost only the second.
 """
 
 import random
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from starlette.testclient import TestClient
 
@@ -31,10 +31,9 @@ def _requests(at: Moments, pod: int) -> F64:
     return 100 + at.noise() - 80 * sum(at.during(start, 5 * MINUTE) for start in starts)
 
 
-def _timed(api: TestClient, title: str, method: str, path: str, **content: Any) -> None:
+def _timed(title: str, work: Callable[[], object]) -> None:
     began = time.process_time()
-    while api.request(method, path, **content).raise_for_status().json().get("suggesting"):
-        time.sleep(2)
+    work()
     print(f"{title}: {time.process_time() - began:.2f} s")
 
 
@@ -54,12 +53,13 @@ def main() -> None:
             )
             print(f"{len(service.alerts(limit=LABELS))} alerts and {len(service.labels.labels())} labels")
             service._feed.step(NOW)  # the questions now take the labels into account; nothing is trained yet
-            _timed(api, "The queue, first", "GET", "/queue")
-            _timed(api, "The queue, again", "GET", "/queue")
+            api.get("/status")  # loads the routes
+            _timed("Choosing the model's questions", service.suggestions)
+            _timed("The queue", lambda: api.get("/queue").raise_for_status())
             verdict = {"kpi": kpi.name, "kind": "normal", "start": NOW - DAY, "end": NOW, "match": PODS[0]}
-            _timed(api, "A verdict", "POST", "/labels", json=verdict)
+            _timed("A verdict", lambda: api.post("/labels", json=verdict).raise_for_status())
             series = {"kpi": kpi.name, "series": series_key(PODS[0])}
-            _timed(api, "The labels of a series", "GET", "/labels", params=series)
+            _timed("The labels of a series", lambda: api.get("/labels", params=series).raise_for_status())
 
 
 if __name__ == "__main__":

@@ -5,14 +5,12 @@ That keeps the answer true however the engine combines them.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from sidecar._compiled import Mask
-from sidecar._engine.model.classifier import Classifier
-from sidecar._engine.replay import replay
 from sidecar._engine.scheduled import scheduled_spans
 from sidecar._labels.label import Label
 from sidecar._learning.model import Model
@@ -22,17 +20,9 @@ from sidecar._starter import load_starter
 from sidecar._track import Span, Track
 from sidecar._units import format_duration
 from sidecar._web.describe import Json
+from sidecar._web.replay import Conditions, Replay
 
 _RECENT = 3 * HOUR  # for so long after it ends, an alert or a label may still explain a point
-
-
-@dataclass(frozen=True)
-class Conditions:
-    """All that a replay depends on, apart from the points."""
-
-    settings: Settings
-    classifier: Classifier
-    spans: tuple[Span, ...]
 
 
 class _Obstacle(NamedTuple):
@@ -96,10 +86,7 @@ def _held_back(
         changed = conditions
         for obstacle in without:
             changed = obstacle.remove(changed)
-        return (
-            bool(without)
-            and replay(track, changed.settings, changed.classifier, changed.spans).flag[0, -1] == 1
-        )
+        return bool(without) and bool(Replay.begin(track, changed).columns["flag"][-1])
 
     needed = list(_obstacles(conditions, point, labels))
     # Labels may also have made the model more sensitive, so the starter model is tried only after it.

@@ -1,76 +1,20 @@
-"""Replays a series' stored points with the model in use, because past scores are not stored."""
+"""Gives a series' past as the model in use sees it, and explains single points."""
 
 from collections import OrderedDict
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
-import numpy as np
-from numpy.typing import NDArray
-
-from sidecar._engine.engine import Engine
-from sidecar._engine.features.fleet import fleet_features
 from sidecar._engine.replay import explain
 from sidecar._service.service import Service
 from sidecar._service.status import NotFound
-from sidecar._track import Track
 from sidecar._verdicts import REASONS
 from sidecar._web.describe import Json, numbers
-from sidecar._web.not_flagged import Conditions, why_not_flagged
+from sidecar._web.not_flagged import why_not_flagged
 from sidecar._web.paging import why_not_paged
+from sidecar._web.replay import COLUMNS, Conditions, Replay
 
-_COLUMNS = ("value", "score", "expected", "lower", "upper", "flag", "reason")
 _POINTS_KEPT = 1_500_000  # about 40 MB, or 30 series of five weeks at one minute
 _SERIES_KEPT = 32
 _EXPLANATIONS_KEPT = 64
-
-
-@dataclass
-class Replay:
-    """A replay that keeps its engine, so that an open review page costs only one step for each new point."""
-
-    conditions: Conditions
-    engine: Engine
-    track: Track
-    columns: dict[str, NDArray[Any]] = field(default_factory=dict)  # aligned with `track`
-    threshold: float = np.nan
-    explanations: dict[int, Json] = field(default_factory=dict)  # by time
-
-    @classmethod
-    def begin(cls, track: Track, conditions: Conditions) -> "Replay":
-        settings = conditions.settings
-        engine = Engine(
-            replace(settings, fleet=replace(settings.fleet, enabled=False)), conditions.classifier
-        )
-        engine.add([track.key])
-        engine.mark(conditions.spans)
-        replay = cls(conditions, engine, track)
-        replay._advance(track, 0)
-        return replay
-
-    def extend(self, track: Track) -> bool:
-        """Take in the new points of `track`. False if it does not continue what was replayed."""
-        kept = self.track.columns(track.start, track.end)
-        old = self.track.values[kept]
-        continues = self.track.start <= track.start <= self.track.end <= track.end
-        if not continues or not np.array_equal(old, track.values[: len(old)], equal_nan=True):
-            return False
-        self.columns = {name: column[kept] for name, column in self.columns.items()}
-        self.track = track
-        if len(old) < len(track.values):
-            self._advance(track, len(old))
-        return True
-
-    def _advance(self, track: Track, first: int) -> None:
-        settings, fleet = self.conditions.settings, None
-        if track.fleet is not None and settings.fleet.enabled:
-            fleet = fleet_features(settings, track.values, track.fleet)[:, None, first:]
-        verdicts = self.engine.advance(
-            track.start + first * track.step, track.values[None, first:], True, fleet
-        )
-        for name in _COLUMNS:
-            new = getattr(verdicts, name)[0]
-            self.columns[name] = np.concatenate([self.columns.get(name, new[:0]), new])
-        self.threshold = float(verdicts.threshold[0])
 
 
 class Past:
@@ -103,7 +47,7 @@ class Past:
         if at < 0:
             raise NotFound(f"the stored points of this series of {name} begin after that time")
         when = track.start + at * track.step
-        point = {column: numbers(replay.columns[column][at]) for column in _COLUMNS}
+        point = {column: numbers(replay.columns[column][at]) for column in COLUMNS}
         point |= {"time": when, "flag": bool(point["flag"]), "threshold": numbers(replay.threshold)}
         point["reason"] = REASONS[int(point["reason"])] or None
         if when not in replay.explanations:

@@ -14,7 +14,8 @@ from sidecar._sources.series import series_labels
 from sidecar._track import Track
 from sidecar._web.describe import Json, group_key, identity, numbers
 from sidecar._web.links import links
-from sidecar._web.past import Past, Replay
+from sidecar._web.past import Past
+from sidecar._web.replay import Replay
 
 _MOST_ALERTS = 2000
 _MOST_EVENTS = 200

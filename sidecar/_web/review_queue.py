@@ -60,11 +60,11 @@ def review_queue(service: Service, suggested: list[Suggestion], name: str | None
     return {"total": len(items), "items": sorted(asked + alerts[:limit], key=lambda i: i["type"] == "review")}
 
 
-def _item(kind: str, status: KpiStatus, key: str, start: int, end: int) -> Json:
+def _item(kind: str, kpi: str, about: Json, start: int, end: int) -> Json:
     """An item of the queue. A fleet event has a `group`, and every other item has a `series`."""
-    subject = {"group" if kind == "fleet" else "series": identity(status.config, key)}
+    subject = {"group" if kind == "fleet" else "series": about}
     span = {"start": start, "end": end, "time": start, "reason": None}
-    return {"type": kind, "kpi": status.name, "series": None, "group": None} | subject | span
+    return {"type": kind, "kpi": kpi, "series": None, "group": None} | subject | span
 
 
 def _subject(item: Json) -> Json:
@@ -79,9 +79,8 @@ def _within(item: Json, other: Json) -> bool:
 def _questions(suggested: list[Suggestion], status: KpiStatus) -> Iterator[Json]:
     for rank, each in enumerate(suggested):
         if each.kpi == status.name:
-            item = _item(
-                "review" if each.kind == "review" else "doubt", status, each.key, each.start, each.end
-            )
+            kind = "review" if each.kind == "review" else "doubt"
+            item = _item(kind, status.name, identity(status.config, each.key), each.start, each.end)
             yield item | {"reason": each.reason, "rank": rank}
 
 
@@ -95,8 +94,11 @@ def fired_alerts(
             found += service.alerts(
                 status.name, since, key=group_key(status.config, fleet.labels), until=until
             )
+    about = {key: identity(status.config, key) for key in {alert.key for alert in found}}
     for alert in dict.fromkeys(found):
-        item = _item("fleet" if alert.fleet else "alert", status, alert.key, alert.start, alert.end)
+        item = _item(
+            "fleet" if alert.fleet else "alert", status.name, about[alert.key], alert.start, alert.end
+        )
         items.append(item if alert.fleet else item | {"time": alert.peak_time})
     events = [item for item in items if item["type"] == "fleet"]
     slack = 2 * status.config.step

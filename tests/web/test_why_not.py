@@ -82,9 +82,12 @@ def test_a_point_that_paged_has_no_cause(shop):
     assert (found["flag"], found["not_flagged"], found["not_paged"]) == (True, None, None)
 
 
-@pytest.mark.parametrize(("kind", "cause"), [("maintenance", "maintenance"), ("changed", "verdict")])
-def test_a_label_is_named_with_its_author(shop, kind, cause):
-    shop.labels.add("plain", kind, DROP, DROP + 10 * MINUTE, author="ana")
+@pytest.mark.parametrize(
+    ("kind", "minutes", "cause"),
+    [("maintenance", 10, "maintenance"), ("changed", 10, "verdict"), ("normal", 2, "verdict")],
+)
+def test_a_label_is_named_with_its_author(shop, kind, minutes, cause):
+    shop.labels.add("plain", kind, DROP, DROP + minutes * MINUTE, author="ana")
     shop.run_once(train=False)
     found = explained(shop, "plain")["not_flagged"]
     assert found["cause"] == cause and "by ana" in found["text"]
