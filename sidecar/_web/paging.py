@@ -61,7 +61,7 @@ def pages_of(service: Service, name: str, limit: int) -> Json:
     """The pages of the last week, newest first, whether they were sent or the KPI is in shadow mode."""
     status, now = service.kpi(name), int(service.now())
     since = now - int(min(WEEK, status.history_seconds or WEEK))
-    pages = [
+    pages: list[Json] = [
         {field: item[field] for field in ("series", "group", "start", "end", "time")} | {"incident": None}
         for item in fired_alerts(service, status, since)
         if item["type"] == "fleet" or not service.config.incidents.group_by

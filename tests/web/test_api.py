@@ -13,8 +13,7 @@ from sidecar._engine.replay import replay
 from sidecar._learning.suggest import Suggestion
 from sidecar._settings import DAY, HOUR
 from sidecar._verdicts import REASONS
-from sidecar._web import api as routes
-from sidecar._web import create_app, fleet, review_queue, verdicts
+from sidecar._web import create_app, fleet, review_queue
 from sidecar._web.past import Past
 from tests.support.grafana import Grafana
 from tests.support.servers import wait_for
@@ -355,8 +354,9 @@ def test_scrapes_and_probes_are_answered_while_every_worker_is_busy(shop, url, m
             release.set()
 
 
+@pytest.mark.filterwarnings("ignore:Duplicate Operation ID")  # a route that takes GET and HEAD
 def test_the_reference_lists_just_the_routes_that_exist(shop):
-    served = [*routes.reads(shop, lambda: None).routes, *verdicts.writes(shop).routes]
-    existing = {(method, re.sub(r"{.*}", "ID", route.path)) for route in served for method in route.methods}
+    paths = {path: verbs for path, verbs in create_app(shop).openapi()["paths"].items() if "/api/" in path}
+    existing = {(verb.upper(), re.sub(r"{.*}", "ID", path)) for path in paths for verb in paths[path]}
     reference = (Path(__file__).parents[2] / "docs/api.md").read_text(encoding="utf-8")
     assert set(re.findall(r"^\| `(\w+) (/api/\S+)`", reference, re.MULTILINE)) == existing
