@@ -108,13 +108,15 @@ def _flagged(kpi: KpiModel) -> list[str]:
 
 def _tracks(kpi: KpiModel, points: int) -> Iterator[Track]:
     """First the series that flagged lately, then a sample of the rest."""
-    history = kpi.state.history
-    for key in dict.fromkeys([*_flagged(kpi), *sample(history.series())]):
-        if track := history.track(key, (history.end or 0) - _QUESTION_HISTORY):
-            yield track
-            points -= len(track.values)
-            if points < len(track.values):
-                return
+    history, chosen = kpi.state.history, []
+    series, end = history.series(), history.end or 0
+    since = max(history.start or 0, end - _QUESTION_HISTORY)
+    for key in filter(series.__contains__, dict.fromkeys([*_flagged(kpi), *sample(series)])):
+        chosen.append(key)
+        points -= (length := (end - max(since, series[key].first)) // history.step + 1)
+        if points < length:
+            break
+    return history.tracks(chosen, since)  # one read, because each read opens every block of the span
 
 
 def stored_suggestions(config: Config, kpis: list[KpiConfig], limit: int, points: int) -> list[Suggestion]:
