@@ -104,10 +104,19 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for folder in options.folders:
         found = measure(folder, options.role, options.seed)
         if not found.planted:
-            parser.error(f"{folder} has no series that is over {_HISTORY + 2} days long and takes an incident")
+            parser.error(
+                f"{folder} has no series that is over {_HISTORY + 2} days long and takes an incident"
+            )
         shares = found.caught / found.planted, found.others / found.weeks, found.overhang / found.planted / 60
         rows.append([folder.name, options.role, found.planted, *map("{:.3f}".format, shares)])
-    header = ["Set", "Role", "Planted", "Caught", "Other alerts a series-week", "Minutes flagged after the end"]
+    header = [
+        "Set",
+        "Role",
+        "Planted",
+        "Caught",
+        "Other alerts a series-week",
+        "Minutes flagged after the end",
+    ]
     print(data.markdown(header, rows))
 
 

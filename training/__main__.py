@@ -60,7 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         help="also write DIR/NAME.npz for each labelled series: a model whose service forest never saw it",
     )
     parser.add_argument(
-        "--generated", type=int, default=800, help="how many old and young series to generate"
+        "--generated", type=int, default=900, help="how many old and young series to generate"
     )
     options = parser.parse_args(arguments)
     if missing := [folder for folder in folders if not (options.data / folder).is_dir()]:

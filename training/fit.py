@@ -41,7 +41,7 @@ PARAMETERS = {
     "verbose": -1,
 }
 _SCREEN = {"learning_rate": 0.5, "num_iterations": 14, "max_depth": 4, "feature_fraction": 0.4}
-_CUTOFF = -7.0  # log-odds below which the first trees' word is final
+_CUTOFF = -6.0  # log-odds below which the first trees' word is final
 _RULE_WEIGHT = 20.0  # log-odds, enough to flag whatever the trees say
 _THRESHOLD, _HOLD_BELOW = 1.25, 2.4  # log-odds
 _RESOURCE_BIAS = -0.6  # added to a resource's log-odds, so that one threshold serves both roles

@@ -24,7 +24,9 @@ class Site:
     step: int
     values: F64  # 0 in a gap
     usual: F64  # the values at the same times on earlier days
+    other_day: F64  # the values three days earlier: a working day's, if this is a weekend
     noise: float  # how far it strays from those on a bad day
+    noise_now: float  # the same around this time of day
     low: float  # the bottom and the top of a chart of its last two weeks
     high: float
     habit: tuple[float, int] | None
@@ -77,6 +79,19 @@ def shift(rng: Generator, site: Site) -> F64:
     """The level moves by some multiple of the noise, and the noise stays as it was."""
     size = _side(rng) * site.noise * spread(rng, 0.7, rng.choice([4, 10, 60]))
     return site.floored(_eased(rng, site, np.full(len(site.lasting(rng)), size)))
+
+
+def hidden_by_other_hours(rng: Generator, site: Site) -> F64:
+    """It is gross for this time of day, but within the noise of a night of few requests, or of the peak."""
+    size = spread(rng, 3 * site.noise_now, max(4 * site.noise_now, site.noise))
+    side = -1 if size < site.usual[0] and rng.random() < 0.6 else 1
+    return site.floored(_eased(rng, site, np.full(len(site.lasting(rng, 300, 2 * HOUR)), side * size)))
+
+
+def like_another_day(rng: Generator, site: Site) -> F64:
+    """A weekend jumps to a working day's level. Most of the last days had such values at this time."""
+    count = len(site.lasting(rng, 600, 3 * HOUR))
+    return (site.other_day - site.usual)[:count] * rng.uniform(0.6, 1.3)
 
 
 def extra_load(rng: Generator, site: Site) -> F64:

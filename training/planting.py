@@ -38,11 +38,7 @@ def plant(rng: Generator, scene: Scene) -> None:
     at = at if count * scene.step > 3 * DAY else int(spread(rng, 65, max(66, 0.9 * count)))
     while at < count - 3:
         for _ in range(_TRIES):
-            kind = (
-                incidents.worse_than_its_habit
-                if scene.habit and rng.random() < 0.35
-                else pick(rng, INCIDENTS)
-            )
+            kind = _choose(rng, scene, yardstick, at)
             start = _before_a_rise(rng, scene, yardstick, at) if kind is incidents.missing_rise else at
             seed = int(rng.integers(2**32))
             if _plant_one(scene, yardstick, kind, start, seed):
@@ -50,6 +46,23 @@ def plant(rng: Generator, scene: Scene) -> None:
                 at = _repeat(rng, scene, yardstick, kind, start, seed) if again else start
                 break
         at += scene.points(LONGEST + apart * rng.uniform(0.2, 1.6))
+
+
+def _choose(rng: Generator, scene: Scene, yardstick: Yardstick, at: int) -> Incident:
+    """Three kinds make sense only in some places, and are often chosen there."""
+    noise, noise_now = yardstick.noise(at)
+    if scene.habit and rng.random() < 0.35:
+        return incidents.worse_than_its_habit
+    if 0 < noise_now < 0.3 * noise and rng.random() < 0.5:
+        return incidents.hidden_by_other_hours
+    if abs(_other_day(scene, yardstick, at)[0] - yardstick.usual[at]) > 2 * noise_now and rng.random() < 0.5:
+        return incidents.like_another_day
+    return pick(rng, INCIDENTS)
+
+
+def _other_day(scene: Scene, yardstick: Yardstick, at: int) -> F64:
+    back = scene.points(3 * DAY)
+    return yardstick.usual[at - back if at >= back else at :]
 
 
 def _repeat(rng: Generator, scene: Scene, yardstick: Yardstick, kind: Incident, at: int, seed: int) -> int:
@@ -81,9 +94,20 @@ def _plant_one(
     if not np.isfinite(past).any() or len(scene.values[ahead]) < 2:
         return False
     low, high = np.nanquantile(past[:: 1 + len(past) // 4000], [0.001, 0.999])
-    noise = yardstick.noise(at) or (high - low) or 0.01 * abs(high) or 1.0
+    noise, noise_now = yardstick.noise(at)
+    noise = noise or (high - low) or 0.01 * abs(high) or 1.0
     values = np.nan_to_num(scene.values[ahead])
-    site = Site(scene.step, values, yardstick.usual[ahead], noise, low, high, scene.habit)
+    site = Site(
+        scene.step,
+        values,
+        yardstick.usual[ahead],
+        _other_day(scene, yardstick, at)[: len(values)],
+        noise,
+        min(noise_now or noise, noise),
+        low,
+        high,
+        scene.habit,
+    )
     change = np.r_[
         np.zeros(scene.window), kind(np.random.default_rng(seed), site), np.zeros(scene.window - 1)
     ]

@@ -181,6 +181,12 @@ def sparse(rng: Generator, t: F64) -> Shape:
     return Shape(np.zeros(len(t)), counts.astype(float), np.cumsum(counts > 0) < 4)
 
 
+def rare_events(rng: Generator, t: F64) -> Shape:
+    """A count that is 0 but for one or two now and then, a few times a week or a day."""
+    counts = rng.poisson(spread(rng, 0.3, 5) * t[1] / DAY, len(t))
+    return Shape(np.zeros(len(t)), counts.astype(float), np.cumsum(counts > 0) < 4)
+
+
 def sawtooth(rng: Generator, t: F64) -> Shape:
     period = rng.choice(
         [max(8 * t[1], spread(rng, 400, 18 * HOUR)), max(8 * t[1], spread(rng, 400, 3 * HOUR)), DAY]
@@ -252,7 +258,7 @@ def spiky(rng: Generator, t: F64) -> Shape:
 
 
 SHAPES: dict[Callable[[Generator, F64], Shape], float] = {
-    **{daily: 3, weekly: 5, deep_daily: 3, office: 2, wandering: 4, few_requests: 2, level: 3},
-    **{on_off: 2, job: 3, spiky: 2, sparse: 3, ratio: 3, latency: 2, bucketed: 2.5},
+    **{daily: 3, weekly: 6, deep_daily: 3, office: 3, wandering: 4, few_requests: 2, level: 3},
+    **{on_off: 2, job: 3, spiky: 2, sparse: 2, rare_events: 2.5, ratio: 4, latency: 3, bucketed: 2.5},
     **{sawtooth: 2, growth: 2, constant: 1, stepped: 1, shelved: 1, capped: 1.5, per_replica: 1},
 }

@@ -35,10 +35,11 @@ class Yardstick:
         self._worst = np.maximum([np.maximum.reduceat(sign * self._views, hours, 1) for sign in (1, -1)], 0)
         self._worst_with_planted = self._worst.copy()
 
-    def noise(self, at: int) -> float:
-        """How far single points stray on the third worst day before `at`, on the calmer side or near it."""
-        up, down = (self._bars(self._worst[side], at)[0][0] for side in (0, 1))
-        return float(min(max(up, down), 3 * min(up, down)) or max(up, down))
+    def noise(self, at: int) -> tuple[float, float]:
+        """How far single points stray on the third worst day before `at`: all day, and around this hour."""
+        (up, near_up), (down, near_down) = (self._bars(self._worst[side], at) for side in (0, 1))
+        calmer, louder = sorted([up[0], down[0]])
+        return float(min(louder, 3 * calmer) or louder), float(max(near_up[0], near_down[0]))
 
     def strength(self, at: int, change: F64, counting_planted: bool) -> tuple[F64, F64]:
         """For each point of a change from `at` on, its size against the third worst day.
@@ -56,6 +57,8 @@ class Yardstick:
         soon = np.arange(len(change)) < 2 * self._hour
         soon &= np.abs(change) > _LEAST_NEAR_SHARE * np.abs(self.usual[where])
         ratios = np.maximum(ratios, soon * size / np.maximum(_NEAR_DISCOUNT * near, least)[:, None])
+        if at < 24 * self._hour:  # a gradual change on the first day may be the daily curve
+            return ratios[-1], ratios[-1]
         return ratios.max(axis=0), ratios[self._lasting].max(axis=0)
 
     def note(self, at: int, change: F64) -> None:
@@ -85,7 +88,9 @@ class Yardstick:
         by_day = worst[:, hour - 24 * days : hour].reshape(len(worst), days, 24)
         place = -min(rank, 1 + days // 3)
         near = np.sort(by_day[:, :, _NEAR_HOURS].max(axis=2))[:, place]
-        return np.sort(by_day.max(axis=2))[:, place], near if days >= 4 else np.full(len(worst), np.inf)
+        ranked = np.sort(by_day.max(axis=2))
+        all_day = np.where(ranked[:, place] > 0, ranked[:, place], ranked[:, -1])  # rare events count too
+        return all_day, np.maximum(near, all_day * (near == 0)) if days >= 4 else np.full(len(worst), np.inf)
 
     def _viewed(self, departure: F64, padded: bool = False) -> F64:
         """[view, point]. If `padded`, the departure is taken to be 0 before its first point."""

@@ -22,7 +22,7 @@ from sidecar._track import Span
 from sidecar._verdicts import Verdicts
 
 _LAYOUT = 3  # raise it when state keeps its shape but changes its meaning
-_CHUNK = 2000  # points in one pass through the kernels: their features stay in the processor's cache
+_CHUNK = 6000  # points in one pass: fewer cost more calls, and more do not fit the processor's cache
 _INPUTS: dict[Method, Inputs] = {
     "auto": "features",
     "opprentice": "severities",
@@ -239,7 +239,6 @@ class Engine:
             )
         forced = decision.forced(chunk.values, chunk.absent, self.settings)
         scores[forced] = 1
-        verdicts.score[chunk.series, chunk.steps] = scores
         flags, muted = decision.decide(
             chunk.state["decision"],
             verdicts.start + chunk.steps.start * self.settings.step,
@@ -251,7 +250,7 @@ class Engine:
             self.settings,
         )
         cells = chunk.series, chunk.steps
-        verdicts.flag[cells], verdicts.muted[cells] = flags, muted
+        verdicts.score[cells], verdicts.flag[cells], verdicts.muted[cells] = scores, flags, muted
         if flags.any():
             verdicts.reason[cells] = reason_codes(rows, series, flags, forced, chunk.absent)
         points = series + chunk.series.start, rows.at + chunk.steps.start

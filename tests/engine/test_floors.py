@@ -98,7 +98,9 @@ def test_a_series_has_a_false_alert_less_than_once_in_five_weeks(judged):
     false = 0
     for output, faults in judged:
         starts = runs(output.flag[0])[0]
-        false += sum(not any(f.start <= at < f.stop for f in faults) for at in starts[TIMES[starts] >= FIRST_DAY * DAY])
+        false += sum(
+            not any(f.start <= at < f.stop for f in faults) for at in starts[TIMES[starts] >= FIRST_DAY * DAY]
+        )
     assert false / (2 * len(judged)) < 0.2
 
 

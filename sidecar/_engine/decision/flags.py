@@ -27,6 +27,7 @@ _AWAY = 0.5  # and one this far out has not yet come back
 _LASTING = 6  # points outside the band, after which an alert stays up until the series is back
 _PAUSE = 4  # for so many points in a row
 _RECOVERED = 0.25  # of the alert's peak: a series inside its band and nearer than this has recovered
+_AFTERMATH = 60  # points for which the features of sudden change still see a recovery as a jump
 _SETTLING, _MAINTENANCE = 1, 2  # as in marks.py
 
 _BARRED, _BACK, _HALF_OUT, _OUT, _FAR_OUT, _FORCED, _ABSENT = range(7)
@@ -34,6 +35,7 @@ _BARRED, _BACK, _HALF_OUT, _OUT, _FAR_OUT, _FORCED, _ABSENT = range(7)
 MEMO = np.dtype(
     [(name, "i8") for name in ("began", "last_point", "raised_until", "below", "barred_at", "barred_below")]
     + [("outside", "i8"), ("back", "i8")]  # points of the running alert
+    + [("far_at", "i8")]  # the time of an alert's last point far outside the band
     + [("dismissed_from", "i8"), ("dismissed_until", "i8")]  # when a verdict has ended it
     + [("peak", "f8"), ("peak_share", "f8")]  # of the running or the dismissed alert; the first is signed
 )
@@ -98,7 +100,10 @@ def decide(
     hold: F32,
     settings: Settings,
 ) -> tuple[Mask, Mask]:
-    """Advance `memos` over [S, T] scores, evidence and marks. Gives the flags, and the muted points."""
+    """Advance `memos` over [S, T] scores, evidence and marks. Gives the flags, and the muted points.
+
+    The score of a point that has recovered from an alert is lowered to `hold`, in place.
+    """
     flags, muted = np.zeros((2, *scores.shape), np.bool_)
     timing = float(settings.min_duration), float(settings.adapt_after)
     _decide(memos, start, settings.step, scores, found, marks, threshold, hold, *timing, flags, muted)
@@ -182,6 +187,8 @@ def _decide(
                     memo.began, adapting = 0, False
                 held = _is_held(memo, point)
                 memo.below = below
+                if _has_recovered(memo, point) and time - memo.far_at <= _AFTERMATH * step:
+                    score, scores[s, t] = -np.inf, min(score, hold[s])
                 if kind == _BARRED and score >= threshold[s]:
                     memo.barred_at, memo.barred_below = time, below
                 elif kind <= _OUT and below != memo.barred_below and time - memo.barred_at <= _REBOUND * step:
@@ -202,6 +209,8 @@ def _decide(
                 ):
                     memo.began = 0
                 lasted, muted[s, t] = time - memo.began, adapting or dismissed or kind == _BARRED
+                if memo.began and kind == _FAR_OUT:
+                    memo.far_at = time
                 if memo.began and not dismissed:
                     memo.peak = point.off if abs(point.off) > abs(memo.peak) else memo.peak
                     memo.peak_share = max(memo.peak_share, point.share)

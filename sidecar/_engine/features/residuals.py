@@ -105,10 +105,14 @@ def advance(
                 for j in range(_SHORT + _LONG):
                     ranked[s, j] = x
             floor[n] = _RESOLUTION * max(abs(x), abs(expected)) + _TINY
-            off, usual_off = np.float32(x - base.aligned), _median(long_off)
+            off, usual_off = np.float32(x - expected), _median(long_off)
             row.step, row.level = x - recent[here - 1], x - base.day_level
             row.median10, row.median60 = x - _median(short), x - _median(long)
-            row.seasonal, row.plain, row.beyond = x - expected, x - base.plain, base.beyond
+            row.seasonal, row.plain, row.beyond = (
+                x - expected,
+                x - base.plain,
+                _lesser(base.beyond, x - expected),
+            )
             row.seasonal60 = off - usual_off
             row.relative = row.seasonal / (abs(x) + abs(expected) + floor[n])
             for_hour = row.seasonal60 / (base.usual_jitter + floor[n])
@@ -122,7 +126,7 @@ def advance(
             offs[s, number % _RECENT], slot = off, number % _TRAIL
             trail[_SUDDEN, slot], trail[_SEASONAL, slot] = row.seasonal60, row.seasonal
             trail[_JITTER, slot], trail[_RELATIVE, slot] = abs(row.step), row.relative
-            trail[_AGREED, slot] = max(min(row.seasonal, row.plain), min(max(row.seasonal, row.plain), 0))
+            trail[_AGREED, slot] = _lesser(row.seasonal, row.plain)
             row.seasonal60_mean3 = _mean(trail, _SUDDEN, number, _FEW)
             row.seasonal60_mean8 = _mean(trail, _SUDDEN, number, _SOME)
             row.seasonal_mean8 = _mean(trail, _SEASONAL, number, _SOME)
@@ -135,6 +139,12 @@ def advance(
             total.area = (total.area * _AREA_KEPT if goes_on else 0.0) + row.seasonal
             total.zeros = total.zeros + 1 if x == 0 and expected != 0 else 0
             row.seasonal_area, row.zeros = total.area, total.zeros
+
+
+@kernel
+def _lesser(first: float, second: float) -> float:
+    """The one that is nearer to 0, or 0 if their signs differ."""
+    return max(min(first, second), min(max(first, second), 0.0))
 
 
 @kernel

@@ -108,6 +108,11 @@ def advance(
                 if any_marked and _is_marked(marked, (then - _ORIGIN) * step, first_hour):
                     value = middle = np.nan
                 row.value[k], row.low[k], row.high[k] = value, memo.low[k], memo.high[k]
+                if any_marked and (
+                    _is_marked(marked, (then - reach - _ORIGIN) * step, first_hour)
+                    or _is_marked(marked, (then + reach - _ORIGIN) * step, first_hour)
+                ):  # what happened in a marked span nearby is no precedent
+                    row.low[k] = row.high[k] = value
                 if k < min(_WEEK, days):
                     vector[k, n] = middle
             for day in range(_WEEK, days):

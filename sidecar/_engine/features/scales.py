@@ -107,12 +107,7 @@ def advance(
             for k in range(len(least)):
                 if wanted[k]:
                     _divide(residuals, k, first, last, scale, least[k], floor, memo.periods > 0, out)
-                for n in range(first, last):
-                    value = residuals[k, n]
-                    if value == value and not ignored[n]:
-                        tally[_PERIOD, _SUM, k] += abs(value)
-                        tally[_PERIOD, _UP, k] = max(tally[_PERIOD, _UP, k], value)
-                        tally[_PERIOD, _DOWN, k] = max(tally[_PERIOD, _DOWN, k], -value)
+                _tally(residuals[k, first:last], ignored[first:last], tally, k)
             for n in range(first, last):
                 for j in range(len(banded)):
                     for side in range(2):
@@ -130,6 +125,16 @@ def advance(
                     _scale_by_days(memo, past[s], scale, moves, banded[0])
                 _scale_by_today(memo, tally, scale)
             first = last
+
+
+@kernel
+def _tally(values: F32, ignored: Mask, tally: F32, k: int) -> None:
+    total, up, down = tally[_PERIOD, _SUM, k], tally[_PERIOD, _UP, k], tally[_PERIOD, _DOWN, k]
+    for n in range(len(values)):
+        value = values[n] if values[n] == values[n] and not ignored[n] else np.float32(0)
+        total += abs(value)
+        up, down = value if value > up else up, -value if -value > down else down
+    tally[_PERIOD, _SUM, k], tally[_PERIOD, _UP, k], tally[_PERIOD, _DOWN, k] = total, up, down
 
 
 @kernel
