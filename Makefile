@@ -14,7 +14,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_N
 # The tests start many processes, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: simulate demo install servers test test-cluster test-oldest lint dashboards
+.PHONY: accuracy simulate demo install servers test test-cluster test-oldest lint dashboards
 .NOTPARALLEL:
 
 demo: .venv/.installed
@@ -46,6 +46,26 @@ test-oldest: .venv/.installed-dev servers
 # The promises of docs/alerts.md over many generated scenarios. SEED=N chooses others.
 simulate: .venv/.installed-dev
 	$(ONE_THREAD) SIMULATED_SCENARIOS=1000 SIMULATION_SEED=$(or $(SEED),1) $(BIN)/pytest tests/simulation --show-capture=no
+
+# Every accuracy figure in the docs, from the data sets that docs/accuracy.md lists. It takes some hours.
+# The held-out models take a quarter of an hour of that, and are kept until the starter model changes.
+HELD_OUT := .venv/held-out
+BENCHMARK := $(ONE_THREAD) $(BIN)/python -m benchmarks
+
+accuracy: .venv/.installed-dev
+	@test -d "$(DATA)/aiops" || { echo "make accuracy needs DATA=FOLDER, laid out as docs/accuracy.md says" >&2; exit 1; }
+	test $(HELD_OUT)/done -nt sidecar/_starter/starter.npz || { $(ONE_THREAD) $(BIN)/python -m training "$(DATA)" \
+		--out $(HELD_OUT).npz --held-out $(HELD_OUT) && touch $(HELD_OUT)/done; }
+	$(BENCHMARK).planted "$(DATA)/wsd"
+	$(BENCHMARK).planted "$(DATA)/vms" "$(DATA)/asd" --role resource
+	$(BENCHMARK).incidents "$(DATA)/asd"
+	$(BENCHMARK).incidents "$(DATA)/smd"
+	$(BENCHMARK).accuracy "$(DATA)/aiops" --held-out $(HELD_OUT) --each-file $(ARGS)
+	$(BENCHMARK).accuracy "$(DATA)/wsd" --train-fraction 0.6 $(ARGS)
+	$(BENCHMARK).accuracy "$(DATA)/cloud" --held-out $(HELD_OUT) $(ARGS)
+	$(BENCHMARK).budget "$(DATA)/vms"
+	$(BENCHMARK).transfer "$(DATA)/wsd"
+	$(BENCHMARK).fleet "$(DATA)/wsd"
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """How well `backtest --incidents` pages for labelled hosts, beside counting flags, as a Markdown table.
 
-Each file is a host: a column for each metric, and one of labels. Nothing is learnt from the labels.
+Each file is a host: a column for each metric, and one of labels. Every metric has the role
+`resource`, and nothing is learnt from the labels.
 """
 
 import argparse
@@ -20,7 +21,7 @@ from sidecar._starter import SHIPPED, load_starter
 def replay_host(file: Path, fraction: float, held_out: Path | None) -> Result:
     dataset = replace(read_files([file], Settings(), fraction, grouped=True), spans=[])
     starter = held_out / f"{dataset.series[0].group}.npz" if held_out else SHIPPED
-    return next(replay_groups(dataset, Settings(), load_starter(starter)))
+    return next(replay_groups(dataset, Settings(role="resource"), load_starter(starter)))
 
 
 def cells(hosts: Sequence[Result], least_flags: int | None = None) -> list[str]:

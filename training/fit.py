@@ -14,24 +14,26 @@ from sidecar._engine.features.pipeline import RESOURCE as ROLE_FEATURE
 from sidecar._engine.model.classifier import Classifier
 from sidecar._engine.model.forest import Forest
 from training.rows import RULES, Sample
-from training.scene import RESOURCE
+from training.scene import RESOURCE, SERVICE
 
 # What an incident weighs against one normal point, for a service and for a resource.
-PLANTED_WEIGHT = [2.0, 4.0]
+PLANTED_WEIGHT = [2.5, 4.0]
 MARKED_WEIGHT = [8.0, 1.0]
 UNLABELLED_WEIGHT = [0.4, 1.0]  # of the rows from real series that nobody labelled
 HABIT_WEIGHT = [0.5, 2.0]
-_EVENING = 0.8  # 1 would give each labelled series the same weight, however many incidents it has
+GENERATED_WEIGHT = [2.0, 1.0]
+_COARSE, _COARSE_WEIGHT = 1800, 2.0
+_EVENING = 0.5  # 1 would give each labelled series the same weight, however many incidents it has
 _MOST_RAISED = 2.5
 PARAMETERS = {
     "objective": "binary",
-    "learning_rate": 0.08,
-    "num_iterations": 250,
+    "learning_rate": 0.07,
+    "num_iterations": 330,
     "max_depth": 7,
     "num_leaves": 56,
-    "feature_fraction": 0.2,
+    "feature_fraction": 0.15,
     "min_sum_hessian_in_leaf": 10,
-    "lambda_l2": 20,
+    "lambda_l2": 50,
     "max_delta_step": 3,
     "max_bin": 63,
     "bin_construct_sample_cnt": 50_000,
@@ -43,8 +45,8 @@ PARAMETERS = {
 _SCREEN = {"learning_rate": 0.5, "num_iterations": 14, "max_depth": 4, "feature_fraction": 0.4}
 _CUTOFF = -6.0  # log-odds below which the first trees' word is final
 _RULE_WEIGHT = 20.0  # log-odds, enough to flag whatever the trees say
-_THRESHOLD, _HOLD_BELOW = 1.25, 2.4  # log-odds
-_RESOURCE_BIAS = -0.6  # added to a resource's log-odds, so that one threshold serves both roles
+_THRESHOLD, _HOLD_BELOW = 1.6, 2.4  # log-odds
+_RESOURCE_BIAS = -0.15  # added to a resource's log-odds, so that one threshold serves both roles
 # Only a KPI's own labels bring these into use: the fleet's features are all 0 here.
 UNUSED = ("raw.", ROLE_FEATURE, *RULES, *FLEET_FEATURES)
 
@@ -94,6 +96,8 @@ def _weights(samples: Sequence[Sample], role: int) -> list[F64]:
         incident = np.where(each.planted, PLANTED_WEIGHT[role], MARKED_WEIGHT[role] * evening)
         normal = min(evening, 1) if each.labelled or not each.key else UNLABELLED_WEIGHT[role]
         normal = HABIT_WEIGHT[role] if each.has_habit else normal
-        return np.asarray(each.weight[role] * np.where(each.target[role], incident, normal))
+        normal *= _COARSE_WEIGHT if each.step >= _COARSE and role == SERVICE else 1
+        weight = each.weight[role] * np.where(each.target[role], incident, normal)
+        return np.asarray(weight * (1 if each.key else GENERATED_WEIGHT[role]))
 
     return [of(each) for each in samples]

@@ -42,6 +42,7 @@ RULES = ("frozen", "overdue", "creeping")  # these flag by themselves, so the tr
 class Sample:
     key: str
     source: str
+    step: int
     labelled: bool
     has_habit: bool
     columns: F32  # [features, rows]
@@ -78,6 +79,7 @@ def sample(scene: Scene) -> Sample:
     return Sample(
         scene.key,
         scene.source,
+        scene.step,
         scene.labelled,
         scene.has_habit,
         rows.columns[:, kept],

@@ -124,11 +124,19 @@ def per_replica(rng: Generator, t: F64) -> Shape:
 
 
 def bucketed(rng: Generator, t: F64) -> Shape:
-    """A quantile from a histogram: it rests at a bucket's edge, and a slow request lifts it into the next."""
-    slow = rng.random(len(t)) < min(0.1, spread(rng, 1, 40) * t[1] / DAY)
-    lifts = slow * rng.uniform(0.1, 1, len(t)) * rng.uniform(1, 5)
-    lifts = np.max([np.roll(lifts, by) for by in range(rng.integers(1, 6))], axis=0)
-    return Shape(np.ones(len(t)), lifts, np.cumsum(slow) < 6)
+    """A quantile from a histogram. It rests at a bucket's edge, until a few slow requests lift it into the next."""
+    requests, tail = (
+        spread(rng, 100, 1500) * (1 + rng.uniform(0, 2) * _cycle(rng, t)),
+        rng.choice([0.01, 0.05]),
+    )
+    tipping = np.median(requests) * tail
+    rate = max(tipping - rng.uniform(1.2, 2.4) * np.sqrt(tipping), 0.08) * requests / np.median(requests)
+    window = int(rng.choice([1, 5])) if t[1] <= 60 else 1
+    rate *= _drift(rng, t, rng.uniform(0, 0.3)) * rng.uniform(0.4, 1)
+    slow = trailing_mean(rng.poisson(rate / window), window) * window / requests
+    lifted = 1 + rng.uniform(1, 4) * (1 - tail / np.maximum(slow, tail))
+    values = np.where(slow > tail, lifted, (1 - tail) / (1 - np.minimum(slow, tail)))
+    return Shape(np.ones(len(t)), values - 1, np.cumsum(np.diff(slow > tail, prepend=False)) < 8)
 
 
 def on_off(rng: Generator, t: F64) -> Shape:
@@ -259,6 +267,6 @@ def spiky(rng: Generator, t: F64) -> Shape:
 
 SHAPES: dict[Callable[[Generator, F64], Shape], float] = {
     **{daily: 3, weekly: 6, deep_daily: 3, office: 3, wandering: 4, few_requests: 2, level: 3},
-    **{on_off: 2, job: 3, spiky: 2, sparse: 2, rare_events: 2.5, ratio: 4, latency: 3, bucketed: 2.5},
+    **{on_off: 2, job: 3, spiky: 2, sparse: 2, rare_events: 2.5, ratio: 4, latency: 3, bucketed: 3.5},
     **{sawtooth: 2, growth: 2, constant: 1, stepped: 1, shelved: 1, capped: 1.5, per_replica: 1},
 }

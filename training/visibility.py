@@ -16,20 +16,23 @@ _JUMP_POINTS = 20
 _NEAR_HOURS = [-2, -1, 0, 1, 2, 3]  # around the hour in which an incident starts
 _NEAR_DISCOUNT = 1.8  # a few hours of each day show less of the noise than whole days do
 _JUMP_DISCOUNT = 1.8
+_SMALL_VALUE = 0.2  # of the mean: a share of a smaller value than this means little
 _LEAST_NEAR_SHARE = 0.2  # of the usual value
 
 
 class Yardstick:
-    """Looks at a departure in several views: point by point, as means over longer times, and as a jump."""
+    """Looks at a departure in several views: single points, means over longer times, a share, and a jump."""
 
     def __init__(self, scene: Scene) -> None:
         self._scene, self._hour = scene, scene.points(HOUR)
         quarter = max(3, scene.points(_QUARTER))
         self._widths = sorted({1, 3, quarter, 3 * quarter, max(3 * quarter, scene.points(2 * HOUR))})
-        self._lasting = np.array([*(width >= quarter for width in self._widths), False])
+        self._lasting = np.array([*(width >= quarter for width in self._widths), True, False])
         self.clean = scene.values.copy()  # without the incidents that are planted later
         self.usual = _usual(scene.values, scene.points(DAY))
-        self._views = np.nan_to_num(self._viewed(scene.values - self.usual))
+        size = np.abs(np.nan_to_num(self.usual))
+        self._quarter, self._to_share = quarter, 1 / (1 + size / (_SMALL_VALUE * size.mean() or np.inf))
+        self._views = np.nan_to_num(self._viewed(scene.values - self.usual, 0))
         hours = np.arange(0, len(scene.values), self._hour)
         # [side, view, hour]. The second copy also holds the incidents that have been planted so far.
         self._worst = np.maximum([np.maximum.reduceat(sign * self._views, hours, 1) for sign in (1, -1)], 0)
@@ -48,11 +51,11 @@ class Yardstick:
         """
         side = int(change.sum() < 0)
         sign, where = 1 - 2 * side, slice(at, at + len(change))
-        added = sign * self._viewed(change, padded=True)
+        added = sign * self._viewed(change, at)
         size = np.minimum(added, added + sign * self._views[:, where])
         all_day, near = self._bars((self._worst_with_planted if counting_planted else self._worst)[side], at)
         all_day[-1] *= _JUMP_DISCOUNT
-        least = 1e-4 * np.abs(change).max()
+        least = 1e-4 * np.abs(added).max(axis=1) + 1e-300
         ratios = size / np.maximum(all_day, least)[:, None]
         soon = np.arange(len(change)) < 2 * self._hour
         soon &= np.abs(change) > _LEAST_NEAR_SHARE * np.abs(self.usual[where])
@@ -64,7 +67,7 @@ class Yardstick:
     def note(self, at: int, change: F64) -> None:
         side = int(change.sum() < 0)
         worst = self._worst_with_planted[side, :, at // self._hour]
-        np.maximum(worst, np.abs(self._viewed(change, padded=True)).max(axis=1), out=worst)
+        np.maximum(worst, np.abs(self._viewed(change, at)).max(axis=1), out=worst)
 
     def striking(self, times: float, lasting: bool) -> Mask:
         """The series' own departures that pass so many `times` its second worst earlier day."""
@@ -92,12 +95,14 @@ class Yardstick:
         all_day = np.where(ranked[:, place] > 0, ranked[:, place], ranked[:, -1])  # rare events count too
         return all_day, np.maximum(near, all_day * (near == 0)) if days >= 4 else np.full(len(worst), np.inf)
 
-    def _viewed(self, departure: F64, padded: bool = False) -> F64:
-        """[view, point]. If `padded`, the departure is taken to be 0 before its first point."""
-        pad = max(self._widths[-1], _JUMP_POINTS + 3) * padded
+    def _viewed(self, departure: F64, at: int) -> F64:
+        """[view, point], for a departure that begins at point `at` and is 0 before it."""
+        pad = max(self._widths[-1], _JUMP_POINTS + 3)
         values = np.r_[np.zeros(pad), departure]
+        shares = np.r_[np.zeros(pad), departure * self._to_share[at : at + len(departure)]]
         before = np.r_[np.zeros(3), trailing_mean(values, _JUMP_POINTS)][: len(values)]
-        return np.array([*(trailing_mean(values, width) for width in self._widths), values - before])[:, pad:]
+        means = (trailing_mean(values, width) for width in self._widths)
+        return np.array([*means, trailing_mean(shares, self._quarter), values - before])[:, pad:]
 
 
 def _usual(values: F64, day: int) -> F64:
