@@ -56,7 +56,7 @@ def draw(track: Track) -> str:
     band = f"{_points(x, upper, _VALUES)} {_points(x[::-1], lower[::-1], _VALUES)}"
     hours = range(_SHOWN[0] // HOUR, _SHOWN[1] // HOUR + 1)
     parts = [
-        '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 780 360" font-family="sans-serif" font-size="13">',
+        '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 780 360" style="font: 13px sans-serif">',
         '<rect width="780" height="360" fill="#fff"/>',
         f'<rect x="{flagged[0]:.0f}" y="30" width="{np.ptp(flagged):.0f}" height="300" fill="#fde2e2"/>',
         f'<polygon points="{band}" fill="#cfe2f7"/>',

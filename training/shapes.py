@@ -124,7 +124,7 @@ def per_replica(rng: Generator, t: F64) -> Shape:
 
 
 def bucketed(rng: Generator, t: F64) -> Shape:
-    """A quantile from a histogram. It rests at a bucket's edge, until a few slow requests lift it into the next."""
+    """A histogram's quantile, which rests at a bucket's edge until a few slow requests lift it."""
     requests, tail = (
         spread(rng, 100, 1500) * (1 + rng.uniform(0, 2) * _cycle(rng, t)),
         rng.choice([0.01, 0.05]),
