@@ -3,7 +3,6 @@
 import base64
 import ipaddress
 import ssl
-import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
@@ -14,6 +13,7 @@ import msgspec
 
 from sidecar import __version__
 from sidecar._text import printable
+from sidecar._threads import run_in_background
 
 # Replies are asked for uncompressed, because compressing one takes Prometheus longer than the query does.
 COMMON_HEADERS = {
@@ -48,7 +48,7 @@ def within(seconds: float, exchange: Callable[[float], _Result]) -> _Result:
         except Exception as error:
             outcome.set_exception(error)
 
-    threading.Thread(target=run, name="http", daemon=True).start()
+    run_in_background(run)
     return outcome.result(seconds)
 
 

@@ -328,7 +328,8 @@ class Service:
         raise NotFound(f"there is no KPI {printable(name)}")
 
     def _shown(self, runner: KpiRunner) -> tuple[KpiStatus, Samples]:
-        status, samples = runner.publisher.shown(self.now(), training=self._trainer.status(runner.kpi.name))
+        status, samples = runner.publisher.shown(self.now())
+        status = replace(status, training=self._trainer.status(runner.kpi.name))
         if status.reason == "backfilling" and (compiling := self._compilation.describe()):
             status = replace(status, detail=compiling)
         return status, samples
@@ -398,7 +399,8 @@ class Service:
     def _group(self) -> None:
         if not self._stopped:
             config, runners = self._applied
-            self.incidents.step(config, [self._shown(each)[0] for each in runners.values()], self.now())
+            now, grouped = self.now(), runners.values() if config.incidents.group_by else ()
+            self.incidents.step(config, [each.publisher.shown(now)[0] for each in grouped], now)
 
     def _review_flags(self) -> None:
         for runner in self._runners.values():

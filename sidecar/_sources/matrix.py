@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import compress
 from typing import Literal
 
 import msgspec
@@ -16,9 +18,11 @@ from sidecar._sources.series import series_key
 MAX_SERIES = 1_000_000
 MAX_CELLS = 50_000_000
 MAX_LABEL_BYTES = 65_536
+_USUAL_LABEL_BYTES = 512
 _MAX_SERIES_POINTS = 30_000  # more than is ever asked for
 _CHUNK_BYTES = 2**19  # points are decoded this many bytes at a time
 _ABSENT = msgspec.Raw(b"null")
+_NULL_BYTES = len(_ABSENT)  # a list of points is longer than this, unless it is empty
 
 
 class _Series(msgspec.Struct, gc=False):
@@ -52,9 +56,9 @@ def decode_matrix(body: bytes | bytearray, start: int, step: int, points: int) -
     _check_size(body.count(b'"metric"'), 1)
     try:
         result = _REPLY.decode(body).data.result or []
-        floats = [series for series in result if _present(series.values)]
+        floats = [series for series in result if len(series.values) > _NULL_BYTES]
         _check_size(len(floats), points)
-        keys = [_key(series.metric) for series in floats]
+        keys = _keys([bytes(series.metric) for series in floats])
         values = np.full((len(keys), points), np.nan, np.float32)
         row = 0
         for chunk in _chunks(floats):
@@ -64,7 +68,8 @@ def decode_matrix(body: bytes | bytearray, start: int, step: int, points: int) -
         raise not_the_api(body) from None
     if len(set(keys)) < len(keys):
         raise SourceError("bad_query", "two series have the same labels; aggregate them with sum by (...)")
-    return Matrix(keys, values, sum(_present(series.histograms) for series in result))
+    histograms = sum(len(each.histograms) > _NULL_BYTES for each in result) if b'"histograms"' in body else 0
+    return Matrix(keys, values, histograms)
 
 
 def joined(parts: list[Matrix]) -> Matrix:
@@ -87,34 +92,31 @@ def _check_size(series: int, points: int) -> None:
         raise SourceError("too_large", f"{series} series are too many to read; aggregate with sum by (...)")
 
 
-def _present(points: msgspec.Raw) -> bool:
-    return len(points) > len(b"null")
-
-
-def _key(metric: msgspec.Raw) -> str:
-    if len(metric) > MAX_LABEL_BYTES:
+def _keys(metrics: list[bytes]) -> list[str]:
+    if (longest := max(map(len, metrics), default=0)) > MAX_LABEL_BYTES:
         raise SourceError("bad_query", "a series' labels are longer than 64 KiB; drop some with sum by (...)")
+    return list(map(_remembered_key if longest <= _USUAL_LABEL_BYTES else _key, metrics))
+
+
+def _key(metric: bytes) -> str:
     return series_key(_LABELS.decode(metric))
 
 
+_remembered_key = lru_cache(maxsize=2**15)(_key)  # the same series come back at every step
+
+
 def _chunks(result: list[_Series]) -> Iterator[list[bytes]]:
-    chunk, size = [], 0
-    for series in result:
-        chunk.append(bytes(series.values))
-        size += len(series.values)
-        if size >= _CHUNK_BYTES:
-            yield chunk
-            chunk, size = [], 0
-    if chunk:
-        yield chunk
+    """The series' points, about `_CHUNK_BYTES` at a time."""
+    points = [series.values for series in result]
+    size = max(1, _CHUNK_BYTES // max(map(len, points), default=1))
+    for first in range(0, len(points), size):
+        yield list(map(bytes, points[first : first + size]))
 
 
 def _fill_rows(chunk: list[bytes], out: F32, start: int, step: int) -> None:
     """Each item of `chunk` is one series' `[[time,"value"],...]`, and fills one row of `out`."""
     counts = [points.count(b"[") - 1 for points in chunk]
-    flat = b",".join(points for points, count in zip(chunk, counts, strict=True) if count).translate(
-        None, b"[]"
-    )
+    flat = b",".join(compress(chunk, counts)).translate(None, b"[]")
     if max(counts) > _MAX_SERIES_POINTS or flat.count(b",") != max(0, 2 * sum(counts) - 1):
         raise ValueError("the points are not pairs")
     times, values = _numbers(flat).reshape(-1, 2).T

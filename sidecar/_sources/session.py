@@ -4,12 +4,13 @@ import email.utils
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import urlencode
 
 import requests
 import urllib3
+from requests.cookies import extract_cookies_to_jar
 from requests.structures import CaseInsensitiveDict
 
 from sidecar import _http
@@ -40,7 +41,10 @@ class Answer(requests.Response):
 
 
 class GuardedSession(requests.Session):
-    """Every request ends in an `Answer` or a SourceError, within the configured timeout."""
+    """Every request ends in an `Answer` or a SourceError, within the configured timeout.
+
+    Redirects are not followed, because they could send credentials to an unconfigured server.
+    """
 
     def __init__(self, config: PrometheusConfig) -> None:
         super().__init__()
@@ -54,6 +58,8 @@ class GuardedSession(requests.Session):
             "nocache": "1",  # VictoriaMetrics: keep the range as it is, and see late samples
         }
         self.trust_env = not _http.is_loopback(config.url)
+        environment = self.merge_environment_settings(config.shown_url, {}, True, True, None)
+        self._proxies, self._trusted = environment["proxies"], environment["verify"]
         if config.tls.insecure_skip_verify:
             urllib3.disable_warnings(urllib3.exceptions.InsecureRequestWarning)
 
@@ -84,10 +90,6 @@ class GuardedSession(requests.Session):
             raise refusal(response.status_code, response.headers, body, clean)
         return Answer(body, check_envelope(body, clean))
 
-    def get_redirect_target(self, resp: requests.Response) -> None:
-        """Redirects are not followed, because they could send credentials to an unconfigured server."""
-        return None
-
     def _private_headers(self, own: Mapping[str, str]) -> CaseInsensitiveDict[str]:
         config = self.config
         headers = CaseInsensitiveDict({name: v.get_secret_value() for name, v in config.headers.items()})
@@ -103,19 +105,13 @@ class GuardedSession(requests.Session):
     def _exchange(
         self, url: str, params: Mapping[str, Any], private: Mapping[str, str], deadline: float
     ) -> tuple[requests.Response, bytearray]:
-        as_form = len(quote(str(params.get("query", "")))) > _LONGEST_URL
-        with super().request(
-            "POST" if as_form else "GET",
-            url,
-            params=None if as_form else params,
-            data=params if as_form else None,
-            headers={**_http.COMMON_HEADERS, **private},
-            auth=lambda prepared: prepared,  # otherwise requests would use ~/.netrc in place of our header
-            timeout=self.config.timeout,
-            allow_redirects=False,
-            stream=True,
-            **self._tls(),
+        request = self._prepared(url, params, private)
+        adapter, timeout = self.get_adapter(url), self.config.timeout
+        with adapter.send(
+            request, stream=True, timeout=timeout, proxies=self._proxies, **self._tls()
         ) as response:
+            if "Set-Cookie" in response.headers:  # a load balancer may pin us to one replica that way
+                extract_cookies_to_jar(self.cookies, request, response.raw)
             self._observe(response.headers)
             chunks = iter(lambda: response.raw.read1(2**18, decode_content=True), b"")
             if response.status_code == 200:
@@ -125,6 +121,22 @@ class GuardedSession(requests.Session):
             except _http.ReplyTooLarge:
                 return response, bytearray()
 
+    def _prepared(
+        self, url: str, params: Mapping[str, Any], private: Mapping[str, str]
+    ) -> requests.PreparedRequest:
+        """`Session.request` merges settings and reads the environment, which costs more than the exchange."""
+        request, form = requests.PreparedRequest(), urlencode(params, doseq=True)
+        request.prepare_headers({**self.headers, **_http.COMMON_HEADERS, **private})
+        if len(form) > _LONGEST_URL:
+            request.method, request.url, request.body = "POST", _normalised(url), form
+            request.headers["Content-Type"] = "application/x-www-form-urlencoded"
+            request.headers["Content-Length"] = str(len(form))
+        else:
+            request.method, request.url = "GET", f"{_normalised(url)}?{form}".removesuffix("?")
+        if self.cookies:
+            request.prepare_cookies(self.cookies)
+        return request
+
     def _tls(self) -> dict[str, Any]:
         """The files are read for each new connection, so renewed certificates are used."""
         tls = self.config.tls
@@ -132,7 +144,7 @@ class GuardedSession(requests.Session):
             if path and not path.exists():
                 raise SourceError("tls", f"{shown_path(path)} does not exist; check prometheus.tls.{key}")
         return {
-            "verify": not tls.insecure_skip_verify and (str(tls.ca_file) if tls.ca_file else True),
+            "verify": not tls.insecure_skip_verify and (str(tls.ca_file) if tls.ca_file else self._trusted),
             "cert": tls.cert_file and (str(tls.cert_file), str(tls.key_file or tls.cert_file)),
         }
 
@@ -168,3 +180,11 @@ class GuardedSession(requests.Session):
                 raise SourceError("tls", f"TLS with {where} failed ({cause}); check prometheus.tls") from None
             message = f"{where} cannot be reached ({cause}); check that it runs, and prometheus.url"
             raise SourceError("unreachable", message) from None
+
+
+@lru_cache(maxsize=64)
+def _normalised(url: str) -> str:
+    """With an international host name and unusual characters in the path encoded."""
+    request = requests.PreparedRequest()
+    request.prepare_url(url, None)
+    return request.url or url

@@ -1,10 +1,10 @@
 """Runs a KPI's cycle on a thread of its own whenever a step is due."""
 
-import threading
 import time
 from collections.abc import Callable
 
 from sidecar._config import KpiConfig
+from sidecar._threads import run_in_background
 
 PAUSE = 10.0  # seconds between tries while the clock is behind, or after an internal error
 
@@ -29,7 +29,7 @@ class Pacer:
         if not (self.retired or self.running_since or time.monotonic() < self.paused_until):
             self.running_since = time.monotonic()
             try:
-                threading.Thread(target=self._run, name=f"kpi {self._kpi.name}", daemon=True).start()
+                run_in_background(self._run)
             except RuntimeError:
                 self.running_since = None
                 raise

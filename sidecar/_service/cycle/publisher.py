@@ -27,7 +27,8 @@ _GAP_ANSWER_LASTS = 600  # seconds
 
 @dataclass(frozen=True, eq=False)
 class _View:
-    status: KpiStatus
+    series: SeriesTable = field(default_factory=SeriesTable.empty)
+    fleets: list[FleetStatus] = field(default_factory=list)
     samples: Samples = field(default_factory=dict)
 
 
@@ -75,7 +76,8 @@ class Publisher:
         self._retired = False
         self._stored = bool(flags)  # whether the file on disk may hold a flag
         self._usual_gap: tuple[int, bool] | None = None
-        self._publication = _Publication(None, _View(self.status), _View(self.status))
+        self._publication = _Publication(None, _View(), _View())
+        self._shown: tuple[object, KpiStatus] = None, self.status  # with what it was made from
 
     def take_over(self, earlier: "Publisher", same_history: bool) -> None:
         """Scores of the same history stay until the next step replaces them."""
@@ -135,13 +137,18 @@ class Publisher:
     def saving_failed(self) -> None:
         self._stored = True
 
-    def shown(self, now: float, **changes: Any) -> tuple[KpiStatus, Samples]:
-        """Provisional scores are shown under the progress and the query errors of the backfill."""
+    def shown(self, now: float) -> tuple[KpiStatus, Samples]:
         publication, own = self._publication, self.status
-        report = publication.report
-        fresh = report is not None and report.is_fresh(now)
+        fresh = publication.report is not None and publication.report.is_fresh(now)
         view = publication.scores if fresh else publication.flags
-        changes |= {"series": view.status.series, "fleets": view.status.fleets, "fresh": fresh}
+        basis, status = self._shown
+        if basis != (wanted := (view, own, self.provisional_failure)):
+            self._shown = wanted, (status := self._status(publication.report, view, own, fresh))
+        return status, view.samples
+
+    def _status(self, report: _Report | None, view: _View, own: KpiStatus, fresh: bool) -> KpiStatus:
+        """Provisional scores are shown under the progress and the query errors of the backfill."""
+        changes: dict[str, Any] = {"series": view.series, "fleets": view.fleets, "fresh": fresh}
         if report:
             changes["newest"] = report.seen.time
         if report and fresh and report.seen.provisional:
@@ -153,7 +160,7 @@ class Publisher:
             changes["detail"] = changes["detail"] if changes["reason"] else detail.strip()
             if self.provisional_failure:
                 changes |= {"reason": "query_failed", "detail": self.provisional_failure}
-        return replace(own, **changes), view.samples
+        return replace(own, **changes)
 
     def _publish(self, report: _Report | None) -> None:
         kpi, flags, now = self._kpi, self.flags, self._clock()
@@ -174,10 +181,10 @@ class Publisher:
         flags = self.flags
         table = flags.series_table(seen.series if seen else SeriesTable.empty(), current)
         fleets = flags.fleet_statuses(seen.fleets if seen else (), current)
-        if earlier and _same_flags(earlier.status, table, fleets):
+        if earlier and _same_flags(earlier, table, fleets):
             return earlier
         samples = self._renderer.render(table, fleets, scores=current) if current or flags else {}
-        return _View(KpiStatus(self._kpi, series=table, fleets=fleets), samples)
+        return _View(table, fleets, samples)
 
     def _describe(self, scorer: Scorer, seen: Observation) -> dict[str, Any]:
         kpi, table = self._kpi, seen.series
@@ -221,10 +228,9 @@ class Publisher:
         return self._usual_gap[1] and silence <= self._kpi.forget_after
 
 
-def _same_flags(status: KpiStatus, table: SeriesTable, fleets: Sequence[FleetStatus]) -> bool:
+def _same_flags(view: _View, table: SeriesTable, fleets: Sequence[FleetStatus]) -> bool:
     return (
-        np.array_equal(status.series.flag, table.flag)
-        and np.array_equal(status.series.known, table.known)
-        and [(each.flag, each.known) for each in status.fleets]
-        == [(each.flag, each.known) for each in fleets]
+        np.array_equal(view.series.flag, table.flag)
+        and np.array_equal(view.series.known, table.known)
+        and [(each.flag, each.known) for each in view.fleets] == [(each.flag, each.known) for each in fleets]
     )

@@ -47,7 +47,8 @@ class Piece:
 
     @classmethod
     def of(cls, text: bytes) -> "Piece":
-        packer = zlib.compressobj(level=1, wbits=-zlib.MAX_WBITS)
+        # A small window is much quicker to set up, and is enough for lines that repeat their neighbours.
+        packer = zlib.compressobj(level=1, wbits=-12, memLevel=5)
         return cls(text, packer.compress(text) + packer.flush(zlib.Z_SYNC_FLUSH))
 
 
