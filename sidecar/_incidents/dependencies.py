@@ -15,6 +15,7 @@ from sidecar._incidents.model import Incident, severity_order
 
 ORIGIN_WAIT = 120  # seconds that a caller waits for a callee which has begun to move and has no incident yet
 RECOVERY_WAIT = 180  # seconds that a caller has to recover after the origin did
+_LEAST_SCRAPE_WAIT, _LONGEST_AWAITED_STEP = 30, 60  # seconds
 
 Call = tuple[str, str]  # a caller's name and its callee's
 
@@ -64,17 +65,32 @@ def _reachable(start: str, direct: Mapping[str, set[str]]) -> set[str]:
     return found
 
 
+def scrape_waits(
+    graph: CallGraph, names: Mapping[str, Collection[str]], steps: Iterable[int]
+) -> dict[str, int]:
+    """How many seconds each group in `names` that calls another waits for a callee that still looks healthy.
+
+    Services are scraped at different moments, so a fault can show in a caller one step before it shows in
+    the origin. That is rare at long steps, and a whole such step would be too long to hold a page.
+    """
+    short = [step for step in steps if step <= _LONGEST_AWAITED_STEP]
+    wait, watched = max(_LEAST_SCRAPE_WAIT, *short) if short else 0, set[str]().union(*names.values())
+    return {group: wait for group, own in names.items() if graph.callees(own) & watched}
+
+
 def assign_pages(
     firing: Sequence[Incident],
     graph: CallGraph,
     names: Mapping[str, Collection[str]],
+    waits: Mapping[str, int],
     lookup: Callable[[str], Incident | None],
     time: int,
 ) -> list[Incident]:
     """The `firing` incidents with `paged`, `explained_by` and `severity` as they should be at `time`.
 
     `names` has the service names of every group that is moving, with an incident or without one yet.
-    `lookup` finds an incident by its id, also one that has ended. An incident that has paged stays so.
+    `waits` comes from `scrape_waits`. `lookup` finds an incident by its id, also one that has ended.
+    An incident that has paged stays so.
     """
     downstream, by_group = graph.downstream(names), {each.group: each for each in firing}
     decided = {}
@@ -83,12 +99,13 @@ def assign_pages(
         origins = [by_group[each] for each in callees if each in by_group]
         origins = [each for each in origins if by_group.keys().isdisjoint(downstream[each.group])]
         earlier = lookup(incident.explained_by)
-        if earlier and not earlier.firing and time <= earlier.end + RECOVERY_WAIT:
+        wait = ORIGIN_WAIT if callees else waits.get(incident.group, 0)
+        if earlier and earlier.paged and not earlier.firing and time <= earlier.end + RECOVERY_WAIT:
             decided[incident.id] = incident
         elif origins:
             origin = min(origins, key=lambda each: (each.id != incident.explained_by, each.start, each.group))
             decided[incident.id] = replace(incident, explained_by=origin.id)
-        elif incident.paged or (callees and time < incident.start + ORIGIN_WAIT):
+        elif incident.paged or (wait and time < incident.start + wait):
             decided[incident.id] = incident
         else:
             decided[incident.id] = replace(incident, paged=True, explained_by="")
@@ -100,12 +117,19 @@ def assign_pages(
 
 
 def replay_pages(
-    incidents: Sequence[Incident], graph: CallGraph, names: Mapping[str, Collection[str]]
+    incidents: Sequence[Incident],
+    graph: CallGraph,
+    names: Mapping[str, Collection[str]],
+    steps: Iterable[int],
 ) -> dict[str, int]:
-    """When each past incident would have paged, by its id. One that another page stood for is left out."""
+    """When each past incident would have paged, by its id. One that another page stood for is left out.
+
+    `names` has the service names of every group, and `steps` the step of every KPI.
+    """
+    waits = scrape_waits(graph, names, steps)
     state = {each.id: replace(each, firing=False, paged=False, explained_by="") for each in incidents}
     times = {time for each in incidents for time in (each.start, each.end + 1, each.end + RECOVERY_WAIT + 1)}
-    times |= {each.start + ORIGIN_WAIT for each in incidents}
+    times |= {each.start + wait for each in incidents for wait in (ORIGIN_WAIT, waits.get(each.group, 0))}
     coming = sorted(incidents, key=lambda each: -each.start)
     near: list[Incident] = []
     paged_at: dict[str, int] = {}
@@ -122,7 +146,7 @@ def replay_pages(
             or each.start <= time
         }
         firing = [state[each.id] for each in near if state[each.id].firing]
-        for each in assign_pages(firing, graph, moving, state.get, time):
+        for each in assign_pages(firing, graph, moving, waits, state.get, time):
             state[each.id] = each
             if each.paged:
                 paged_at.setdefault(each.id, time)

@@ -18,8 +18,8 @@ def incident(group, start=0, end=1000, moved=None, **more):
     return Incident(start, end, True, 1, (member,), id=group, group=group, paged=False, **more)
 
 
-def pages(calls, *incidents):
-    return replay_pages(incidents, CallGraph(calls), NAMES)
+def pages(calls, *incidents, step=60):
+    return replay_pages(incidents, CallGraph(calls), NAMES, [step])
 
 
 def test_a_chain_pages_for_its_deepest_service_and_an_unrelated_incident_by_itself():
@@ -27,12 +27,27 @@ def test_a_chain_pages_for_its_deepest_service_and_an_unrelated_incident_by_itse
 
 
 def test_a_healthy_service_between_two_incidents_keeps_them_apart():
-    assert pages(CHAIN, incident("web"), incident("db")) == {"web": 0, "db": 0}
+    assert pages(CHAIN, incident("web"), incident("db")) == {"web": 60, "db": 0}
 
 
-def test_a_caller_waits_for_a_callee_that_has_begun_to_move_but_not_for_a_quiet_one():
-    assert pages(CHAIN, incident("cart"), incident("db", 60, moved=0)) == {"db": 60}
-    assert pages(CHAIN, incident("cart"), incident("db", 60)) == {"cart": 0, "db": 60}
+def test_a_caller_waits_longer_for_a_callee_that_has_begun_to_move_than_for_a_quiet_one():
+    assert pages(CHAIN, incident("cart"), incident("db", 120, moved=0)) == {"db": 120}
+    assert pages(CHAIN, incident("cart"), incident("db", 120)) == {"cart": 60, "db": 120}
+
+
+@pytest.mark.parametrize(("step", "lag"), [(5, 5), (5, 30), (15, 15), (60, 60)])
+@pytest.mark.parametrize("late", [["db"], ["cart"], ["cart", "db"], ["web", "db"]])
+def test_a_chain_pages_once_whichever_services_are_scraped_later(step, lag, late):
+    incidents = [incident(name, lag * (name in late)) for name in ("web", "cart", "db")]
+    assert set(pages(CHAIN, *incidents, step=step)) == {"db"}
+
+
+def test_a_caller_does_not_wait_for_a_long_step():
+    assert pages(CHAIN, incident("cart"), step=300) == {"cart": 0}
+
+
+def test_a_callee_that_ended_before_it_paged_holds_nothing_back():
+    assert pages(CHAIN, incident("web"), incident("cart", end=20)) == {"web": 60}
 
 
 def test_a_caller_that_outlasts_its_origin_pages_and_one_that_recovers_with_it_does_not():
@@ -47,7 +62,7 @@ def test_cycles_and_unknown_names_hold_nothing_back(calls):
 
 def test_the_origin_takes_the_highest_severity_and_explains_a_caller_that_has_paged():
     firing = [incident("db"), incident("cart", severity="critical"), replace(incident("web"), paged=True)]
-    db, cart, web = assign_pages(firing, CallGraph(CHAIN), NAMES, lambda _: None, 0)
+    db, cart, web = assign_pages(firing, CallGraph(CHAIN), NAMES, {}, lambda _: None, 0)
     assert (db.paged, db.severity, db.explained_by) == (True, "critical", "")
     assert [(each.paged, each.explained_by) for each in (cart, web)] == [(False, "db"), (True, "db")]
 

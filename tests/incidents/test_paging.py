@@ -112,6 +112,13 @@ def test_a_chain_pages_once_and_a_caller_that_outlasts_the_origin_pages_later(se
     assert set(services.after(20)) == {"web", "mail"}
 
 
+def test_an_origin_that_shows_a_step_after_its_callers_is_still_the_only_page(services):
+    """That happens when a fault begins between the scrape of the origin and those of its callers."""
+    services.open({"web": [LONG], "cart": [LONG], "db": [(NOW + 120, NOW + HOUR)], "mail": [LONG]}, CALLS)
+    assert [set(services.after(1)) for _ in range(3)] == [{"mail"}, {"mail", "db"}, {"mail", "db"}]
+    assert services.notes("db")[1].endswith("not paged separately: job=cart; job=web.")
+
+
 def test_an_origin_explains_a_caller_that_has_paged(services):
     services.open({"cart": [LONG], "db": [(NOW + 300, NOW + HOUR)]}, CALLS)
     assert set(services.after(2)) == {"cart"} and set(services.after(4)) == {"cart", "db"}

@@ -117,8 +117,8 @@ def _after(alert: Alert, fleet_alerts: Iterable[Alert], wait: int = GROUP_WAIT) 
 def _incident_alerts(config: Config, kpis: Mapping[str, KpiReplay], graph: CallGraph) -> list[Alert]:
     index, found = GroupIndex(config), []
     incidents = [replace(each, id=str(number)) for number, each in enumerate(_incidents(index, kpis))]
-    names = {each.group: {each.group, *index.labels[each.group].values()} for each in incidents}
-    for incident in _origins(incidents, graph, names) if graph.calls else incidents:
+    names, steps = index.service_names(index.labels), [each.kpi.step for each in kpis.values()]
+    for incident in _origins(incidents, graph, names, steps) if graph.calls else incidents:
         flagged = {member.kpi for member in incident.members if member.flagged}
         for alert in _by_severity(incident, kpis):
             # An incident is left to the fleet's alert only if each of its flagged KPIs has one.
@@ -129,10 +129,11 @@ def _incident_alerts(config: Config, kpis: Mapping[str, KpiReplay], graph: CallG
 
 
 def _origins(
-    incidents: Sequence[Incident], graph: CallGraph, names: Mapping[str, Collection[str]]
+    incidents: Sequence[Incident], graph: CallGraph, names: Mapping[str, Collection[str]], steps: list[int]
 ) -> Iterator[Incident]:
     """The incidents that page, from when they do. Each takes in the series of its held-back callers."""
-    paged_at, downstream = replay_pages(incidents, graph, names), graph.downstream(names)
+    paged_at = replay_pages(incidents, graph, names, steps)
+    downstream = graph.downstream({each.group: names[each.group] for each in incidents})
     held = [each for each in incidents if each.id not in paged_at]
     for incident in incidents:
         if incident.id in paged_at:

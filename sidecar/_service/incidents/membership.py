@@ -3,7 +3,7 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import compress
 
 from sidecar._config import Config, KpiConfig
@@ -41,6 +41,10 @@ class GroupIndex:
             ours = {"kpi": kpi.name, **routing_labels(kpi)} if "kpi" in chosen else self._shared
             self.labels[group] = _exported(kpi, chosen, ours) | {"incident_group": group}
         return group
+
+    def service_names(self, groups: Iterable[str]) -> dict[str, set[str]]:
+        """For each of `groups`, the names by which `incidents.dependencies` can refer to it."""
+        return {group: {group, *self.labels[group].values()} for group in groups}
 
     def update(self, kpi: KpiConfig, table: SeriesTable) -> None:
         groups = self._groups.get(kpi.name, {})

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from sidecar._config import KpiConfig
-from sidecar._incidents.dependencies import assign_pages
+from sidecar._incidents.dependencies import assign_pages, scrape_waits
 from sidecar._incidents.model import Incident
 from sidecar._service.incidents.calls import CallWatch
 from sidecar._service.incidents.live import LiveGroups
@@ -30,15 +30,17 @@ class Pager:
         self._waiting_since = {name: at for name, at in self._waiting_since.items() if name in firing}
         if not firing:
             return False
-        names = {
-            name: {name, *live.index.labels[name].values()}
-            for name, group in live.groups.items()
-            if group.incident or group.is_moving
-        }
+        names = live.index.service_names(
+            name for name, group in live.groups.items() if group.incident or group.is_moving
+        )
+        waits = {}
+        if calls.graph.calls and not all(each.paged for each in firing.values()):
+            steps = (kpi.step for kpi in live.kpis.values())
+            waits = scrape_waits(calls.graph, live.index.service_names(live.index.labels), steps)
         # Waits go by the KPIs' steps, and by the clock while no KPI is scored.
         lag = max((kpi.delay + kpi.step for kpi in live.kpis.values()), default=0)
         decided = assign_pages(
-            list(firing.values()), calls.graph, names, self._log.get, max(live.time, int(now - lag))
+            list(firing.values()), calls.graph, names, waits, self._log.get, max(live.time, int(now - lag))
         )
         under_way = any(_is_being_read(status, now) for status in statuses)
         changed = False
