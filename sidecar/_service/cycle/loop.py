@@ -277,7 +277,7 @@ class KpiLoop:
         return math.inf if scorer.next_time is None else self._reader.due() + self.kpi.step - scorer.next_time
 
     def _cut(self, scorer: Scorer, batch: Batch) -> Iterator[Batch]:
-        end = scorer.replay_until or self._due
+        end, scorer.dismissals = scorer.replay_until or self._due, self._publisher.dismissals
         self._scored_from = end - self._scored_seconds(scorer, len(batch.keys))
         return scorer.cut(batch, self._scored_from, end)
 

@@ -68,7 +68,7 @@ class Publisher:
         labels: Callable[[], Sequence[Span]],
     ) -> None:
         self.status = KpiStatus(kpi)  # as the full engine's loop last left it
-        self.open_keys = flags.open_keys()
+        self.open_keys, self.dismissals = flags.open_keys(), flags.dismissals()
         self.provisional_failure = ""  # why the provisional engine's last query failed
         self._kpi, self.flags, self._clock, self._labels = kpi, flags, clock, labels
         self._renderer = Renderer(kpi)
@@ -168,7 +168,7 @@ class Publisher:
         present = seen if report and report.is_fresh(now) else None
         time = present.time if present else int(now - kpi.delay) // kpi.step * kpi.step
         flags.review(kpi, time, self._labels() if flags else (), present)
-        self.open_keys = flags.open_keys()
+        self.open_keys, self.dismissals = flags.open_keys(), flags.dismissals()
         old = self._publication
         views = [
             self._view(seen, current, earlier if old.report is report else None)

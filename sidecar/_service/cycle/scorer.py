@@ -48,6 +48,7 @@ class Scorer:
         self.endings = Endings(self.slots)
         self.fleets: list[FleetStatus] = []
         self.marks: Sequence[Span] = ()
+        self.dismissals: Sequence[Span] = ()  # the flags that verdicts have ended, for a replay to end too
         self.dropped = 0
         self.next_time: int | None = None
         self.newest: int | None = None
@@ -56,6 +57,7 @@ class Scorer:
         self._engine = Engine(kpi.settings(), load_starter())
         self._newcomers = Newcomers(self.slots)
         self._followed: ScoringInputs | None = None
+        self._repeated: list[Span] = []
         self._remembered: _Anomalies | None = None  # those that the series' memory was built under
         self._labelled: _Anomalies = {}
         self._unreported: set[str] = set()  # series whose flag rose since the last observation
@@ -106,9 +108,10 @@ class Scorer:
         times = batch.start + step * np.unique(births)
         times = np.where(times < now - _EXACT_BIRTHS, times - times % HOUR, times)
         cuts = {0, length, *range(0, length, max(1, _CELLS // max(1, len(batch.keys), len(self.slots.keys))))}
+        marks = self._feed.scoring_inputs(self.kpi.name, self.state).marks
         judged = [
             min(span.end + 1, now)
-            for span in self._feed.scoring_inputs(self.kpi.name, self.state).marks
+            for span in (*marks, *_after_maintenance(self.dismissals, marks))
             if span.kind in ("normal", "maintenance") and span.end >= max(scored_from, now - 2 * DAY)
         ]
         times = np.append(times, [scored_from, *judged])
@@ -165,6 +168,7 @@ class Scorer:
         """The newest step, or None before the first. `flagged` are the series whose flag is up now."""
         if (time := self.newest) is None:
             return None
+        self._follow_inputs()
         slots, unreported, self._unreported = self.slots, self._unreported, set()
         rows = slots.rows
         lowered = [
@@ -295,8 +299,10 @@ class Scorer:
         old, new = self._followed, self._feed.scoring_inputs(self.kpi.name, self.state, self.slots.keys)
         if old is None or old.classifier_of is not new.classifier_of:
             self._engine.use(new.classifier_of)
-        if old is None or (old is not new and old.marks != new.marks):
-            self._engine.mark(new.marks)
+        repeated = _after_maintenance(self.dismissals, new.marks)
+        if old is None or (old is not new and old.marks != new.marks) or repeated != self._repeated:
+            self._engine.mark([*new.marks, *repeated])
+            self._repeated = repeated
             self.marks, self._labelled = new.marks, _anomalies(new.marks)
         if self._remembered is None:
             self._remembered = self._labelled
@@ -351,6 +357,23 @@ class Scorer:
             series_key({name: labels[name] for name in names if name in labels})
             for labels in map(series_labels, keys)
         ]
+
+
+def _after_maintenance(dismissals: Sequence[Span], marks: Sequence[Span]) -> list[Span]:
+    """The dismissals that a `maintenance` verdict caused.
+
+    A replay knows that label from its start, and takes it for a planned window. Without these it would raise
+    the anomaly again where the label ends.
+    """
+    windows = [span for span in marks if span.kind == "maintenance"] if dismissals else ()
+    return [
+        each
+        for each in dismissals
+        if any(
+            span.start <= each.end and each.start <= span.end and all(map(span.covers, each.keys or ()))
+            for span in windows
+        )
+    ]
 
 
 def _anomalies(marks: Sequence[Span]) -> _Anomalies:

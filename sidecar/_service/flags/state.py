@@ -23,7 +23,6 @@ from sidecar._verdicts import REASON
 BLIND_TIMEOUT = DAY  # seconds for which a flag stays up while its KPI is not scored
 ENDED_EXPORTED_FOR = 300  # seconds for which an ended flag is exported as 0, which resolves its alert at once
 _FLEET_VERDICT_LASTS = 900  # seconds after a fleet event in which a new flag counts as the same event
-_WORSE = 1.35  # times its earlier size, at which a replayed anomaly flags in spite of its verdict
 _BY_RULE = REASON["bound"], REASON["absent"]
 
 
@@ -38,8 +37,7 @@ class Flag:
     reason: int = 0
     provisional: bool = False  # only a provisional engine has flagged it
     held_until: int = 0  # it stays up until then, so that a scrape sees it
-    dismissed_at: int = 0  # the last step at which the engine kept it down for a verdict, which may be undone
-    dismissed_size: float = 0.0  # the largest distance from the expected value while it was dismissed
+    dismissed_at: int = 0  # the step at which the engine dropped it for a verdict, which may yet be undone
     ended_at: int = 0
 
 
@@ -68,6 +66,14 @@ class FlagState:
 
     def open_keys(self) -> frozenset[str]:
         return frozenset(key for key, flag in self.series.items() if not flag.ended_at)
+
+    def dismissals(self) -> tuple[Span, ...]:
+        """For each flag that a verdict has ended, a span from its rise to that end."""
+        return tuple(
+            Span("normal", flag.raised_at, flag.dismissed_at, frozenset([key]))
+            for key, flag in self.series.items()
+            if flag.dismissed_at and not flag.ended_at
+        )
 
     def observe(self, kpi: KpiConfig, seen: Observation) -> None:
         """Take what an engine says of the present."""
@@ -177,21 +183,17 @@ class FlagState:
         handed_over = flag.provisional and not seen.provisional
         recovered = seen.cleared_at[row] > flag.seen_at - handed_over
         judged = _is_judged(key, flag, seen.time, _verdicts(seen.labels))
-        size = float(np.nan_to_num(abs(table.value[row] - table.expected[row])))
         if table.flag[row]:
             if not flag.dismissed_at:
                 is_another_run = recovered and table.raised_at[row] > flag.seen_at
             elif judged:
-                # A replay knows a label from its start, so it raises what outlasts a `maintenance` verdict.
-                is_another_run = (
-                    table.raised_at[row] > flag.dismissed_at or size > _WORSE * flag.dismissed_size
-                )
+                is_another_run = table.raised_at[row] > flag.dismissed_at
             else:
                 is_another_run, flag.dismissed_at = False, 0
             if is_another_run:
                 flag.ended_at = flag.seen_at
-        elif recovered and judged and table.muted[row]:
-            flag.dismissed_at, flag.dismissed_size = seen.time, max(flag.dismissed_size, size)
+        elif recovered and judged and (table.muted[row] or table.last_seen[row] < seen.time):
+            flag.dismissed_at = flag.dismissed_at or seen.time
         elif seen.time >= flag.held_until:
             # A series that is too young for a score can still break its bounds, and come back inside them.
             obeys_rules = flag.reason in _BY_RULE and table.last_seen[row] > flag.seen_at

@@ -3,6 +3,7 @@
 import threading
 from collections import defaultdict, deque
 from collections.abc import Sequence
+from dataclasses import replace
 
 from sidecar._config import KpiConfig
 from sidecar._incidents.evidence import Departure, SeriesId, departures
@@ -56,4 +57,6 @@ class PastDepartures:
             return read_tracks(self._values, kpi, [series[1]], start, max(times)) if kpi else []
 
         replayed = replay_group(found, live.index.sizes[name], tracks_of, live.level(name, spans_of))
-        return [live.named(name, each) for each in replayed.incidents]
+        # The replay lets the last incident run out after the newest point, which is still to be seen.
+        newest = max(live.time, *times)
+        return [live.named(name, replace(each, end=min(each.end, newest))) for each in replayed.incidents]
