@@ -23,10 +23,11 @@ from sidecar._learning.suggest import Suggestion
 from sidecar._retraining.clusters import Membership
 from sidecar._retraining.feed import ModelFeed
 from sidecar._retraining.trainer import DEBOUNCE, Trainer
+from sidecar._service import probes
 from sidecar._service.clock import Clock, describe_skew
 from sidecar._service.cycle.background import TaskQueue
 from sidecar._service.cycle.gaps import ScrapeWatches
-from sidecar._service.cycle.runner import KpiRunner
+from sidecar._service.cycle.runner import KpiRunner, build_runners
 from sidecar._service.cycle.shared import Shared
 from sidecar._service.export.exposition import Samples, assemble
 from sidecar._service.export.health import Health
@@ -49,12 +50,8 @@ from sidecar._track import Span, Track
 log = logging.getLogger(__name__)
 
 _GATHERING = 0.25  # seconds in which KPIs that publish are grouped together
-_STUCK_AFTER = 120.0
-_SILENT_AFTER = 300.0  # with cycles under way and none moving, beyond what their queries may take
-_GIVEN_UP_AFTER = 300.0  # for which a KPI that keeps failing holds the readiness of the others back
 _MOST_ANNOTATED = 20  # alerts of one KPI that are written to Grafana in one cycle
 _SAVING_TIME = 20.0  # within the 30s that Kubernetes allows a shutdown
-_NOTHING_TO_SCORE = ("no_data", "query_failed", "native_histograms", "too_many_series")
 _ONLY_SHARD = Shard()
 
 
@@ -195,32 +192,14 @@ class Service:
 
     def healthy(self) -> bool:
         """False when a fault of its own stops all scoring. Prometheus being down is no reason to restart."""
-        now, runners = time.monotonic(), self._runners.values()
-        waiting_since = max(
-            self._shared.moved_at,
-            min((each.loop.pacer.running_since or now for each in runners), default=now),
-        )
-        silent = (
-            not self._compilation.describe()
-            and now - waiting_since > _SILENT_AFTER + 3 * self.config.prometheus.timeout
-        )
-        broken = any(each.loop.fault for each in runners) and all(
-            each.loop.fault or each.publisher.status.reason in _NOTHING_TO_SCORE for each in runners
-        )
-        return not (self._stopped or now - self._ticked_at > _STUCK_AFTER or silent or broken)
+        runners = self._runners.values()
+        patience = math.inf if self._compilation.describe() else 3 * self.config.prometheus.timeout
+        stalled = probes.is_stalled(runners, self._ticked_at, self._shared.moved_at, patience)
+        return not (self._stopped or stalled or probes.is_broken(runners))
 
     def ready(self) -> bool:
         """Once every KPI has caught up, or is refused. It stays so while one that a reload adds backfills."""
-        if not self._was_ready:
-            loops = [runner.loop for runner in self._runners.values()]
-            scoring = any(
-                each.loop.started and each.publisher.status.last_scored for each in self._runners.values()
-            )
-            long_ago = time.monotonic() - _GIVEN_UP_AFTER
-            self._was_ready = all(
-                each.started or (scoring and (each.fault or (each.failing_since or math.inf) < long_ago))
-                for each in loops
-            )
+        self._was_ready = self._was_ready or probes.have_started(self._runners.values())
         return self._was_ready and self.healthy()
 
     def metrics(self, gzipped: bool = False) -> bytes:
@@ -354,7 +333,6 @@ class Service:
             old_source.close()
 
     def _switch_to(self, config: Config, source: Source) -> None:
-        """A KPI that has not changed keeps its runner, and never notices."""
         kpis = [kpi for kpi in config.kpis if self.shard.owns(kpi.name)]
         states = {kpi.name: self._folder.kpi(kpi, config.prometheus) for kpi in kpis}
         self._feed.configure(config, kpis, states)
@@ -362,15 +340,8 @@ class Service:
         if self._given_source is None and config.prometheus.scrape_gaps:
             scrapes = scrapes or ScrapeWatches(source)
         self._shared.scrapes = scrapes
-        old, new = self._runners, {}
-        for kpi in kpis:
-            state, names = states[kpi.name], (kpi.name, *kpi.previous_names)
-            runner = next(
-                (old[name] for name in names if name in old and (name == kpi.name or name not in states)),
-                None,
-            )
-            kept = runner and runner.kpi == kpi and runner.state is state and runner.source is source
-            new[kpi.name] = runner if runner and kept else KpiRunner(kpi, state, source, self._shared, runner)
+        old = self._runners
+        new = build_runners(kpis, states, source, self._shared, old)
         self.incidents.configure(config)
         for name, runner in new.items():
             if old.get(name) is not runner:

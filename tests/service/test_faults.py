@@ -309,7 +309,7 @@ def test_a_fault_that_stops_all_scoring_shows_in_both_probes(world, open_service
 def test_cycles_that_hang_for_good_show_in_the_probes(world, clock, open_service, monkeypatch):
     world.add("orders", traffic("a", NOW - 2 * HOUR))
     service, released = open_service("orders", prometheus={"timeout": 0.1}), threading.Event()
-    monkeypatch.setattr("sidecar._service.service._SILENT_AFTER", 0)
+    monkeypatch.setattr("sidecar._service.probes._SILENT_AFTER", 0)
     world.before_answer = lambda *_: released.wait()
     clock.time += 60
     service.start()

@@ -134,5 +134,5 @@ def test_one_kpi_that_keeps_failing_does_not_hold_the_others_readiness_back(worl
     world.before_answer = fail
     service, alone = open_service("orders", "slow"), open_service("slow", state_dir="alone")
     assert not service.ready()
-    monkeypatch.setattr("sidecar._service.service._GIVEN_UP_AFTER", 0)
+    monkeypatch.setattr("sidecar._service.probes._GIVEN_UP_AFTER", 0)
     assert service.ready() and not alone.ready()

@@ -1,6 +1,7 @@
 """Runs a KPI's loop, and a provisional one beside it while the first is far behind."""
 
 import gc
+from collections.abc import Mapping, Sequence
 
 from sidecar._config import KpiConfig
 from sidecar._service.cycle.background import release_memory
@@ -96,6 +97,24 @@ class KpiRunner:
         if provisional:
             provisional.retire()
             self._shared.chores.submit(_free_engines)
+
+
+def build_runners(
+    kpis: Sequence[KpiConfig],
+    states: Mapping[str, KpiState],
+    source: Source,
+    shared: Shared,
+    old: Mapping[str, KpiRunner],
+) -> dict[str, KpiRunner]:
+    """A KPI that has not changed keeps its runner. A changed or renamed one succeeds its old runner."""
+    new = {}
+    for kpi in kpis:
+        names = [kpi.name, *(name for name in kpi.previous_names if name not in states)]
+        runner, state = next((old[name] for name in names if name in old), None), states[kpi.name]
+        if not (runner and runner.kpi == kpi and runner.state is state and runner.source is source):
+            runner = KpiRunner(kpi, state, source, shared, runner)
+        new[kpi.name] = runner
+    return new
 
 
 def _free_engines() -> None:
