@@ -196,13 +196,14 @@ def test_where_two_series_draw_the_line_does_not_silence_the_others():
     assert replay(tracks[3], Settings(), model.default).flag[0, 11_000:11_010].any()
 
 
-def test_an_incident_is_learnt_as_it_looked_before_it_had_a_label():
+def test_every_second_incident_is_learnt_as_it_looked_before_it_had_a_label():
     track = noise("a", 0, drop=np.r_[4000:4300, 5440:5740])
     spans = [Span("anomaly", at(start), at(start + 299), id=str(start)) for start in (4000, 5440)]
-    labelled, unlabelled = (
-        replay_tracks([track], each, Settings(), load_starter())[0] for each in (spans, [])
+    both, first, neither = (
+        replay_tracks([track], each, Settings(), load_starter())[0] for each in (spans, spans[:1], [])
     )
-    np.testing.assert_array_equal(labelled.margin, unlabelled.margin)
+    np.testing.assert_array_equal(both.margin, first.margin)
+    assert (both.margin != neither.margin).any()
 
 
 def test_reviewed_time_is_normal_but_maintenance_and_holidays_teach_nothing():

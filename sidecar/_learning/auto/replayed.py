@@ -128,10 +128,7 @@ def _replay(job: _ReplayJob) -> ReplayedTrack:
     pieces: list[Rows] = []
     margins, suspicions, weights, interests = [], [], [], []
     kept, cutoff, seen = [], -np.inf, 0
-    # The engine keeps a labelled anomaly out of its baselines, which makes it stand out more. A new
-    # incident has no label while it is scored, so the model must learn from incidents that had none.
-    unlabelled = [span for span in job.spans if span.kind != "anomaly"]
-    for rows in row_pieces(track, settings, unlabelled):
+    for rows in row_pieces(track, settings, _as_when_scored(job.spans)):
         margin, suspect = job.starter.margin(rows.columns, rows.names), suspicion(rows)
         odds = np.minimum(job.density * np.maximum(chance(rows), np.exp(np.minimum(margin + 2, 0))), 1)
         weight = (random.random(len(odds)) < odds) / odds
@@ -165,6 +162,18 @@ def _replay(job: _ReplayJob) -> ReplayedTrack:
         excluded_spans(track, job.spans, settings),
         Decider(rows, track, settings),
     )
+
+
+def _as_when_scored(spans: Sequence[Span]) -> list[Span]:
+    """The spans, less every second anomaly.
+
+    The engine keeps a labelled anomaly out of its baselines, which makes it and later ones stand out more.
+    But a new incident has no label while it is scored, and the ones before it may have none either. A model
+    that learnt only from labelled incidents missed long shifts, and one that learnt only from unlabelled
+    ones flagged too much after a label. So it learns from both.
+    """
+    anomalies = sorted((span for span in spans if span.kind == "anomaly"), key=lambda span: span.start)
+    return [span for span in spans if span.kind != "anomaly"] + anomalies[::2]
 
 
 def _cutoff(interest: F64, count: int) -> float:
