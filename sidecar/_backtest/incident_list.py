@@ -1,7 +1,7 @@
 """A team's list of past incidents, as CSV. `evaluate` and `labels import` both read it."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -58,6 +58,15 @@ class ListedIncident:
     def concerns(self, values: frozenset[str]) -> bool:
         """Whether a series or an alert belongs to the service. `values` come from `label_values`."""
         return not self.names or not self.names.isdisjoint(values)
+
+
+def service_hint(service: str, values: Collection[str], otherwise: str) -> str:
+    """A hint for a service that is none of `values`. A paging tool's "Cart Service" may be the job `cart`."""
+    words = re.findall(r"[^\W_]+", service.casefold())
+    for guess in ("-".join(words), "_".join(words), *words):
+        if guess in values:
+            return f"did you mean {guess}?"
+    return suggestion(service, values, otherwise)
 
 
 def folded(texts: Iterable[str]) -> frozenset[str]:

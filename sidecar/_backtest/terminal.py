@@ -1,9 +1,11 @@
 """A backtest's summary on the terminal."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
+from numba.core import event
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -22,10 +24,28 @@ _NOTES_SHOWN = 20
 _LOG_INTERVAL = 10  # seconds
 
 
-def progress_bars() -> Progress:
+class _CompilingNotice(event.Listener):
+    """Explains, once, why the first run's progress stands still."""
+
+    def __init__(self, console: Console) -> None:
+        self._console, self._told = console, False
+
+    def on_start(self, event: event.Event) -> None:
+        if not self._told:
+            self._told = True
+            self._console.print("Compiling the scoring code, which takes a minute. Later runs skip this.")
+
+    def on_end(self, event: event.Event) -> None:
+        pass
+
+
+@contextmanager
+def progress_bars() -> Iterator[Progress]:
     """They go to standard error, so that standard output holds only the result."""
     columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    return Progress(*columns, console=Console(stderr=True), refresh_per_second=4)
+    progress = Progress(*columns, console=Console(stderr=True), refresh_per_second=4)
+    with progress, event.install_listener("numba:compile", _CompilingNotice(progress.console)):
+        yield progress
 
 
 def start_task(progress: Progress, description: str) -> OnShare:

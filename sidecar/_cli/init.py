@@ -33,9 +33,10 @@ Next:
   5. To be paged, have Prometheus load rules/alerts.yml (from the repository) and scrape the sidecar:
        - job_name: kpi-sidecar
          honor_labels: true
+         scrape_interval: 15s
          static_configs:
            - targets: [127.0.0.1:9877]
-     Give Alertmanager the route in rules/examples/alertmanager.yml, which sends one page an incident."""
+     Give Alertmanager the route in rules/examples/alertmanager.yml, which pages once for each incident."""
 
 
 def init(
@@ -104,7 +105,9 @@ def init(
     if new:
         typer.echo(_NEW_METRICS + _QUICK_TRIAL * (seconds > 5))
     option = f" --config {shlex.quote(str(config))}" * (config != DEFAULT_CONFIG)
-    typer.echo(_NEXT_STEPS.format(config=option, rules=" --rules FILE" * bool(inputs.rules)))
+    files = [shlex.quote(name) for name, _ in inputs.rules]
+    rules = "".join(f" --rules {name}" for name in (files if len(files) <= 3 else ["FOLDER"]))
+    typer.echo(_NEXT_STEPS.format(config=option, rules=rules))
 
 
 def _kept_labels(names: list[str]) -> list[str]:

@@ -228,7 +228,8 @@ def _label_incidents(
     _warn([*notes, *map(str, found.faults)])
     for incident, reason in found.untaught:
         row = f"{printable(incident.service, 60) or 'any service'} at {iso(incident.start)}"
-        typer.echo(f"{name}:{incident.line}: {row} taught nothing: {printable(reason, 400)}.")
+        stop = "." * (not reason.endswith("?"))
+        typer.echo(f"{name}:{incident.line}: {row} taught nothing: {printable(reason, 400)}{stop}")
     taught = len(incidents) - len(found.untaught)
     typer.echo(f"Found series that stood out in {taught:,} of {counted(len(incidents), 'incident')}.")
     return found.labels

@@ -93,7 +93,7 @@ class _RangeOf:
 
 
 def _days(value: object) -> tuple[int, int]:
-    days = _RangeOf(_day_of_month, "swap them, or give two ranges")(value)
+    days = _RangeOf(_day_of_month, "give the earlier day first, and -1 for a month's last day")(value)
     if not any(_has_a_day(days, length) for length in (28, 29, 30, 31)):
         raise ValueError(f"{quoted(value)} ends before it starts in every month; -1 is a month's last day")
     return days

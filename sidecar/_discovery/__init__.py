@@ -41,7 +41,10 @@ def discover(server: Server, keep_labels: Sequence[str]) -> list[Offer]:
     offers = presets(server, keep_labels)
     needed = not any(offer.used and offer.name.startswith(("node_", "k8s_")) for offer in offers)
     own = OwnMetrics(server, keep_labels).offers(taken=set(_read_by_presets()))
-    return offers + [_with_labels(server, offer) if needed else replace(offer, used=False) for offer in own]
+    if needed:
+        return offers + [_with_labels(server, offer) for offer in own]
+    advice = "uncomment it if it matters"
+    return offers + [replace(offer, used=False, remark=f"it is {offer.remark}; {advice}") for offer in own]
 
 
 def is_new(server: Server, plan: Plan) -> bool:

@@ -153,6 +153,7 @@ def _section_text(section: Section) -> str:
         margin = "  " if offer.used else "  # "
         lines += [margin + line for line in (f"{first}  # {printable(offer.remark, 400)}", *rest)]
     lines += [
-        f"  # Skipped {printable(each.name)}: {printable(each.reason, 400)}" for each in section.skipped
+        f"  # Skipped {printable(each.name)}: {printable(each.reason, 400)}"
+        for each in dict.fromkeys(section.skipped)
     ]
     return "".join(f"{line}\n" for line in lines)

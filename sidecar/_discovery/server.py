@@ -65,7 +65,7 @@ class Server:
         batch = self.source.fetch(kpi, now - _TRIAL_SPAN * with_history, now)
         finite = np.isfinite(batch.values)
         # A series that had values earlier and has none in the last two steps has ended.
-        current = finite[:, -2:].any(axis=1) | ~finite.any(axis=1)
+        current = np.asarray(finite[:, -2:].any(axis=1) | ~finite.any(axis=1))
         keys = [key for key, is_current in zip(batch.keys, current, strict=True) if is_current]
         is_flat = all(
             len(np.unique(row[known])) <= 1 for row, known in zip(batch.values, finite, strict=True)

@@ -65,8 +65,8 @@ def imported(
     def jobs_of(metric: str) -> set[str]:
         return set(server.values("job", Selector(metric))) if server and metric in server.metrics else set()
 
-    chooser = Chooser(server)
     options = PanelOptions(max(_SHORTEST_WINDOW, step + 60), grafana_url, keep_labels, has_label, jobs_of)
+    chooser = Chooser(server, options.labels_to_keep)
     for name, rules in inputs.rules:
         yield chooser.section(f"the rules in {name}", from_rules(rules), is_dashboard=False)
     for name, dashboard in inputs.dashboards:

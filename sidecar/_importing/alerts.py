@@ -12,6 +12,7 @@ from sidecar._discovery.offer import Skipped
 from sidecar._importing.candidate import (
     CONSTANT,
     Candidate,
+    counting_from_zero,
     flattened,
     kpi_name,
     one_line,
@@ -131,8 +132,9 @@ def _compared(value: Node, sign: str, limit: float) -> _Condition:
 
 
 def _counts_targets(node: Node) -> bool:
-    if isinstance(node, Aggregate) and node.function in ("sum", "min", "max"):
-        return _counts_targets(node.operands[0])
+    match node:
+        case Aggregate("sum" | "min" | "max" | "count", (inner,)) | Binary("==" | ">", (inner, Number())):
+            return _counts_targets(inner)
     return isinstance(node, Selector) and bool(re.search(r"(^|_)(up|success)$", node.metric))
 
 
@@ -187,6 +189,7 @@ def _steady_guards(condition: _Condition) -> list[Binary]:
 
 def _from_condition(rule: Rule, condition: _Condition) -> Candidate:
     """The bounds are in force only if the query has all the guards. Otherwise they would fire too often."""
+    condition = condition._replace(value=counting_from_zero(condition.value))
     guarded, steady = condition.value, _steady_guards(condition)
     for guard in steady:
         guarded = replace(guard, operands=(guarded, guard.operands[1]))
@@ -222,6 +225,8 @@ def _candidate(
         **{key: each for key, each in keys.items() if each},
     }
     remarks = ["the rule has further conditions, so its threshold is a comment"] * (not exact)
+    if rule.duration > DAY:
+        remarks.append(f"its `for` of {format_duration(rule.duration)} became 1d, the longest min_duration")
     if dropped := [name for name in rule.labels if name not in labels and rule.labels[name]]:
         remarks.append(f"without the templated or reserved labels {', '.join(dropped)}")
     routing = sorted((name, text) for name, text in labels.items() if name != "severity")

@@ -9,6 +9,9 @@ from sidecar._config.kpi import QUERY_TOKEN
 from sidecar._promql.parser import has_open_quote
 from sidecar._promql.tree import (
     ALL_LABELS,
+    COMPARISONS,
+    SET_OPERATORS,
+    Aggregate,
     Binary,
     Node,
     Number,
@@ -86,6 +89,21 @@ def zero_filled(tree: Node) -> Node:
         return node
 
     return rewritten(tree, fill)
+
+
+def counting_from_zero(tree: Node) -> Node:
+    """`count(up == 1)` is absent when it should be 0, so it becomes `sum(up == bool 1)`.
+
+    Only a count that gives the query its value is changed. Inside another count, a new 0 would be counted.
+    """
+    match tree:
+        case Aggregate("count", (Binary(sign, (_, Number()), returns_bool=False) as test,)) if (
+            sign in COMPARISONS
+        ):
+            return replace(tree, function="sum", operands=(replace(test, returns_bool=True),))
+        case Binary(sign, (left, right)) if sign not in SET_OPERATORS:
+            return replace(tree, operands=(counting_from_zero(left), counting_from_zero(right)))
+    return tree
 
 
 def or_zero(ratio: Binary) -> Binary:

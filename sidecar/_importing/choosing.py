@@ -1,16 +1,21 @@
 """Decides which candidates become KPIs, which become comments, and which are skipped."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 
 from pydantic import ValidationError
 
 from sidecar._check.counters import doubts
 from sidecar._config import KpiConfig
 from sidecar._config.messages import dotted, findings
+from sidecar._config.values import parse_duration
 from sidecar._discovery.offer import Offer, Section, Skipped
 from sidecar._discovery.server import MAX_SERIES, Server, Trial
 from sidecar._importing.candidate import Candidate, zero_filled
 from sidecar._importing.panels import FAILURE, HEALTH
+from sidecar._importing.splitting import split
+from sidecar._importing.variables import Unresolved
+from sidecar._promql.tree import Node, Selector, Subquery, walk
 from sidecar._settings import HOUR
 from sidecar._sources.base import SourceError
 from sidecar._units import format_duration
@@ -25,8 +30,9 @@ _NO_DATA = "Prometheus has no data for it"
 class Chooser:
     """Without a server, nothing is tried, and candidates are judged by their text alone."""
 
-    def __init__(self, server: Server | None) -> None:
+    def __init__(self, server: Server | None, labels_to_keep: Callable[[Node], Sequence[str]]) -> None:
         self._server = server
+        self._labels_to_keep = labels_to_keep
         self._seen: dict[object, str] = {}  # the title of the first candidate with each identity
 
     def section(self, title: str, found: Iterable[Candidate | Skipped], is_dashboard: bool) -> Section:
@@ -61,11 +67,13 @@ class Chooser:
         if server:
             try:
                 candidate, trial = _tried(candidate, server, with_history=not is_full)
+                if not is_panel:
+                    candidate, trial = self._with_kept_labels(candidate, trial, server)
             except SourceError as error:
                 if error.reason in _SERVER_FAULTS:
                     raise SourceError(error.reason, _message(error)) from None
                 return Skipped(candidate.title, f"its query failed: {_message(error)}")
-        objection = _objection(candidate, trial, is_panel)
+        objection = _echo(candidate.tree) * is_panel or _objection(candidate, trial, is_panel)
         if not objection and is_full:
             objection = f"the dashboard already has {MOST_PER_DASHBOARD} KPIs"
         if not objection and is_panel:
@@ -74,6 +82,37 @@ class Chooser:
         remark = objection or "; ".join(filter(None, [size, candidate.remark]))
         labels = trial.label_sets if trial else frozenset()
         return Offer(candidate.entry, remark, not objection, labels, candidate.optional)
+
+    def _with_kept_labels(self, rule: Candidate, trial: Trial, server: Server) -> tuple[Candidate, Trial]:
+        """A rule's series keep labels such as `team`, so that they join the same incidents as other KPIs.
+
+        The rule's threshold is for a whole series. So a label that would split one is not kept, and a
+        grand total is left alone.
+        """
+        if not rule.tree or not trial.series or not all(trial.label_sets):
+            return rule, trial
+        kept = [name for name in self._labels_to_keep(rule.tree) if name not in rule.entry.get("labels", ())]
+        tree, taken = rule.tree, list[str]()
+        for name in kept:
+            with suppress(Unresolved, SourceError):
+                other = rule.with_tree(split(tree, [*taken, name]))
+                if other.tree == rule.tree or _fault(other):
+                    continue
+                if (found := server.trial(other.entry["query"])).series == trial.series:
+                    rule, trial = other, trial._replace(label_sets=found.label_sets)
+                    taken.append(name)
+        return rule, trial
+
+
+def _echo(tree: Node | None) -> str:
+    """Why a query that reads another time, like a chart's line for last week, would page needlessly."""
+    shifts = [node.shift for node, _ in walk(tree) if isinstance(node, Selector | Subquery)] if tree else []
+    for words in map(str.split, shifts):
+        if "@" in words:
+            return "it uses @, whose meaning depends on the time range of a chart"
+        if words and parse_duration(words[1].removeprefix("-")) >= HOUR:
+            return f"it has `offset {words[1]}`, so it would flag each fault again that much later"
+    return ""
 
 
 def _fault(candidate: Candidate) -> str:

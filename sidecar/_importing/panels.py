@@ -12,6 +12,7 @@ from sidecar._discovery.offer import Skipped
 from sidecar._importing.candidate import (
     CONSTANT,
     Candidate,
+    counting_from_zero,
     flattened,
     kpi_name,
     one_line,
@@ -19,7 +20,7 @@ from sidecar._importing.candidate import (
 )
 from sidecar._importing.dashboards import Dashboard, Panel, Target
 from sidecar._importing.splitting import ZERO, split
-from sidecar._importing.variables import LISTED_BY, REFERENCE, SPLIT_BY, Resolver, Unresolved
+from sidecar._importing.variables import LISTED_BY, SPLIT_BY, Resolver, Unresolved
 from sidecar._promql.parser import parse
 from sidecar._promql.tree import (
     Aggregate,
@@ -52,6 +53,12 @@ _CAPACITY = re.compile(
 )
 _LATENCY = re.compile(r"latency|duration|response.time")
 _GOOD_NEWS = re.compile(r"success|availab|apdex|\bslo\b|budget|uptime|![~=]|\b1(00)? - ")
+# Words of a title that say which way is bad. The last one counts, as in "Memory usage: Free".
+_BAD_WAY = re.compile(
+    r"\b(?:(?P<up>busy|used|usage|utili[sz]ation|pressure|load|saturation)|(?P<down>free|avail(?:able)?|idle))\b"
+)
+_SUCCESS = re.compile(r"success|availability|apdex")
+_TRAFFIC = re.compile(r"network|traffic|bandwidth|throughput")  # for which a drop is a fault too
 _PERCENT = {"percent": 100, "percentunit": 1}
 # An idle disk or network is near 0, where any departure is a large share. These sizes are harmless.
 _SMALL_FOR_A_RESOURCE = {
@@ -70,6 +77,10 @@ class PanelOptions:
     has_label: Callable[[str, str], bool] = lambda metric, label: True
     jobs_of: Callable[[str], set[str]] = lambda metric: set()
 
+    def labels_to_keep(self, tree: Node) -> list[str]:
+        """Those of `keep_labels` that every metric of the query has."""
+        return [name for name in self.keep_labels if all(self.has_label(m, name) for m in metrics(tree))]
+
 
 def from_dashboard(dashboard: Dashboard, options: PanelOptions) -> list[Candidate | Skipped]:
     """Open rows come before closed ones, and what users feel before resources. Then the order is kept."""
@@ -79,13 +90,13 @@ def from_dashboard(dashboard: Dashboard, options: PanelOptions) -> list[Candidat
     for panel in dashboard.panels:
         if panel.kind == "library":
             reason = "it is a library panel, whose query is not in the file"
-            ranked.append(((), Skipped(_title(panel, None), reason)))
+            ranked.append(((), Skipped(_title(panel, None, resolver), reason)))
         taken = 0
         for target in (each for each in panel.targets if each.expr.strip() or each.other_source):
             try:
                 candidate = _candidate(dashboard, panel, target, resolver, options)
             except Unresolved as reason:
-                ranked.append(((), Skipped(_title(panel, target), str(reason))))
+                ranked.append(((), Skipped(_title(panel, target, resolver), str(reason))))
                 continue
             minor, taken = panel.collapsed or panel.kind.startswith("table"), taken + 1
             is_resource = query_role(candidate.entry["query"]) == "resource"
@@ -108,7 +119,7 @@ def _candidate(
     ):
         if unfit:
             raise Unresolved(reason)
-    expr, title = flattened(target.expr), _title(panel, target)
+    expr, title = flattened(target.expr), _title(panel, target, resolver)
     annotations = {"title": title} if title else {}
     if dashboard.uid:
         view = f"?viewPanel={_in_url(panel.id)}" * bool(panel.id)
@@ -123,14 +134,10 @@ def _candidate(
     if not (marked := parse(text)):
         remark = "it is not plain PromQL, so its aggregations may merge hosts" * (SPLIT_BY in text)
         return candidate(resolver.resolved(expr, marked=False), None, remark)
-    marked = rewritten(_undecorated(marked), _with_rate)
+    marked = rewritten(counting_from_zero(_undecorated(marked)), _with_rate)
     _refuse_if_dull(marked)
     marked = rewritten(marked, lambda node: _within_listed_jobs(node, options))
-    absent = _absent_labels(marked, options)
-    kept = [
-        label for label in options.keep_labels if all(options.has_label(m, label) for m in metrics(marked))
-    ]
-    match tree := split(marked, kept, absent):
+    match tree := split(marked, options.labels_to_keep(marked), _absent_labels(marked, options)):
         case Binary("or", (counts, fallback)) if fallback == ZERO and _has_labels(counts):
             # Beside labelled series, vector(0) would only add a constant. It is kept while they are absent.
             return replace(
@@ -139,7 +146,7 @@ def _candidate(
     return candidate(str(tree), tree)
 
 
-def _title(panel: Panel, target: Target | None) -> str:
+def _title(panel: Panel, target: Target | None, resolver: Resolver) -> str:
     """The panel's title, with the legend if that tells several queries apart."""
     parts = [panel.title]
     if target and target.legend != "__auto" and (target.hidden or panel.shown_targets > 1):
@@ -148,7 +155,8 @@ def _title(panel: Panel, target: Target | None) -> str:
         parts.append(
             re.split(" [-\N{EN DASH}] ", words)[0] if len(words) > 20 else words
         )  # less its explanation
-    cleaned = (one_line(REFERENCE.sub("", part[:400]), 200).strip(" ,:-") for part in parts)
+    query = target.expr if target else ""
+    cleaned = (one_line(resolver.title(one_line(part, 400), query), 200).strip(" ,:-") for part in parts)
     return ": ".join(filter(None, cleaned))
 
 
@@ -237,11 +245,17 @@ def _judging(query: str, title: str, unit: str) -> dict[str, Any]:
     is_latency = bool(_LATENCY.search(text)) and unit in ("s", "ms", "\N{MICRO SIGN}s", "ns")
     if not _GOOD_NEWS.search(text) and (is_failure or is_latency):
         keys["direction"] = "up"
+    elif unit in _PERCENT and _SUCCESS.search(title.lower()) and not FAILURE.search(title.lower()):
+        keys["direction"] = "down"
     if query_role(query) == "resource":
+        if not _TRAFFIC.search(text) and (words := list(_BAD_WAY.finditer(title.lower()))):
+            keys.setdefault("direction", words[-1].lastgroup)
         size = None if is_failure and unit not in _PERCENT else _SMALL_FOR_A_RESOURCE.get(unit)
         return keys | {"min_deviation": size or "20%", "min_duration": "5m"}
     if is_latency:
         return keys | {"min_deviation": "20%", "min_duration": "2m"}
     if unit in _PERCENT:
         return keys | {"min_deviation": 0.005 * _PERCENT[unit]}
-    return keys if HEALTH.search(query) else keys | {"min_deviation": "10%"}
+    if HEALTH.search(query):  # a rolling restart briefly lowers a count of healthy targets
+        return keys | {"min_duration": "5m"} if query.startswith(("sum", "count")) else keys
+    return keys | {"min_deviation": "10%"}

@@ -39,7 +39,7 @@ def plan_from_files(
         return Plan(named_apart(sections), kept)
     offers = _quick_outages(presets(server, kept), step)
     if Plan(sections).used:
-        remark = "a preset that also fits"
+        remark = "it fits, but your imported KPIs may cover the same"
         offers = [replace(offer, used=False, remark=remark) if offer.used else offer for offer in offers]
     return Plan(named_apart([*sections, Section("the presets", offers)]), kept, dependencies_query(server))
 

@@ -51,7 +51,7 @@ class _Splitter(NamedTuple):
             return self._selector(node)
         parts = [self.visit(operand) for operand in node.operands]
         if isinstance(node, Binary):
-            return _binary(node, *parts)
+            return self._paired(node, parts)
         if isinstance(node, Call) and node.function == "scalar":
             if parts[0].carried - self.kept:
                 return parts[0]._replace(added=parts[0].carried, was_scalar=True)
@@ -65,6 +65,16 @@ class _Splitter(NamedTuple):
             raise Unresolved("absent() cannot give a series for each host")
         changed = with_operands(node, (part.node for part in parts))
         return _aggregate(changed, main) if isinstance(changed, Aggregate) else main._replace(node=changed)
+
+    def _paired(self, node: Binary, parts: list[_Split]) -> _Split:
+        """A side that many series share, such as the total in a share of it, is not split by kept labels."""
+        paired = _binary(node, *parts)
+        group = paired.node.matching.group if isinstance(paired.node, Binary) else ""
+        if not self.kept or not (group or node.operator in ("and", "unless")):
+            return paired
+        shared = 0 if group == "group_right" else 1
+        parts[shared] = self._replace(kept=frozenset()).visit(node.operands[shared])
+        return _binary(node, *parts)
 
     def _selector(self, node: Selector) -> _Split:
         marked = {each.value for each in node.matchers if each.label == SPLIT_BY}

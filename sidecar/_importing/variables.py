@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from sidecar._config.values import parse_duration
-from sidecar._importing.candidate import MAX_QUERY, TOO_LONG
+from sidecar._importing.candidate import MAX_QUERY, TOO_LONG, unreadable
 from sidecar._importing.dashboards import Variable
 from sidecar._promql.parser import parse
 from sidecar._promql.tree import Matcher, Text, literal, regex_escaped, selectors
@@ -25,6 +25,7 @@ _PART = re.compile(
     rf"|(?P<string>{_STRING})|\[\s*+(?P<window>\$\{{\w+[^}}]{{0,50}}\}}|\$\w++|\[\[\w++\]\])(?=\s*+[:\]])"
     rf"|{REFERENCE.pattern}"
 )
+_IN_TITLE = re.compile(rf"(?P<lead>(?i:\b(?:of|for|on|in|at|to|from|by|per) ))?(?:{REFERENCE.pattern})")
 _INTERVAL = re.compile(r"__(rate_interval|interval|range|auto\w*?)(_s|_ms)?")
 _LABEL_VALUES = re.compile(r"\s*label_values\((.*),\s*([\w.]+)\s*\)\s*", re.DOTALL)
 # Where a dashboard offers "All" it shows a total, which is split up only by labels that say where.
@@ -50,6 +51,25 @@ class Resolver:
         if len(query) + sum(min(each.longest_value, _MAX_VALUE) for each in used if each) > MAX_QUERY:
             raise Unresolved(f"with its variables, {TOO_LONG}")
         return _PART.sub(lambda part: self._part(part, marked), query)
+
+    def title(self, text: str, query: str) -> str:
+        """A variable that the query uses as a plain value, such as a quantile, shows that value.
+
+        Any other is removed, since the KPI covers all its choices: "Errors of $service" becomes "Errors".
+        """
+
+        def shown(found: re.Match[str]) -> str:
+            name = next(filter(None, found.groups()[1:]))
+            with suppress(Unresolved):
+                if name in plain and name in self._variables:
+                    return (found["lead"] or "") + self._value(name)
+            return ""
+
+        if not REFERENCE.search(text):
+            return text
+        parts = () if unreadable(query) else _PART.finditer(query)
+        plain = {_name(whole) for part in parts if (whole := REFERENCE.fullmatch(part[0]))}
+        return re.sub(r"\(\W{0,9}\)|\[\W{0,9}\]", "", _IN_TITLE.sub(shown, text))
 
     def _part(self, part: re.Match[str], marked: bool) -> str:
         if not (reference := REFERENCE.search(part[0])):

@@ -122,9 +122,7 @@ class _YamlReader:
         except (yaml.YAMLError, ValueError, OverflowError) as error:
             mark = getattr(error, "problem_mark", None)
             problem = printable(getattr(error, "problem", None) or "it has a character that YAML forbids")
-            cure = "check the indentation and the quotes, here and just above"
-            if "{{-" in self._text or ".Values." in self._text:
-                cure = "if it is a Helm template, render it first with `helm template`"
+            cure = self._cure("check the indentation and the quotes, here and just above")
             line = mark.line + 1 if mark else self._text.count("\n", 0, getattr(error, "position", 0)) + 1
             raise FileError(f"{self._name}:{line}: this is not YAML ({problem}); {cure}") from None
 
@@ -157,7 +155,8 @@ class _YamlReader:
         for event in self._children():
             key, value = self._node(event, depth), self._node(next(self._events), depth)
             if isinstance(key, dict | list):
-                raise self._fault(event, "a key must be a word; quote a value that starts with { or [")
+                cure = self._cure("quote a value that starts with { or [")
+                raise self._fault(event, f"a key must be a word; {cure}")
             if key != "<<":
                 mapping[key or ""] = value
                 continue
@@ -175,6 +174,13 @@ class _YamlReader:
         if self._values > MAX_VALUES:
             fault = f"the file has more than {MAX_VALUES:,} values, counting those of its aliases"
             raise self._fault(event, f"{fault}; split it into smaller files")
+
+    def _cure(self, usual: str) -> str:
+        if any(
+            sign in self._text for sign in ("{{-", ".Values.", ".Release.", "{{ include ", "{{ template ")
+        ):
+            return "if it is a Helm template, render it first with `helm template`"
+        return usual
 
     def _fault(self, event: Any, message: str) -> FileError:
         return FileError(f"{self._name}:{event.start_mark.line + 1}: {message}")

@@ -3,10 +3,12 @@
 import json
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 import yaml
 
+from sidecar._backtest.terminal import progress_bars
 from tests.backtest.shop import DAY, LENGTH, STEP, configuration, incident_list, iso, shop
 from tests.support.servers import Prometheus
 from tests.support.web import chromium
@@ -85,6 +87,17 @@ def test_it_sets_the_configuration_beside_the_rules_and_an_older_one(evaluate, p
     assert [each["service"] for each in rules["missed"]] == ["checkout"] and not config["only_caught"]
     assert config["pages_per_week"] == pytest.approx(3.5, 0.01)
     assert Path("evaluation/evaluation.json").read_text() == result.out and not Path("state").exists()
+
+
+def test_a_rule_that_fired_only_before_the_history_began_never_fired(evaluate):
+    result = evaluate("--since", "30d", rules=[{"alert": "Gone", "expr": "absent(latency)"}])
+    assert "1 rule never fired: Gone" in result.out
+
+
+def test_the_progress_says_once_when_it_waits_for_the_compiler(capsys):
+    with progress_bars():
+        assert numba.njit(lambda: 1)() + numba.njit(lambda: 2)() == 3
+    assert capsys.readouterr().err.count("Compiling the scoring code") == 1
 
 
 def test_with_no_incident_list_it_still_compares_the_pages(evaluate):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from sidecar._backtest.importing.standing_out import stood_out
-from sidecar._backtest.incident_list import MAX_ROWS, ColumnNames, label_values, read_incidents
+from sidecar._backtest.incident_list import MAX_ROWS, ColumnNames, label_values, read_incidents, service_hint
 from sidecar._config import load
 from sidecar._engine.replay import replay
 from sidecar._errors import SidecarError
@@ -130,6 +130,15 @@ def taught(name):
     ]
 
 
+@pytest.mark.parametrize(
+    ("service", "hint"), [("Cart Service", "cart"), ("Shop API", "shop-api"), ("Bank", "")]
+)
+def test_a_paging_tools_name_for_a_service_gets_a_hint(service, hint):
+    assert service_hint(service, {"cart", "shop", "shop-api"}, "no") == (
+        f"did you mean {hint}?" if hint else "no"
+    )
+
+
 def test_incidents_label_the_series_that_stood_out_and_rows_that_taught_nothing_are_named(run_import, cli):
     checkout, search = FAULTS.values()
     useless = (
@@ -144,7 +153,7 @@ def test_incidents_label_the_series_that_stood_out_and_rows_that_taught_nothing_
     reasons = "nothing stood out in its 2 series", "did you mean search?", "still has points", "in the future"
     for line, (said, reason) in enumerate(zip(result.out.splitlines(), reasons, strict=False), 4):
         assert said.startswith(f"a.csv:{line}: ") and reason in said
-    assert "in 2 of 6 incidents.\nImported 2 labels" in result.out
+    assert "in 2 of 6 incidents.\nImported 2 labels" in result.out and "?." not in result.out
     assert taught("orders") == [series_key({"__name__": "orders", "service": "checkout"})]
     assert "Imported 0 labels; 2 existed" in run_import(text).out
 

@@ -78,6 +78,8 @@ FOR_ONE_HOST = [
     'scalar(load{instance=~"$host"}) * 2 / count(cpu_total{instance="$host"})',
     'rate(cpu_total{instance="$host"}[3m]) / scalar(load{instance="$host"})',
     'sum(load{instance="$host"}) / sum(machine_cpu_cores)',
+    'sum(load{instance="$host"}) / sum(up)',  # the total is of all teams
+    'sum(load{instance="$host"} + 5) and on () count(up) > 1',
     'sum(machine_cpu_cores) - sum(load{instance="$host"})',
     'sum by (cpu) (rate(cpu_total{instance="$host"}[3m])) / on () group_left sum(load{instance="$host"})',
     'sum without (instance, cpu) (rate(cpu_total{instance="$host"}[3m])) + 1',
@@ -121,9 +123,9 @@ def test_a_panel_keeps_its_title_unit_and_link_and_the_result_passes_check(run, 
         {"dashboard": board}, "--prometheus", prometheus.url, "--grafana-url", "https://me:pw@g.example/"
     )
     (kpi,) = config.kpis
-    assert (kpi.name, kpi.unit, kpi.direction, kpi.role) == ("error_ratio_of", "percentunit", "up", "service")
+    assert (kpi.name, kpi.unit, kpi.direction, kpi.role) == ("error_ratio", "percentunit", "up", "service")
     assert kpi.annotations == {
-        "title": "Error ratio of",
+        "title": "Error ratio",
         "dashboard_url": "https://g.example/d/u1?viewPanel=7",
     }
     # The host that has had no error is 0 and not absent, and each series can be routed to its team.
@@ -140,6 +142,8 @@ def test_what_is_not_worth_watching_is_left_out_with_the_reason(run, prometheus)
         "it has the same query as Load": panel("d", "topk(5, 100 * load{ }) > 0"),
         "Prometheus has no data": panel("e", "nothing"),
         "it has been constant for": panel("f", "setting"),
+        "it has `offset 1h`, so it would flag each fault again": panel("l", "load - load offset 1h"),
+        "it uses @": panel("m", "load @ end()"),
         "its query failed": panel("g", "sum(load"),
         "its data source is loki": panel("h", '{app="a"}', datasource={"type": "loki"}),
         "it is a library panel": {"title": "i", "libraryPanel": {"uid": "x"}},
@@ -212,6 +216,9 @@ def test_a_v2_dashboard_gives_the_same_kpi_as_a_classic_one(run, query):
         ("a > 5 and on (x) b > 1", "a and on (x) b > 1", "up", (None, 5)),
         ("a < 5 and predict_linear(a[1h], 60) < 0", "a", "down", (None, None)),
         ("a:1h > 0.1 and a:5m > 0.1", "a:1h", "up", (None, None)),
+        ("count(up == 0) > 1", "sum(up == bool 0)", "up", (None, 1)),
+        ("count(up == 1) / count(up) < 0.5", "sum(up == bool 1) / count(up)", "down", (0.5, None)),
+        ("count(count by (b) (a > 1)) > 2", "count(count by (b) (a > 1))", "up", (None, 2)),
         ("absent(a)", "count(a)", "down", (None, None)),
     ],
 )
@@ -222,7 +229,13 @@ def test_a_rule_becomes_a_kpi_on_what_it_compares(run, expr, query, direction, b
 
 @pytest.mark.parametrize(
     ("expr", "size", "share"),
-    [("errors > 0.1", 0.005, 0), ("good < 99", 0.05, 0), ("free < 5", 0, 0.1), ("sum(up) < 2", 0, 1)],
+    [
+        ("errors > 0.1", 0.005, 0),
+        ("good < 99", 0.05, 0),
+        ("free < 5", 0, 0.1),
+        ("sum(up) < 2", 0, 1),
+        ("count(up == 1) < 2", 0, 1),
+    ],
 )
 def test_a_rules_kpi_ignores_departures_that_are_small_beside_its_threshold(run, expr, size, share):
     (kpi,) = run(rules({"alert": "A", "expr": expr}), name="r.yml")[0].kpis
@@ -252,6 +265,49 @@ def test_a_rule_keeps_its_duration_labels_and_annotations(run):
         "W: skipped",
     ):
         assert words in out
+
+
+def test_a_rule_keeps_the_team_unless_that_would_change_what_it_compares(run, prometheus):
+    each_host = "sum by (instance) (rate(requests_total[5m]))"
+    config, out = run(
+        rules(
+            {"alert": "Host", "expr": f"{each_host} > 50"},
+            {"alert": "Routed", "expr": f"{each_host} > 50", "labels": {"team": "ops"}},
+            {"alert": "Total", "expr": "sum(up) < 2", "for": "2d"},
+        ),
+        "--prometheus",
+        prometheus.url,
+        name="r.yml",
+    )
+    assert {kpi.name: kpi.query for kpi in config.kpis} == {
+        "host": "sum by (instance, team) (rate(requests_total[5m]))",
+        "routed": each_host,
+        "total": "sum(up)",
+    }
+    assert "its `for` of 2d became 1d" in out and re.search(r"evaluate .* --rules \S+/r\.yml\n", out)
+
+
+@pytest.mark.parametrize(
+    ("title", "query", "unit", "expected"),
+    [
+        ("CPU Busy on $host ($span)", "rate(node_cpu_x[$span])", "percent", ("CPU Busy", "up", 300)),
+        ("Memory usage: Free", "node_memory_free", "bytes", ("Memory usage: Free", "down", 300)),
+        ("Network usage", "rate(node_network_x[5m])", "Bps", ("Network usage", "both", 300)),
+        ("Success rate", "1 - errors / requests", "percentunit", ("Success rate", "down", 0)),
+        ("Latency at $q", "quantile($q, latency)", "s", ("Latency at 0.9", "up", 120)),
+        ("Healthy", "count(up == 1)", "short", ("Healthy", "both", 300)),
+    ],
+)
+def test_a_panels_title_reads_well_and_says_which_way_is_bad(run, title, query, unit, expected):
+    variables = [HOST, {"name": "q", "type": "custom", "query": "0.9"}]
+    board = dashboard(panel(title, query, fieldConfig={"defaults": {"unit": unit}}), variables=variables)
+    (kpi,) = run(board)[0].kpis
+    assert (kpi.annotations["title"], kpi.direction, kpi.min_duration) == expected
+
+
+def test_a_panel_that_counts_targets_is_zero_when_there_are_none(run, prometheus):
+    config, _ = run(dashboard(panel("Down", "count(up == 0)")), "--prometheus", prometheus.url)
+    assert [row["value"][1] for row in prometheus.query(config.kpi("down").query)] == ["0", "0"]
 
 
 def test_metricsql_is_imported_and_runs(run, cli, start, tmp_path, write_config):
@@ -323,6 +379,11 @@ BAD = {
 def test_a_bad_file_is_an_error_and_nothing_is_written(cli, write_config, tmp_path, message):
     result = cli("init", "--from", write_config(BAD[message], "bad.json"), "--config", tmp_path / "out.yml")
     assert result.code == 1 and message in result.err and not (tmp_path / "out.yml").exists()
+
+
+def test_a_helm_template_is_recognised(cli, write_config, tmp_path):
+    template = write_config('kind: PrometheusRule\nmetadata:\n  name: {{ include "x" . }}\n', "t.yaml")
+    assert "`helm template`" in cli("init", "--from", template, "--config", tmp_path / "out.yml").err
 
 
 def test_in_a_folder_a_bad_file_does_not_stop_the_others(cli, write_config, tmp_path):

@@ -25,8 +25,9 @@ _LEAST_AROUND = 2 * HOUR  # on each side of an event, in its chart
 _METHOD = (
     "A page is a notification of a new alert, grouped as Alertmanager groups them by default. Reminders, "
     "all-clears, silences and alerts of severity info are not counted. Rules' alerts are grouped by name.",
-    "An incident is caught if a page about its service was sent during it, or up to an hour before it for an "
-    "alert that was still firing. Time to detect runs from the listed start to that page.",
+    "An incident is caught if an alert about its service paged, and began during the incident or up to five "
+    "minutes after it. An alert that began up to an hour early counts if it was still firing. Time to detect "
+    "runs from the listed start to that page.",
     "The sidecar scored each point from earlier points alone, and learnt from no label in this period.",
 )
 
@@ -129,7 +130,8 @@ def _incident_charts(comparison: Comparison, incidents: Sequence[ListedIncident]
         own = [name for name in paged or values if incident.concerns(values[name])]
         caught = [each.title.lower() for each in comparison.contenders if incident in each.caught]
         title = f"{incident.service or 'Any service'}, {moment(incident.start, comparison.zone)}"
-        outcome = f"Caught by {' and '.join(caught)}." if caught else "Nothing caught it."
+        catchers = " and ".join(filter(None, [", ".join(caught[:-1]), *caught[-1:]]))
+        outcome = f"Caught by {catchers}." if caught else "Nothing caught it."
         figures.append(
             _figure(comparison, f"s{number}", title, f"{outcome} {incident.text}", span, own, incident)
         )

@@ -42,7 +42,7 @@ def replay_rules(source: Source, rules: Sequence[Rule], period: Period, on_share
             replay.failures.append(f"The rule {rule.name} ({rule.place}) is left out: {problem}")
         else:
             replay.alerts += found
-            silent += [rule.name] * (not found)
+            silent += [rule.name] * all(alert.end <= period[0] for alert in found)
         on_share((number + 1) / len(paging))
     if skipped := len(alerting) - len(paging):
         replay.notes.append(f"left out {counted(skipped, 'rule')} of severity info or none.")

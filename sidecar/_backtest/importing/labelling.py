@@ -9,7 +9,7 @@ from functools import cache, partial
 
 from sidecar._backtest.importing.points import Event, Found, PastPoints
 from sidecar._backtest.importing.standing_out import stood_out
-from sidecar._backtest.incident_list import ListedIncident, series_values
+from sidecar._backtest.incident_list import ListedIncident, series_values, service_hint
 from sidecar._backtest.series import OnShare
 from sidecar._config import Config, KpiConfig
 from sidecar._engine.replay import replay
@@ -23,7 +23,7 @@ from sidecar._settings import DAY
 from sidecar._sources.prometheus import PrometheusSource
 from sidecar._sources.series import series_labels
 from sidecar._starter import load_starter
-from sidecar._text import counted, quoted, suggestion
+from sidecar._text import counted, quoted
 from sidecar._track import Span
 
 MOST_LOOKED_UP = 500  # old labels of one KPI in one import
@@ -121,7 +121,8 @@ def _reason(incident: ListedIncident, seen: _Seen, has_faults: bool, now: int) -
         return "its points could not be read from Prometheus"
     if not seen.values:
         return "neither Prometheus nor the sidecar still has points from that time"
-    cure = suggestion(incident.service, seen.values, "add a KPI for it, or write it as the series' labels do")
+    usual = "add a KPI for it, or write it as the series' labels do"
+    cure = service_hint(incident.service, seen.values, usual)
     return f"no series had {quoted(incident.service)} as a label value at that time; {cure}"
 
 
