@@ -20,7 +20,7 @@ from sidecar._importing.candidate import (
 )
 from sidecar._importing.dashboards import Dashboard, Panel, Target
 from sidecar._importing.splitting import ZERO, split
-from sidecar._importing.variables import LISTED_BY, SPLIT_BY, Resolver, Unresolved
+from sidecar._importing.variables import LISTED_BY, PLACE, SPLIT_BY, Resolver, Unresolved
 from sidecar._promql.parser import parse
 from sidecar._promql.tree import (
     Aggregate,
@@ -137,7 +137,8 @@ def _candidate(
     marked = rewritten(counting_from_zero(_undecorated(marked)), _with_rate)
     _refuse_if_dull(marked)
     marked = rewritten(marked, lambda node: _within_listed_jobs(node, options))
-    match tree := split(marked, options.labels_to_keep(marked), _absent_labels(marked, options)):
+    kept = [*options.labels_to_keep(marked), *_named_service(marked)]
+    match tree := split(marked, kept, _absent_labels(marked, options)):
         case Binary("or", (counts, fallback)) if fallback == ZERO and _has_labels(counts):
             # Beside labelled series, vector(0) would only add a constant. It is kept while they are absent.
             return replace(
@@ -222,6 +223,23 @@ def _is_inventory(tree: Node) -> bool:
         case Selector(metric):
             return bool(_CAPACITY.fullmatch(metric))
     return all(map(_is_inventory, getattr(tree, "operands", ())))
+
+
+def _named_service(tree: Node) -> list[str]:
+    """The label of the one service that the whole query reads, if nothing else says where its series are.
+
+    Keeping it changes no value. Without it, each panel of a service's dashboard would page on its own.
+    """
+    nodes = [node for node, _ in walk(tree)]
+    read = [node.matchers for node in nodes if isinstance(node, Selector)]
+    marked = (each.value for matchers in read for each in matchers if each.label == SPLIT_BY)
+    grouped = (
+        name for node in nodes if isinstance(node, Aggregate) and not node.without for name in node.labels
+    )
+    if any(map(PLACE.fullmatch, [*marked, *grouped])):
+        return []
+    shared = {each.label for each in set(read[0]).intersection(*read) if each.operator == "=" and each.value}
+    return [label for label in ("job", "service", "app", "namespace", "instance") if label in shared][:1]
 
 
 def _absent_labels(tree: Node, options: PanelOptions) -> set[str]:

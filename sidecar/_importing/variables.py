@@ -29,7 +29,7 @@ _IN_TITLE = re.compile(rf"(?P<lead>(?i:\b(?:of|for|on|in|at|to|from|by|per) ))?(
 _INTERVAL = re.compile(r"__(rate_interval|interval|range|auto\w*?)(_s|_ms)?")
 _LABEL_VALUES = re.compile(r"\s*label_values\((.*),\s*([\w.]+)\s*\)\s*", re.DOTALL)
 # Where a dashboard offers "All" it shows a total, which is split up only by labels that say where.
-_PLACE = re.compile(
+PLACE = re.compile(
     r"(.*[_.])?(instance|host|hostname|node|nodename|server|job|service|app|application|namespace|cluster"
     r"|region|env|environment|deployment|workload)([_.]name)?"
 )
@@ -103,7 +103,7 @@ class Resolver:
         variables = [self._variables.get(name, Variable("query", "")) for name in choices]
         if is_whole:
             found += _scope(variables[0], label)
-        if not all(variable.has_all for variable in variables) or _PLACE.fullmatch(label):
+        if not all(variable.has_all for variable in variables) or PLACE.fullmatch(label):
             found.append(Matcher(SPLIT_BY, "=", label))
         return found
 

@@ -89,6 +89,14 @@ def test_it_sets_the_configuration_beside_the_rules_and_an_older_one(evaluate, p
     assert Path("evaluation/evaluation.json").read_text() == result.out and not Path("state").exists()
 
 
+def test_it_names_the_kpis_behind_the_needless_pages(evaluate):
+    kpis = [{"name": "slow", "query": "latency", "step": STEP, "bounds": {"max": 0.19}}]
+    result = evaluate(*LISTED, kpis=kpis, incidents={"group_by": ["service"]})
+    found = json.loads(result.out)
+    pages = found["results"]["config"]["other_pages"]
+    assert f"no listed incident are slow ({pages} pages, and it has `bounds`)" in found["notes"][0]
+
+
 def test_a_rule_that_fired_only_before_the_history_began_never_fired(evaluate):
     result = evaluate("--since", "30d", rules=[{"alert": "Gone", "expr": "absent(latency)"}])
     assert "1 rule never fired: Gone" in result.out

@@ -305,6 +305,18 @@ def test_a_panels_title_reads_well_and_says_which_way_is_bad(run, title, query, 
     assert (kpi.annotations["title"], kpi.direction, kpi.min_duration) == expected
 
 
+@pytest.mark.parametrize(
+    ("expr", "query"),
+    [
+        ('sum(a{job="x"}) / sum(b{job="x"})', 'sum by (job) (a{job="x"}) / sum by (job) (b{job="x"})'),
+        ('sum(a{job="x"}) / sum(b{job="y"})', None),
+        ('sum by (namespace) (a{job="kubelet"})', None),
+    ],
+)
+def test_a_panel_about_one_service_keeps_its_label_to_join_its_incidents(run, expr, query):
+    assert run(dashboard(panel("p", expr)))[0].kpi("p").query == (query or expr)
+
+
 def test_a_panel_that_counts_targets_is_zero_when_there_are_none(run, prometheus):
     config, _ = run(dashboard(panel("Down", "count(up == 0)")), "--prometheus", prometheus.url)
     assert [row["value"][1] for row in prometheus.query(config.kpi("down").query)] == ["0", "0"]

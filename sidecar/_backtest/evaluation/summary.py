@@ -9,11 +9,13 @@ from sidecar._backtest.evaluation.comparison import Comparison, Contender
 from sidecar._backtest.figures import moment
 from sidecar._backtest.html import Cells
 from sidecar._backtest.incident_list import ListedIncident
+from sidecar._config.kpi import Bounds
 from sidecar._settings import DAY
 from sidecar._text import counted
 from sidecar._units import format_duration
 
 _JSON_VERSION = 1
+_NOISIEST_SHOWN = 5
 
 
 def period(comparison: Comparison) -> str:
@@ -42,7 +44,24 @@ def findings(comparison: Comparison) -> list[str]:
 
 def notes(comparison: Comparison) -> list[str]:
     own = [f"{each.title}: {note}" for each in comparison.contenders for note in each.replay.notes]
-    return [*comparison.notes, *own]
+    return [*filter(None, map(_noisiest, comparison.contenders)), *comparison.notes, *own]
+
+
+def _noisiest(contender: Contender) -> str:
+    """Pages are named after groups, but it is a KPI that the reader can change."""
+    pages = Counter(
+        name
+        for page in contender.other_pages
+        for name in sorted({name for alert in page.alerts for name, _ in alert.series})
+    )
+    bounded = {kpi.name for kpi, _ in contender.replay.series.values() if kpi.bounds != Bounds()}
+    shown = [
+        f"{name} ({counted(count, 'page')}{', and it has `bounds`' * (name in bounded)})"
+        for name, count in pages.most_common(_NOISIEST_SHOWN)
+        if count > 1
+    ]
+    which = "pages about no listed incident" if contender.incidents else "pages"
+    return f"{contender.title}: the KPIs in the most {which} are {', '.join(shown)}." if shown else ""
 
 
 def failures(comparison: Comparison) -> list[str]:
