@@ -40,6 +40,8 @@ class _Departing:
     raised_at: int | None = None  # None while it is not flagged
     was_flagged: bool = False
     dismissed: bool = False
+    is_past: bool = False  # its incident has ended, and it has not departed again
+    resumed_at: int | None = None  # when it first departed after its last incident
 
     @property
     def flagged(self) -> bool:
@@ -53,7 +55,8 @@ class _Departing:
 
     def member(self) -> Member:
         member = self.shown.as_member(self.latest.series, self.was_flagged)
-        return replace(member, start=min(self.since, member.start), end=self.latest.point.time)
+        since = self.since if self.resumed_at is None else self.resumed_at
+        return replace(member, start=min(since, member.start), end=self.latest.point.time)
 
 
 class Group:
@@ -99,6 +102,8 @@ class Group:
         elif departure.weight >= each.strongest.weight or _is_over(each.strongest, point.time):
             each.strongest = departure
         each.latest = departure
+        if each.is_past:
+            each.is_past, each.resumed_at, each.shown, each.was_flagged = False, point.time, point, False
         if not departure.flagged:
             each.raised_at = None
         elif not each.flagged:
@@ -120,6 +125,7 @@ class Group:
     def members(self) -> list[Member]:
         """The series that depart now, without those whose part is slight."""
         present = [each for each in self._departing.values() if each.flagged or not each.dismissed]
+        present = [each for each in present if not each.is_past] or present
         least = _BYSTANDER * max((each.strongest.weight for each in present), default=0)
         return [each.member() for each in present if each.flagged or each.strongest.weight >= least]
 
@@ -157,6 +163,11 @@ class Group:
             return self.incident
         self.evidence = min(max(evidence, HOLD * bool(flagged)), 0.99)
         ended, self.incident = self.incident, None
+        # A verdict on the next incident must not reach back into this one. Weak evidence alone may
+        # still grow into the same incident again, so it keeps its start.
+        if ended and any(each.flagged for each in ended.members):
+            for each in self._departing.values():
+                each.is_past = True
         return ended and replace(ended, firing=False)
 
     def _expire(self, clock: Callable[[str], float]) -> None:

@@ -1,7 +1,10 @@
 """Which incidents the service exports, under which labels, and what leads their notifications."""
 
+from datetime import UTC, datetime
+
 import pytest
 
+from sidecar._incidents.group import TOGETHER
 from sidecar._labels.events import Event
 from sidecar._service.service import Service
 from sidecar._settings import DAY, HOUR
@@ -78,6 +81,17 @@ def test_the_next_incident_has_a_start_of_its_own(services):
     assert [services.after(minutes) for minutes in (1, 10, 1)] == [{"db": NOW + 60}, {}, {"db": NOW + 720}]
 
 
+@pytest.mark.parametrize("kpis", [["db"], ["db_a", "db_b"]])
+def test_the_next_incident_takes_nothing_from_the_last_however_soon_it_follows(services, kpis):
+    """Its members are what a verdict labels, and where the ranking and the notification begin."""
+    again = NOW + 600
+    service = services.open(dict.fromkeys(kpis, ((NOW + 60, NOW + 420), (again, NOW + HOUR))))
+    assert services.after(11) == {"db": again}
+    second, first = service.incidents.recent(NOW)
+    assert again - first.end <= TOGETHER and {each.start for each in second.members} == {again}
+    assert f"starting at {datetime.fromtimestamp(again, UTC):%H:%M}" in services.notes("db")[0]
+
+
 def test_a_first_start_during_an_outage_gives_its_true_start(services):
     services.clock.time += 1200
     services.open({"db": [LONG]})
@@ -110,6 +124,7 @@ def test_a_chain_pages_once_and_a_caller_that_outlasts_the_origin_pages_later(se
     assert scrape(service).get("kpi_incident_severity", exported_job="db", severity="critical")
     assert len(services.notes("mail")) == 1
     assert set(services.after(20)) == {"web", "mail"}
+    assert services.notes("web")[1] == "It pages now because it is still wrong after job=db recovered."
 
 
 def test_an_origin_that_shows_a_step_after_its_callers_is_still_the_only_page(services):
