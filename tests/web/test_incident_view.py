@@ -192,6 +192,12 @@ def test_the_list_is_searched_and_paged_and_marks_shadow_incidents(view):
     expect(page.locator(".incident-list .row")).to_contain_text(["1 Jul"] * 2)
 
 
+def test_the_list_says_which_incidents_were_held_back(view):
+    rows = view().locator(".incident-list .row")
+    expect(rows.filter(has_text="Not paged")).to_have_count(2)
+    expect(rows.filter(has_text="service=inventory")).not_to_contain_text("Not paged")
+
+
 def test_any_span_can_be_investigated(view):
     page = view(view="investigate", start=NOW - 36 * MINUTE, end=NOW - 25 * MINUTE)
     expect(page.locator(".first-suspect")).to_have_text("service=mail")

@@ -26,6 +26,7 @@ class Notes:
     def __init__(self, investigate: Investigate, events: EventLog) -> None:
         self._investigate, self._events = investigate, events
         self._evidence: dict[tuple[str, int], str] = {}  # by incident and its number of flagged series
+        self._held_for: dict[str, str] = {}  # by incident, the group whose page last stood for it
 
     def write(self, firing: Sequence[Incident], zone: str) -> dict[str, dict[str, str]]:
         """The sentences of each incident that pages, by its id and then by their part, in reading order."""
@@ -33,6 +34,11 @@ class Notes:
         callers: dict[str, list[Incident]] = {each.id: [] for each in firing}
         for each in firing:
             callers.get(each.explained_by, []).append(each)
+        self._held_for = {name: group for name, group in self._held_for.items() if name in by_id}
+        for each in firing:
+            if not each.paged and each.explained_by in by_id:
+                self._held_for[each.id] = by_id[each.explained_by].group
+        recovered = set(self._held_for.values()) - {each.group for each in firing}
         known, self._evidence = self._evidence, {}
         written = {}
         for incident in (each for each in firing if each.paged):
@@ -42,8 +48,12 @@ class Notes:
             elif time.monotonic() < deadline:
                 self._evidence[key] = self._rank(incident, zone)
             others, origin = callers[incident.id], by_id.get(incident.explained_by)
+            callee = self._held_for.get(incident.id)
             parts = {
                 "suspect": _suspect(incident, origin, self._evidence.get(key, "")),
+                "outlasts": f"It pages now because it is still wrong after {callee} recovered."
+                if callee in recovered
+                else "",
                 "suffering": _sentence("Suffering with it, and not paged separately", others, paged=False),
                 "explains": _sentence("This probably explains the earlier page for", others, paged=True),
                 "change": self._change(incident, zone),

@@ -61,7 +61,7 @@ function graph({ calls, suspects, group }) {
   const arrow = svg("marker", { id: "call-arrow", viewBox: "0 0 8 8", refX: 7, refY: 4, markerWidth: 7, markerHeight: 7, markerUnits: "userSpaceOnUse", orient: "auto" }, svg("path", { d: "M0 0L8 4L0 8z" }));
   const label = `Calls: ${calls.map(([caller, callee]) => `${caller} calls ${callee}`).join("; ")}`;
   const picture = svg("svg", { viewBox: `-2 -2 ${width + 28} ${height + 4}`, width: width + 28, role: "img", "aria-label": label }, svg("defs", {}, arrow), ...calls.map(edge), ...[...places].map(node));
-  return el("figure.call-graph", picture, el("figcaption.muted.small", "Arrows go from caller to callee. Grey services are not suspects."));
+  return el("figure.call-graph", picture, el("figcaption.muted.small", "Arrows go from caller to callee. Services without a number are not suspects."));
 }
 
 /** The names in rows, each below all of its callers. A cycle is broken at the service with the fewest callers left. */
