@@ -59,6 +59,7 @@ _BAD_WAY = re.compile(
 )
 _SUCCESS = re.compile(r"success|availability|apdex")
 _TRAFFIC = re.compile(r"network|traffic|bandwidth|throughput")  # for which a drop is a fault too
+_SERVICE_LABELS: Sequence[str] = ("job", "service", "app", "namespace", "instance")  # the best first
 _PERCENT = {"percent": 100, "percentunit": 1}
 # An idle disk or network is near 0, where any departure is a large share. These sizes are harmless.
 _SMALL_FOR_A_RESOURCE = {
@@ -239,7 +240,7 @@ def _named_service(tree: Node) -> list[str]:
     if any(map(PLACE.fullmatch, [*marked, *grouped])):
         return []
     shared = {each.label for each in set(read[0]).intersection(*read) if each.operator == "=" and each.value}
-    return [label for label in ("job", "service", "app", "namespace", "instance") if label in shared][:1]
+    return [label for label in _SERVICE_LABELS if label in shared][:1]
 
 
 def _absent_labels(tree: Node, options: PanelOptions) -> set[str]:
