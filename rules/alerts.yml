@@ -1,14 +1,14 @@
 # Alerts for kpi-sidecar. docs/alerts.md describes them; docs/troubleshooting.md has each cure.
 #
 # Two patterns recur in this file:
-# - `without (job, instance)` drops the sidecar's own target labels, so that replicas, and a pod that
-#   comes back under another address, are one alert.
-# - `..._over_time(...[5m])` bridges a restart. A failed scrape ends a series at once, which would
-#   resolve its alert and then page again.
+# - `without (job, instance)` drops the sidecar's own target labels. Several replicas, or a pod that
+#   comes back under another address, then raise one alert.
+# - `..._over_time(...[5m])` keeps an alert firing while the sidecar restarts. Without it, one failed
+#   scrape would resolve the alert, and the next scrape would page again.
 groups:
   - name: kpi-sidecar.anomalies
     rules:
-      # Where each KPI's review page is: `web.external_url`, or else the address that is scraped.
+      # The address of each KPI's review page: `web.external_url`, or else the address that is scraped.
       - record: kpi:review_page:info
         expr: |
           group by (kpi, url) (
@@ -21,8 +21,8 @@ groups:
             label_replace(last_over_time(kpi_sidecar_step_seconds[5m]), "url", "http://$1", "instance", "(.+)")
           )
 
-      # KPIs whose flags are not known: no replica has caught up with them, because the sidecar is stopped
-      # or still reading its history. Their alerts go on for up to 30m after they were last exported.
+      # The KPIs whose flags are unknown, because every replica is stopped or still reading its history.
+      # Their alerts keep firing for up to 30m after their flags were last exported.
       - record: kpi:flags:pending
         expr: |
           group by (kpi) (
@@ -32,8 +32,9 @@ groups:
           )
           unless on (kpi) kpi_sidecar_backfill_progress_ratio == 1
 
-      # No `for`: the flag has already passed the KPI's `min_duration`. The `unless` lets a live 0
-      # overrule the last 1 of a replica that is gone. `paged_as` tells the route not to send it.
+      # This rule needs no `for`, because the flag has already waited for the KPI's `min_duration`.
+      # The `unless` lets a running replica's 0 override the last 1 of a replica that has gone.
+      # The label `paged_as` tells Alertmanager's route that an incident pages instead of this alert.
       - alert: KpiAnomaly
         expr: |
           (
@@ -73,8 +74,8 @@ groups:
             {{ range printf "group by (name, text) (last_over_time(kpi_annotation_info{kpi=%q, name!='runbook_url'}[5m]))" $labels.kpi | query | sortByLabel "name" -}}
             {{ .Labels.name }}: {{ .Labels.text | println }}{{ end }}
 
-      # The fleet flag marks an event's onset, and series stay flagged for longer. The second half
-      # keeps the alert, and so its inhibition, until most of them have recovered.
+      # The fleet flag marks only the start of an event, and the series stay flagged for longer. The second
+      # half of the expression keeps this alert firing, and inhibiting theirs, until most have recovered.
       - alert: KpiFleetAnomaly
         expr: |
           (
@@ -101,8 +102,8 @@ groups:
           runbook_url: *runbook
           notes: *notes
 
-      # The groups that have an incident: by one shard's flag, or by the evidence of several together,
-      # which adds up as odds. Half of what raises it keeps it up.
+      # The groups that have an incident. Either one shard flags the group, or the shards' scores, added up
+      # as odds, reach 1. Once the incident is open, half of that evidence keeps it open.
       - record: kpi:incident:open
         expr: |
           group without (kpi_shard) (
@@ -126,7 +127,7 @@ groups:
             ) > 0.995
           )
 
-      # When each open incident began, or 0 if no sidecar says. Replicas may disagree by a step, so the first
+      # When each open incident began, or 0 if that is unknown. Replicas may disagree by a step, so the first
       # answer is kept until the incident ends, or until the replica that gave it reports a later incident.
       - record: kpi:incident:start
         expr: |
@@ -143,7 +144,7 @@ groups:
           )
           and kpi:incident:open
 
-      # What each replica said at the last evaluation, for the rule above.
+      # The start that each replica reported at the previous evaluation. The rule above reads it.
       - record: kpi:incident:reported_start
         expr: kpi_incident_start_timestamp_seconds
 
@@ -153,7 +154,7 @@ groups:
           count_values without () ("incident_start", kpi:incident:start > 0)
           or ignoring (incident_start) kpi:incident:open
 
-      # The highest severity that an incident has had, on any shard. Were it to fall, that would page again.
+      # The highest severity that an incident has had, on any shard. A lower one would page again.
       - record: kpi:incident:severity
         expr: |
           topk without (severity) (1,
@@ -166,7 +167,7 @@ groups:
             )
           )
 
-      # The `unless` leaves a fleet event to its own alert, or it would page once for each of its hosts.
+      # The `unless` leaves a fleet event to KpiFleetAnomaly. Otherwise each of its hosts would page.
       - alert: KpiIncident
         expr: |
           (
@@ -207,7 +208,7 @@ groups:
             {{ range printf "group by (kpi, name, text) (last_over_time(kpi_annotation_info{name!='runbook_url'}[5m]) and on (kpi) last_over_time(kpi_incident_member_info{incident_group=%q}[5m]))" $labels.incident_group | query | sortByLabel "name" | sortByLabel "kpi" -}}
             {{ .Labels.kpi }} {{ .Labels.name }}: {{ .Labels.text | println }}{{ end }}
 
-  # A fault is remembered for 5m here, so `for: 10m` means that it lasted over 5m, or keeps returning.
+  # These rules look back 5m, so `for: 10m` fires for a fault that lasts over 5m or keeps returning.
   - name: kpi-sidecar.kpis
     rules:
       - record: kpi:no_data:recent
@@ -220,7 +221,8 @@ groups:
           )
           and on (exported_job) ALERTS{alertname="KpiIncident"}
 
-      # Silent KPIs that an incident has paged for: they are in it, or read a target that is down and in it.
+      # The KPIs without data that an incident has already paged for. Either the KPI is part of the
+      # incident, or it reads a target that is down and whose job has an incident.
       - record: kpi:no_data:paged
         expr: |
           group by (kpi) (
@@ -235,8 +237,8 @@ groups:
           and on (kpi) kpi:no_data:recent
           and on () ALERTS{alertname="KpiIncident"}
 
-      # One exporter's KPIs fall silent minutes apart, as their ranges empty. Those that do so within 4m
-      # of the first are pending from the same moment, so that they fire together, in one notification.
+      # When an exporter dies, its KPIs lose their data minutes apart, as their ranges empty. KPIs that lose
+      # it within 4m of the first become pending at the same moment, so they fire in one notification.
       - alert: KpiNoData
         expr: |
           (
@@ -405,7 +407,7 @@ groups:
           summary: No kpi-sidecar is being scraped
           description: No KPI is watched.
 
-      # A target counts as a sidecar by its job's name, or because it was one within a day.
+      # A target counts as a sidecar if its job's name says so, or if it was one in the last day.
       - alert: KpiSidecarDown
         expr: |
           count without (job, instance) (

@@ -1,4 +1,4 @@
-"""Which series are replicas of one another, and which of them a new one can take its memory from."""
+"""Decides which series are replicas of one another, and whose history a new series can inherit."""
 
 import re
 from collections.abc import Mapping
@@ -15,11 +15,12 @@ _REPLICA = re.compile(
     r"(.*_)?(pod|instance|node|host|hostname|replica|replicaset|task|alloc|version|revision|image|build)"
     r"(_(name|id|uid|ip|hash))?|container_id|pod_template_hash|id|uid|pid|ip"
 )
-# A word with a digit, or Kubernetes' random suffix, which has no vowel.
+# Matches a generated part of a pod's name: a word with a digit, or Kubernetes' random suffix, which has no
+# vowel.
 _GENERATED = re.compile(r"[-_.:/@]([a-z]*\d|[b-df-hj-np-tv-xz]{5,10}\b)|\d")
-_ALIKE = 2.0  # the spread of the siblings' levels, in steps of their noise
-_FAR = 2.0  # in that spread
-_ENOUGH = 3  # siblings whose agreement shows that one more will be like them
+_ALIKE = 2.0  # Siblings are alike if their levels differ by at most this many times their noise.
+_FAR = 2.0  # A new series is far from its siblings if it is this many times their spread beyond them.
+_ENOUGH = 3  # If this many siblings are alike, a new one is expected to be like them too.
 
 
 def is_replica_label(name: str) -> bool:
@@ -28,9 +29,9 @@ def is_replica_label(name: str) -> bool:
 
 
 def role_of(labels: Mapping[str, str]) -> tuple[str, str] | None:
-    """What siblings share: their other labels, and their pods' workload if that has a name.
+    """What siblings have in common: their non-replica labels, and the name of their pods' workload if any.
 
-    None if the series has no replica label.
+    Returns None if the series has no replica label.
     """
     fixed = sorted((name, value) for name, value in labels.items() if not is_replica_label(name))
     pods = (value for name, value in sorted(labels.items()) if _POD.fullmatch(name.replace(".", "_")))
@@ -39,10 +40,12 @@ def role_of(labels: Mapping[str, str]) -> tuple[str, str] | None:
 
 
 def choose_sibling(recent: F32, value: float, presumed_alike: bool) -> int | None:
-    """The row of `recent`, the siblings' last points, that a series which begins at `value` starts from.
+    """Choose the sibling that a new series inherits from, as a row of `recent`, or None.
 
-    Siblings that agree say what the newcomer should be. Those with levels of their own say only what it
-    should not be: between the two, any of them would make an ordinary newcomer flag.
+    `recent` has each sibling's last points, and `value` is the new series' first point. If the siblings share
+    a level, the median one is chosen, so a new series at another level flags. If their levels differ, an
+    arbitrary sibling would make a healthy new series flag. The nearest is then chosen only if `value` matches
+    it, or if the series is `presumed_alike` and `value` is far beyond all of them.
     """
     levels, noise = np.median(recent, axis=1), np.median(np.abs(np.diff(recent)))
     order = np.argsort(levels, kind="stable")

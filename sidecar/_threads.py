@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 log = logging.getLogger(__name__)
 
-_IDLE_FOR = 90.0  # seconds after which an unused thread ends; longer than the usual step
+_IDLE_FOR = 90.0  # An idle thread ends after this many seconds, which is longer than the usual step.
 
 _Inbox = queue.SimpleQueue[Callable[[], object]]
 _idle: list[_Inbox] = []
@@ -35,11 +35,11 @@ def _work(inbox: _Inbox) -> None:
                 if inbox in _idle:
                     _idle.remove(inbox)
                     return
-            continue  # a task is on its way
+            continue  # a task has just been handed to this thread
         try:
             task()
         except Exception:
             log.exception("a background task failed")
-        del task  # it may hold an engine
+        del task  # the task may hold a reference to a large engine
         with _lock:
             _idle.append(inbox)

@@ -2,7 +2,7 @@
 # integrations: receivers.yml has Slack, PagerDuty and e-mail.
 route:
   receiver: ticket
-  # Health alerts: one notification for a fault, however many KPIs it touches.
+  # A health alert is sent as one notification, however many KPIs it affects.
   group_by: [alertname]
   routes:
     # With `incidents` configured, a series' own alert is listed in Alertmanager and never sent.
@@ -15,13 +15,13 @@ route:
       receiver: page
       # With `incident_start`, a group's next incident is sent at once, and not after `group_interval`.
       group_by: [incident_group, incident_start, kpi]
-      # Time for a fleet alert to arrive and inhibit the alerts of its series.
+      # This wait lets a fleet alert arrive and inhibit the alerts of its series.
       group_wait: 30s
       # A KPI's `labels` are on its alerts, so each team can have a route.
       routes: &teams
         - matchers: ['team="payments"']
           receiver: payments
-    # One dead exporter silences many KPIs, and is one page.
+    # A dead exporter leaves many KPIs without data, and should page only once.
     - matchers: ['alertname="KpiNoData"']
       receiver: page
       routes: *teams
@@ -33,7 +33,7 @@ time_intervals:
     time_intervals: [{times: [{start_time: "00:00", end_time: "24:00"}]}]
 
 inhibit_rules:
-  # An incident that grows more severe ends its milder alert, which must not read as an all-clear.
+  # When an incident becomes critical, its milder alert resolves. That must not be sent as an all-clear.
   - source_matchers: ['alertname="KpiIncident"', 'severity="critical"']
     target_matchers: ['alertname="KpiIncident"', 'severity!="critical"']
     equal: [incident_group]
@@ -41,7 +41,7 @@ inhibit_rules:
   - source_matchers: ['alertname="KpiFleetAnomaly"']
     target_matchers: ['alertname="KpiAnomaly"']
     equal: [kpi]
-  # A cause mutes its consequences.
+  # The alert for a cause inhibits the alerts for its consequences.
   - source_matchers: ['alertname="KpiQueryFailing"']
     target_matchers: ['alertname="KpiQueryErrors"']
     equal: [kpi]

@@ -3,8 +3,8 @@
 alertmanager:
   config:
     inhibit_rules:
-      # The stack's `equal` is [namespace, alertname], by which one critical KPI mutes the warnings of
-      # every other. Alerts that lack the two labels added here are inhibited as before.
+      # The stack's own `equal` is [namespace, alertname], which lets one critical KPI mute the warnings of
+      # all the others. Alerts without the two labels added here are inhibited as before.
       - source_matchers: ['severity = critical']
         target_matchers: ['severity =~ warning|info']
         equal: [namespace, alertname, kpi, incident_group]
@@ -22,6 +22,6 @@ alertmanager:
         # With `incidents` configured, the incident pages and its series do not.
         - matchers: ['paged_as = KpiIncident']
           receiver: "null"
-        # The stack groups by namespace, which most of these lack: they would share one notification.
+        # The stack groups by namespace. Most of these alerts have none, so they would share one notification.
         - matchers: ['alertname =~ KpiIncident|KpiAnomaly|KpiFleetAnomaly']
           group_by: [incident_group, incident_start, kpi]

@@ -7,12 +7,12 @@ rule_files:
 
 scrape_configs:
   - job_name: kpi-sidecar
-    # A flag stays up for at least two minutes: keep this at 1m or less.
+    # Keep this at 1m or less, because a flag may stay up for only two minutes.
     scrape_interval: 15s
     # A series' own labels, such as `namespace` and `pod`, must reach the alert unchanged.
     honor_labels: true
-    # List every shard and replica. Add no label that tells them apart: the alerts drop only `job`
-    # and `instance`, and would page once for each value of any other.
+    # List every shard and replica. Do not add a label that tells them apart, such as `pod`. The
+    # alerts drop only `job` and `instance`, so each replica would page.
     static_configs:
       - targets: [127.0.0.1:9877]
 

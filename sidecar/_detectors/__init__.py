@@ -1,4 +1,4 @@
-"""Opprentice's 14 detectors, in the order of its Table 3. A new one is a file and a line here."""
+"""Opprentice's 14 detectors, in the order of its Table 3. To add one, write a file and list it here."""
 
 from sidecar._detectors.arima import Arima
 from sidecar._detectors.base import Detector

@@ -17,11 +17,11 @@ State = tuple[NDArray[Any], ...]
 
 @dataclass(frozen=True)
 class Block:
-    """The new points of some series, with gaps left out. There are N of them, all finite.
+    """The N new points of some series. Gaps are left out, so every value is finite.
 
-    Series `s` owns the points `offsets[s]` to `offsets[s + 1]`, oldest first, and may own none.
-    Its point `n` is `recent[n + RECENT * (s + 1)]`, which the RECENT points seen before it precede.
-    A series is taken to have stood at its first value before it was first seen.
+    Series `s` has the points from `offsets[s]` to `offsets[s + 1]`, oldest first, and may have none. Its
+    point `n` is also at `recent[n + RECENT * (s + 1)]`, preceded by the RECENT points before it. Before a
+    series was first seen, it is assumed to have had its first value.
     """
 
     offsets: I64  # [S + 1]
@@ -34,10 +34,10 @@ class Block:
 
 
 class Detector(ABC):
-    """One family of Opprentice's Table 3, in some of its configurations.
+    """One family of detectors from Opprentice's Table 3, in some of its configurations.
 
-    A detector writes a signed output for each configuration and point. Its size is the paper's
-    severity. It is NaN while the detector warms up, and depends only on points up to its own.
+    A detector writes a signed output for each configuration and point, whose absolute value is the paper's
+    severity. The output is NaN while the detector warms up, and never depends on later points.
     """
 
     family: ClassVar[str]

@@ -10,7 +10,7 @@ _DAYS = {"slot": 0, "day": 1, "week": 7}
 
 
 class Diff(Detector):
-    """The value less the last one seen, or less that of a day or a week ago. NaN if that is absent."""
+    """The value minus the previous one, or minus that of a day or a week ago. NaN if that is absent."""
 
     family = "diff"
     grid = (("slot",), ("day",), ("week",))

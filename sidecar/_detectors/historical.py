@@ -32,7 +32,7 @@ class HistoricalAverage(OverWeeks):
 
 
 class HistoricalMad(HistoricalAverage):
-    """The same with the median and the MAD."""
+    """Like HistoricalAverage, but with the median and the MAD."""
 
     family = "historical_mad"
     robust = True

@@ -5,7 +5,7 @@ from sidecar._detectors.base import Block, Detector, State
 
 
 class Threshold(Detector):
-    """The value itself, which leaves the level to whoever reads it. It needs no warm-up."""
+    """The value itself. The model decides what level matters. It needs no warm-up."""
 
     family = "threshold"
     grid = ((),)

@@ -1,4 +1,4 @@
-"""One group's evidence as time goes by, and the incident that it raises."""
+"""Adds up one group's evidence over time, and decides when its incident begins and ends."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -13,17 +13,19 @@ from sidecar._incidents.profile import Profile, likeness
 from sidecar._track import Span
 from sidecar._verdicts import REASON
 
-HOLD = 0.5  # of the evidence that raises an incident: this much keeps it up
-NOTABLE = 0.25  # and less than this is not worth a look at the series' profiles
+HOLD = 0.5  # An open incident continues while it has this share of the evidence that starts one.
+NOTABLE = 0.25  # Below this share, the series' profiles are not worth reading.
 
 TOGETHER = 180  # seconds for which a point's weight counts
 _FEW, _MANY, _CROWD = 3, 20, 40  # series
 _MOVING = 1.0  # the weight of a point that just flags
-_GROSS = 1.9  # a weight: past the threshold, and five to eight band widths out
+# The weight of a point that is past the threshold and five to eight band widths from its expected value.
+_GROSS = 1.9
 _WAIT_A_SERIES, _GROSS_WAIT, _LONGEST_WAIT = 120, 180, 1800  # seconds
-_TWIN = 0.95  # the likeness from which two series are one
+_TWIN = 0.95  # two series at least this alike count as one
 _MOST_WEIGHED, _MOST_MEMBERS = 48, 100
-_BYSTANDER = 0.25  # of the strongest weight
+# An unflagged series with less than this share of the strongest weight is not listed in the incident.
+_BYSTANDER = 0.25
 _RULES = REASON["bound"], REASON["absent"]
 
 Profiles = Callable[[Sequence[SeriesId], int], list[Profile | None]]
@@ -35,7 +37,7 @@ class _Departing:
 
     since: int
     latest: Departure
-    strongest: Departure  # of those that still count
+    strongest: Departure  # the strongest departure that still counts
     shown: Point
     raised_at: int | None = None  # None while it is not flagged
     was_flagged: bool = False
@@ -49,7 +51,7 @@ class _Departing:
 
     @property
     def counts(self) -> bool:
-        """Weak evidence waits for the KPI's `min_duration`, as a flag does."""
+        """Whether the series counts as evidence. Like a flag, weak evidence must last for `min_duration`."""
         lasted = self.latest.point.time - self.since >= self.latest.settings.min_duration
         return self.flagged or (lasted and not self.dismissed)
 
@@ -60,14 +62,14 @@ class _Departing:
 
 
 class Group:
-    """Call `note` with each departure, in each series' order of time, and then `weigh`.
+    """Call `note` with each departure, in order of time for each series, and then call `weigh`.
 
-    The work grows with the series that depart, not with those that the group has.
+    The cost depends on how many series depart, not on the size of the group.
     """
 
     def __init__(self, incident: Incident | None = None) -> None:
-        self.incident = incident  # the one that is firing
-        self.evidence = 1.0 if incident else 0.0  # 1 or more while one is
+        self.incident = incident  # the incident that is firing, if any
+        self.evidence = 1.0 if incident else 0.0  # at least 1 while an incident fires
         self._departing: dict[SeriesId, _Departing] = {}
 
     @property
@@ -76,7 +78,7 @@ class Group:
 
     @property
     def is_moving(self) -> bool:
-        """Whether it has so much evidence, counted yet or not, that an incident may be about to begin."""
+        """Whether an incident may begin soon, counting evidence that still waits for `min_duration`."""
         return self.evidence >= NOTABLE or any(
             each.strongest.weight >= _MOVING and not each.dismissed for each in self._departing.values()
         )
@@ -90,7 +92,7 @@ class Group:
         }
 
     def unseen_flag_starts(self) -> list[int]:
-        """The same for the flags that were already up when the group first heard of their series."""
+        """When each flag rose that was already up when the group first saw its series."""
         return [
             start for series, start in self.flag_starts().items() if start < self._departing[series].since
         ]
@@ -114,7 +116,7 @@ class Group:
         self._departing = {series: each for series, each in self._departing.items() if series[0] != kpi}
 
     def dismiss(self, kpi: str, spans: Sequence[Span]) -> None:
-        """A departure that one of `spans` touches counts only while it is flagged."""
+        """Apply verdicts: a departure that overlaps one of `spans` counts only while it is flagged."""
         for (name, key), each in self._departing.items():
             if name == kpi:
                 each.dismissed = any(
@@ -123,7 +125,7 @@ class Group:
                 )
 
     def members(self) -> list[Member]:
-        """The series that depart now, without those whose part is slight."""
+        """The series that are departing now, except those with a negligible weight."""
         present = [each for each in self._departing.values() if each.flagged or not each.dismissed]
         present = [each for each in present if not each.is_past] or present
         least = _BYSTANDER * max((each.strongest.weight for each in present), default=0)
@@ -137,10 +139,10 @@ class Group:
         level: Callable[[], float] = lambda: 1.0,
         clock: Callable[[str], float] | None = None,
     ) -> Incident | None:
-        """Returns the incident if one is firing, or has just ended.
+        """Weigh the evidence. Returns the incident if one is firing or has just ended.
 
-        `level` is the evidence that verdicts have taught it to need. `clock` gives the time up to which
-        a KPI is scored, if that is not `time` for all.
+        `level` gives the evidence that the group needs, as learnt from verdicts. `clock` gives the time up to
+        which each KPI is scored, if that is not `time` for all of them.
         """
         self._expire(clock or (lambda _: time))
         counted = [each for each in self._departing.values() if each.counts]
@@ -191,8 +193,8 @@ def _is_over(departure: Departure, time: float) -> bool:
 
 
 def _evidence(counted: list[_Departing], size: int, time: int, profiles: Profiles) -> tuple[float, int]:
-    """The sum of the weights as a share of what the group needs, and its size with twins counted once."""
-    # Weak departures by chance grow with the group, so in a large one they share a fixed total.
+    """The summed weights as a share of what the group needs, and its size with duplicates counted once."""
+    # A large group has more weak departures by chance, so each of them is scaled down.
     share = min(1.0, _CROWD / max(size, 1))
     weighed = sorted(
         ((each.strongest.weight * (1 if each.flagged else share), each.strongest) for each in counted),
@@ -218,7 +220,7 @@ def _needed(size: int) -> float:
 
 
 def _is_enough(flagged: _Departing, size: int) -> bool:
-    """A flag needs no company if it breaks a rule of its KPI, or has lasted long enough."""
+    """Whether one flag is an incident: it breaks `bounds` or `missing`, or has lasted long enough."""
     lasted = flagged.latest.point.time - (flagged.raised_at or 0)
     longest = _GROSS_WAIT if flagged.latest.weight >= _GROSS else _LONGEST_WAIT
     wait = min((size - _FEW) * _WAIT_A_SERIES, longest)
@@ -226,7 +228,7 @@ def _is_enough(flagged: _Departing, size: int) -> bool:
 
 
 def joined(*parts: Iterable[Member]) -> tuple[Member, ...]:
-    """Each series once, in the order that they moved, with the point that first flagged it."""
+    """Merge lists of members. Each series appears once, in order of onset, with its first flagged point."""
     members: dict[SeriesId, Member] = {}
     for new in chain(*parts):
         old = members.get((new.kpi, new.key), new)

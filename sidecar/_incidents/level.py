@@ -1,4 +1,4 @@
-"""What verdicts on a group's incidents teach it: one number, the evidence that it needs."""
+"""Learns, from the verdicts on a group's incidents, how much evidence the group needs for an incident."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Sequence
 from sidecar._incidents.model import Incident, Member
 from sidecar._track import Span
 
-_ROOM = 1.25  # two of a kind differ by about this much
+_ROOM = 1.25  # the evidence of two similar incidents differs by about this factor
 LOWEST, _HIGHEST = 0.5, 2.0
-_PRIOR = 0.5  # mistakes that it costs to double or halve the level
+_PRIOR = 0.5  # doubling or halving the level costs as much as this many mistakes
 
 
 def learn_level(incidents: Iterable[Incident], spans_of: Callable[[str], Sequence[Span]]) -> float:

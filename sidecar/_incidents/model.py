@@ -1,4 +1,4 @@
-"""An incident and its series. Times are Unix seconds. The field names are stored."""
+"""An incident and its series. Times are Unix seconds. Do not rename the fields: they are stored."""
 
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -12,9 +12,10 @@ _Evidence = TypeVar("_Evidence", float, F64)
 
 @dataclass(frozen=True)
 class Member:
-    """A series that took part. `value`, `expected` and `reason` are of the point at `peak_time`.
+    """A series that took part in an incident.
 
-    That is the point that raised its flag or, if it was never `flagged`, the one at which it joined.
+    `value`, `expected` and `reason` describe the point at `peak_time`. That is the point that raised the
+    series' flag or, if it was never `flagged`, the point at which it joined.
     """
 
     kpi: str
@@ -33,14 +34,14 @@ class Incident:
     start: int
     end: int
     firing: bool
-    evidence: float  # at its highest; 1 raises an incident in a group that no verdict has taught
+    evidence: float  # The peak evidence. In a group without verdicts, 1 starts an incident.
     members: tuple[Member, ...]  # in the order that they moved
     id: str = ""
     group: str = ""
     labels: dict[str, str] = field(default_factory=dict)
     severity: str = DEFAULT_SEVERITY
     shadow: bool = False  # its KPIs are in shadow mode, so it is listed and never exported
-    paged: bool = True  # False while it is held back, because an incident further down its calls has paged
+    paged: bool = True  # False while the incident is held back, because a service that it calls has paged.
     explained_by: str = ""  # the id of that incident
     routes: tuple[dict[str, str], ...] = ()  # for each alert that it has raised, the labels beyond `labels`
 
@@ -50,10 +51,13 @@ class Incident:
 
 
 def score_of(evidence: _Evidence) -> _Evidence:
-    """From 0 to 1, and 0.5 where an incident is raised."""
+    """Map evidence to a score from 0 to 1. An incident begins at 0.5."""
     return evidence / (1 + evidence)
 
 
 def severity_order(severity: str) -> tuple[int, str]:
-    """A name that is not known, such as error or page, ranks between warning and critical."""
+    """A sort key for severities.
+
+    An unknown name, such as error or page, ranks between warning and critical.
+    """
     return {"none": 0, "info": 1, "warning": 2, "critical": 4}.get(severity.lower(), 3), severity

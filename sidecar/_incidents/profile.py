@@ -8,19 +8,19 @@ from sidecar._compiled import F32, I64
 from sidecar._settings import HOUR, WEEK
 from sidecar._track import Track
 
-_BIN = 300  # seconds; series with different steps are compared on these
+_BIN = 300  # seconds; series with different steps are compared on bins of this length
 _HOURS = WEEK // HOUR
 _FEWEST_BINS = 24
 _MOST_DEVIATIONS = 5  # so that one shared outage does not make two series alike
-_FAMILIAR = 5  # hours a week at a value, at which half of its novelty is gone
+_FAMILIAR = 5  # A value that was reached in this many hours of the week has half the novelty of a new one.
 _OLD, _NEW = 0.6, 1.4
 
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    highs: F32  # of each hour, sorted
+    highs: F32  # each hour's maximum, sorted
     lows: F32
-    moves: F32  # of length 1, or 0 if it never moved: the product of two is their correlation
+    moves: F32  # A unit vector, or zeros for a constant series. The dot product of two is their correlation.
 
     def novelty(self, value: float, expected: float) -> float:
         """A factor for a departure's weight: more for a value that the week has not seen, less otherwise."""
@@ -32,13 +32,16 @@ class Profile:
 
 
 def week_before(time: int) -> tuple[int, int]:
-    """The first and last second of a profile. It ends over an hour ago, before the departure at hand."""
+    """The first and last second of a profile.
+
+    It ends over an hour ago, to leave out the current departure.
+    """
     end = (time // HOUR - 1) * HOUR
     return end - WEEK, end - 1
 
 
 def profile_of(track: Track, time: int) -> Profile | None:
-    """None for a series that is too young."""
+    """The series' profile at `time`, or None if it has too little history."""
     start, end = week_before(time)
     week = track.between(start, end)
     present = np.flatnonzero(np.isfinite(week.values))
@@ -47,7 +50,7 @@ def profile_of(track: Track, time: int) -> Profile | None:
     if len(bins) < _FEWEST_BINS:
         return None
     means = np.add.reduceat(values, firsts, dtype=np.float64) / np.diff(firsts, append=len(values))
-    bends = np.diff(means, 2)  # a daily wave, which most series share, has next to none
+    bends = np.diff(means, 2)  # second differences remove the daily wave that most series share
     moves = np.zeros(WEEK // _BIN, np.float32)
     if deviation := np.sqrt(np.mean(bends**2)):
         moves[bins[2:]] = np.clip(bends / deviation, -_MOST_DEVIATIONS, _MOST_DEVIATIONS)
@@ -58,7 +61,7 @@ def profile_of(track: Track, time: int) -> Profile | None:
 
 
 def likeness(profiles: list[Profile | None]) -> F32:
-    """For each, from 0 to 1, how closely it has moved with one that comes before it in the list."""
+    """For each profile, how closely it has moved with any earlier one in the list, from 0 to 1."""
     found = np.zeros(len(profiles), np.float32)
     known = {number: each.moves for number, each in enumerate(profiles) if each}
     if len(known) > 1:
@@ -68,6 +71,6 @@ def likeness(profiles: list[Profile | None]) -> F32:
 
 
 def _stretches(numbers: I64) -> tuple[I64, I64]:
-    """Each distinct one of some sorted numbers, and where it first stands."""
+    """The distinct values of a sorted array, and the index at which each first occurs."""
     firsts = np.flatnonzero(np.diff(numbers, prepend=-1))
     return numbers[firsts], firsts

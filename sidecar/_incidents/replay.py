@@ -19,8 +19,8 @@ from sidecar._track import Track
 @dataclass(frozen=True, eq=False)
 class GroupReplay:
     incidents: list[Incident]
-    times: I64  # at which the evidence changed
-    evidence: F64  # from then on
+    times: I64  # the times at which the evidence changed
+    evidence: F64  # the evidence from each of those times on
 
     def evidence_at(self, times: I64) -> F64:
         return np.append(0.0, self.evidence)[np.searchsorted(self.times, times, "right")]
@@ -32,7 +32,10 @@ def replay_group(
     tracks_of: Callable[[SeriesId], Sequence[Track]],
     level: float = 1.0,
 ) -> GroupReplay:
-    """`tracks_of` is asked once at most for each series, and gives its points in order of time."""
+    """Replay the departures.
+
+    `tracks_of` is called at most once for each series, and gives its points in order.
+    """
     tracks_of = cache(tracks_of)
 
     @lru_cache(maxsize=256)

@@ -1,1 +1,1 @@
-"""The running product: reads each KPI on its schedule, scores it, and publishes the verdicts."""
+"""The running service: it reads each KPI on its schedule, scores it, and publishes the scores and flags."""

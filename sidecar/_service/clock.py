@@ -1,4 +1,4 @@
-"""The time that points are read by."""
+"""The clock that decides which points are due."""
 
 import logging
 import time
@@ -6,14 +6,14 @@ from collections.abc import Callable
 
 log = logging.getLogger(__name__)
 
-_TOLERANCE = 10.0  # seconds; a Date header is only good to one, and a busy proxy adds some
-_JITTER = 3.0  # smaller changes are not followed, so that time does not wobble
+_TOLERANCE = 10.0  # seconds; a Date header is accurate to one second, and a busy proxy adds delay
+_JITTER = 3.0  # Smaller changes of the offset, in seconds, are ignored so that the time stays steady.
 
 
 class Clock:
-    """The system's clock, or Prometheus's while the two differ: it is the one that stamps the samples.
+    """The system's clock, or Prometheus's if the two differ, because Prometheus timestamps the samples.
 
-    A clock that is passed in is taken at its word.
+    A clock that is passed in is never corrected.
     """
 
     def __init__(self, given: Callable[[], float] | None = None) -> None:

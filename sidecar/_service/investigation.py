@@ -50,7 +50,7 @@ class Investigation:
     def add(
         self, kpi: KpiConfig, keys: Sequence[str], read: Read, only: Collection[str] | None = None
     ) -> None:
-        """`read` gives some of the keys' points, from `baseline_start` on. `only` narrows the groups."""
+        """Add a KPI. `read` returns points from `baseline_start` on, and `only` limits the groups."""
         groups = {key: self._index.group_of(kpi, key) for key in keys}
         groups = {key: group for key, group in groups.items() if only is None or group in only}
         self._parts.append((kpi, groups, read))
@@ -93,7 +93,7 @@ class Investigation:
     def suspects(
         self, calls: Calls = (), zone: str | None = None, only: Collection[str] | None = None
     ) -> list[Suspect]:
-        """`calls` are between names, as in `incidents.dependencies`."""
+        """Rank the groups. `calls` are between service names, as in `incidents.dependencies`."""
         zone = zone or zone_of(self.config)
         return rank_suspects(self.metrics(only), self.start, self.end, self.group_calls(calls), zone)
 
@@ -134,7 +134,10 @@ def stored_investigation(
     end: float,
     groups: Collection[str] | None = None,
 ) -> Investigation:
-    """Over the stored history of some groups, or of all. It reads the disk: keep it off scoring's threads."""
+    """Investigate the stored history of some groups, or all.
+
+    It reads the disk, so scoring must not call it.
+    """
     investigation = Investigation(config, start, end)
     for kpi in config.kpis:
         if kpi.name in histories:
@@ -143,7 +146,10 @@ def stored_investigation(
 
 
 def _batches(groups: Mapping[str, str], size: int) -> Iterator[list[str]]:
-    """About `size` keys at a time. A group stays whole, because its series are compared with each other."""
+    """Yield about `size` keys at a time.
+
+    A group stays whole, because its series are compared with each other.
+    """
     batch: list[str] = []
     for _, keys in groupby(sorted(groups, key=groups.__getitem__), groups.__getitem__):
         batch += keys

@@ -99,7 +99,7 @@ class Compilation:
                 each.available.set()
 
     def _plan(self, work: Callable[[], None]) -> None:
-        with dry_run() as calls, suppress(Exception):  # skipped kernels leave nonsense behind
+        with dry_run() as calls, suppress(Exception):  # skipped kernels return garbage, which may raise
             work()
         missing: dict[Kernel, list[Signature]] = {}
         for each, signature in calls:

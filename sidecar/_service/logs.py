@@ -1,4 +1,4 @@
-"""The service's log: one line an event, on standard error."""
+"""The service's log: one line for each event, on standard error."""
 
 import logging
 import time
@@ -9,6 +9,7 @@ def configure_logging(level: str = "info") -> None:
     formatter.converter = time.gmtime
     handler = logging.StreamHandler()
     handler.setFormatter(formatter)
-    # Libraries stay at errors on every level: below that they print URLs, which may hold passwords.
+    # Libraries log only errors, whatever the level, because their other messages print URLs that may hold
+    # passwords.
     logging.basicConfig(level=logging.ERROR, handlers=[handler], force=True)
     logging.getLogger("sidecar").setLevel(level.upper())

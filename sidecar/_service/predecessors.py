@@ -1,4 +1,4 @@
-"""What a series that started from a sibling remembers, so that it can be replayed about as it was scored."""
+"""Rebuilds the history that a series inherited, so that a replay scores it about as the service did."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ _GENERATIONS = 30
 
 
 def with_predecessors(track: Track, history: History, query: str) -> Track:
-    """The track after the points of the sibling that it starts from, of that one's, and so on."""
+    """The track, preceded by the points of the chain of siblings that it inherited from."""
     series, role, step = history.series(), role_of(series_labels(track.key)), track.step
     if role is None or track.start < (history.end or 0) - _REMEMBERED:
         return track

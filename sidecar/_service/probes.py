@@ -7,7 +7,8 @@ from collections.abc import Collection
 from sidecar._service.cycle.runner import KpiRunner
 
 _STUCK_AFTER = 120.0  # seconds without a tick of the scheduler
-_SILENT_AFTER = 300.0  # seconds in which no running cycle has moved, beyond what its queries may take
+# Seconds without progress in any running cycle, beyond the time that its queries may take.
+_SILENT_AFTER = 300.0
 _GIVEN_UP_AFTER = 300.0  # seconds for which a KPI that keeps failing delays the readiness of the others
 _NOTHING_TO_SCORE = ("no_data", "query_failed", "native_histograms", "too_many_series")
 

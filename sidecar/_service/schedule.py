@@ -14,7 +14,10 @@ from apscheduler.triggers.base import BaseTrigger
 
 
 class _DaemonThreads(BaseExecutor):
-    """A thread for each run. A pool's threads would keep the process alive while a server hangs."""
+    """Runs each job on a daemon thread.
+
+    A pool's threads would keep the process alive while a server hangs.
+    """
 
     def _do_submit_job(self, job: Job, run_times: list[datetime]) -> None:
         def run() -> None:
@@ -25,7 +28,7 @@ class _DaemonThreads(BaseExecutor):
 
 
 class _Every(BaseTrigger):
-    """Counts from now. APScheduler's own trigger lists every missed run: millions, after a clock jump."""
+    """An interval counted from now. APScheduler's own lists every missed run: millions after a clock jump."""
 
     def __init__(self, seconds: float) -> None:
         self.interval = timedelta(seconds=seconds)
@@ -35,7 +38,7 @@ class _Every(BaseTrigger):
 
 
 class Schedule:
-    """A job runs at once and then at its interval, never beside itself, also after it has raised."""
+    """Runs each job at once and then at its interval, even after it raises. Runs of one job never overlap."""
 
     def __init__(self) -> None:
         self._scheduler = BackgroundScheduler(
@@ -63,7 +66,10 @@ class Schedule:
             self._scheduler.shutdown(wait=False)
 
     def _outlast_clock_jumps(self) -> None:
-        """APScheduler plans by the wall clock: were that set back an hour, it would sleep for an hour."""
+        """Keep jobs running if the clock is set back.
+
+        APScheduler would otherwise sleep until it caught up.
+        """
         while not self._stopped.wait(1):
             for job in self._scheduler.get_jobs():
                 if job.next_run_time - datetime.now(UTC) > 2 * job.trigger.interval:

@@ -1,4 +1,4 @@
-"""Puts the parts together, and is all that the web app and the commands see of them."""
+"""Assembles the service. The web app and the commands use its parts only through `Service`."""
 
 import logging
 import math
@@ -49,17 +49,17 @@ from sidecar._track import Span, Track
 
 log = logging.getLogger(__name__)
 
-_GATHERING = 0.25  # seconds in which KPIs that publish are grouped together
+_GATHERING = 0.25  # KPIs that publish within this many seconds are weighed for incidents together
 _MOST_ANNOTATED = 20  # alerts of one KPI that are written to Grafana in one cycle
 _SAVING_TIME = 20.0  # within the 30s that Kubernetes allows a shutdown
 _ONLY_SHARD = Shard()
 
 
 class Service:
-    """Holds the state folder's lock until `stop`. Every method is safe on any thread.
+    """The running sidecar. It holds the state folder's lock until `stop`, and is thread-safe.
 
-    `source` and `clock` stand in for Prometheus and the system's clock; `listen` and `state_dir`
-    overrule the configuration; `debounce` is how long labels must rest before training starts.
+    `source` and `clock` replace Prometheus and the system's clock. `listen` and `state_dir` override the
+    configuration. `debounce` is how long labels must stay unchanged before training starts.
     """
 
     def __init__(
@@ -79,7 +79,7 @@ class Service:
         self._given_source = source
         self._source = source or PrometheusSource(self.config.prometheus)
         self._runners: dict[str, KpiRunner] = {}
-        self._applied = self.config, self._runners  # for a thread that needs the two to match
+        self._applied = self.config, self._runners  # One tuple, so that another thread reads a matching pair.
         self._schedule, self._compilation = Schedule(), Compilation()
         self._grouping = TaskQueue("incidents")
         self._changing = threading.RLock()  # held by a reload or the shutdown
@@ -148,7 +148,7 @@ class Service:
                 self._source.close()
 
     def run_once(self, train: bool = True) -> None:
-        """In place of `start`: do all that is due by the clock, and return when it is done."""
+        """Do everything that is due now, and return when it is done. Use this instead of `start`."""
         self.labels.sync()
         for runner in self._runners.values():
             runner.run_once()
@@ -163,12 +163,12 @@ class Service:
         self._check_disk()
 
     def reload(self) -> None:
-        """Raises SidecarError, and goes on with the old configuration, if the new one is refused."""
+        """Load the configuration again. If it is refused, raise SidecarError and keep the old one."""
         with self._changing:
             if self._file is None or self._stopped:
                 raise SidecarError("there is no configuration file to reload")
             old = self.config
-            self.ready()  # a KPI that is added must not take it back
+            self.ready()  # latch readiness now, so that a newly added KPI cannot undo it
             try:
                 self._apply(self._file.load())
             except Exception as error:
@@ -191,14 +191,17 @@ class Service:
         self._schedule.hurry("flags")
 
     def healthy(self) -> bool:
-        """False when a fault of its own stops all scoring. Prometheus being down is no reason to restart."""
+        """False if an internal fault stops all scoring. It stays True while Prometheus is down."""
         runners = self._runners.values()
         patience = math.inf if self._compilation.describe() else 3 * self.config.prometheus.timeout
         stalled = probes.is_stalled(runners, self._ticked_at, self._shared.moved_at, patience)
         return not (self._stopped or stalled or probes.is_broken(runners))
 
     def ready(self) -> bool:
-        """Once every KPI has caught up, or is refused. It stays so while one that a reload adds backfills."""
+        """True once every KPI has caught up or had its query refused.
+
+        KPIs added by a reload do not undo it.
+        """
         self._was_ready = self._was_ready or probes.have_started(self._runners.values())
         return self._was_ready and self.healthy()
 
@@ -221,7 +224,7 @@ class Service:
         return assemble([samples for _, samples in shown], self.incidents.samples(), health.render(), gzipped)
 
     def problems(self) -> list[str]:
-        """The faults that are not one KPI's."""
+        """Faults of the whole process, as opposed to those of one KPI."""
         grafana = self.labels.status
         found = [
             self._reload_error and f"The configuration on disk is refused: {self._reload_error}",
@@ -247,7 +250,7 @@ class Service:
         return track
 
     def remembered_track(self, name: str, key: str) -> Track:
-        """For a replay. That of a young series which started from a sibling begins with that one's points."""
+        """A series' track for a replay. If it inherited from a sibling, the sibling's points come first."""
         track, runner = self.track(name, key), self._runner(name)
         table = self._shown(runner)[0].series
         if key in table and not table.inherited[table.row(key)]:
@@ -255,11 +258,11 @@ class Service:
         return with_predecessors(track, runner.state.history, runner.kpi.query)
 
     def values(self, name: str, keys: Sequence[str], start: float, end: float) -> F32:
-        """[len(keys), steps] in one read, NaN where there is no point."""
+        """Read [len(keys), steps] points at once, with NaN where there is no point."""
         return self._runner(name).state.history.read(keys, start, end).values
 
     def investigation(self, start: float, end: float, groups: Collection[str] | None = None) -> Investigation:
-        """Of some groups, or of all. Ranking it reads the disk, so scoring's threads must not do that."""
+        """Investigate some groups, or all. Ranking reads the disk, so scoring threads must not do it."""
         histories = {name: runner.state.history for name, runner in self._runners.items()}
         return stored_investigation(self.config, histories, start, min(end, self.now()), groups)
 
@@ -281,7 +284,7 @@ class Service:
         key: str | None = None,
         until: float | None = None,
     ) -> list[KpiAlert]:
-        """The newest first."""
+        """The matching alerts, newest first."""
         found = [
             KpiAlert(kpi=runner.kpi.name, **vars(alert))
             for runner in (self._runners.values() if name is None else [self._runner(name)])
@@ -296,7 +299,7 @@ class Service:
         return self._trainer.suggestions(kpi and self._runner(kpi).kpi.name)[:limit]
 
     def alert_rates(self, name: str) -> AlertRates | None:
-        """It may take seconds, and is then kept."""
+        """The KPI's alert rates under several budgets. The first call may take seconds, and is cached."""
         return self._trainer.alert_rates(self._runner(name).kpi.name)
 
     def _runner(self, name: str) -> KpiRunner:
@@ -314,7 +317,7 @@ class Service:
         return status, samples
 
     def _apply(self, config: Config) -> None:
-        """All that may refuse the configuration is tried first, and only then is anything replaced."""
+        """Apply a configuration. Everything that can refuse it is checked before anything is replaced."""
         kpis = [kpi for kpi in config.kpis if self.shard.owns(kpi.name)]
         old_config, old_source, source = self.config, self._source, self._source
         for kpi in kpis if self._runners else ():
@@ -403,11 +406,11 @@ class Service:
 
     def _prune(self) -> None:
         scored = [runner.publisher.status.last_scored or 0 for runner in self._runners.values()]
-        with self._changing, suppress(StateError):  # the disk watch reports a disk that cannot be written
+        with self._changing, suppress(StateError):  # The disk watch reports a disk that cannot be written.
             if any(scored) and not self._stopped:
                 self._folder.prune([kpi.name for kpi in self.config.kpis], max(scored))
 
     def _reload_if_changed(self) -> None:
         if self._file and self._file.has_changed():
-            with suppress(SidecarError):  # it is logged, and shown as a metric
+            with suppress(SidecarError):  # the error is logged and exported as a metric
                 self.reload()

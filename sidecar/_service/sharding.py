@@ -9,7 +9,7 @@ MOST_SHARDS = 1024
 
 
 def shard_of(name: str, count: int) -> int:
-    """Rendezvous hashing: a shard that is added takes its share from the others, and nothing else moves."""
+    """The KPI's shard, by rendezvous hashing: adding a shard moves only the KPIs that the new shard takes."""
     return max(range(count), key=lambda index: rank(f"{index}/{name}"))
 
 

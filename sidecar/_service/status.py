@@ -1,4 +1,4 @@
-"""What the service says of a KPI. Each is replaced whole and never changed, so any thread may read it."""
+"""The status of a KPI. These objects are replaced and never modified, so any thread may read them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
@@ -48,10 +48,10 @@ class SeriesTable:
     known: Mask  # where it is False, the flag is not known yet and is not exported
     last_seen: I64
     exported: Mask
-    inherited: Mask  # it started from a sibling
+    inherited: Mask  # the series inherited a sibling's history
     muted: Mask  # as in Verdicts
     reason: NDArray[np.uint8]  # as in Verdicts
-    raised_at: I64  # the point at which the flag last rose, with the next three
+    raised_at: I64  # When the flag last rose. The next three fields describe that point.
     raised_value: F32
     raised_expected: F32
     raised_reason: NDArray[np.uint8]
@@ -90,7 +90,7 @@ class SeriesTable:
 
 @dataclass(frozen=True)
 class FleetStatus:
-    labels: dict[str, str]  # those of `group_by`
+    labels: dict[str, str]  # the values of the `group_by` labels
     size: int
     surprise: float  # NaN while the group is not tested
     flag: bool
@@ -105,12 +105,13 @@ class KpiStatus:
     detail: str = ""
     progress: float = 0.0  # of the backfill
     provisional: bool = False  # whether its scores come from the newest hours alone
-    history_seconds: float = 0.0  # that they rest on
+    history_seconds: float = 0.0  # how much history the scores are based on
     churning: bool = False  # whether its series are replaced before they can be scored
     late_points: int = 0
     last_scored: int | None = None
     newest: int | None = None  # the step that `series` and `fleets` describe
-    fresh: bool = False  # whether that step is the present one. Flags that are up stay valid without it.
+    # Whether `newest` is the present step. Flags that are up stay valid even if it is not.
+    fresh: bool = False
     series: SeriesTable = field(default_factory=SeriesTable.empty)
     reporting: int = 0
     dropped: int = 0

@@ -1,4 +1,4 @@
-"""What the service looks at every few seconds: its configuration files and its disk."""
+"""Periodic checks of the configuration files and the disk."""
 
 import logging
 import time
@@ -10,7 +10,7 @@ from sidecar._state.folder import StateFolder
 
 log = logging.getLogger(__name__)
 
-_WALKING_SHARE = 0.001  # of the time, for looking through every KPI's folders
+_WALKING_SHARE = 0.001  # Searching the KPIs' folders for damaged files may use this share of the time.
 
 
 class ConfigFile:
@@ -23,7 +23,10 @@ class ConfigFile:
         return load(self._path)
 
     def has_changed(self) -> bool:
-        """A change counts once it looks the same twice: a file that is half written may well be valid."""
+        """Whether the files changed and then stayed the same for one check.
+
+        A half-written file may be valid.
+        """
         earlier, self._seen = self._seen, fingerprint(self._path)
         return self._seen == earlier != self._loaded
 
@@ -41,7 +44,10 @@ class DiskWatch:
         self._walk_at = time.monotonic() + min(60, (time.thread_time() - began) / _WALKING_SHARE)
 
     def check(self, write_errors: Iterable[str]) -> None:
-        """A small probe may fit on a disk that is too full for the history, so real writes count too."""
+        """Check that the disk can be written.
+
+        `write_errors` count too, as a small probe may fit on a full disk.
+        """
         error = next(filter(None, write_errors), "")
         if not error and not self._folder.writable():
             error = f"cannot write in {self._folder.path}; check its free space and permissions"

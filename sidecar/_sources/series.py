@@ -9,7 +9,7 @@ _ENCODER = msgspec.json.Encoder(order="sorted")
 
 
 def series_key(labels: Mapping[str, str]) -> str:
-    """`__name__` is a part of it. An empty label is an absent one, as in Prometheus."""
+    """The key includes `__name__`. A label with an empty value is left out, as in Prometheus."""
     return _ENCODER.encode({name: value for name, value in labels.items() if value}).decode()
 
 
@@ -22,5 +22,5 @@ def without_metric_name(key: str) -> str:
 
 
 def rank(text: str) -> bytes:
-    """An order that looks random and is the same in every process and release."""
+    """A sort key that looks random, but is the same in every process and release."""
     return hashlib.blake2b(text.encode(errors="backslashreplace"), digest_size=8).digest()

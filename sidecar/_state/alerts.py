@@ -1,4 +1,4 @@
-"""Each run of raised flags, for the review queue."""
+"""The log of past alerts, which the review queue reads. An alert is one unbroken run of a flag."""
 
 import sqlite3
 import threading
@@ -22,7 +22,7 @@ _MOST_KEPT = 200_000
 
 @dataclass(frozen=True)
 class Alert:
-    """`end` is the last flagged step. Of a `fleet` alert, `key` is the group and `peak` its surprise."""
+    """`end` is the last flagged step. For a `fleet` alert, `key` is the group and `peak` is its surprise."""
 
     id: int
     key: str
@@ -37,13 +37,15 @@ class AlertLog:
     def __init__(self, records: Records, step: int) -> None:
         self._records, self._step = records, step
         self._lock, self._saving = threading.Lock(), threading.Lock()
-        self._unsaved: deque[tuple[Alert, int]] = deque(maxlen=_MOST_UNSAVED)  # with the step before it
+        # Each alert is paired with the scored step before it, so that it can extend a stored alert.
+        self._unsaved: deque[tuple[Alert, int]] = deque(maxlen=_MOST_UNSAVED)
         self._closed = False
 
     def record(self, keys: Sequence[str], verdicts: Verdicts, previous: int | None = None) -> None:
-        """In memory, until `flush`. A run that touches a stored alert extends it, so steps may come twice.
+        """Record the runs of flags in memory, until `flush` saves them.
 
-        `previous` is the step that was scored before these: a flag may stay up over failed queries.
+        A run that touches a stored alert extends that alert, so recording a step twice is harmless.
+        `previous` is the last step scored before these, which lets an alert continue across failed queries.
         """
         found = list(self._runs(keys, verdicts.start, verdicts.flag, verdicts.score, fleet=False))
         if fleet := verdicts.fleet:
@@ -68,7 +70,7 @@ class AlertLog:
     def between(
         self, start: float | None = None, end: float | None = None, key: str | None = None, limit: int = 1000
     ) -> list[Alert]:
-        """The alerts that overlap a time, the newest first."""
+        """The alerts that overlap the span, newest first."""
         with suppress(StateUnwritable):
             self.flush()
         tests = {"end >= ?": start, "start <= ?": end, "key = ?": key}

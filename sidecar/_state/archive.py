@@ -1,6 +1,6 @@
-"""The points around each label, kept as long as it is, so that a model can be trained again years later.
+"""Keeps the points around each label for as long as the label exists, so models can be retrained later.
 
-They are stored in blocks as the history is, so excerpts that overlap share their points.
+The points are stored in the same blocks as the history, so overlapping excerpts share their points.
 """
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -21,10 +21,10 @@ from sidecar._state.rows import KNOWN, rows_behind
 class Excerpt:
     """A stretch of one series, kept for a label that runs from `label_start` to `label_end`.
 
-    Labels are known by their times, as their ids change when one is split or sent to Grafana.
+    A label is identified by its times, because its id changes when it is split or sent to Grafana.
     """
 
-    history: str  # its identity
+    history: str  # the id of the history that the points came from
     step: int
     key: str
     group: str
@@ -40,7 +40,7 @@ class Archive:
         self._keys: tuple[object, frozenset[str]] = (None, frozenset())
 
     def excerpts(self) -> list[Excerpt]:
-        """In the order in which they were kept."""
+        """The stored excerpts, in the order in which they were added."""
         return next(filter(None, (index.load(_parse) for index in self._indexes(repairs=False))), [])
 
     def keys(self) -> frozenset[str]:
@@ -49,7 +49,10 @@ class Archive:
         return self._keys[1]
 
     def keep(self, excerpts: Sequence[Excerpt], source: Blocks) -> None:
-        """Copy excerpts of one history. The index is written last, so it names only what is there."""
+        """Copy excerpts of one history.
+
+        The index is written last, so it never lists points that are missing.
+        """
         if not excerpts:
             return
         with holding(self.folder / "index.lock"):
@@ -60,10 +63,10 @@ class Archive:
             self._save_index(merged.values())
 
     def expire(self, unneeded: Collection[Excerpt], now: int, grace: int) -> int | None:
-        """Drop the excerpts that every call for `grace` seconds has named as `unneeded`.
+        """Drop each excerpt that has been listed as `unneeded` in every call for `grace` seconds.
 
-        Returns when the next one is due, or None if none is waiting. If the file that holds the times
-        is lost, the wait only starts again.
+        Returns when the next excerpt is due to be dropped, or None if none is waiting. Losing the file with
+        these times only restarts the wait.
         """
         file = ArrayFile(self.folder / "unneeded.npz", repairs=False)
         before = file.load(_parse_unneeded) or {}
@@ -76,7 +79,7 @@ class Archive:
         return min(waiting.values()) + grace if waiting else None
 
     def _drop(self, gone: Collection[Excerpt]) -> None:
-        """Remove excerpts, and the points that no other needs."""
+        """Remove excerpts, and the points that no remaining excerpt needs."""
         if not gone:
             return
         with holding(self.folder / "index.lock"):
@@ -104,11 +107,11 @@ class Archive:
 
     def _save_index(self, excerpts: Collection[Excerpt]) -> None:
         for index in self._indexes(repairs=True):
-            index.load(_parse)  # sets it aside if it is damaged
+            index.load(_parse)  # loading moves a damaged index aside before it is overwritten
             index.save({"excerpts": json_array([astuple(excerpt) for excerpt in excerpts])})
 
     def _indexes(self, repairs: bool) -> list[ArrayFile]:
-        """Two copies, as it is the one file here whose loss would cost every label its points."""
+        """The index is stored twice, because losing it would lose the points of every label."""
         return [ArrayFile(self.folder / name, repairs) for name in ("index.npz", "index-copy.npz")]
 
 
@@ -138,6 +141,7 @@ def _patches(excerpts: Iterable[Excerpt], source: Blocks, block: int) -> Iterato
         keys = rows_behind(groups)
         values = source.read(keys, block, end)
         known = ~np.isnan(values[keys.index(KNOWN)])
-        rows = extents(~np.isnan(values))[0]  # an empty row would erase what was kept of a forgotten series
+        # An all-NaN row would overwrite the archived points of a series that the history has forgotten.
+        rows = extents(~np.isnan(values))[0]
         for begin, stop in np.column_stack(runs(known)).tolist():
             yield Patch(block + begin * source.step, [keys[row] for row in rows], values[rows, begin:stop])

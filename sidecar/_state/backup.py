@@ -1,4 +1,4 @@
-"""A state folder as one zip file, taken while the service runs, and put back while it does not."""
+"""Backs up a state folder to a zip file while the service runs, and restores it while it is stopped."""
 
 import shutil
 import sqlite3
@@ -25,7 +25,8 @@ from sidecar._state.folder import (
 
 _PARTS = (LABELS_FILE, f"{LABELS_FILE}-journal", KPIS, CLUSTERS, INCIDENTS)
 _STAGING = "restoring"
-# A file is copied before those that its writer saves before it, so the copy never names what it lacks.
+# Files are copied in the reverse of the order in which the service writes them, so the backup never refers to
+# data that it lacks.
 _ORDER = (".npz", ".log", ".block", ".db")
 
 
@@ -36,7 +37,7 @@ class Copied:
 
 
 def back_up(path: Path, target: Path) -> Copied:
-    """Snapshots are left out: they are large, and the history gives them back."""
+    """Write the backup. Snapshots are left out, because they are large and can be rebuilt from history."""
     StateFolder.attach(path)
     if target.exists():
         raise StateError(f"{target} exists already; give the backup a new name")
@@ -49,7 +50,7 @@ def back_up(path: Path, target: Path) -> Copied:
             try:
                 bundle.writestr(source.relative_to(path).as_posix(), _contents(source, target.parent))
             except FileNotFoundError:
-                continue  # a log that was folded into its block, or a block that aged out
+                continue  # the file was just merged into its block, or has expired
             except sqlite3.OperationalError as error:
                 raise StateError(f"cannot copy {source}: {error}; check the disk, and try again") from error
             except sqlite3.DatabaseError:
@@ -61,7 +62,7 @@ def back_up(path: Path, target: Path) -> Copied:
 
 
 def restore(source: Path, path: Path, kpis: list[str]) -> Path | None:
-    """Put back everything, or only some KPIs' folders. Returns where the replaced state was moved."""
+    """Restore everything, or only some KPIs' folders. Returns where the replaced state was moved."""
     with _opened(source) as bundle:
         parts = [f"{KPIS}/{name}" for name in dict.fromkeys(kpis)] or list(_PARTS)
         members = {
@@ -80,7 +81,7 @@ def restore(source: Path, path: Path, kpis: list[str]) -> Path | None:
 
 
 def _files(folder: Path) -> Iterator[Path]:
-    """The folder is listed anew for each kind of file, as the service may be moving points between them."""
+    """The files to copy. Each kind is listed afresh, because the service may be merging logs into blocks."""
     for suffix in _ORDER:
         yield from (
             folder / name

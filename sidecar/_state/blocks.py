@@ -1,8 +1,8 @@
-"""Rows of points on disk, by key and time. One process writes; any may read meanwhile, with no lock.
+"""Stores points on disk by series key and time. One process writes, and others may read without a lock.
 
-Time is cut into blocks. Writes are appended to a block's log, which is folded into the block's file
-when they reach its end. The file is replaced before the log is removed, and a reader takes the log
-first: so it misses nothing, and at worst lays the same points over the block twice.
+Time is divided into blocks. Writes are appended to a block's log, and the log is merged into the block's file
+when the block is complete. The writer replaces the file before it removes the log, and a reader reads the log
+first. So a reader misses nothing, and at worst applies the same points twice.
 """
 
 import errno
@@ -30,7 +30,8 @@ class Blocks:
         self.seconds = self._steps * step
         self._repairs = repairs
         self._lock = threading.RLock()
-        self._logs: dict[int, dict[str, int]] = {}  # those that this process began, with their keys' numbers
+        # For each log that this process started, the number that it gave each series key.
+        self._logs: dict[int, dict[str, int]] = {}
 
     def starts(self) -> list[int]:
         """The first time of each stored block, in order."""
@@ -40,7 +41,7 @@ class Blocks:
         )
 
     def read(self, keys: Sequence[str], start: int, end: int) -> F32:
-        """[len(keys), steps] with both ends included. Whatever is absent or damaged is NaN."""
+        """Read [len(keys), steps] points, with both ends included. Absent or damaged points are NaN."""
         out = np.full((len(keys), max(0, (end - start) // self.step + 1)), np.nan, np.float32)
         hashes = hashes_of(keys)
         for block, columns in self._cut(start, out.shape[1]):
@@ -61,7 +62,10 @@ class Blocks:
         return np.zeros(0, np.uint64), np.zeros(0, np.int64)
 
     def append(self, patch: Patch) -> None:
-        """Quick unless the patch ends a block. After StateUnwritable it may be repeated."""
+        """Save the points, which is quick unless they end a block.
+
+        It is safe to retry after StateUnwritable.
+        """
         with self._lock:
             for block, part in self._parts(patch):
                 if part.start + part.values.shape[1] * self.step == block + self.seconds:
@@ -70,7 +74,7 @@ class Blocks:
                     self._append(block, part)
 
     def merge(self, patches: Sequence[Patch]) -> None:
-        """Write straight to the blocks' files, each once."""
+        """Write the patches directly to the block files, rewriting each file only once."""
         by_block: dict[int, list[Patch]] = {}
         for patch in patches:
             for block, part in self._parts(patch):
@@ -159,7 +163,7 @@ class Blocks:
         self._logs[block] = numbers
 
     def _rewrite(self, block: int, parts: Sequence[Patch], only: Collection[str] | None = None) -> None:
-        """Fold the log and `parts` into the block's file."""
+        """Merge the log and `parts` into the block's file."""
         log, stored = self._log(block), self._whole(block)
         named = dict.fromkeys([*stored.keys, *log.keys, *(key for part in parts for key in part.keys)])
         keys = [key for key in named if only is None or key in only]

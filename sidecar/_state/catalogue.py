@@ -1,4 +1,4 @@
-"""Which series a history has. It is kept in memory and saved to the records as it changes."""
+"""The list of series in a history. It is kept in memory, and saved to SQLite as it changes."""
 
 import sqlite3
 import threading
@@ -12,19 +12,19 @@ from sidecar._state.files import StateError
 from sidecar._state.formats import extents
 from sidecar._state.records import Records
 
-LAG = 600  # seconds by which the saved `last` may trail the points: saving it is the dear part
+LAG = 600  # Saving `last` for every series is expensive, so the saved value may lag by this many seconds.
 
 
 @dataclass(slots=True)
 class StoredSeries:
     key: str
-    group: str  # of its fleet
+    group: str  # the key of its fleet group
     first: int  # the times of its first and last point
     last: int
 
 
 class Catalogue:
-    """Changes are made under `lock`. `save` takes it itself, and does not hold it while it writes."""
+    """Callers hold `lock` for changes. `save` takes the lock itself, and releases it before writing."""
 
     def __init__(self, records: Records, step: int, lock: threading.Lock) -> None:
         self._records, self._step, self._lock = records, step, lock
@@ -43,7 +43,7 @@ class Catalogue:
                 self._changed.add(series.key)
             if end > series.last:
                 series.last = end
-                if end <= self._saved:  # a backfill, behind newer points that were read ahead of it
+                if end <= self._saved:  # a backfill: newer points were already read and saved
                     self._changed.add(series.key)
             if begin < series.first:
                 series.first = begin

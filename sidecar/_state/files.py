@@ -49,9 +49,10 @@ def unwritable(path: Path, cause: str) -> StateUnwritable:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Readers see the old file or the new one, whenever the writer dies. One writer at a time.
+    """Replace a file atomically, so that readers see the old or the new one even if the writer dies.
 
-    The draft's name is fixed, so that repeated crashes leave one behind and not one each.
+    Only one writer may run at a time. The temporary file has a fixed name, so repeated crashes leave only one
+    behind.
     """
     draft = path.with_name(path.name + ".tmp")
     with writing(path):
@@ -91,10 +92,10 @@ class ArrayFile:
     """Named arrays in NumPy's .npz format, which holds a checksum for each."""
 
     def __init__(self, path: Path, repairs: bool) -> None:
-        """Only a process that `repairs` moves a damaged file. To the others it is absent."""
+        """With `repairs`, a damaged file is moved aside. Without it, the file is treated as absent."""
         self.path = path
         self._repairs = repairs
-        self._stuck = False  # damaged, and the disk did not let it be moved
+        self._stuck = False  # the file is damaged, and could not be moved aside
 
     def load(self, parse: Callable[[Arrays], _Parsed]) -> _Parsed | None:
         try:
@@ -105,7 +106,7 @@ class ArrayFile:
             if error.errno not in (None, errno.EIO, errno.EINVAL):
                 raise StateError(f"cannot read {self.path}: {error.strerror}; check its owner") from error
             self._discard(error)
-        except Exception as error:  # zipfile and NumPy raise a dozen kinds on bytes that are not theirs
+        except Exception as error:  # zipfile and NumPy raise many kinds of error on a corrupt file
             self._discard(error)
         return None
 
@@ -119,7 +120,7 @@ class ArrayFile:
                     np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
     def version(self) -> tuple[int, int, int] | None:
-        """Changes whenever the file is replaced."""
+        """A value that changes whenever the file is replaced."""
         try:
             status = self.path.stat()
         except OSError:

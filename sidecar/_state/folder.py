@@ -46,7 +46,10 @@ _HISTORIES, _ARCHIVE = "history", "archive"
 
 
 class KpiState:
-    """Flags, models and the archive belong to the KPI. The rest belongs to its present query and step."""
+    """One KPI's stored state.
+
+    Flags, models and the archive survive an edit of the query or the step. The rest starts afresh.
+    """
 
     def __init__(self, path: Path, identity: str, step: int, missing: Missing, owner: bool) -> None:
         self.path, self.identity = path, identity
@@ -62,11 +65,11 @@ class KpiState:
         self._saving = threading.Lock()
 
     def known_keys(self) -> list[str]:
-        """The series that a label may be about: those of the history, and those archived."""
+        """The series that a label can refer to: those in the history and those in the archive."""
         return list(self.history.series().keys() | self.archive.keys())
 
     def flush(self) -> None:
-        """Save what waits in memory. After StateUnwritable it goes on waiting."""
+        """Save the pending points and alerts. If this raises StateUnwritable, they stay in memory."""
         self.history.flush()
         self.alerts.flush()
 
@@ -78,7 +81,7 @@ class KpiState:
     def save_snapshot(self, arrays: Mapping[str, NDArray[Any]]) -> None:
         with self._saving:
             if self._owner:
-                self.flush()  # a snapshot must not be ahead of the history that it is a cache of
+                self.flush()  # the snapshot must never be newer than the saved history
                 self._snapshot.save(arrays)
 
     def save_flags(self, arrays: Arrays) -> None:
@@ -105,12 +108,12 @@ class StateFolder:
 
     @classmethod
     def open(cls, path: Path, shard: int = 0, shards: int = 1) -> Self:
-        """For the service, which is the only writer of its KPIs' history."""
+        """Open the folder for the service, which is the only process that writes its KPIs' history."""
         return cls(path, claim(cls.prepare(path), shard, shards), shard)
 
     @classmethod
     def attach(cls, path: Path) -> Self:
-        """For any other process, whether or not the service is running."""
+        """Open the folder for a command, whether or not the service is running."""
         if not (path / STAMP).exists():
             raise StateError(f"{path} holds no state; start `kpi-sidecar run` first, or give its --state-dir")
         is_stamped(path)
@@ -118,7 +121,10 @@ class StateFolder:
 
     @staticmethod
     def prepare(path: Path) -> Path:
-        """Create and stamp the folder if need be. One of a newer format is refused untouched."""
+        """Create the folder and its format file if needed.
+
+        A folder of a newer format is refused untouched.
+        """
         if not is_stamped(path):
             with holding(path / LOCKS / "stamp"):
                 if not is_stamped(path):
@@ -185,7 +191,7 @@ class StateFolder:
             for state in self._states.values():
                 state.alerts.prune(min(now, state.history.end or now))
             for name in names_in(self.path / KPIS):
-                if name in self._states or name not in keep:  # the others are another shard's
+                if name in self._states or name not in keep:  # skip the KPIs of other shards
                     current = self._states[name].identity if name in self._states else None
                     histories = self.path / KPIS / name / _HISTORIES
                     for identity in set(names_in(histories)) - {current}:
@@ -210,7 +216,7 @@ class StateFolder:
                 state.close()
 
     def _home(self, kpi: "KpiConfig", rename: bool) -> Path:
-        """The KPI's folder. Where one of a previous name cannot be renamed, it is used as it is."""
+        """The KPI's folder. A folder with a previous name is renamed, or used as it is if that fails."""
         home, *earlier = (self.path / KPIS / name for name in (kpi.name, *kpi.previous_names))
         earlier = [path for path in earlier if path.exists()]
         if home.exists() or not earlier:
@@ -222,7 +228,10 @@ class StateFolder:
         return latest
 
     def _absorb_archives(self, state: KpiState, names: Collection[str]) -> None:
-        """A KPI that ran under its new name before it was given `previous_names` has two folders."""
+        """Merge in the archives kept under the KPI's previous names.
+
+        A KPI has two folders if it ran under its new name before `previous_names` was set.
+        """
         for name in names:
             other = Archive(self.path / KPIS / name / _ARCHIVE)
             if other.folder != state.archive.folder:
@@ -231,7 +240,7 @@ class StateFolder:
 
 
 def stamped_format(text: bytes, source: Path) -> int | None:
-    """The format that a stamp names, or None if it is no stamp. Refuses a newer one."""
+    """The format version in `text`, or None if it has no valid one. Raises StateError for a newer format."""
     try:
         version = json.loads(text)["format"]
     except (ValueError, KeyError, TypeError):
@@ -245,7 +254,7 @@ def stamped_format(text: bytes, source: Path) -> int | None:
 
 
 def is_stamped(path: Path) -> bool:
-    """Raises StateError for a folder that this release must not use."""
+    """Whether the folder has a valid format file. Raises StateError if this release must not use it."""
     try:
         return stamped_format((path / STAMP).read_bytes(), path) is not None
     except FileNotFoundError:
@@ -255,7 +264,7 @@ def is_stamped(path: Path) -> bool:
 
 
 def _expire(history: Path, now: float) -> None:
-    """The snapshot of an unused history goes at once: it is large, and only a cache."""
+    """Delete an unused history once it is five weeks old. Its snapshot, a large cache, is deleted at once."""
     (history / SNAPSHOT).unlink(missing_ok=True)
     starts = [int(stem) for name in names_in(history) if (stem := name.partition(".")[0]).isdigit()]
     if max(starts, default=0) < now - HISTORY and not (history / DAMAGED).exists():

@@ -1,7 +1,7 @@
-"""The bytes of the two files that hold points.
+"""The binary formats of the two kinds of file that hold points.
 
-A *block* holds some hours of every series, one series after another, so that one can be read alone.
-A *log* holds the latest writes as they came, so that a step is one append.
+A *block* holds several hours of every series, stored series by series so that one can be read alone. A *log*
+holds the latest writes in order of arrival, so that saving a step takes one append.
 """
 
 import hashlib
@@ -22,7 +22,7 @@ U64 = NDArray[np.uint64]
 
 _BLOCK_MAGIC, _LOG_MAGIC = b"KPB1", b"KPL1"
 _HEADER = struct.Struct("<4sIII")  # magic, two sizes, and the checksum of what follows
-_CHECK = struct.Struct("<I")  # of the header
+_CHECK = struct.Struct("<I")  # the checksum of the header
 _RECORD = struct.Struct("<qI")  # time of the first step, number of steps
 _ENTRY = np.dtype([("hash", "<u8"), ("first", "<u2"), ("count", "<u2"), ("crc", "<u4")])
 _POINT, _ROW = np.dtype("<f4"), np.dtype("<u4")
@@ -30,7 +30,7 @@ _POINT, _ROW = np.dtype("<f4"), np.dtype("<u4")
 
 @dataclass(frozen=True)
 class Patch:
-    """Points to lay over what is stored: `values` is [len(keys), steps]."""
+    """Points that overwrite the stored ones. `values` is [len(keys), steps]."""
 
     start: int
     keys: Sequence[str]
@@ -50,7 +50,7 @@ def extents(present: Mask) -> tuple[I64, I64, I64]:
 
 
 def write_block(file: BinaryIO, keys: Sequence[str], values: F32) -> None:
-    """Rows are cut to their first and last point, so a short-lived series takes little room."""
+    """Write a block. Each row is trimmed to its first and last point, so short-lived series stay small."""
     rows, first, last = extents(~np.isnan(values))
     hashes = hashes_of([keys[row] for row in rows])
     order = np.argsort(hashes)
@@ -112,7 +112,7 @@ class BlockReader:
 
 
 def log_record(patch: Patch, numbers: dict[str, int]) -> bytes:
-    """`numbers` has the keys that the log already names, and gains the new ones."""
+    """Encode a patch for a log. `numbers` has the keys that the log already names, and gains the new ones."""
     new = [key for key in patch.keys if key not in numbers]
     for key in new:
         numbers.setdefault(key, len(numbers))
@@ -124,7 +124,7 @@ def log_record(patch: Patch, numbers: dict[str, int]) -> bytes:
 
 
 class Log:
-    """The records before the first bad one. A record cut short by a crash is not damage."""
+    """A log's records up to the first bad one. A record cut short by a crash does not count as damage."""
 
     def __init__(self, data: bytes) -> None:
         self.keys: list[str] = []

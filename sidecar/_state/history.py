@@ -1,4 +1,4 @@
-"""Five weeks of one KPI's points. They live on disk; everything else can be worked out from them."""
+"""Five weeks of one KPI's points on disk. The engine's state can always be rebuilt from them."""
 
 import logging
 import math
@@ -26,8 +26,8 @@ from sidecar._verdicts import FleetVerdicts
 _MOST_UNSAVED_BYTES = 64 << 20
 _PATCH_BYTES = 500  # what a patch costs in memory besides its points
 _POINTS_AT_ONCE = 8_000_000
-_DEAD_SHARE = 0.25  # of a block's points: past it, forgotten series are worth a rewrite
-_MOST_REWOUND = WEEK  # Prometheus is likely to have that much still, should the clock be wrong now
+_DEAD_SHARE = 0.25  # A block is rewritten once forgotten series hold more than this share of its points.
+_MOST_REWOUND = WEEK  # If the rewind was a mistake, Prometheus probably still has this much history.
 
 _log = logging.getLogger(__name__)
 
@@ -40,10 +40,10 @@ class Slab:
 
 
 class History:
-    """The `owner` writes. To any other process each call shows what is on disk at that moment.
+    """Only the `owner` writes. In any other process, each call shows what is on disk at that moment.
 
-    Points are staged in memory, where reads see them, and `flush` saves them: so staging never waits for
-    the disk. `settled` is the last step of those that were read in order, where a backfill goes on.
+    New points are staged in memory, where reads see them, until `flush` saves them. So staging never waits
+    for the disk. `settled` is the last step that was read in order, and a backfill resumes after it.
     """
 
     def __init__(self, folder: Path, records: Records, step: int, missing: Missing, owner: bool) -> None:
@@ -51,7 +51,8 @@ class History:
         self.blocks = Blocks(folder, step, repairs=owner)
         self.unsaved_bytes = 0
         self._records, self._owner = records, owner
-        self._lock, self._saving = threading.Lock(), threading.RLock()  # of the memory, and of the disk
+        # `_lock` guards the memory, and `_saving` guards the disk.
+        self._lock, self._saving = threading.Lock(), threading.RLock()
         self._unsaved: deque[Patch] = deque()
         self._overflowed = False
         self._grouped: Sequence[str] = ()
@@ -72,7 +73,7 @@ class History:
             return dict(catalogue.series)
 
     def stage(self, start: int, keys: Sequence[str], values: F32, ahead: bool = False) -> None:
-        """Take the answer to a query: in order, or `ahead` of a backfill."""
+        """Stage a query's result. `ahead` marks recent points that a running backfill has not reached yet."""
         if start % self.step or values.shape[0] != len(keys):
             raise ValueError(f"expected {len(keys)} series from a multiple of {self.step}")
         with self._lock:
@@ -87,7 +88,10 @@ class History:
             self._queue(Patch(start, [*keys, KNOWN], np.concatenate([values, known], dtype=np.float32)))
 
     def stage_fleet(self, start: int, keys: Sequence[str], fleet: FleetVerdicts | None) -> None:
-        """Take what the series need to be replayed alone. `keys` is another object when they change."""
+        """Stage the fleet context that a series needs to be replayed alone.
+
+        The caller must pass a new `keys` object whenever the series change.
+        """
         with self._lock:
             if self._own_catalogue is None or fleet is None:
                 return
@@ -106,7 +110,7 @@ class History:
         self.flush()
 
     def mend(self, start: int, keys: Sequence[str], values: F32) -> int:
-        """Take a later answer for steps that are known, and count the points that it adds or changes."""
+        """Correct known steps from a later query. Returns how many points were added or changed."""
         stored = self.read(keys, start, start + (values.shape[1] - 1) * self.step)
         changed = ~np.isnan(values) & stored.known & ~np.isclose(values, stored.values, rtol=1e-6, atol=0)
         rows = np.flatnonzero(changed.any(axis=1))
@@ -120,7 +124,7 @@ class History:
         return int(changed.sum())
 
     def flush(self) -> None:
-        """Series are saved before their points, so that a crash leaves no point without a name."""
+        """Save the staged points. Their series are saved first, so a crash never leaves unnamed points."""
         with self._saving:
             if self._own_catalogue is None:
                 return
@@ -135,7 +139,7 @@ class History:
             self._overflowed = False
 
     def close(self) -> None:
-        """Stop being the owner. Later writes are dropped: the folder may have been renamed."""
+        """Flush and stop writing. Later writes are dropped, because the folder may have been renamed."""
         with self._saving:
             with suppress(StateUnwritable):
                 self.flush()
@@ -154,7 +158,7 @@ class History:
         end: float | None = None,
         points: int = 2_000_000,
     ) -> Iterator[Slab]:
-        """The known steps in order, about `points` at a time."""
+        """Yield the known steps in order, about `points` points at a time."""
         first, last = self._clip(start, end)
         stride = max(1, points // max(1, len(keys))) * self.step
         for time in range(first, last + 1, stride):
@@ -168,7 +172,10 @@ class History:
     def tracks(
         self, keys: Iterable[str], start: float | None = None, end: float | None = None
     ) -> Iterator[Track]:
-        """Each from its series' first point on. Series that are unknown or begin after `end` are left out."""
+        """Yield a track for each series, from its first point on.
+
+        Series that are unknown, or that begin after `end`, are left out.
+        """
         first, last = self._clip(start, end)
         known = self.series()
         wanted = [known[key] for key in dict.fromkeys(keys) if key in known and known[key].first <= last]
@@ -183,7 +190,7 @@ class History:
                 yield track.between(known[track.key].first, last)
 
     def forget(self, keys: Iterable[str]) -> None:
-        """Their points go at the next `prune`."""
+        """Forget these series. Their points are deleted at the next `prune`."""
         with self._lock:
             if self._own_catalogue is not None:
                 self._own_catalogue.forget(keys)
@@ -210,7 +217,10 @@ class History:
             self._start = self._edge(0) or self._start
 
     def rewind(self, time: int) -> bool:
-        """Drop the steps after `time`, unless they are so many that the clock is more likely wrong now."""
+        """Drop the steps after `time`, and return whether that was done.
+
+        More than about a week is never dropped, because then the clock is more likely to be wrong now.
+        """
         with self._saving:
             self.flush()
             first = (time // self.step + 1) * self.step
@@ -259,7 +269,7 @@ class History:
 
     def _load_catalogue(self) -> Catalogue:
         catalogue, end = Catalogue(self._records, self.step, self._lock), self.end
-        if not catalogue.series:  # the records were lost, but the blocks name their series
+        if not catalogue.series:  # the database was lost, so recover the series from the blocks
             for block in self.blocks.starts():
                 keys = list(filter(is_series, self.blocks.keys(block)))
                 catalogue.notice(block, keys, self.blocks.read(keys, block, block + self.blocks.seconds - 1))
@@ -270,7 +280,7 @@ class History:
         return catalogue
 
     def _find_last_points(self, catalogue: Catalogue, before: int) -> None:
-        """Earlier releases saved too early a last point for series that ended during a first backfill."""
+        """Correct `last` for series that ended during a first backfill. Old releases saved it too early."""
         ended = [series for series in catalogue.series.values() if series.last < before]
         for block in reversed(self.blocks.starts() if ended else ()):
             ended = [series for series in ended if series.last < block + self.blocks.seconds - self.step]

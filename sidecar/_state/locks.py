@@ -1,4 +1,4 @@
-"""Locks between processes. The kernel frees them when their holder dies, so none is ever stale."""
+"""Locks between processes. The kernel frees a lock when its holder dies, so no lock is ever stale."""
 
 import fcntl
 import os
@@ -14,7 +14,7 @@ _GATE = "gate"
 
 @contextmanager
 def holding(path: Path, wait: bool = True) -> Iterator[None]:
-    """Without `wait`, raises BlockingIOError if another process has it."""
+    """Hold the lock. Without `wait`, raise BlockingIOError if another process has it."""
     with writing(path):
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -31,7 +31,7 @@ def holding(path: Path, wait: bool = True) -> Iterator[None]:
 
 
 def claim(folder: Path, shard: int, shards: int) -> ExitStack:
-    """Take one shard's place in a state folder until the result is closed.
+    """Lock a state folder for one shard, until the result is closed.
 
     Processes that agree on the number of shards own different KPIs, so they may share the folder.
     """

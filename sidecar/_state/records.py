@@ -24,14 +24,14 @@ _SCHEMA = (
 
 
 class Records:
-    """Each use has its own connection: a thousand KPIs hold no open file, and any thread may call.
+    """Opens a connection for each use, so a thousand KPIs hold no open files and any thread may call.
 
-    The journal is SQLite's default, as a write-ahead log cannot be read on a read-only disk.
+    It uses SQLite's default journal, because a write-ahead log cannot be read on a read-only disk.
     """
 
     def __init__(self, path: Path, repairs: bool) -> None:
         self.path = path
-        self.losses = 0  # how often the file was set aside
+        self.losses = 0  # how many times the file was found damaged and moved aside
         self._repairs = repairs
         self._lock = threading.RLock()
 
@@ -46,7 +46,8 @@ class Records:
                 if _is_damage(error):
                     with suppress(StateUnwritable):
                         self._discard(error)
-                elif "no such table" not in str(error):  # as when its first transaction was cut short
+                # The table is missing if the first transaction was cut short.
+                elif "no such table" not in str(error):
                     raise StateError(f"cannot read {self.path}: {error}; check its owner") from error
                 return []
 

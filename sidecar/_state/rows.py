@@ -1,4 +1,4 @@
-"""What is stored beside the series, as rows like theirs: the steps that were read, and fleet context."""
+"""Extra rows that are stored like series: which steps were read, and each fleet's context."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
@@ -10,8 +10,8 @@ from sidecar._track import Track
 from sidecar._verdicts import FLEET_CONTEXT
 
 _RESERVED = "\0"  # no series' key begins with it
-KNOWN = f"{_RESERVED}known"  # at each step whose query succeeded, one of these two:
-IN_ORDER, AHEAD = 1, 2  # ahead is read before the backfill has got there
+KNOWN = f"{_RESERVED}known"  # This row has IN_ORDER or AHEAD at each step whose query succeeded.
+IN_ORDER, AHEAD = 1, 2  # AHEAD means that the step was read before the backfill reached it
 # The first release stored fleet context by these columns' numbers.
 _NUMBERED = ("surprise", "upkeep", "q50", "q75", "q90", "q97", "q100")
 
@@ -32,7 +32,7 @@ def _numbered_keys(group: str) -> list[str]:
 
 
 def rows_behind(groups: Mapping[str, str]) -> list[str]:
-    """Every row that is needed to replay these series, given with their groups."""
+    """The keys of all the rows needed to replay some series. `groups` maps each series to its fleet group."""
     fleets = dict.fromkeys(groups.values())
     return [*groups, KNOWN, *(key for group in fleets for key in context_keys(group) + _numbered_keys(group))]
 
@@ -40,10 +40,10 @@ def rows_behind(groups: Mapping[str, str]) -> list[str]:
 def read_tracks(
     read: Reader, groups: Mapping[str, str], start: int, end: int, step: int, missing: Missing
 ) -> Iterator[Track]:
-    """A track for each series. Those of one group share their context."""
+    """Yield a track for each series. Series of one fleet group share one array of context."""
     values = read(rows_behind(groups), start, end)
     points, known, contexts = values[: len(groups)], values[len(groups)], values[len(groups) + 1 :]
-    if missing != "ignore":  # the engine would take NaN for an absent point, and takes infinity for a gap
+    if missing != "ignore":  # To the engine, NaN is an absent point and infinity is a failed query.
         points[:, np.isnan(known)] = np.inf
     fleets: dict[str, F32 | None] = {}
     contexts = contexts.reshape(len(set(groups.values())), 2, len(FLEET_CONTEXT), len(known))

@@ -15,14 +15,14 @@ _Item = TypeVar("_Item")
 
 
 class TaskQueue:
-    """Runs tasks in order on one thread. One that is waiting already is not added again.
+    """Runs tasks in order on one daemon thread. A task that is already waiting is not added again.
 
-    A pool's thread would keep the process alive while a disk hangs.
+    A thread pool is not used, because its threads would keep the process alive while a disk hangs.
     """
 
     def __init__(self, name: str) -> None:
         self._name = name
-        self._tasks: dict[Callable[[], object], float] = {}  # with when each may run
+        self._tasks: dict[Callable[[], object], float] = {}  # each task's earliest start
         self._lock = threading.Lock()
         self._thread: threading.Thread | None = None
 
@@ -55,7 +55,7 @@ class TaskQueue:
 
 
 def read_ahead(items: Iterator[_Item], most: int) -> Generator[_Item, None, None]:
-    """The same items and errors, fetched on another thread while the caller works on earlier ones."""
+    """Yield `items`, while another thread fetches up to `most` of them ahead. Errors are passed on."""
     ready: queue.SimpleQueue[tuple[_Item] | Exception | None] = queue.SimpleQueue()
     room, closed = threading.Semaphore(most), threading.Event()
 
@@ -81,6 +81,6 @@ def read_ahead(items: Iterator[_Item], most: int) -> Generator[_Item, None, None
 
 
 def release_memory() -> None:
-    """glibc keeps what a backfill has freed, unless it is asked to give it back."""
-    with suppress(AttributeError, OSError, TypeError):  # another C library
+    """Ask glibc to return freed memory to the system. Otherwise it keeps what a backfill has used."""
+    with suppress(AttributeError, OSError, TypeError):  # the C library is not glibc
         ctypes.CDLL(None).malloc_trim(0)

@@ -14,18 +14,18 @@ from sidecar._state.folder import KpiState
 
 log = logging.getLogger(__name__)
 
-_MOST_WAITING = 24 << 20  # bytes by which a backfill may run ahead of the disk
+_MOST_WAITING = 24 << 20  # A backfill waits for the disk once this many bytes are unsaved.
 _REPLAYED_AT_ONCE = 64  # series
 
 
 class Checkpointer:
-    """Holds the scorer, also across a reload that keeps the history. Its engine is used under `lock`."""
+    """Holds the scorer, even across a reload that keeps the history. Use its engine only under `lock`."""
 
     def __init__(self, state: KpiState) -> None:
         self.state = state
         self.lock = threading.Lock()
         self.scorer: Scorer | None = None
-        self.write_error = ""  # of the last save, or of a snapshot since
+        self.write_error = ""  # the error of the last save, or of a later snapshot
         self._pruned_at = 0
 
     def save(self) -> None:
@@ -43,7 +43,10 @@ class Checkpointer:
 
     @contextmanager
     def changing(self) -> Iterator[None]:
-        """Holds the lock. An engine that an error left half advanced is dropped, so it is never saved."""
+        """Hold the lock while the engine changes.
+
+        An error drops the engine, so a half-updated one is never saved.
+        """
         with self.lock:
             try:
                 yield
@@ -58,7 +61,7 @@ class Checkpointer:
             self.save()
 
     def save_snapshot(self, timeout: float = -1) -> None:
-        """Without it nothing is lost, but a restart replays more."""
+        """Save the engine's state. A snapshot only speeds up a restart, so skipping one loses nothing."""
         if not self.lock.acquire(timeout=timeout):
             return
         try:
@@ -77,7 +80,10 @@ class Checkpointer:
             self.state.rewind(time)
 
     def replay_relabelled(self) -> None:
-        """An anomaly label keeps its points out of the memory, so a series is replayed when it changes."""
+        """Replay the series whose `anomaly` labels have changed.
+
+        The engine leaves labelled anomalies out of its baselines, so those baselines must be rebuilt.
+        """
         with self.lock:
             if (scorer := self.scorer) is None or not (keys := scorer.relabelled()[:_REPLAYED_AT_ONCE]):
                 return
@@ -89,7 +95,7 @@ class Checkpointer:
                     return
 
     def _prune(self, scorer: Scorer) -> None:
-        """Times come from the points, so a clock that is wrong never deletes anything."""
+        """Delete expired data. Age is measured from the newest point, so a wrong clock deletes nothing."""
         time, patience, history = scorer.reported_at, scorer.kpi.forget_after, self.state.history
         if time is not None and abs(time - self._pruned_at) >= min(HOUR, patience):
             self._pruned_at = time
@@ -99,7 +105,10 @@ class Checkpointer:
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
-        """A full disk does not stop scoring: the stores keep what they can in memory, and try again."""
+        """Record a write error instead of raising it.
+
+        The stores keep what they can in memory, and try again.
+        """
         try:
             yield
         except StateUnwritable as error:

@@ -12,13 +12,13 @@ from sidecar._state.blocks import rows_in
 
 AROUND = 1800  # seconds by which a daily pattern may be early or late
 _DAYS = 7
-_SERVES = 900  # seconds
-_MARGIN = 0.15  # of a day's own range
+_SERVES = 900  # seconds for which one reading of the earlier days stays valid
+_MARGIN = 0.15  # a share of that day's range
 _LEAP_STEPS, _LARGER = 5, 1.5
 
 
 class EarlierDays:
-    """Its arrays are [S, days], and NaN where a series had no point."""
+    """Statistics of the earlier days. The arrays are [S, days], with NaN where a series had no point."""
 
     def __init__(
         self, kpi: KpiConfig, keys: list[str], time: int, read: Callable[[list[str], int, int], F32]
@@ -46,10 +46,11 @@ class EarlierDays:
         return 0 <= time - self._time <= _SERVES
 
     def compare(self, keys: list[str], today: F32, reach: F32) -> tuple[Mask, Mask]:
-        """Which series are unlike the earlier days at the end of `today`, and which are like most of them.
+        """Two masks: the series whose newest point is unlike the earlier days, and those like most days.
 
-        Unlike means beyond all the days, or off most of them after a leap that none of them made. A series
-        with no earlier days is unlike them, as the full history would know no more.
+        A point is unlike them if it is outside every day's range, or if it is outside most days' range after
+        a jump much larger than any of theirs. A series with no earlier days counts as unlike, because the
+        full history would know no more about it.
         """
         low, high, near_low, near_high, leaps = self._figures[:, rows_in(self._keys, keys)]
         value, noise = today[:, -1:], reach[:, None]

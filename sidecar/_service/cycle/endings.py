@@ -1,4 +1,4 @@
-"""Keeps from the engine the last points of a series whose target was retired, in which its rate sinks."""
+"""Hides a retired target's last points from the engine, because `rate()` sinks before a series vanishes."""
 
 from collections.abc import Callable
 from itertools import compress
@@ -14,29 +14,29 @@ from sidecar._state.formats import extents
 
 
 class Endings:
-    """When all series end together that is an outage, and none counts as retired."""
+    """Tracks which series were retired. If all series end together, that is an outage and none is retired."""
 
     def __init__(self, slots: SeriesSlots) -> None:
         kpi = slots.kpi
         self._slots, self._step = slots, kpi.step
         self.seconds = summed_seconds(kpi.query) if kpi.missing == "ignore" else 0
-        self._lasts: dict[str, int] = {}  # the last point of each series that has ended
-        self._retired: list[str] = []  # at the step before
+        self._lasts: dict[str, int] = {}  # the time of each ended series' last point
+        self._retired: list[str] = []  # the series that were found retired at the previous step
 
     def expect(self, lasts: dict[str, int]) -> None:
-        """For the past, where the time of each series' last point is known."""
+        """Find the retired series in past data, where the time of each series' last point is known."""
         newest = max(lasts.values(), default=0)
         self._lasts = {key: last for key, last in lasts.items() if last < newest - self.seconds}
 
     def inquire(self, batch: Batch, still_scraped: Callable[[], list[str]]) -> None:
-        """For the present: ask about the series that have just fallen out of their band."""
+        """Ask Prometheus whether the series that have just fallen below their band are still scraped."""
         if not self.seconds:
             return
         placed = [key in self._slots.row_of for key in batch.keys]
         batch = Batch(list(compress(batch.keys, placed)), batch.values[placed], start=batch.start)
         own = self._slots.rows[[self._slots.row_of[key] for key in batch.keys]]
         lower = own["lower"]
-        if np.isnan(lower).any():  # it has no band yet
+        if np.isnan(lower).any():  # some series has no band yet
             lower = np.where(
                 np.isnan(lower), own["recent"].min(axis=1) - np.ptp(own["recent"], axis=1), lower
             )
@@ -55,7 +55,7 @@ class Endings:
                 block[row, max(0, (last - self.seconds - start) // self._step + 1) :] = np.nan
 
     def explain_flag(self, row: int, time: int) -> bool:
-        """Whether a series that has vanished was flagged only as it sank, while others go on."""
+        """Whether a vanished series was flagged only by its final sinking rate, while others continue."""
         rows = self._slots.rows
         late = rows["last"][row] - rows["raised_at"][row] < fading_seconds(self._slots.kpi.query)
         return bool(

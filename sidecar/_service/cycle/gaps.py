@@ -30,28 +30,30 @@ log = logging.getLogger(__name__)
 
 SCRAPE_AGE = "time() - max(timestamp(up))"
 TARGETS = "count by (instance) (up)"
-_SAMPLED_TARGETS = 64  # of those scraped every minute, one is nearly always scraped in any `_SHORTEST_GAP`
+# With this many targets scraped once a minute, nearly every `_SHORTEST_GAP` contains a scrape.
+_SAMPLED_TARGETS = 64
 
-_STEP = 5  # seconds, like all below
+_STEP = 5  # this and the constants below are in seconds
 _WATCHED = 1800
 _SHORTEST_GAP, _UNKNOWN_INTERVAL = 15, 120
-_LOOKBACK = 300  # for which Prometheus repeats a sample
-_LONGEST_RANGE = 900  # a gap matters little to longer ones
-_RULE_RANGE = 300  # taken for a recording rule, whose own range is not to be seen
+_LOOKBACK = 300  # how long Prometheus repeats a sample
+_LONGEST_RANGE = 900  # a gap hardly distorts a longer range
+_RULE_RANGE = 300  # assumed for a recording rule, whose real range is not visible
 _MARGIN = 30  # a KPI's targets may be scraped this much sooner or later than the others
 _PATIENCE, _FIRST_RETRY, _LAST_RETRY = 10.0, 15.0, 3600.0
 
 
 @dataclass(frozen=True)
 class Gap:
-    start: float  # the last scrape before it, or minus infinity
-    end: float  # the first after it, or infinity
+    start: float  # the last scrape before the gap, or minus infinity
+    end: float  # the first scrape after the gap, or infinity
 
 
 def find_gaps(start: int, ages: F32) -> list[Gap]:
-    """From the age of the newest scrape, every `_STEP` from `start`. NaN is too old to tell.
+    """Find the gaps, given the age of the newest scrape at every `_STEP` from `start`.
 
-    The usual interval is the third longest wait, so that no pattern of scrapes is one gap after another.
+    An age of NaN means that the newest scrape is too old to see. The usual interval is taken to be the third
+    longest wait between scrapes, so that an uneven but regular pattern is not reported as a run of gaps.
     """
     seen = np.flatnonzero(~np.isnan(ages))
     if not len(seen):
@@ -96,9 +98,9 @@ def _ranges(query: str) -> Iterator[float]:
 
 
 class _ScrapeAges:
-    """Reads the age of the newest scrape from a sample of the targets, since all of them cost seconds.
+    """Reads the age of the newest scrape from a sample of the targets, because reading all takes seconds.
 
-    A sample can only overstate the age. Where it suggests a gap, all the targets are asked.
+    A sample can only overstate the age. Where it suggests a gap, all the targets are queried.
     """
 
     def __init__(self, source: Source, kpi: KpiConfig) -> None:
@@ -142,15 +144,16 @@ class _Watch:
     def __init__(self, source: Source, kpi: KpiConfig, announce: Callable[[Gap], None]) -> None:
         self._reader, self._announce = _ScrapeAges(source, kpi), announce
         self._lock = threading.Lock()
-        self._give_up_at = math.inf  # on the read that is under way
+        self._give_up_at = math.inf  # when other KPIs stop waiting for the running query
         self._end, self._ages = 0, np.zeros(0, np.float32)
         self._gaps: list[Gap] = []
         self._retry_at, self._wait = 0.0, _FIRST_RETRY
 
     def gaps(self, until: int, scored_before: bool) -> list[Gap]:
-        """If `scored_before`, no scrape at the start of the half hour means a long gap.
+        """The gaps in the half hour up to `until`.
 
-        One KPI asks and the others wait for its answer, though not for a query that hangs.
+        With `scored_before`, a half hour that starts without scrapes is part of a long gap. One KPI runs the
+        query and the others wait for its answer, unless it hangs.
         """
         until = until // _STEP * _STEP
         if self._lock.acquire(timeout=min(_PATIENCE, max(0, self._give_up_at - time.monotonic()))):
@@ -185,7 +188,7 @@ class _Watch:
 
 
 class ScrapeWatches:
-    """Safe on any thread, and never fails: a gap that cannot be looked up is not reported."""
+    """Finds gaps for all KPIs. It is thread-safe and never raises: if a query fails, no gap is reported."""
 
     def __init__(self, source: Source) -> None:
         self._source = source
@@ -196,7 +199,7 @@ class ScrapeWatches:
         return self._watch(kpi, "recent").gaps(due, scored_before)
 
     def around(self, kpi: KpiConfig, moment: int) -> list[Gap]:
-        """For where a KPI left off, at least a quarter of an hour ago: a long gap will have begun there."""
+        """The gaps around `moment`, where a KPI stopped at least 15 minutes ago and a long gap may begin."""
         return self._watch(kpi, "past").gaps(moment + _WATCHED // 2, scored_before=False)
 
     def _watch(self, kpi: KpiConfig, purpose: str) -> _Watch:

@@ -8,17 +8,17 @@ from contextlib import contextmanager
 
 
 class Gate:
-    """Lets `width` threads in at a time, in order. After `patience` seconds inside, one no longer counts."""
+    """Admits `width` threads at a time, in order. A thread stops counting after `patience` seconds inside."""
 
     def __init__(self, width: int, patience: float) -> None:
         self._width, self._patience = width, patience
         self._lock = threading.Lock()
         self._waiting: deque[threading.Condition] = deque()
-        self._inside: dict[threading.Condition, float] = {}  # until when each one counts
+        self._inside: dict[threading.Condition, float] = {}  # when each admitted thread stops counting
 
     @contextmanager
     def turn(self) -> Iterator[Callable[[], None]]:
-        """Gives a function that starts the patience anew, for work that is long but moves."""
+        """Wait for a turn. Yields a function that renews it, for long work that is still making progress."""
         ticket = threading.Condition(self._lock)
 
         def renew() -> None:

@@ -15,14 +15,15 @@ from sidecar._state.history import History
 
 log = logging.getLogger(__name__)
 
-# Every so many steps, back by so many steps or else seconds. The far look comes first and covers the near.
+# Each item is (steps between checks, steps to read back, minimum seconds to read back). The longer check
+# comes first, because it makes the shorter one unnecessary.
 _LOOKS = ((30, 60, 900), (5, 10, 120))
 _RAREST, _FURTHEST = HOUR, 2 * HOUR
 _MOST_WAITING = 16  # batches
 
 
 class LateSamples:
-    """Mends the stored history. The engine keeps what it saw, and no score that was exported changes."""
+    """Corrects the stored history. The engine's state and the exported scores do not change."""
 
     def __init__(self, kpi: KpiConfig, history: History) -> None:
         step = kpi.step
@@ -32,7 +33,8 @@ class LateSamples:
             for every, back, least in _LOOKS
         ]
         self._looked_at: list[int] = []
-        self._sums: dict[int, int] = {}  # of each recent step, which saves reading the disk to compare
+        # A checksum of each recent step, so that a comparison need not read the disk.
+        self._sums: dict[int, int] = {}
         self._changed: deque[Batch] = deque(maxlen=_MOST_WAITING)
         self.mended = 0
 
@@ -43,7 +45,7 @@ class LateSamples:
             del self._sums[oldest]
 
     def look_back(self, reader: Reader, newest: int, scored: dict[str, int]) -> None:
-        """A failure is left to the next look."""
+        """Read recent steps again if a check is due. A failed query is ignored until the next check."""
         self._looked_at = self._looked_at or [newest] * len(self._looks)
         for number, (every, back) in enumerate(self._looks):
             if not 0 <= newest - self._looked_at[number] < every:
@@ -54,7 +56,7 @@ class LateSamples:
                 return
 
     def mend(self) -> None:
-        """This reads the disk."""
+        """Write the corrections to the history. This reads the disk."""
         while self._changed:
             batch = self._changed.popleft()
             count = self._history.mend(batch.start, batch.keys, batch.values)

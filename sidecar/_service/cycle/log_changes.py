@@ -1,4 +1,4 @@
-"""What the log says of a KPI's cycle: only what has changed, unless the level is debug."""
+"""Logs what changed in a KPI's cycle. At debug level it logs every cycle."""
 
 import logging
 from itertools import compress

@@ -29,17 +29,18 @@ from sidecar._units import format_duration
 log = logging.getLogger(__name__)
 
 _LONG_OUTAGE = 120  # seconds without an answer after which Prometheus may have missed scrapes too
-_WORTH_WAITING = 600  # seconds that the clock may go back before the history is rewound to it
-_FLAGS_SAVED_EVERY = 30  # seconds, while no cycle saves them
+_WORTH_WAITING = 600  # If the clock goes back by more than this many seconds, the history is rewound to match
+_FLAGS_SAVED_EVERY = 30  # seconds; this applies while no cycle is saving the flags
 _PROGRESS_EVERY = 10.0
 _NEARLY_DONE = 0.999  # the rules take a progress of 1 to mean that the flags are known
 _AHEAD = 6  # pieces of a backfill that may wait to be scored
-_SCORED_POINTS = 3_000_000  # of a backfill. Older ones are only remembered, which is faster.
+# A backfill scores about this many of its newest points. Older points only update the baselines.
+_SCORED_POINTS = 3_000_000
 _FAILURES: dict[str, Reason] = {"native_histograms": "native_histograms", "too_large": "too_many_series"}
 
 
 class KpiLoop:
-    """Each cycle runs on a thread of its own. The disk is written on others."""
+    """Runs one KPI's cycles, each on its own thread. Other threads write to the disk."""
 
     def __init__(
         self,
@@ -55,19 +56,21 @@ class KpiLoop:
         self.pacer = Pacer(kpi, self.cycle)
         self.far_behind = False
         self.on_far_behind: Callable[[], None] = lambda: None
-        self.fault = ""  # an internal error, until a cycle ends well
-        self.started: bool = bool(earlier and earlier.started)  # it has caught up, or its query is refused
+        self.fault = ""  # the last internal error, until a cycle succeeds
+        # Whether the KPI has caught up, or has had its query refused.
+        self.started: bool = bool(earlier and earlier.started)
         self.failing_since: float | None = None  # by the monotonic clock
         errors = Counter(earlier._publisher.status.query_errors if earlier else ())
         self._reader = shared.reader(kpi, source, errors)
         self._late = LateSamples(kpi, self.state.history)
-        self._noted: KpiStatus = earlier._noted if earlier else KpiStatus(kpi)  # as last logged
-        self._due = 0  # the step that this cycle is on its way to
+        # The status that was last logged.
+        self._noted: KpiStatus = earlier._noted if earlier else KpiStatus(kpi)
+        self._due = 0  # the last step that this cycle will score
         self._behind_from: int | None = None  # where a replay or a backfill began
         self._logged_at = self._began = self._scored_from = self._flags_saved_at = 0.0
 
     def cycle(self) -> None:
-        """Never raises: a fault becomes the KPI's stated reason."""
+        """Run one cycle. This never raises: an error becomes the reason in the KPI's status."""
         try:
             if scorer := self._in_step_with_clock(self._restored()):
                 self._cycle(scorer)
@@ -81,7 +84,7 @@ class KpiLoop:
             self._shared.note_progress()
 
     def save(self) -> None:
-        """This waits for the disk."""
+        """Save the flags and points. This blocks on the disk."""
         self.save_flags()
         self._late.mend()
         self._checkpoints.save()
@@ -168,11 +171,11 @@ class KpiLoop:
             shared.chores.submit(self._checkpoints.replay_relabelled)
 
     def _restored(self) -> Scorer:
-        """The KPI's scorer, once it has taken all the stored points."""
+        """The KPI's scorer, after replaying any stored points that it has not seen."""
         scorer = self._checkpoints.scorer
         if scorer is None or scorer.kpi != self.kpi:
             self._publisher.amend(reason="backfilling", detail="Replaying its stored history.")
-            self._reader.restarted = scorer is None  # perhaps together with Prometheus
+            self._reader.restarted = scorer is None  # Prometheus may have restarted too.
             with self._advancing():
                 self._checkpoints.scorer = None
                 scorer = self._checkpoints.scorer = self._new_scorer(scorer)
@@ -204,7 +207,11 @@ class KpiLoop:
             self._post(scorer, reason="backfilling", detail="Catching up.")
 
     def _in_step_with_clock(self, scorer: Scorer) -> Scorer | None:
-        """None while the clock is a little behind the points. To wait out a long way would be a stall."""
+        """Handle a clock that went back. Returns the scorer to use, or None while waiting for the clock.
+
+        After a small jump the loop waits. Waiting out a large jump would stall the KPI, so the history is
+        rewound.
+        """
         reader, step = self._reader, self.kpi.step
         if reader.failure or not 0 <= self._backlog(scorer) <= reader.short:
             reader.probe()
@@ -245,7 +252,11 @@ class KpiLoop:
 
     @contextmanager
     def _catching_up(self, seconds: float) -> Iterator[Callable[[Scorer], None]]:
-        """Few KPIs go a long way at a time, which bounds the load and how many have two engines."""
+        """Wrap a backfill or a replay, and yield a function that reports its progress.
+
+        Only a few KPIs do a long one at a time, which limits the load and the number of KPIs with two
+        engines.
+        """
         if seconds > 3 * newest_hours(self.kpi.step) and not self.far_behind:
             self.far_behind = True
             self.on_far_behind()
@@ -282,7 +293,11 @@ class KpiLoop:
         return scorer.cut(batch, self._scored_from, end)
 
     def _scored_seconds(self, scorer: Scorer, width: int) -> float:
-        """A flag depends on how long its anomaly has lasted, and on an earlier one that it adapted to."""
+        """How many of the newest seconds must be scored, and not only used for the baselines.
+
+        A flag depends on how long its anomaly has lasted, and on any earlier anomaly that became the new
+        normal.
+        """
         least = self.kpi.adapt_after + self.kpi.min_duration + HOUR
         affordable = min(2 * WEEK, max(2 * DAY, _SCORED_POINTS * self.kpi.step / max(1, width)))
         return 2 * least if scorer.replay_until else max(least, affordable)
@@ -298,7 +313,7 @@ class KpiLoop:
             )
 
     def _broke(self, error: Exception) -> None:
-        """The engine may be half advanced, so the next cycle builds it again from the history."""
+        """Handle an internal error. The engine may be half updated, so the next cycle rebuilds it."""
         if self.pacer.retired:
             return
         detail = printable(f"{type(error).__name__}: {error}", 400)

@@ -1,4 +1,4 @@
-"""Series that take the place of others, as pods do."""
+"""Pairs each new series, such as a replacement pod, with a sibling whose history it can inherit."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from sidecar._settings import HOUR
 from sidecar._siblings import choose_sibling, role_of
 from sidecar._sources.series import series_labels
 
-_HANDOVER = 900  # seconds between the end of a series and the start of one that replaces it
+_HANDOVER = 900  # A series counts as a replacement if it starts within this many seconds of another's end.
 _MOST_COMPARED = 64  # siblings
 _PROVEN = 600  # seconds after which a replacement that does not flag counts as healthy
 
@@ -27,14 +27,17 @@ class Newcomers:
         self._relatives: dict[str, I64] = {}  # the rows of the series that share their fixed labels
 
     def welcome(self, keys: list[str], time: int) -> None:
-        """Of the series that are new at `time`, those with an older relative wait to start from it."""
+        """Mark each new series that has an older relative as waiting to inherit from one."""
         rows = self._slots.rows
         for key in keys:
             row = self._slots.row_of[key]
             rows["waiting"][row] = (rows["first"][self._relatives_of(key)] < time).any()
 
     def pair(self, start: int, block: F32) -> Iterator[tuple[str, str]]:
-        """Each series whose first full point is in `block`, with its sibling. Blanks the points before."""
+        """Yield (series, sibling) for each waiting series whose first full point is in `block`.
+
+        Earlier points, at which its `rate()` was still climbing, are set to NaN in `block`.
+        """
         slots, rows = self._slots, self._slots.rows
         for row in np.flatnonzero(rows["waiting"]).tolist():
             block[row, : max(0, -int((start - rows["first"][row] - self._ramp) // self._step))] = np.nan
@@ -45,7 +48,7 @@ class Newcomers:
                     yield slots.keys[row], slots.keys[sibling]
 
     def replaced(self, key: str, time: int) -> bool:
-        """Whether as many healthy series have come as have gone, since about when this one ended."""
+        """Whether the series was replaced: since about its end, as many healthy siblings started as ended."""
         since = self._slots.rows["last"][self._slots.row_of[key]] - _HANDOVER
         relatives = self._relatives_of(key)
         peers = self._slots.rows[relatives[self._same_workload(key, relatives)]]
@@ -54,7 +57,10 @@ class Newcomers:
         return bool(np.count_nonzero(come & ~peers["flag"]) >= (np.count_nonzero(gone) or 1))
 
     def _sibling(self, key: str, points: F32, time: int) -> int | None:
-        """`points` are those of all series at the first step of this one."""
+        """The row of the sibling to inherit from, or None.
+
+        `points` has all series at this one's first step.
+        """
         found = self._relatives_of(key)
         rows = self._slots.rows[found]
         usable = np.isfinite(rows["recent"]).all(axis=1) & (time - rows["last"] <= HOUR + self._ramp)
@@ -62,7 +68,7 @@ class Newcomers:
         replaced = np.isnan(points[found]) & (born - rows["last"] <= _HANDOVER)
         same = self._same_workload(key, found)
         named = bool((self._roles[key] or ("", ""))[1])
-        # Each wish narrows the choice only if some sibling meets it.
+        # Each preference narrows the choice only if some sibling meets it.
         for wish in (
             same,
             replaced | same,

@@ -14,10 +14,10 @@ class Retired(Exception):
 
 
 class Pacer:
-    """`running_since` and `paused_until` go by the monotonic clock."""
+    """Starts one cycle at a time. `running_since` and `paused_until` are on the monotonic clock."""
 
     def __init__(self, kpi: KpiConfig, cycle: Callable[[], None]) -> None:
-        self.done: int | None = None  # the step that was due when a cycle last ended well
+        self.done: int | None = None  # the step of the last successful cycle
         self.running_since: float | None = None
         self.paused_until = 0.0
         self.retired = False

@@ -28,22 +28,22 @@ from sidecar._verdicts import Verdicts
 
 log = logging.getLogger(__name__)
 
-_QUIET = 0.25  # of the threshold: the most that a point scores unless the earlier days support it
-_FEW_POINTS = 2000  # that are quicker to score as Python than to compile for
+_QUIET = 0.25  # Unless the earlier days support a point, its score is capped at this share of the threshold.
+_FEW_POINTS = 2000  # Up to this many points, scoring in plain Python is quicker than waiting for the compiler
 _DAYS_WAIT = 3.0  # seconds for which a cycle waits for the earlier days, before it goes on without them
 
 
 def newest_hours(step: int) -> int:
-    """Seconds of history that are quick to read, and enough to score from."""
+    """How many seconds of history to score from: quick to read, but enough for a score."""
     return min(max(2 * HOUR // step, 90), 180) * step
 
 
 class ProvisionalLoop:
-    """Its engine is thrown away when the full one has caught up, and leaves no trace in that one's state.
+    """Scores with a temporary engine, which is discarded once the full engine has caught up.
 
-    A few hours cannot tell an incident from a nightly job, nor a long outage from the usual level. So each
-    point is compared with what its series did around this time on the last seven days. It may raise a flag
-    only if it is unlike all of them, and counts as normal only if it is like most. Otherwise it is not known.
+    A few hours of history cannot tell an incident from a nightly job, or a long outage from the usual level.
+    So each point is also compared with the same time on the last seven days. The point may raise a flag only
+    if it is unlike all of them, and counts as normal only if it is like most. Otherwise its flag is unknown.
     """
 
     def __init__(
@@ -55,7 +55,7 @@ class ProvisionalLoop:
         publisher: Publisher,
         save: Callable[[], None],
     ) -> None:
-        self.answered = threading.Event()  # with its first scores, or a failure
+        self.answered = threading.Event()  # set after the first scores, or after a failure
         self.pacer = Pacer(kpi, self.cycle)
         self._kpi, self._state, self._shared, self._publisher, self._save = (
             kpi,
@@ -70,10 +70,11 @@ class ProvisionalLoop:
         self._reading_days: threading.Thread | None = None
 
     def cycle(self) -> None:
-        """Never raises. After a failure it tries again later."""
+        """Run one cycle. This never raises: after a failure, the cycle is tried again later."""
         try:
             with ExitStack() as turn:
-                # Without their kernels KPIs take turns, so that the first need not wait for the last.
+                # While the kernels compile, KPIs take turns, so that the first KPI is not slowed down by the
+                # others.
                 if is_compiling():
                     turn.enter_context(self._shared.interpreting.turn())
                 if not is_compiling():
@@ -121,7 +122,7 @@ class ProvisionalLoop:
         self._shared.writer.submit(self._save)
 
     def _batches(self, scorer: Scorer, due: int) -> Iterator[Batch]:
-        """Steps that the history has are not asked for again."""
+        """Yield the steps up to `due`, from the stored history where it has them and otherwise by query."""
         history, start = self._state.history, scorer.next_time or due
         if scorer.newest is None and (stored := min(history.settled or 0, due)) >= start:
             scorer.replay_until = stored
@@ -149,7 +150,7 @@ class ProvisionalLoop:
         self._shared.on_published()
 
     def _checked(self, seen: Observation) -> Observation:
-        """The observation as far as the earlier days bear it out, or else the KPI's own rules."""
+        """The observation, trusting only what the earlier days, `bounds` or `missing` support."""
         table, settings = seen.series, self._kpi.settings()
         least = -np.inf if settings.lower_bound is None else settings.lower_bound
         most = np.inf if settings.upper_bound is None else settings.upper_bound
@@ -195,13 +196,13 @@ class ProvisionalLoop:
         return days.compare(table.keys, today, np.nan_to_num(table.upper - table.lower) / 2)
 
     def _record_alerts(self, seen: Observation, verdicts: Verdicts) -> None:
-        """The review page lists what this engine raised, until the full one records the whole run."""
+        """Record this engine's alerts for the review page. The full engine later records each whole run."""
         flag = np.zeros_like(verdicts.flag)
         flag[:, -1] = seen.series.flag
         self._state.alerts.record(seen.series.keys, replace(verdicts, flag=flag, fleet=None))
 
     def _read_days_if_due(self, keys: list[str], time: int) -> None:
-        """They are read on another thread, as old data may be what is slow to come."""
+        """Read the earlier days on another thread, because Prometheus may be slow to serve old data."""
 
         def read() -> None:
             with suppress(SourceError):

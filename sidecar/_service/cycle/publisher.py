@@ -47,7 +47,7 @@ class _Report:
 
 @dataclass(frozen=True, eq=False)
 class _Publication:
-    """`scores` is shown while the report is fresh. After that only `flags` is, even if every cycle hangs."""
+    """`scores` is served while the report is fresh, and only `flags` after that, even if the cycle hangs."""
 
     report: _Report | None
     scores: _View
@@ -55,9 +55,9 @@ class _Publication:
 
 
 class Publisher:
-    """Every method is safe on any thread, and `shown` never waits.
+    """Publishes one KPI's status and metrics. It is thread-safe, and `shown` never blocks.
 
-    A reload that changes the KPI gives it another publisher, which is built on the same `flags`.
+    A reload that changes the KPI creates a new publisher, which shares the same `flags`.
     """
 
     def __init__(
@@ -67,7 +67,7 @@ class Publisher:
         clock: Callable[[], float],
         labels: Callable[[], Sequence[Span]],
     ) -> None:
-        self.status = KpiStatus(kpi)  # as the full engine's loop last left it
+        self.status = KpiStatus(kpi)  # as last set by the full engine's loop
         self.open_keys, self.dismissals = flags.open_keys(), flags.dismissals()
         self.provisional_failure = ""  # why the provisional engine's last query failed
         self._kpi, self.flags, self._clock, self._labels = kpi, flags, clock, labels
@@ -77,10 +77,11 @@ class Publisher:
         self._stored = bool(flags)  # whether the file on disk may hold a flag
         self._usual_gap: tuple[int, bool] | None = None
         self._publication = _Publication(None, _View(), _View())
-        self._shown: tuple[object, KpiStatus] = None, self.status  # with what it was made from
+        # The last status that `shown` built, with the inputs that it was built from.
+        self._shown: tuple[object, KpiStatus] = None, self.status
 
     def take_over(self, earlier: "Publisher", same_history: bool) -> None:
-        """Scores of the same history stay until the next step replaces them."""
+        """Replace the `earlier` publisher. With `same_history`, its scores are served until the next step."""
         with earlier._lock, self._lock:
             earlier._retired, self._stored = True, earlier._stored
             if same_history:
@@ -93,11 +94,11 @@ class Publisher:
             self._retired = True
 
     def amend(self, **changes: Any) -> None:
-        """Only the full engine's loop calls this."""
+        """Change fields of the status. Only the full engine's loop calls this."""
         self.status = replace(self.status, **changes)
 
     def post(self, scorer: Scorer, seen: Observation | None, duration: float = 0.0, **changes: Any) -> None:
-        """Show an engine's newest step. `duration` is how long a cycle takes to bring the next one."""
+        """Publish an engine's newest step. `duration` is how long the next cycle is expected to take."""
         if seen is None:
             if not scorer.provisional:
                 self.amend(**{"reason": "no_data", "detail": "The query returns nothing."} | changes)
@@ -120,14 +121,14 @@ class Publisher:
                 self.amend(**changes)
 
     def review(self) -> None:
-        """Verdicts, maintenance and time-outs reach the flags even while no engine reports."""
+        """Apply verdicts, maintenance and time-outs to the flags, even while no engine is reporting."""
         if self.flags:
             with self._lock:
                 if not self._retired:
                     self._publish(self._publication.report)
 
     def flags_to_save(self) -> Arrays | None:
-        """None if there is no flag, and there was none the last time."""
+        """The encoded flags, or None if there is nothing to save or some flags are still unconfirmed."""
         with self._lock:
             if not (self.flags or self._stored) or not self.flags.is_confirmed:
                 return None
@@ -147,7 +148,7 @@ class Publisher:
         return status, view.samples
 
     def _status(self, report: _Report | None, view: _View, own: KpiStatus, fresh: bool) -> KpiStatus:
-        """Provisional scores are shown under the progress and the query errors of the backfill."""
+        """Build the status. Provisional scores are combined with the backfill's progress and query errors."""
         changes: dict[str, Any] = {"series": view.series, "fleets": view.fleets, "fresh": fresh}
         if report:
             changes["newest"] = report.seen.time
@@ -177,7 +178,7 @@ class Publisher:
         self._publication = _Publication(report, *views)
 
     def _view(self, seen: Observation | None, current: bool, earlier: _View | None) -> _View:
-        """`earlier` is the view of the same observation, which is kept if no flag has changed since."""
+        """Render an observation. `earlier` is its previous view, which is reused if no flag has changed."""
         flags = self.flags
         table = flags.series_table(seen.series if seen else SeriesTable.empty(), current)
         fleets = flags.fleet_statuses(seen.fleets if seen else (), current)

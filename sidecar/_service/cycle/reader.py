@@ -24,9 +24,9 @@ from sidecar._units import format_duration
 
 log = logging.getLogger(__name__)
 
-# These say nothing about the range that was asked for.
+# These errors concern the whole server, so asking for a shorter range would not help.
 _WHOLE_SERVER = ("unreachable", "tls", "auth", "rate_limited")
-_NARROWEST = 16  # points; a range this short that still fails is given up
+_NARROWEST = 16  # points; a range this short that still fails is skipped
 _FIRST_RETRY, _LAST_RETRY, _LONGEST_WAIT = 2.0, 60.0, 300.0
 _MOST_NOTES = 100
 _CELLS = 1_000_000  # points in a batch
@@ -35,14 +35,17 @@ _SCRAPES_RESUME = 60  # seconds after an outage in which a rate may still be emp
 
 
 def short_catch_up(step: int) -> int:
-    """Seconds. An anomaly that ended longer ago than this, while the KPI was not scored, pages nobody."""
+    """The longest gap, in seconds, that counts as a short catch-up.
+
+    An anomaly that ended longer ago than this, while the KPI was not scored, pages nobody.
+    """
     return max(_SHORT_CATCH_UP, 3 * step)
 
 
 class Reader:
-    """`failure` is the newest error, until a range is read again.
+    """Reads one KPI's points. `failure` holds the newest error until a range is read successfully.
 
-    All readers share `unreachable`, so that a server that is down is logged once and not for each KPI.
+    All readers share `unreachable`, so a server that is down is logged once and not once for each KPI.
     """
 
     def __init__(
@@ -66,9 +69,9 @@ class Reader:
         self.succeeded_at: float | None = None
         self.retry_at = 0.0  # by the monotonic clock
         self._failures = 0
-        self._window: int | None = None  # the most points to ask for, while a range is failing
+        self._window: int | None = None  # while a range keeps failing, the most points to ask for
         self._stride = _NARROWEST
-        self._width = 1  # series at the last probe
+        self._width = 1  # the number of series at the last probe
         self._doubt_until = 0.0
         self._noted: set[str] = set()
 
@@ -77,7 +80,7 @@ class Reader:
         return int((self._clock() - self._kpi.delay) // self._kpi.step) * self._kpi.step
 
     def probe(self) -> None:
-        """The cheapest query. It shows whether the server answers, and what its clock says."""
+        """Query only the newest step, to learn whether the server answers and what its clock says."""
         try:
             self._width = len(self._newest(self._kpi.query).keys)
         except SourceError as error:
@@ -93,7 +96,7 @@ class Reader:
         return self._newest(windows.still_scraped(self._kpi.query)).keys
 
     def again(self, start: int, end: int, width: int) -> Iterator[Batch]:
-        """A range as it is, of about `width` series."""
+        """Read a range without checking for scrape gaps. `width` is the expected number of series."""
         longest = max(1, min(10_000, _CELLS // max(1, width, self._width)))
         batches = pieces(self._source, self._kpi, start, end, _CELLS, longest)
         while start <= end:
@@ -103,7 +106,7 @@ class Reader:
             yield batch
 
     def batches(self, start: int, end: int, width: int) -> Iterator[Batch]:
-        """The steps that can be trusted. A batch of no steps says that those before it stay unknown."""
+        """Yield the steps that can be trusted. An empty batch means that the steps before it stay unknown."""
         step = self._kpi.step
         while start <= min(end, self.due()):
             try:
@@ -114,7 +117,8 @@ class Reader:
                     if not known[-1]:
                         yield _skip_to(start)
             except SourceError as error:
-                # An earlier failure means that a probe has worked since.
+                # If there was an earlier failure, a probe has succeeded since, so the fault lies in this
+                # range.
                 resume = self.failure and self._way_around(error, start, end)
                 if not resume:
                     raise
@@ -123,7 +127,7 @@ class Reader:
                 self.probe()
 
     def doubt_after_outage(self) -> None:
-        """For a server without `up`, which shows no gaps: empty steps just after an outage are unknown."""
+        """Treat empty steps just after an outage as unknown. This covers servers that have no `up` metric."""
         if (self.failure or self.restarted) and self._kpi.missing != "ignore":
             self._doubt_until = self._clock() + _SCRAPES_RESUME
 
@@ -145,7 +149,7 @@ class Reader:
         return ~((empty & (times <= self._doubt_until)) | distorted(gaps, self._kpi.query, times, empty))
 
     def _up_to_now(self, start: int, end: int, width: int) -> Iterator[Batch]:
-        """The points from `start` on, up to `end` or less. None is from the server's future."""
+        """Yield points from `start` to `end`, except steps that are not due by the server's clock."""
         step = self._kpi.step
         last = end if self._window is None else min(end, start + (self._window - 1) * step)
         for batch in self.again(start, last, width):
@@ -160,10 +164,10 @@ class Reader:
         self._window = None if self._window is None or last == end else 4 * self._window
 
     def _way_around(self, error: SourceError, start: int, end: int) -> int | None:
-        """Where to go on after a range failed although the newest step can be read, or None to wait.
+        """Where to resume after a range failed although the newest step can be read, or None to wait.
 
-        One bad step, such as a clash of label sets, or a store of old blocks that is down, would
-        otherwise stop the KPI for good.
+        Without this, one bad step, such as a clash of label sets, or an unreachable store of old blocks,
+        would stop the KPI for good.
         """
         if error.reason in _WHOLE_SERVER or start >= end:
             return None
@@ -211,7 +215,7 @@ class Reader:
 
 
 def stored_batches(history: History, start: int, end: int) -> Iterator[Batch]:
-    """The known steps of a history, each stretch with the series that lived in it."""
+    """Yield the known steps of a history. Each batch has only the series that existed at that time."""
     lives = list(history.series().values())
     keys, (first, last) = (
         [each.key for each in lives],

@@ -1,4 +1,4 @@
-"""Runs a KPI's loop, and a provisional one beside it while the first is far behind."""
+"""Runs a KPI's loop, and also a provisional loop while the main one is far behind."""
 
 import gc
 from collections.abc import Mapping, Sequence
@@ -18,7 +18,7 @@ _HEAD_START = 5.0  # seconds
 
 
 class KpiRunner:
-    """Building one changes nothing, so a reload can still be refused. `take_over` puts it in charge."""
+    """Creating a runner has no side effects, so a reload can still be refused. `take_over` activates it."""
 
     def __init__(
         self, kpi: KpiConfig, state: KpiState, source: Source, shared: Shared, earlier: "KpiRunner | None"
@@ -59,7 +59,10 @@ class KpiRunner:
             self._drop_provisional()
 
     def run_once(self) -> None:
-        """In place of `start_if_due`: one cycle on this thread, and a provisional one if it is behind."""
+        """Run one cycle on this thread, and a provisional one if the KPI is behind.
+
+        It replaces `start_if_due`.
+        """
         self.loop.cycle()
         if self.loop.far_behind:
             self._provisional = self._provisional or self._new_provisional()
@@ -68,7 +71,7 @@ class KpiRunner:
             self._drop_provisional()
 
     def review_flags(self) -> None:
-        """While the KPI is not scored, no cycle applies verdicts to its flags or saves them."""
+        """Apply verdicts to the flags and save them. No cycle does that while the KPI is not scored."""
         self.publisher.review()
         self.loop.save_flags_if_due()
 
@@ -78,7 +81,10 @@ class KpiRunner:
         self._drop_provisional()
 
     def _start_provisional(self) -> None:
-        """It is called on the loop's thread, which leaves it the processor and Prometheus for a moment."""
+        """Start the provisional loop.
+
+        The main loop's thread waits briefly, so the first scores come quickly.
+        """
         provisional = self._new_provisional()
         provisional.pacer.start_if_due(self._shared.clock())
         self._drop_provisional()
@@ -106,7 +112,7 @@ def build_runners(
     shared: Shared,
     old: Mapping[str, KpiRunner],
 ) -> dict[str, KpiRunner]:
-    """A KPI that has not changed keeps its runner. A changed or renamed one succeeds its old runner."""
+    """Build a runner for each KPI. An unchanged KPI keeps its runner, and a changed one gets a successor."""
     new = {}
     for kpi in kpis:
         names = [kpi.name, *(name for name in kpi.previous_names if name not in states)]
@@ -118,5 +124,5 @@ def build_runners(
 
 
 def _free_engines() -> None:
-    gc.collect()  # an engine refers to itself
+    gc.collect()  # an engine has reference cycles
     release_memory()

@@ -1,4 +1,4 @@
-"""One KPI's engine and the series that have a place in it. It knows neither the network nor the clock."""
+"""One KPI's engine and the series that it tracks. This module uses neither the network nor the clock."""
 
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -27,19 +27,21 @@ from sidecar._state.folder import KpiState
 from sidecar._track import Span
 from sidecar._verdicts import FleetVerdicts, Verdicts
 
-_LAYOUT = 3  # of this module's part of a snapshot
+_LAYOUT = 3  # the version of this module's part of a snapshot
 _CELLS = 1_000_000  # points in one call to the engine
-_SNAPSHOT_STEPS = 360  # a restart after a crash replays no more than this, or half an hour
-_EXACT_BIRTHS = 2 * HOUR  # further back, a new series starts from its sibling as of the full hour
+# After a crash, a restart replays at most this many steps, or half an hour if that is longer.
+_SNAPSHOT_STEPS = 360
+# For a series that began longer ago than this, the time at which it inherits is rounded down to the hour.
+_EXACT_BIRTHS = 2 * HOUR
 
 _Anomalies = dict[str, list[list[int]]]  # the times that are labelled on each series
 
 
 class Scorer:
-    """Not thread-safe.
+    """Feeds points to the engine. It is not thread-safe.
 
-    `next_time` is the first step still to take, `newest` the last that was judged, and `reported_at` the
-    last that had a point. Steps up to `replay_until` are to be taken from the stored history.
+    `next_time` is the next step to process, `newest` is the last step that was scored, and `reported_at` is
+    the last step that had a point. Steps up to `replay_until` come from the stored history.
     """
 
     def __init__(self, kpi: KpiConfig, state: KpiState, feed: ModelFeed, provisional: bool = False) -> None:
@@ -48,7 +50,7 @@ class Scorer:
         self.endings = Endings(self.slots)
         self.fleets: list[FleetStatus] = []
         self.marks: Sequence[Span] = ()
-        self.dismissals: Sequence[Span] = ()  # the flags that verdicts have ended, for a replay to end too
+        self.dismissals: Sequence[Span] = ()  # Flags that verdicts have ended, so that a replay ends them too
         self.dropped = 0
         self.next_time: int | None = None
         self.newest: int | None = None
@@ -58,14 +60,15 @@ class Scorer:
         self._newcomers = Newcomers(self.slots)
         self._followed: ScoringInputs | None = None
         self._repeated: list[Span] = []
-        self._remembered: _Anomalies | None = None  # those that the series' memory was built under
+        # The anomaly labels that the engine's baselines were built with.
+        self._remembered: _Anomalies | None = None
         self._labelled: _Anomalies = {}
         self._unreported: set[str] = set()  # series whose flag rose since the last observation
         self._saving: Snapshot | None = None
         self._saved_at: int | None = None
 
     def resume(self, snapshot: Arrays, until: int | None) -> None:
-        """Go on from a snapshot if it fits. The stored points that follow it are still to be replayed."""
+        """Restore a snapshot if it is compatible. The caller then replays the stored points up to `until`."""
         self.replay_until = until
         with suppress(StaleSnapshot, KeyError, ValueError):
             outline = array_json(snapshot["scorer"])
@@ -86,7 +89,7 @@ class Scorer:
             self._dismiss(self.slots.surplus(engine.next_time or 0))
 
     def successor(self, kpi: KpiConfig) -> "Scorer":
-        """A scorer of the same history under other settings. This one must not be used again."""
+        """A scorer for the same history with new settings. This scorer must not be used afterwards."""
         self._detach()
         scorer = Scorer(kpi, self.state, self._feed)
         scorer.resume(self._arrays(), self.replay_until or (self.next_time and self.next_time - kpi.step))
@@ -94,9 +97,11 @@ class Scorer:
         return scorer
 
     def cut(self, batch: Batch, scored_from: float, now: int) -> Iterator[Batch]:
-        """Pieces that are small enough, wholly scored or not, and begin about where new series do.
+        """Split a batch into pieces for the engine.
 
-        The engine takes note of verdicts only between pieces, so a piece also begins where a verdict ends.
+        Each piece is small enough for one call, and is either scored whole or not at all. A new piece begins
+        about where a new series does. One also begins where a verdict ends, because the engine applies
+        verdicts only between pieces.
         """
         step, length = self.kpi.step, batch.values.shape[1]
         self.endings.expect(self._last_points(batch))
@@ -120,13 +125,16 @@ class Scorer:
             yield Batch(batch.keys, batch.values[:, first:stop], start=batch.start + first * step)
 
     def look_for_retired(self, batch: Batch, now: int, still_scraped: Callable[[], list[str]]) -> None:
-        """This may query Prometheus, so call it before taking any lock."""
+        """Find series whose target was retired.
+
+        This may query Prometheus, so call it before taking any lock.
+        """
         if batch.start + batch.values.shape[1] * self.kpi.step > now:
             with suppress(SourceError):
                 self.endings.inquire(batch, still_scraped)
 
     def admit(self, batch: Batch, flagged: Collection[str] = ()) -> Batch:
-        """Give new series a place while there is one, and leave out those that have none."""
+        """Track new series up to `max_series`, and return the batch without the untracked ones."""
         self._detach()
         present, slots = ~np.isnan(batch.values), self.slots
         reporting = np.count_nonzero(present, axis=1) > 0
@@ -141,7 +149,7 @@ class Scorer:
         return Batch(list(compress(batch.keys, placed.tolist())), batch.values[placed], start=batch.start)
 
     def score(self, batch: Batch, judge: bool = True) -> Verdicts:
-        """Unless they are to be judged, the points are only remembered."""
+        """Advance the engine. Without `judge`, the points only update its baselines and are not scored."""
         self._follow_inputs()
         slots, length = self.slots, batch.values.shape[1]
         block = np.full((len(slots.keys), length), np.nan, np.float32)
@@ -156,7 +164,11 @@ class Scorer:
         return verdicts
 
     def accept(self, verdicts: Verdicts, watched_until: float = math.inf) -> None:
-        """Take these scores as the newest. A flag that rose after `watched_until` is reported later."""
+        """Record these scores as the newest.
+
+        A flag that rose after `watched_until` is included in the next observation, even if it has fallen
+        again.
+        """
         slots = self.slots
         slots.note_scores(verdicts)
         self.fleets = self._describe_fleets(verdicts.fleet)
@@ -195,7 +207,10 @@ class Scorer:
         )
 
     def dismiss_overdue(self, batch: Batch, flagged: Collection[str]) -> None:
-        """While the whole KPI is silent nothing grows, and its series are likely to come back."""
+        """Forget series that have been silent for too long, unless the whole KPI is silent.
+
+        In that case the series will probably come back, and no new ones are using up memory.
+        """
         if not np.isnan(batch.values[:, -1]).all():
             self.reported_at = batch.start + (batch.values.shape[1] - 1) * self.kpi.step
             kept = {*flagged, *self._unreported} if self._unreported else flagged
@@ -206,7 +221,10 @@ class Scorer:
         return (self._engine.next_time or 0) - (self._saved_at or 0) >= wait
 
     def snapshot(self) -> Snapshot | None:
-        """None if nothing is new since the last, even one that failed: a full disk is not tried often."""
+        """A new snapshot, or None if the engine has not advanced since the last attempt.
+
+        A failed attempt counts too, so that a full disk is not retried constantly.
+        """
         if self._engine.next_time == self._saved_at:
             return None
         self._detach()
@@ -214,7 +232,7 @@ class Scorer:
         return self._saving
 
     def relabelled(self) -> list[str]:
-        """The series whose anomaly labels are not those that their memory was built under."""
+        """The series whose anomaly labels have changed since their baselines were built."""
         old, new, slots = self._remembered or {}, self._labelled, self.slots
         changed = [
             key for key in old.keys() | new.keys() if old.get(key) != new.get(key) and key in slots.row_of
@@ -230,14 +248,17 @@ class Scorer:
         return past
 
     def replay_alone(self, past: Engine) -> int | None:
-        """Bring it up to this engine's time, which is returned. Safe on any thread."""
+        """Advance `past` to this engine's time, and return that time. This is safe on any thread."""
         if end := self._engine.next_time:
             for slab in self.state.history.slabs(past.keys, past.next_time, end - self.kpi.step, _CELLS):
                 past.advance(slab.start, slab.values, score=False)
         return end
 
     def swap_in(self, past: Engine, end: int | None, marks: Sequence[Span]) -> bool:
-        """False if this engine has moved on since `replay_alone`."""
+        """Adopt the state of the replayed series.
+
+        Returns False if this engine advanced after `replay_alone`.
+        """
         if end != self._engine.next_time:
             return False
         self._detach()
@@ -276,7 +297,7 @@ class Scorer:
         return {key: each.last for key, each in self.state.history.series().items()}
 
     def _enlist(self, keys: list[str], arrival: dict[str, int], time: int) -> None:
-        """Stored points that the engine has already passed are replayed first."""
+        """Add series to the engine. A series that returns has its stored points replayed first."""
         stored = {} if self.provisional or self._engine.next_time is None else self.state.history.series()
         first = {key: min(arrival[key], stored[key].first) if key in stored else arrival[key] for key in keys}
         passed = self._engine.next_time or 0
@@ -318,7 +339,10 @@ class Scorer:
             self._saving = None
 
     def _arrays(self) -> Arrays:
-        """With the newest scores, which a restart serves until the next step is due."""
+        """The snapshot's arrays.
+
+        They include the newest scores, which a restart serves until the next step.
+        """
         outline = {
             "shape": self._shape(),
             "newest": self.newest,
@@ -362,8 +386,8 @@ class Scorer:
 def _after_maintenance(dismissals: Sequence[Span], marks: Sequence[Span]) -> list[Span]:
     """The dismissals that a `maintenance` verdict caused.
 
-    A replay knows that label from its start, and takes it for a planned window. Without these it would raise
-    the anomaly again where the label ends.
+    A replay sees such a label from its start, and treats it as a planned window. Without these dismissals,
+    the replay would raise the anomaly again where the label ends.
     """
     windows = [span for span in marks if span.kind == "maintenance"] if dismissals else ()
     return [

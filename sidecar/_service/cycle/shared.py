@@ -29,7 +29,7 @@ class Shared:
     scrapes: ScrapeWatches | None = None
     queries: Gate = field(default_factory=lambda: Gate(width=8, patience=1))
     backfills: Gate = field(default_factory=lambda: Gate(width=2, patience=20))
-    # A scrape competes for the interpreter with every thread that computes.
+    # Only one thread computes at a time, because each one competes with scrapes for the GIL.
     computing: Gate = field(default_factory=lambda: Gate(width=1, patience=0.2))
     interpreting: Gate = field(default_factory=lambda: Gate(width=1, patience=3))
     writer: TaskQueue = field(default_factory=lambda: TaskQueue("writer"))

@@ -1,4 +1,4 @@
-"""Which of a KPI's series have a place in the engine, and what the engine last said of each."""
+"""Which of a KPI's series the engine tracks, and the engine's latest output for each."""
 
 from collections.abc import Collection, Mapping, Sequence
 from itertools import compress
@@ -23,12 +23,13 @@ _ROW = np.dtype(
     [(name, "i8") for name in ("first", "last", "points", "flagged_at", "cleared_at", "raised_at")]
     + [(name, "f4") for name in _FLOATS]
     + [("recent", "f4", RECENT), ("reason", "u1"), ("raised_reason", "u1"), ("flag", "?"), ("muted", "?")]
-    + [("waiting", "?"), ("inherited", "?")]  # to start from a sibling, and has done so
+    # Whether the series is waiting to inherit from a sibling, and whether it has inherited.
+    + [("waiting", "?"), ("inherited", "?")]
 )
 
 
 class SeriesSlots:
-    """Its rows follow the engine's: call `arrange` whenever those change."""
+    """One row for each series, in the engine's order. Call `arrange` whenever the engine's series change."""
 
     def __init__(self, kpi: KpiConfig) -> None:
         self.kpi = kpi
@@ -37,7 +38,10 @@ class SeriesSlots:
         self.rows = np.zeros(0, _ROW)
 
     def arrange(self, keys: list[str], lives: Mapping[str, tuple[int, int]]) -> None:
-        """Take on this order. `lives` has the times of the first and last point of each new series."""
+        """Reorder the rows to match `keys`.
+
+        `lives` has the times of each new series' first and last point.
+        """
         old = np.array([self.row_of.get(key, -1) for key in keys], np.int64)
         rows = np.zeros(len(keys), _ROW)
         for name in (*_FLOATS, "recent"):
@@ -51,9 +55,10 @@ class SeriesSlots:
     def choose(
         self, present: Sequence[str], time: int, flagged: Collection[str]
     ) -> tuple[list[str], list[str]]:
-        """The newcomers that get a place, and the series that give theirs up.
+        """The new series to start tracking, and the silent series to drop to make room for them.
 
-        A series keeps its place while it reports. Newcomers are taken in an order that replicas share.
+        A series that still reports is never dropped. New series are chosen in an order that all replicas
+        share.
         """
         newcomers = [key for key in present if key not in self.row_of]
         lacking = len(self.keys) + len(newcomers) - self.kpi.max_series
@@ -77,7 +82,8 @@ class SeriesSlots:
     def overdue(self, time: int, flagged: Collection[str]) -> list[str]:
         """The series to forget.
 
-        One that is silent for longer than it lived is likely a replaced pod, and goes early unless flagged.
+        A series that has been silent for longer than it lived is probably a replaced pod. It is forgotten
+        before `forget_after`, unless it is flagged.
         """
         rows = self.rows
         if (silence := time - rows["last"]).max(initial=0) <= min(self._gone_after, self.kpi.forget_after):
@@ -93,7 +99,7 @@ class SeriesSlots:
         return max(_GONE_AFTER, 3 * self.kpi.step)
 
     def note_points(self, start: int, values: F32, full: F32) -> None:
-        """`full` are the values without those in which a rate climbs or sinks."""
+        """Record new points. `full` is `values` without the points at which a rate is climbing or sinking."""
         rows, present = self.rows, ~np.isnan(values)
         counts = np.count_nonzero(present, axis=1)
         last = start + self.kpi.step * (values.shape[1] - 1 - np.argmax(present[:, ::-1], axis=1))
@@ -122,7 +128,10 @@ class SeriesSlots:
             rows[name] = getattr(verdicts, name)[:, -1]
 
     def is_steady(self, row: int) -> bool:
-        """Of a series that is mostly absent, such as a rate of errors, absence is the healthy state."""
+        """Whether the series is usually present.
+
+        For one that is not, such as an error rate, absence is healthy.
+        """
         return bool(
             2 * self.rows["points"][row] * self.kpi.step > self.rows["last"][row] - self.rows["first"][row]
         )
@@ -141,7 +150,7 @@ class SeriesSlots:
         return min(HISTORY, time - int(self.rows["first"].min(initial=time)))
 
     def is_churning(self, time: int) -> bool:
-        """Whether most series are too young for a score, and as many have just ended that were too."""
+        """Whether half of the live series are too young to score, and as many others ended that young."""
         rows = self.rows
         if not (gone := rows["last"] < time).any():
             return False

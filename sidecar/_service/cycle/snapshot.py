@@ -16,7 +16,7 @@ class Overtaken(Exception):
 
 
 class Snapshot(Mapping[str, NDArray[Any]]):
-    """Begins as views of the live arrays, and gives each once. Only what is left at `detach` is copied."""
+    """Starts as views of the live arrays, each of which can be read once. `detach` copies the unread ones."""
 
     def __init__(self, views: Arrays) -> None:
         self._names, self._left = list(views), dict(views)

@@ -1,7 +1,7 @@
-"""The text of `/metrics`.
+"""Renders the text of `/metrics`.
 
-prometheus-client needs a second to render 10,000 series, and gzip a tenth of one. So each KPI's samples
-are written and compressed once a cycle, and a scrape only joins the pieces.
+prometheus-client needs a second to render 10,000 series, and gzip needs a tenth of a second. So each KPI's
+samples are rendered and compressed once a cycle, and a scrape only joins the pieces.
 """
 
 import struct
@@ -40,7 +40,7 @@ _LAST_BLOCK = b"\x03\x00"
 
 @dataclass(frozen=True)
 class Piece:
-    """Some lines, and the same as deflate blocks that may follow any others."""
+    """Some lines of text, and the same lines as deflate blocks that can be appended to any others."""
 
     text: bytes
     deflated: bytes
@@ -67,11 +67,12 @@ class Renderer:
 
     def __init__(self, kpi: KpiConfig) -> None:
         self._kpi = kpi
-        self._last: dict[str, tuple[object, Piece]] = {}  # each with what it was made from
+        # The last piece of each metric, with the inputs that it was rendered from.
+        self._last: dict[str, tuple[object, Piece]] = {}
         self._series, self._groups = LabelTexts(kpi), LabelTexts(kpi)
 
     def render(self, table: SeriesTable, fleets: Sequence[FleetStatus], scores: bool = True) -> Samples:
-        """Without `scores` only the flags are written."""
+        """Render the KPI's metrics. Without `scores`, only the flags are rendered."""
         shadow = self._kpi.shadow
         gauges: dict[str, tuple[str, F32]] = {
             "score": ("kpi_anomaly_score", table.score),
@@ -96,7 +97,7 @@ class Renderer:
         return {name: piece for name, piece in samples.items() if piece.text}
 
     def _piece(self, name: str, labels: list[bytes], values: F32 | Mask, wanted: Mask) -> Piece:
-        """Flags and thresholds are mostly what they were a step ago."""
+        """Render one metric, or reuse its last piece. Flags and thresholds seldom change."""
         source = labels, values.tobytes(), wanted.tobytes()
         if name not in self._last or self._last[name][0] != source:
             self._last[name] = source, Piece.of(_lines(name, labels, values, wanted))
@@ -123,7 +124,10 @@ def _lines(name: str, labels: Sequence[bytes], values: F32 | Mask, wanted: Mask)
 
 
 def assemble(kpis: Sequence[Samples], headed: Samples, health: bytes, gzipped: bool) -> bytes:
-    """The whole reply. The format wants the lines of one metric together. `headed` have their headings."""
+    """Build the whole reply, keeping each metric's lines together.
+
+    `headed` already has HELP and TYPE lines.
+    """
     pieces = [*_in_order(kpis), *headed.values()]
     return (
         _gzip([*pieces, Piece.of(health)])
@@ -140,7 +144,8 @@ def _in_order(kpis: Sequence[Samples]) -> Iterator[Piece]:
 
 
 def _gzip(pieces: Sequence[Piece]) -> bytes:
-    # One checksum of it all: each call may let go of the interpreter, and then queue for it behind cycles.
+    # Compute one checksum for everything, because each call may release the GIL and then wait for it behind
+    # the cycles.
     text = b"".join([piece.text for piece in pieces])
     trailer = struct.pack("<II", zlib.crc32(text), len(text) % 2**32)
     return b"".join([_GZIP_HEADER, *(piece.deflated for piece in pieces), _LAST_BLOCK, trailer])

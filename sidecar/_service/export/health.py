@@ -66,12 +66,12 @@ _HEADINGS = {
 _KINDS = get_args(Kind)
 
 _Pairs = tuple[tuple[str, str], ...]
-_Sample = tuple[str, Mapping[str, str], float | None]  # None is left out
+_Sample = tuple[str, Mapping[str, str], float | None]  # a value of None is not exported
 
 
 @dataclass(frozen=True)
 class Health:
-    """The process at one moment."""
+    """The health of the process at one moment."""
 
     shard: Shard
     page: str | None
@@ -86,7 +86,7 @@ class Health:
     kpis: Sequence[KpiStatus]
 
     def render(self) -> bytes:
-        """prometheus-client would take longer over a few hundred KPIs than a scrape should."""
+        """Render the metrics by hand, because prometheus-client is too slow for a few hundred KPIs."""
         lines: defaultdict[str, list[bytes]] = defaultdict(list)
         for ours, samples in self._by_kpi():
             for name, labels, value in samples:
@@ -161,5 +161,8 @@ def _scoring(status: KpiStatus) -> Iterator[_Sample]:
 
 
 def _exported_reason(status: KpiStatus) -> str:
-    """The rules of every release page for `no_data`, and open a ticket for a reason that they do not know."""
+    """The `reason` to export.
+
+    Every release's rules page for `no_data`, and only warn for an unknown reason.
+    """
     return "no_data_in_shadow" if status.config.shadow and status.reason == "no_data" else status.reason or ""

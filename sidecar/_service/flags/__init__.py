@@ -1,1 +1,1 @@
-"""Which flags are up. Engines only report what they saw, and this package decides what is exported."""
+"""Decides which flags are up. Engines only report what they saw, and this package decides the export."""

@@ -15,7 +15,7 @@ class Observation:
     time: int
     series: SeriesTable
     fleets: Sequence[FleetStatus]
-    labels: Sequence[Span]  # those that the engine scored with
+    labels: Sequence[Span]  # the labels that the engine scored with
     flagged_at: I64  # the last step at which the engine flagged each series, or 0
     cleared_at: I64  # the last step at which it scored the series and did not flag it, or 0
     # Series that the engine flagged and cleared again while it caught up, so that no scrape saw the flag.

@@ -28,7 +28,10 @@ _BY_RULE = REASON["bound"], REASON["absent"]
 
 @dataclass
 class Flag:
-    """One run of a series' or a fleet's flag. Times are those of steps. The field names are stored."""
+    """One run of a series' or a fleet's flag.
+
+    Times are step times. Do not rename the fields: they are stored.
+    """
 
     raised_at: int
     seen_at: int  # the last step at which an engine flagged it
@@ -36,23 +39,21 @@ class Flag:
     expected: float | None = None
     reason: int = 0
     provisional: bool = False  # only a provisional engine has flagged it
-    held_until: int = 0  # it stays up until then, so that a scrape sees it
-    dismissed_at: int = 0  # the step at which the engine dropped it for a verdict, which may yet be undone
+    held_until: int = 0  # the flag stays up until then, so that a scrape sees it
+    dismissed_at: int = 0  # The step at which a verdict ended the flag. The verdict may still be undone.
     ended_at: int = 0
 
 
 class FlagState:
-    """It is not thread-safe. `series` holds flags by series key, and `fleets` by the key of their group."""
+    """A KPI's flags: `series` by series key, and `fleets` by group key. It is not thread-safe."""
 
     def __init__(
         self, series: dict[str, Flag], fleets: dict[str, Flag], watched_until: float, confirmed: bool = True
     ) -> None:
         self.series, self.fleets = series, fleets
-        self.watched_until = (
-            watched_until  # steps up to this one are the past, whatever a replay finds in them
-        )
-        # After a long stop these may be over, and their alerts resolved. They are not exported again until
-        # an engine has confirmed them.
+        self.watched_until = watched_until  # a replay raises no flag for steps up to this one
+        # After a long stop, these flags may have ended and their alerts resolved. They are not exported again
+        # until an engine confirms them.
         self._unconfirmed = set() if confirmed else {*series, *fleets}
         self._judged: set[str] = set()  # series that are not being scored, and whose flag has a verdict
         self._judged_fleets: set[str] = set()
@@ -76,7 +77,7 @@ class FlagState:
         )
 
     def observe(self, kpi: KpiConfig, seen: Observation) -> None:
-        """Take what an engine says of the present."""
+        """Update the flags from an engine's observation of the present."""
         table = seen.series
         if self.series:
             self._follow_renamed(table)
@@ -108,7 +109,7 @@ class FlagState:
         timeout = BLIND_TIMEOUT if scored_until is None else max(BLIND_TIMEOUT, kpi.forget_after)
         for flags in self.series, self.fleets:
             for key in [key for key, flag in flags.items() if time - flag.seen_at > timeout + kpi.step]:
-                del flags[key]  # it is not known to be 0
+                del flags[key]  # the flag is unknown, so it is not exported as 0
         self._unconfirmed &= {*self.series, *self.fleets}
         for key, flag in self.series.items():
             if flag.ended_at or (scored_until is not None and flag.seen_at >= scored_until):
@@ -126,7 +127,7 @@ class FlagState:
         self.fleets = _without_ended(self.fleets, time, max(exported_for, _FLEET_VERDICT_LASTS))
 
     def series_table(self, table: SeriesTable, current: bool) -> SeriesTable:
-        """An engine's table with these flags in place of its own. Its 0s count only if it is `current`."""
+        """The engine's table with these flags in place of its own. Its 0s count only if it is `current`."""
         if not self.series and current and not table.flag.any():
             return table
         table = replace(table, flag=np.zeros(len(table), bool), known=table.known & ~table.flag & current)
@@ -157,7 +158,7 @@ class FlagState:
         return [fleet if fleet.flag else replace(fleet, drivers=[]) for fleet in found.values()]
 
     def _follow_renamed(self, table: SeriesTable) -> None:
-        """Editing `orders` to `sum by (region) (orders)` drops the metric's name, and keeps the alert."""
+        """Keep a flag whose series lost only its metric name, as when `x` becomes `sum by (job) (x)`."""
         if lost := [key for key in self.series if key not in table]:
             successors = {without_metric_name(key): key for key in table.keys if key not in self.series}
             for key in lost:
@@ -176,7 +177,8 @@ class FlagState:
             return
         row = table.row(key)
         if seen.provisional and not flag.provisional:
-            # A few hours of history may all lie inside the outage, so they cannot show that it is over.
+            # The provisional engine's few hours may all lie inside the outage, so they cannot show that it is
+            # over.
             if seen.supported is not None and seen.supported[row]:
                 self._unconfirmed.discard(key)
             return

@@ -40,7 +40,7 @@ def encode(flags: FlagState, now: float) -> Arrays:
 
 
 def load_flags(kpi: KpiConfig, state: KpiState, now: float) -> FlagState:
-    """A file that cannot be read is logged, and the engine then raises the flags again."""
+    """Load the stored flags. An unreadable file is logged, and the engine then raises the flags again."""
     history = state.history
     was_watching = history.settled is not None and history.settled == history.end
     watched_until = min(now - kpi.delay, history.settled or 0) if was_watching else now - kpi.delay
@@ -62,7 +62,7 @@ def _parse(arrays: Arrays) -> _Stored:
 
 
 def _from_alert_log(kpi: KpiConfig, state: KpiState) -> _Stored:
-    """An alert that reaches the last stored step was firing when the sidecar stopped."""
+    """Recover flags from the alert log: an alert that reaches the last stored step was still firing."""
     stored = _Stored(_FORMAT, 0, {}, {})
     if (last := state.history.settled) is not None:
         stored.saved_at = last + kpi.delay
@@ -74,7 +74,7 @@ def _from_alert_log(kpi: KpiConfig, state: KpiState) -> _Stored:
 
 
 def _from_old_snapshot(state: KpiState, last: int, flagged: set[str]) -> dict[str, Flag]:
-    """Only the snapshot knew the point that raised each flag, and which series had vanished while flagged."""
+    """Recover each flag's first point, and the series that vanished while flagged, from a snapshot."""
     with suppress(OSError, KeyError, ValueError, zipfile.BadZipFile), np.load(state.snapshot_path) as arrays:
         outline = array_json(arrays["scorer"])
         if outline["shape"][0] == 2 and outline["newest"] == last:

@@ -1,1 +1,1 @@
-"""Incidents in the running service, and the words of its notifications."""
+"""Incidents in the running service, and the text of their notifications."""

@@ -13,7 +13,7 @@ _EVERY = 60  # seconds
 
 
 class CallWatch:
-    """One thread calls `poll`, and any may read `graph` and `error`."""
+    """Keeps the call graph current. One thread calls `poll`, and any thread may read `graph` and `error`."""
 
     def __init__(self, config: Config) -> None:
         self.dependencies = config.incidents.dependencies
@@ -25,7 +25,7 @@ class CallWatch:
         self.is_pending = bool(self._query)  # the query has not been answered or failed yet
 
     def poll(self, source: Source, now: float) -> None:
-        """While the query fails, only the listed calls hold a page back."""
+        """Run the query if it is due. While it fails, only the configured calls can hold back a page."""
         if not self._query or (self._asked_at is not None and abs(now - self._asked_at) < _EVERY):
             return
         self._asked_at, found = now, set[Call]()

@@ -1,4 +1,4 @@
-"""One sentence on a departure. It travels to a notification as the label of an info metric."""
+"""Describes a departure in one sentence, which reaches the notification as a label of an info metric."""
 
 from collections.abc import Sequence
 from datetime import datetime

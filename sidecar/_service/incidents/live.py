@@ -23,20 +23,20 @@ from sidecar._track import Span
 
 Spans = Callable[[str], Sequence[Span]]
 
-UNKNOWN_TIMEOUT = 1800  # seconds for which an incident without a flag outlasts the scoring of its KPIs
+UNKNOWN_TIMEOUT = 1800  # An incident without a flag ends this many seconds after its KPIs stop being scored.
 _START_WAIT = 30.0  # seconds for which a new incident waits for the first scores of the other KPIs
 
 
 class _Seen(NamedTuple):
     status: KpiStatus
-    time: int  # of its points
+    time: int  # the step of the status' points
     scored_until: int  # the last step that its full engine reported while that step was the present
 
 
 class LiveGroups:
-    """The groups of one configuration's paging KPIs, or of those in `shadow`.
+    """The incident groups of one configuration: either of its paging KPIs, or of those in `shadow`.
 
-    It takes over the incidents that `log` has as firing, so they outlive a reload and a restart.
+    It continues the incidents that `log` lists as firing, so they survive a reload and a restart.
     """
 
     def __init__(self, config: Config, shadow: bool, log: IncidentLog, values: Values) -> None:
@@ -47,7 +47,8 @@ class LiveGroups:
         self._log, self._profiles, self._began = log, ProfileCache(values, self.kpis), monotonic()
         self._seen: dict[str, _Seen] = {}
         self._starting: list[KpiStatus] | None = None
-        self._resumed: dict[str, int] = {}  # by group, where the incident stood that was taken over
+        # For each group whose incident was resumed, that incident's `end` at the time.
+        self._resumed: dict[str, int] = {}
         self._doubted_since: dict[str, float] = {}  # by group
         for incident in log.firing(shadow):
             if config.incidents.group_by:
@@ -57,7 +58,7 @@ class LiveGroups:
                 log.put(replace(incident, firing=False))
 
     def step(self, statuses: Sequence[KpiStatus], spans_of: Spans, now: float) -> bool:
-        """Whether anything may have changed."""
+        """Weigh the groups with the KPIs' newest scores. Returns whether anything may have changed."""
         statuses = [status for status in statuses if self.kpis.get(status.name) == status.config]
         changed = [status.name for status in statuses if self._follow(status, now)]
         starting = [each for each in statuses if each.provisional or each.reason == "backfilling"]
@@ -92,7 +93,10 @@ class LiveGroups:
         return set(self.index.known) - unsure
 
     def is_unconfirmed(self, incident: Incident) -> bool:
-        """After a long stop its alert may have resolved, so it is not exported until there is evidence."""
+        """Whether the incident was resumed after a long stop and has no new evidence yet.
+
+        Its alert may have resolved meanwhile, so it is not exported.
+        """
         resumed_at = self._resumed.get(incident.group)
         lag = max((kpi.delay + kpi.step for kpi in self.kpis.values()), default=0)
         is_stale = resumed_at is not None and self._log.opened_at - resumed_at > BRIDGED + lag
@@ -102,7 +106,10 @@ class LiveGroups:
         return learn_level((each for each in self._log.all() if each.group == group), spans_of)
 
     def named(self, group: str, incident: Incident) -> Incident:
-        """With its group and severity. A known incident keeps its labels, and its severity never falls."""
+        """The incident with its group and severity set.
+
+        A known one keeps its labels, and never gets milder.
+        """
         severity = self.severity(incident.members)
         if incident.id:
             return replace(incident, severity=max(severity, incident.severity, key=severity_order))
@@ -110,14 +117,17 @@ class LiveGroups:
         return replace(incident, group=group, labels=labels, severity=severity, shadow=self.shadow)
 
     def severity(self, members: Sequence[Member]) -> str:
-        """The highest among the flagged KPIs. With none, the lowest: a flag may yet raise it."""
+        """The highest severity among the flagged KPIs.
+
+        With no flag it is the lowest, so a flag can raise it.
+        """
         flagged = [each for each in members if each.flagged]
         kpis = filter(None, (self.kpis.get(each.kpi) for each in flagged or members))
         pick = max if flagged else min
         return pick(map(severity_of, kpis), key=severity_order, default=DEFAULT_SEVERITY)
 
     def _weigh(self, name: str, group: Group, spans_of: Spans, now: float) -> None:
-        # The log may know more of it, from the history or from paging.
+        # The log's copy may be newer, because paging and replays update it.
         before = group.incident = group.incident and (self._log.get(group.incident.id) or group.incident)
         if before and _is_another_fault(before, group):
             self._log.put(replace(before, firing=False))
@@ -137,27 +147,29 @@ class LiveGroups:
             self._resumed.pop(name, None)
 
     def _opened(self, name: str, incident: Incident, group: Group) -> Incident:
-        """A new incident with its true start, or the group's last one if this is the same fault.
+        """A new incident with its true start, or the group's last incident if this is the same fault.
 
-        It is the same if a flag that is up now was already up then, as after a verdict was undone.
+        It is the same fault if a flag that is up now was already up then, as happens when a verdict is
+        undone.
         """
         starts = group.flag_starts()
         last = self._log.latest(name, self.shadow)
         onset = min(starts.values() or (each.start for each in incident.members), default=incident.start)
         if last and onset <= last.end and (starts or not any(each.flagged for each in last.members)):
             members, evidence = joined(last.members, incident.members), max(last.evidence, incident.evidence)
-            paged = last.paged and bool(last.routes)  # one that was found in the history has not paged
+            # An incident that was found in the history has not paged.
+            paged = last.paged and bool(last.routes)
             return replace(
                 last, end=incident.end, firing=True, evidence=evidence, members=members, paged=paged
             )
-        # A flag that is older than the sidecar's sight of it would have raised the incident back then.
+        # A flag that rose before the group first saw it would have started the incident at that time.
         start = min([incident.start, *group.unseen_flag_starts()])
         return replace(incident, start=start, paged=False)
 
     def _is_in_doubt(self, incident: Incident, spans_of: Spans) -> bool:
-        """Whether one of its series may still be wrong, for all that is known."""
+        """Whether a series of the incident may still be anomalous, as no recent score says otherwise."""
         resumed_at = self._resumed.get(incident.group)
-        # What the group remembered of the last few minutes went with the restart or the reload.
+        # A restart or a reload erases the group's evidence from the last few minutes.
         forgetful = resumed_at is not None and self.index.sizes[incident.group] > 1
         for member in incident.members:
             if not (seen := self._seen.get(member.kpi)) or member.end + TOGETHER <= seen.scored_until:
@@ -173,7 +185,7 @@ class LiveGroups:
         return False
 
     def _follow(self, status: KpiStatus, now: float) -> bool:
-        """Take the KPI's newest scores and flags, if they are new."""
+        """Pass the KPI's newest scores and flags to its groups. Returns False if they are not new."""
         kpi, table, seen = status.config, status.series, self._seen.get(status.name)
         if seen and seen.status.series is table:
             return False
@@ -188,7 +200,7 @@ class LiveGroups:
         self.index.update(kpi, table)
         for departure in _departures(status, time):
             name = self.index.group_of(kpi, departure.series[1])
-            # Flags from before a restart keep an incident up, and only scores can raise one.
+            # A flag from before a restart can keep an incident open, but only fresh scores can start one.
             if status.fresh or name in self.groups:
                 self.groups.setdefault(name, Group()).note(departure)
         return True

@@ -24,7 +24,7 @@ class _Stored(msgspec.Struct):
 
 
 class IncidentLog:
-    """One thread changes it, and any may read."""
+    """The stored incidents. One thread changes the log, and any thread may read it."""
 
     def __init__(self, path: Path, now: float) -> None:
         self._file = ArrayFile(path, repairs=True)
@@ -46,7 +46,7 @@ class IncidentLog:
         return max(self._of_group(group, shadow), key=lambda each: each.end, default=None)
 
     def put(self, incident: Incident) -> Incident:
-        """A new incident gets its id, which replicas agree on."""
+        """Store an incident. A new one gets an id, which is the same on every replica."""
         text = f"{incident.start} {incident.group}{' in shadow' * incident.shadow}"
         new = (
             incident if incident.id else replace(incident, id=hashlib.sha256(text.encode()).hexdigest()[:12])
@@ -57,7 +57,7 @@ class IncidentLog:
         return new
 
     def add_past(self, incidents: Iterable[Incident]) -> None:
-        """One that overlaps a known incident of its group is more of that incident, and never a new one."""
+        """Add incidents found in the history. One that overlaps a known incident of its group extends it."""
         for new in incidents:
             own = self._of_group(new.group, new.shadow)
             overlapping = [each for each in own if each.start <= new.end and new.start <= each.end]
@@ -71,7 +71,7 @@ class IncidentLog:
                 self.put(replace(old, end=end, members=joined(old.members, new.members)))
 
     def save(self, now: float, at_once: bool = False) -> None:
-        """At once if an incident began, ended or paged; each minute while one fires or saving fails."""
+        """Save when an incident begins, ends or pages, and each minute while one fires or saving fails."""
         if not (self._urgent or at_once) and abs(now - self.saved_at) < _SAVE_EVERY:
             return
         if not (self._urgent or self.write_error or any(each.firing for each in self.all())):
@@ -97,7 +97,7 @@ def _paging(incident: Incident) -> tuple[object, ...]:
 
 
 def _with_routes(incident: Incident) -> Incident:
-    """An earlier release stored no routes, and raised one alert with the labels of the group."""
+    """Fill in `routes`. An earlier release stored none, and raised one alert with the group's labels."""
     return (
         replace(incident, routes=({},))
         if incident.firing and incident.paged and not incident.routes

@@ -13,7 +13,7 @@ from sidecar._sources.series import series_key, series_labels
 
 
 class GroupIndex:
-    """Names and labels depend on the configuration alone, so every shard and replica gives the same."""
+    """Maps series to groups. Only the configuration decides, so all shards and replicas agree."""
 
     def __init__(self, config: Config) -> None:
         self._group_by = config.incidents.group_by
@@ -22,7 +22,7 @@ class GroupIndex:
         self._groups: dict[str, dict[str, str]] = {}  # by KPI and key
         self._counts: dict[str, Counter[str]] = {}
         self._known: dict[str, set[str]] = {}
-        self.sizes: Counter[str] = Counter()  # the series that each group had when they were last scored
+        self.sizes: Counter[str] = Counter()  # how many series each group had when last scored
         self.labels: dict[str, dict[str, str]] = {}
 
     @property
@@ -54,7 +54,7 @@ class GroupIndex:
         self._known[kpi.name] = set(compress(groups.values(), (table.exported & table.known).tolist()))
 
     def prune(self, busy: Sequence[str]) -> None:
-        """Forget the groups that have neither a series nor a place in `busy`."""
+        """Forget the groups that have no series and are not in `busy`."""
         kept = {*busy}.union(*(groups.values() for groups in self._groups.values()))
         self.labels = {group: self.labels[group] for group in kept if group in self.labels}
 
@@ -69,7 +69,7 @@ def routing_labels(kpi: KpiConfig) -> dict[str, str]:
 
 
 def _exported(kpi: KpiConfig, chosen: Mapping[str, str], ours: Mapping[str, str]) -> dict[str, str]:
-    """`chosen` under the names that a series' own labels are exported by, and `ours` as they are."""
+    """A group's exported labels: `chosen` renamed as a series' own labels are, and `ours` unchanged."""
     theirs = {name: text for name, text in chosen.items() if name not in ours}
     labels = exported_labels(kpi.model_copy(update={"labels": {}}), series_key(theirs))
     del labels["kpi"]

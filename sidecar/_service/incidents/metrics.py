@@ -39,12 +39,16 @@ def kpi_samples(kpis: Sequence[KpiConfig], grouped: bool) -> Samples:
 
 
 class GroupRenderer:
-    """A group that is not known to be healthy, or whose incident is held back, has no flag."""
+    """Renders the groups' metrics.
+
+    A group has no flag if its health is unknown or its incident is held back.
+    """
 
     def __init__(self, shard: Shard) -> None:
         self._shard = {"kpi_shard": str(shard.index)} if shard.count > 1 else {}
         self._firing: dict[bytes, str] = {}  # the labels of each flag that is 1, with its group
-        self._ended: dict[bytes, tuple[str, float]] = {}  # the same for those that fell lately, and when
+        # The same for flags that recently fell to 0, with the time at which they fell.
+        self._ended: dict[bytes, tuple[str, float]] = {}
 
     @property
     def has_ended_incidents(self) -> bool:
@@ -92,10 +96,12 @@ class GroupRenderer:
         group = live.groups.get(name) if alone else None
         yield "kpi_incident_flag", text, 0
         yield "kpi_incident_score", text, score_of(group.evidence) if group else 0
-        if group and self._shard and group.evidence >= NOTABLE:  # it may add to another shard's
+        # The rules may add this evidence to another shard's.
+        if group and self._shard and group.evidence >= NOTABLE:
             members = group.members()
             severity = live.severity(members)
-            # The rules take the highest rank, so that of weak evidence is negative.
+            # The rules take the highest rank. Evidence without a flag gets a negative rank, so that any flag
+            # wins.
             sign = 1 if any(each.flagged for each in members) else -1
             labels = self._written(live.index.labels[name] | {"severity": severity})
             yield "kpi_incident_severity", labels, sign * _rank(live, severity)

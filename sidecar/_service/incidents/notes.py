@@ -19,7 +19,8 @@ Investigate = Callable[[float, float, Collection[str]], Investigation]
 
 _LONGEST = 450  # characters; some servers refuse a label of over 2,048 bytes
 _MOST_NAMED = 10  # groups
-_RANKING_A_STEP = 1.0  # seconds, so that a fault on a thousand hosts pages without waiting for the disk
+# Ranking may take this many seconds a step, so that a fault on a thousand hosts pages without delay.
+_RANKING_A_STEP = 1.0
 
 
 class Notes:
@@ -62,7 +63,10 @@ class Notes:
         return written
 
     def _rank(self, incident: Incident, zone: str) -> str:
-        """It is kept until another series flags, since each new text is a new series in Prometheus."""
+        """Describe the first suspect.
+
+        The text is kept until another series flags, as each text is a new series.
+        """
         start = min((member.start for member in incident.members), default=incident.start)
         try:
             suspects = self._investigate(start, incident.end, [incident.group]).suspects(zone=zone)

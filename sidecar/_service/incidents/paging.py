@@ -37,7 +37,7 @@ class Pager:
         if calls.graph.calls and not all(each.paged for each in firing.values()):
             steps = (kpi.step for kpi in live.kpis.values())
             waits = scrape_waits(calls.graph, live.index.service_names(live.index.labels), steps)
-        # Waits go by the KPIs' steps, and by the clock while no KPI is scored.
+        # Waits are measured in the KPIs' step times, or by the clock while no KPI is scored.
         lag = max((kpi.delay + kpi.step for kpi in live.kpis.values()), default=0)
         decided = assign_pages(
             list(firing.values()), calls.graph, names, waits, self._log.get, max(live.time, int(now - lag))
@@ -65,10 +65,10 @@ def _is_being_read(status: KpiStatus, now: float) -> bool:
 
 
 def _routes(incident: Incident, kpis: Mapping[str, KpiConfig], sharded: bool) -> tuple[dict[str, str], ...]:
-    """The labels that each of an incident's alerts has beyond its group's.
+    """For each of an incident's alerts, the labels that it has besides those of its group.
 
-    There is an alert for each team that owns a flagged series, or a single one if no team does. It has the
-    labels that its KPIs agree on when it is first raised, since a change of labels would page again.
+    There is an alert for each team that owns a flagged series, or a single alert if no team does. An alert
+    keeps the labels that its KPIs shared when it was first raised, because changing them would page again.
     """
     members = [each for each in incident.members if each.kpi in kpis]
     flagged = [each for each in members if each.flagged]

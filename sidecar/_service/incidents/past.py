@@ -30,13 +30,16 @@ class PastDepartures:
         return bool(self._arrived or self._by_group)
 
     def add(self, kpi: KpiConfig, keys: Sequence[str], verdicts: Verdicts) -> None:
-        """Safe on any thread."""
+        """Queue the departures in these scores. This is safe on any thread."""
         found = departures(kpi.name, keys, kpi, verdicts)
         with self._lock:
             self._arrived += found
 
     def weigh_one_group(self, both: tuple[LiveGroups, LiveGroups], spans_of: Spans) -> list[Incident]:
-        """`both` are the groups of the KPIs that page, and of those in shadow."""
+        """Find one group's past incidents.
+
+        `both` has the groups of the paging KPIs, and of those in shadow.
+        """
         with self._lock:
             arrived = list(self._arrived)
             self._arrived.clear()
@@ -57,6 +60,6 @@ class PastDepartures:
             return read_tracks(self._values, kpi, [series[1]], start, max(times)) if kpi else []
 
         replayed = replay_group(found, live.index.sizes[name], tracks_of, live.level(name, spans_of))
-        # The replay lets the last incident run out after the newest point, which is still to be seen.
+        # The replay extends the last incident beyond the newest point, so cut it off there.
         newest = max(live.time, *times)
         return [live.named(name, replace(each, end=min(each.end, newest))) for each in replayed.incidents]

@@ -10,14 +10,15 @@ from sidecar._incidents.evidence import SeriesId
 from sidecar._incidents.profile import Profile, profile_of, week_before
 from sidecar._track import Track
 
-_READS_A_ROUND = 100  # series; so that a fault on a thousand hosts pages without waiting for the disk
+# Only this many profiles are read in a round, so that a fault on a thousand hosts pages without delay.
+_READS_A_ROUND = 100
 _MOST_KEPT = 2000  # about 10 KB each
 
 Values = Callable[[str, Sequence[str], float, float], F32]
 
 
 def read_tracks(values: Values, kpi: KpiConfig, keys: Sequence[str], start: int, end: int) -> list[Track]:
-    """None at all if the history cannot be read, or a reload has just removed the KPI."""
+    """Read the tracks, or none if the history is unreadable or a reload has just removed the KPI."""
     first = -(-start // kpi.step) * kpi.step
     try:
         rows = values(kpi.name, keys, first, end)
@@ -27,7 +28,7 @@ def read_tracks(values: Values, kpi: KpiConfig, keys: Sequence[str], start: int,
 
 
 class ProfileCache:
-    """A series without a profile is weighed as it is, and as unlike any other."""
+    """Caches profiles. A series without one keeps its plain weight, and counts as independent."""
 
     def __init__(self, values: Values, kpis: Mapping[str, KpiConfig]) -> None:
         self._values, self._kpis = values, kpis

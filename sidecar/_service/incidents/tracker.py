@@ -1,4 +1,4 @@
-"""All that the service sees of incidents."""
+"""The service's single entry point to incidents."""
 
 import time
 from collections.abc import Sequence
@@ -24,12 +24,12 @@ from sidecar._track import Span
 from sidecar._verdicts import Verdicts
 
 _STALLED_AFTER = 90  # seconds
-_PAST_A_STEP = 0.2  # seconds of a step that may go to old incidents
+_PAST_A_STEP = 0.2  # each step may spend this many seconds on past incidents
 
 
 @dataclass(frozen=True)
 class _Tracking:
-    """For one configuration. KPIs in shadow have groups of their own, which hold nothing back."""
+    """The tracking for one configuration. KPIs in shadow have their own groups, which hold back no page."""
 
     config: Config
     paging: LiveGroups
@@ -38,7 +38,7 @@ class _Tracking:
 
 
 class Incidents:
-    """One thread calls `step`. The other methods are safe on any, and never wait."""
+    """Tracks incidents. One thread calls `step`. The other methods are thread-safe, and never block."""
 
     def __init__(
         self, folder: StateFolder, shard: Shard, values: Values, spans: Spans, notes: Notes, now: float
@@ -74,12 +74,12 @@ class Incidents:
         self._config, self._stepped_at = config, time.monotonic()
 
     def remember(self, kpi: KpiConfig, keys: Sequence[str], verdicts: Verdicts) -> None:
-        """Take scores that were never live. Their incidents are listed, and page nobody."""
+        """Take scores from a backfill or a replay. Their incidents are listed, but page nobody."""
         if self._config and self._config.incidents.group_by:
             self._past.add(kpi, keys, verdicts)
 
     def step(self, config: Config, statuses: Sequence[KpiStatus], now: float) -> None:
-        """`statuses` are those of all the KPIs that this shard has under `config`."""
+        """Update the incidents. `statuses` has every KPI that this shard runs under `config`."""
         tracking = self._tracking
         if tracking is None or tracking.config is not config:
             both = [LiveGroups(config, shadow, self._log, self._values) for shadow in (False, True)]
@@ -93,17 +93,20 @@ class Incidents:
         self._stepped_at = time.monotonic()
 
     def save(self, now: float) -> None:
-        """At a shutdown, once no step is running."""
+        """Save the incident log. Call this at shutdown, once no step is running."""
         self._log.save(now, at_once=True)
 
     def samples(self) -> Samples:
-        """If `step` hangs or keeps failing, the series page by themselves again."""
+        """The incident metrics.
+
+        If `step` hangs or keeps failing, they let each series page by itself again.
+        """
         if time.monotonic() - self._stepped_at > _STALLED_AFTER:
             return self._stalled
         return {**self._usual, **self._groups}
 
     def recent(self, since: float = 0, limit: int = 200) -> list[Incident]:
-        """The newest first."""
+        """The recent incidents, newest first."""
         found = (each for each in self._log.all() if each.firing or each.end >= since)
         return sorted(found, key=lambda each: -each.start)[:limit]
 
