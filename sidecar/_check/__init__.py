@@ -36,7 +36,7 @@ Level = Literal["ok", "warning", "error"]
 
 _TRIED_POINTS = 10
 _YEAR = 366 * DAY
-_MOST_SCHEDULED = 0.8  # of the time; nights and weekends are three quarters
+_MOST_SCHEDULED = 0.8  # a share of the time; nights and weekends together are three quarters
 _TOLERATED_SKEW = 10  # seconds; the default delay has this much to spare
 
 
@@ -142,7 +142,10 @@ def _queries(config: Config, source: Source, keys_of: dict[str, list[str]]) -> I
 
 
 def _latest(source: Source, kpi: KpiConfig) -> Batch:
-    """A metric that is a minute old has no point on the KPI's grid yet, so the present is asked too."""
+    """The query's newest points.
+
+    It also asks for the present, as a new metric has no point on the grid yet.
+    """
     now = int(time.time())
     end = int(now - kpi.delay) // kpi.step * kpi.step
     batch = source.fetch(kpi, end - (_TRIED_POINTS - 1) * kpi.step, end)
@@ -270,7 +273,7 @@ def _labels(config: Config, keys_of: dict[str, list[str]]) -> Iterator[Finding]:
 
 
 def _remembered_keys(config: Config, name: str) -> list[str]:
-    """A label may be about a series that has ended."""
+    """The series in the stored state, because a label may refer to a series that has ended."""
     with suppress(StateError):
         return StateFolder.attach(config.state_dir).kpi(config.kpi(name), config.prometheus).known_keys()
     return []

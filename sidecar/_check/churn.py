@@ -13,14 +13,14 @@ from sidecar._sources.base import Source
 from sidecar._sources.series import series_labels
 
 _WARM_UP_POINTS = 60  # or an hour, if that is less
-_LOOKS = 12  # in each warm-up's length
-_WINDOW, _SHORT = 6, 2  # in warm-ups
+_LOOKS = 12  # samples for each warm-up period
+_WINDOW, _SHORT = 6, 2  # in warm-up periods
 
 
 class Churn(NamedTuple):
-    lifetime: int  # the usual one, in seconds
-    labels: list[str]  # those that change
-    has_siblings: bool  # for a new series to start from
+    lifetime: int  # a series' usual lifetime, in seconds
+    labels: list[str]  # the Prometheus labels whose values change
+    has_siblings: bool  # whether a new series can inherit from a sibling
 
 
 def churn(kpi: KpiConfig, source: Source) -> Churn | None:
@@ -32,7 +32,8 @@ def churn(kpi: KpiConfig, source: Source) -> Churn | None:
     end = int(time.time()) // step * step
     batch = source.fetch(kpi.model_copy(update={"step": step}), end - _WINDOW * _LOOKS * step, end)
     present = ~np.isnan(batch.values)
-    present = present[:, present.any(axis=0)]  # what nobody reported, as before the server began, is no gap
+    # Ignore steps at which no series reported, such as those before the server started.
+    present = present[:, present.any(axis=0)]
     if not present.size:
         return None
     first, last = present.argmax(axis=1), present.shape[1] - 1 - present[:, ::-1].argmax(axis=1)

@@ -16,11 +16,11 @@ _Type = Literal["counter", "gauge"]
 IN_FLIGHT_TIMER = re.compile(r".+[_.]active[_.](milli)?seconds_(count|sum|bucket)")
 
 _OWN_METRIC = re.compile(r"kpi_((anomaly|fleet|incident|sidecar)_\w+|value|expected(_lower|_upper)?)")
-# A count of seconds or bytes is a histogram's. Any other `_count` is as often a gauge.
+# A `_count` of seconds or bytes belongs to a histogram. Any other `_count` is just as often a gauge.
 _NAMED_LIKE_A_COUNTER = re.compile(r".+_(total|sum|bucket|(seconds|bytes|duration|latency)_count)")
 _SUFFIX = re.compile(r"_(total|sum|count|bucket)$")
 _RATE = re.compile(r"i?rate|increase")
-# These take a counter's change, or do not read its value at all.
+# These functions either take a counter's change, or do not read its value at all.
 _FIT_FOR_COUNTERS = re.compile(
     r"i?rate|increase\w*|i?delta\w*|deriv\w*|rollup\w*|resets|changes|predict_linear"
     r"|absent\w*|present_over_time|count|count_over_time|group|timestamp"
@@ -65,7 +65,7 @@ def _why_a_counter(selector: Selector, source: PrometheusSource | None) -> str:
 
 
 def _falls_like_a_gauge(selector: Selector, source: PrometheusSource) -> bool:
-    """A counter that often restarts also falls often, so anything that speaks for one is believed."""
+    """Whether the metric is a gauge. A counter also falls when it restarts, so it wins any doubt."""
     if IN_FLIGHT_TIMER.fullmatch(selector.metric):
         return True
     declared = _declared(selector.metric, source)
@@ -75,7 +75,7 @@ def _falls_like_a_gauge(selector: Selector, source: PrometheusSource) -> bool:
 
 
 def _declared(metric: str, source: PrometheusSource) -> _Type | None:
-    """A summary's own name is that of its quantiles, which are gauges."""
+    """The metric's declared type. A summary's base name holds its quantiles, which are gauges."""
     if own := source.metric_types(metric).get(metric):
         return "counter" if own == "counter" else "gauge"
     family = _SUFFIX.sub("", metric)

@@ -52,7 +52,7 @@ def _missing_in_matchers(uses: Sequence[Selector], source: PrometheusSource) -> 
         scope = Selector(uses[0].metric, tuple(common))
         pattern = HTTP_STATUS if labels in statuses else ".+"
         having = jobs(source, *(scope.narrowed(Matcher(label, "=~", pattern)) for label in labels))
-        # Only an error ratio is the worse for a job that lacks the label: it is left out, or reads 0.
+        # A job that lacks the label matters only for an error ratio, where it would be left out or read 0.
         if (not having or labels in statuses) and (lacking := jobs(source, scope) - having):
             yield _lack(scope, labels, labels in statuses, sorted(lacking) if having else [], source)
 

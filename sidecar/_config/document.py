@@ -43,7 +43,7 @@ class Document:
     lines: dict[Location, int]
 
     def place(self, location: Location) -> str:
-        """FILE:LINE of a key, or of the nearest one around it if it is absent."""
+        """FILE:LINE of a key, or of the nearest enclosing key if it is absent."""
         while location and location not in self.lines:
             location = location[:-1]
         return f"{printable(str(self.path), 1000)}:{self.lines.get(location, 1)}"
@@ -159,7 +159,7 @@ class _Builder:
         return mapping
 
     def _source_of(self, start: Any) -> str:
-        """An unquoted selector such as {job="a"} is a mapping to YAML. This is what was typed."""
+        """The text as typed, because YAML parses an unquoted selector such as {job="a"} as a mapping."""
         for event in self._events:
             if isinstance(event, yaml.MappingEndEvent):
                 break
@@ -170,7 +170,7 @@ class _Builder:
         return "\n".join(rows)[start.start_mark.column :]
 
     def _syntax_fault(self, error: yaml.YAMLError) -> ConfigError:
-        """PyYAML's own message quotes the line, which may hold a secret."""
+        """A syntax error without PyYAML's own message, which quotes the line and so may reveal a secret."""
         mark = getattr(error, "problem_mark", None)
         line = min(mark.line + 1 if mark else 1, len(self._rows))
         problem = printable(getattr(error, "problem", None) or "it cannot be read")

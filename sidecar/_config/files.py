@@ -59,7 +59,7 @@ def _calendars(document: Document) -> Iterator[str]:
 
 
 class _Outline(NamedTuple):
-    """The little of a YAML file that says which other files count."""
+    """The part of a YAML file that names other files."""
 
     digest: bytes
     document: Document | None = None  # with only its `kpi_files`
@@ -91,9 +91,9 @@ def _outline(path: Path) -> _Outline:
 
 
 def fingerprint(path: Path | str) -> str:
-    """Of the main file, its `kpi_files` and their calendars, as far as they can be told.
+    """A hash of the main file, its `kpi_files` and their calendars. This never raises.
 
-    It changes with their names and contents, whatever their times say. It never raises.
+    It depends on the files' names and contents, and not on their modification times.
     """
     path = Path(path)
     outlines = {path: (main := _outline(path))}

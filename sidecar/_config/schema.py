@@ -1,4 +1,4 @@
-"""The configuration's JSON Schema, for editors. The loader checks more than it can."""
+"""The configuration's JSON Schema, for editors. The loader checks more than a schema can express."""
 
 from typing import Any
 

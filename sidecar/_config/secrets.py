@@ -45,7 +45,7 @@ def bearer(path: Path) -> str:
 
 
 def shown_path(path: Path) -> str:
-    """People paste the token where its file's name belongs, so a name that looks like one is hidden."""
+    """A path to show in a message. One that looks like a pasted token is hidden."""
     hidden = re.sub(r"(?=[\w.+=-]*\d)(?=[\w.+=-]*[A-Z])[\w.+=-]{24,}|[0-9a-f]{32,}", "<hidden>", str(path))
     return printable(hidden, 1000)
 

@@ -74,7 +74,7 @@ def parse_duration(value: object) -> float:
     if re.fullmatch(_DECIMAL, text, re.ASCII):
         return float(text)
     parts = _DURATION_PART.findall(text)
-    # A capital M is a month in Grafana, so it is not taken for a minute.
+    # A capital M means months in Grafana, so it is not accepted for minutes.
     if (
         not parts
         or _DURATION_PART.sub("", text)

@@ -118,7 +118,7 @@ def _rows(text: str, separator: str, file: str, verbatim: bool = False) -> Itera
 
 def _head(text: str, separator: str) -> list[Row]:
     head: list[Row] = []
-    with suppress(CsvError):  # the wrong separator may cause it; the right one raises it again later
+    with suppress(CsvError):  # a wrong separator may fail; a real error is raised again later
         head.extend(islice(_rows(text, separator, ""), _HEAD))
     return head
 

@@ -33,7 +33,7 @@ _DATE_FORMS += [f"{day} {year}" for day in ("%d %m", "%m %d", "%d %b", "%b %d") 
 
 
 class Times(NamedTuple):
-    seconds: F64  # Unix time, or for a local time what it would be in UTC
+    seconds: F64  # Unix time; a local time is read as if it were UTC.
     local: Mask  # whether the text gave no zone
 
     @property

@@ -78,7 +78,7 @@ def _try_preset(server: Server, name: str, keep_labels: Sequence[str]) -> list[O
     except SourceError as error:
         return [Offer(entry, f"its query failed ({error.reason}): try it with a `selector`", used=False)]
     if "delay" in preset and any("latencyOffset" in note for note in trial.notes):
-        entry["delay"] = "35s"  # VictoriaMetrics has no true points that are newer
+        entry["delay"] = "35s"  # VictoriaMetrics' newer points only repeat an older value.
     series, labels = trial.series, trial.label_sets
     if series > MAX_SERIES:
         return [Offer(entry, f"{series} series: give it a `selector`, or raise `max_series`", used=False)]

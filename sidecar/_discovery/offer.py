@@ -9,7 +9,7 @@ import yaml
 from sidecar._check.groups import fitting_item, half_fits
 from sidecar._text import printable
 
-# What a group can be, from the narrowest. The usual ones are written even if no series fits them yet.
+# The candidates for `group_by`, narrowest first. The usual ones are written even if no series fits them yet.
 _GROUPS = (
     ("namespace", "container"),
     ("exported_job",),
@@ -91,7 +91,7 @@ class Plan:
 
 
 def named_apart(sections: list[Section]) -> list[Section]:
-    """Names must differ in any case, also those in comments. A KPI in use has first claim to its name."""
+    """Makes the names unique, ignoring case and including commented KPIs. An enabled KPI keeps its name."""
     offers = [offer for section in sections for offer in section.offers]
     taken: set[str] = set()
     numbers: dict[str, int] = {}  # the last number that was tried after each name

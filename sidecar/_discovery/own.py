@@ -19,7 +19,7 @@ _MOST_METRICS = 12
 _MOST_TRIED = 100  # the list of names also holds metrics that stopped long ago
 
 _USABLE_NAME = re.compile(r"[A-Za-z_:][\w:.]*", re.ASCII)
-# What monitoring, runtimes and platforms say of themselves, and the exporters that have presets.
+# The metrics of monitoring tools, runtimes and platforms, and of the exporters that have presets.
 _NOT_OWN = re.compile(
     r"(alertmanager|ALERTS|apiserver|blackbox|cadvisor|container|coredns|dotnet|etcd|flag|go|grafana|jvm|kpi"
     r"|kube\w*?|logback|machine|net_conntrack|node|nodejs|otelcol|pg|postgres_exporter|probe|process|prometheus"

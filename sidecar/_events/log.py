@@ -1,4 +1,4 @@
-"""All that the service sees of events, whatever their source."""
+"""The service's single entry point to events, whatever their source."""
 
 import logging
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -16,7 +16,7 @@ from sidecar._sources.base import Source
 log = logging.getLogger(__name__)
 
 JUST_BEFORE = 30 * 60  # seconds before an incident in which a notification names an event
-SHOWN_BEFORE = HOUR  # and in which the review page and `investigate` list events
+SHOWN_BEFORE = HOUR  # The review page and `investigate` list the events from this long before.
 
 _FIRST_STEPS = 360  # searched for rollouts at the start: six hours at a step of one minute
 _OVERLAP = 300  # seconds that are searched again, since samples may arrive late
@@ -47,10 +47,10 @@ class EventLog:
         return concerning([*self.store.events, *self._annotations.events(start, end)], start, end, about)
 
     def just_before(self, time: float, about: LabelSets) -> list[Event]:
-        """The events to name with an incident that was raised at `time`, the most telling first.
+        """The events to name with an incident that was raised at `time`, most relevant first.
 
-        One that names its service comes before one about everything, and what a person or a pipeline said
-        comes before what was found in metrics. Otherwise the latest comes first.
+        An event that names the service comes before a general one, and a posted or annotated event comes
+        before one found in metrics. Otherwise the latest comes first.
         """
         found = self.between(time - JUST_BEFORE, time, about)
         return sorted(found, key=lambda each: (not each.match, each.source == "metrics", -each.start))
@@ -66,5 +66,6 @@ class EventLog:
                 if found := find_rollouts(source, since, now, step):
                     self.store.add(found)
                 self._searched_until = now
-        except SidecarError as error:  # the KPIs report a server that is down, and the disk watch a full disk
+        # The KPIs already report a server that is down, and the disk watch reports a full disk.
+        except SidecarError as error:
             log.debug("events were not updated: %s", error)

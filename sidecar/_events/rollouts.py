@@ -78,7 +78,7 @@ _VERSIONED = (
 
 
 def find_rollouts(source: Source, start: float, end: float, step: int) -> list[Event]:
-    """Those between `start` and `end`, oldest first. A query that fails finds nothing and stops no other."""
+    """The rollouts between `start` and `end`, oldest first. A query that fails does not stop the others."""
     first, last = int(start - LOOKBACK) // step * step, int(end) // step * step
 
     def fetch(query: str) -> Batch:

@@ -64,14 +64,14 @@ class EventStore:
         self.refresh()
 
     def refresh(self) -> None:
-        """Take in what another process has saved."""
+        """Load the events that another process has saved."""
         with self._lock:
             if (version := self._file.version()) != self._version:
                 stored = self._file.load(_parse) or _Stored(_FORMAT)
                 self._version, self._format, self.events = version, stored.format, stored.events
 
     def add(self, events: Iterable[Event]) -> list[Event]:
-        """Returns those that were new. If saving fails, it raises and nothing is added."""
+        """Add events, and return those that were new. If saving fails, this raises and adds nothing."""
         added: list[Event] = []
 
         def extend(known: list[Event]) -> list[Event]:

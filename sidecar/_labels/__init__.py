@@ -1,1 +1,1 @@
-"""What people said about the series: annotations in Grafana, and the local copy that outlives them."""
+"""The labels that people have made: Grafana's annotations, and a local copy that outlives them."""

@@ -48,7 +48,7 @@ class AlertWriter:
             if len(waiting) >= MAX_ALERTS_A_KPI and (match, start) not in waiting:
                 return
             tags = alert_tags(kpi, match, exact=bool(match))
-            if fit_in_grafana([*tags, max(KINDS, key=len)]):  # with room for the verdict
+            if fit_in_grafana([*tags, max(KINDS, key=len)]):  # leave room for the tag of a verdict
                 text = f"{text or f'{kpi} was flagged.'}\n{_INSTRUCTION}"
                 waiting[match, start] = _Alert(tuple(tags), start * 1000, end * 1000, text)
 
@@ -65,7 +65,8 @@ class AlertWriter:
             twin = alert.written_as(before)
             if twin is None:
                 created[grafana.create(alert.tags, alert.start, alert.end, alert.text)] = alert
-            elif twin.last < alert.end and not twin.is_judged:  # a verdict holds for the span that was seen
+            # Do not extend an annotation that has a verdict.
+            elif twin.last < alert.end and not twin.is_judged:
                 grafana.extend(twin, alert.end)
             done.add(alert)
 

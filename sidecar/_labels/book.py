@@ -46,7 +46,8 @@ _Cuts = dict[str, list[Timed]]  # the spans to cut out of one label, by KPI
 class Change:
     removed: list[Label]
     added: list[Label]
-    repeated: list[Label] = field(default_factory=list)  # stored labels that made new ones needless
+    # Stored labels that already say what a new label says.
+    repeated: list[Label] = field(default_factory=list)
 
 
 class LabelBook:
@@ -70,14 +71,14 @@ class LabelBook:
 
     def sync(self) -> None:
         """Reads Grafana's annotations, then writes what is waiting. A fault goes to `status` and the log."""
-        self._store.revision()  # takes in what other processes have written
+        self._store.revision()  # this loads what other processes have written
         if grafana := self.config.grafana:
             self._mirror.sync(grafana, (kpi.name for kpi in self.config.kpis))
             self.problems()
 
     @property
     def status(self) -> GrafanaStatus:
-        """Comes from memory, so that a disk that hangs cannot hold up /metrics."""
+        """Grafana's status. It comes from memory, so that a disk that hangs cannot delay /metrics."""
         lost = sum(label.origin == "lost" for label in self._store.last_read()[1].values())
         return replace(self._mirror.status if self.config.grafana else GrafanaStatus(), lost=lost)
 
@@ -130,7 +131,7 @@ class LabelBook:
         raise LabelError(index.unknown(name))
 
     def timezone(self, name: str) -> str:
-        """The zone of a KPI's local times. It is UTC for one that is not configured."""
+        """The KPI's time zone, or UTC if the KPI is not configured."""
         kpi = self._index().kpi(name)
         return kpi.timezone if kpi else "UTC"
 
@@ -224,7 +225,7 @@ class LabelBook:
             label = self.get(label_id)
             if label.origin == "grafana" and self.config.grafana:
                 self._mirror.remove(self.config.grafana, label)
-            elif label.origin == "pending":  # a write may be on its way, or have had its answer lost
+            elif label.origin == "pending":  # a write may be in progress, or its reply may have been lost
                 self._store.update([replace(label, origin="withdrawn")])
             else:
                 self._store.update(delete=[label.id])
@@ -252,7 +253,7 @@ class LabelBook:
             return self._exchange(cut, rest)
 
     def undo(self, change: Change) -> Change:
-        """A change whose labels have all been removed or replaced since is left as it is."""
+        """Reverts a change, unless all its labels have since been removed or replaced."""
         with self._editing:
             stored = self._store.all()
             standing = [label for label in change.added if label.id in stored]
@@ -270,9 +271,9 @@ class LabelBook:
         return len(vanished)
 
     def resend_lost(self) -> list[Label]:
-        """Writes what vanished to Grafana again, or with no Grafana makes it local.
+        """Writes vanished labels to Grafana again, or makes them local if no Grafana is configured.
 
-        After an accident it takes only that accident's labels, not those that people deleted before.
+        If any labels are `lost`, only those are written, and not the ones that people deleted.
         """
         with self._editing:
             vanished = self.vanished()
@@ -291,7 +292,7 @@ class LabelBook:
             )
 
     def _index(self) -> LabelIndex:
-        self._store.revision()  # takes in what other processes have written
+        self._store.revision()  # this loads what other processes have written
         return self.last_read()
 
     def _unsent(self, label: Label) -> Label:
@@ -340,7 +341,7 @@ class LabelBook:
         return Change(old, list(added.values()))
 
     def _send_now(self, change: Change) -> Change:
-        """Takes a committed change to Grafana. What Grafana does not take waits for `sync`."""
+        """Sends a committed change to Grafana. Anything that Grafana refuses waits for `sync`."""
         if not (grafana := self.config.grafana):
             return change
         added = [
@@ -353,7 +354,10 @@ class LabelBook:
         return Change(change.removed, added)
 
     def _exchange(self, old: list[Label], new: list[Label]) -> Change:
-        """Fails as a whole if Grafana cannot be told. The new labels come first, so a crash loses nothing."""
+        """Exchanges labels, or fails whole if Grafana is down.
+
+        New labels go first, so a crash loses nothing.
+        """
         if not self.config.grafana:
             return self._commit(old, new)
         existing, done = set(self._store.all()), Change([], [])

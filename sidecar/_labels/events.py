@@ -9,7 +9,7 @@ from sidecar._labels.grafana import GrafanaClient
 from sidecar._labels.label import MAX_TEXT, plain_lines
 from sidecar._settings import DAY, HISTORY
 
-# Pipelines, exporters and KPIs each use another of these labels for the name of one service.
+# Pipelines, exporters and KPIs differ in which of these labels they use for a service's name.
 SERVICE_LABELS = ("service", "service_name", "app", "workload", "deployment", "job")
 _TAG = re.compile(rf"({'|'.join(SERVICE_LABELS)}|namespace|cluster|instance)\s*[:=]\s*(.+)")
 
@@ -22,7 +22,8 @@ class Event:
     end: int
     text: str
     tags: tuple[str, ...] = ()  # of a Grafana annotation
-    match: dict[str, str] = field(default_factory=dict, compare=False)  # if empty, it is about everything
+    # If this is empty, the event applies to every series.
+    match: dict[str, str] = field(default_factory=dict, compare=False)
     source: Literal["api", "metrics", "grafana"] = field(default="api", compare=False)
     id: str = field(default="", compare=False)
 
@@ -68,7 +69,7 @@ def read_events(grafana: GrafanaClient, tags: tuple[str, ...], now: float) -> li
 
 
 def _match_of(tags: list[str]) -> dict[str, str]:
-    """A label that is given two values, as when one deploy covers two services, narrows nothing."""
+    """The `match` that an event's tags give. A name with two values, such as two services, is left out."""
     pairs = {(found[1], found[2]) for tag in tags if (found := _TAG.fullmatch(tag))}
     names = [name for name, _ in pairs]
     return {name: text for name, text in sorted(pairs) if names.count(name) == 1}

@@ -34,7 +34,7 @@ _Shape = TypeVar("_Shape")
 
 
 class GrafanaError(LabelError):
-    """A request failed. `status` is the HTTP status if Grafana itself refused, and not a proxy before it."""
+    """A request failed. `status` is the HTTP status if the refusal came from Grafana and not from a proxy."""
 
     def __init__(self, message: str, status: int | None = None) -> None:
         super().__init__(message)
@@ -51,7 +51,7 @@ class GrafanaClient:
 
     def __init__(self, config: GrafanaConfig) -> None:
         self._config = config
-        self.has_new_store = False  # that of Grafana 13; `meant_as_labels` finds it out
+        self.has_new_store = False  # Grafana 13's annotation store, which `meant_as_labels` detects.
         with self._failures_explained():
             self._client = httpx.Client(
                 verify=self._tls(),

@@ -43,7 +43,7 @@ class UnknownLabel(LabelError):
 
 @dataclass(frozen=True)
 class Remote:
-    """An annotation in Grafana. An emptied Grafana gives out the same ids again, at other times."""
+    """Identifies an annotation in Grafana. An emptied Grafana reuses ids, so the creation time counts too."""
 
     id: int
     created: int  # milliseconds; 0 if Grafana did not say
@@ -62,7 +62,7 @@ class Label:
     """
 
     id: str
-    kpis: tuple[str, ...]  # as written, so perhaps previous names
+    kpis: tuple[str, ...]  # as written, so they may be previous names
     kind: Kind
     start: int
     end: int

@@ -64,7 +64,7 @@ class Mirror:
             self.status = status
 
     def add(self, config: GrafanaConfig, label: Label) -> Label:
-        """If Grafana refuses the write, the label is still used, and `sync` tries again later."""
+        """Adds a label. If Grafana refuses the write, the label is still used, and `sync` retries."""
         try:
             with GrafanaClient(config) as grafana:
                 sent = self._send(grafana, label)
@@ -83,7 +83,10 @@ class Mirror:
             self._delete(grafana, label)
 
     def _follow(self, grafana: GrafanaClient, address: str, kpis: list[str]) -> None:
-        """Reads the annotations, and again if a label was added meanwhile, as it would look deleted."""
+        """Reads the annotations.
+
+        If a label is added meanwhile it would look deleted, so they are read again.
+        """
         for _ in range(_ATTEMPTS):
             revision, before = self._store.revision(), self._store.kept()
             annotations, now = grafana.meant_as_labels(kpis), self._clock()

@@ -38,7 +38,8 @@ def reconciled(
     for label in [each for each in kept.values() if each.id not in matched]:
         if label.origin == "grafana" and label.remote and label.remote.key not in present:
             vanished.append((label, label.remote))
-        elif label.origin in ("grafana", "withdrawn"):  # edited into something else, or never written
+        # Its annotation is no longer a label, or was never written.
+        elif label.origin in ("grafana", "withdrawn"):
             del kept[label.id]
     is_accident = (
         moved

@@ -25,8 +25,8 @@ log = logging.getLogger(__name__)
 
 PATIENCE = 10.0  # seconds for which a write waits for another program's lock
 _RETRY_EVERY = 0.02
-_READ_PATIENCE = 0.2  # for another thread's turn at a slow disk
-# Labels that are not in use have a table of their own, which releases that do not know them never read.
+_READ_PATIENCE = 0.2  # seconds for which a read waits for another thread
+# Labels that are not in use have their own table, so that older releases never read them.
 _TABLES = {"labels": True, "unused": False}
 _TABLE = "CREATE TABLE IF NOT EXISTS {} (id TEXT PRIMARY KEY, label BLOB NOT NULL, checksum INTEGER NOT NULL)"
 _SCHEMA = (
@@ -286,7 +286,10 @@ class LabelStore:
 
 
 def _code(error: Exception) -> int:
-    """SQLITE_ERROR is a table or column that is not there. With no code, text could not be decoded."""
+    """The SQLite error code.
+
+    SQLITE_ERROR means a missing table or column, and no code means undecodable text.
+    """
     return getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF
 
 
@@ -296,7 +299,7 @@ def _row(label: Label) -> tuple[str, bytes, int]:
 
 
 def _rows(database: sqlite3.Connection) -> Iterator[Label | None]:
-    """None stands for a row that fails its checksum. Of two rows with one id, the later one counts."""
+    """Yields each row, or None if it fails its checksum. Of two rows with one id, the later counts."""
     has_unused = database.execute("SELECT count(*) FROM sqlite_master WHERE name = 'unused'").fetchone()[0]
     for table in ["unused"] * has_unused + ["labels"]:
         for data, checksum in database.execute(f"SELECT label, checksum FROM {table}"):

@@ -70,7 +70,7 @@ def read_csv(
 
 
 def parse_time(text: str, zone: str, now: float, option: str) -> int:
-    """Also `now`, `now-2h`, `-2h`, `2h ago` and, for planned maintenance, `now+2h`."""
+    """Parses a time. It also accepts `now`, `now-2h`, `-2h`, `2h ago` and `now+2h`."""
     near = re.fullmatch(r"(?i:now|(?:now ?)?([-+]) ?(.+)|(.+) ago)", text.strip())
     try:
         if near:

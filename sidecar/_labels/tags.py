@@ -31,7 +31,8 @@ KIND_TAGS = {tag: kind for kind in KINDS for tag in (kind, kind.title(), kind.up
 MAX_TAG_BYTES = 500  # of all an annotation's tags, as Grafana is set up by default
 MAX_TAG_PART = 100  # characters before or after a colon: the width of a column in its database
 _EARLIEST_MS = 10**11  # 1973; a smaller number is in seconds by mistake
-# Grafana cuts a tag at its second colon and trims its pieces. The rest would read as our own syntax.
+# Characters to percent-encode. Grafana cuts a tag at its second colon and trims the pieces, and the other
+# characters would be read as the sidecar's own syntax.
 _UNSAFE = re.compile(r"""[%:,"'={}]|^[~\s]|[!\s]\Z|[^\S ]|[\x00-\x1f\x7f]""")
 
 

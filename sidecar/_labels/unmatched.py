@@ -14,7 +14,7 @@ from sidecar._state.files import StateError
 from sidecar._state.folder import StateFolder
 from sidecar._text import printable
 
-_TIMEOUT = 5.0  # seconds; it is only advice
+_TIMEOUT = 5.0  # seconds; short, because the warning is only advice
 
 
 def unmatched(config: Config, labels: Iterable[Label]) -> Iterator[str]:

@@ -55,7 +55,7 @@ class ModelFeed:
         self._watched: dict[str, _Resolved] = {}
         self._given: dict[
             str, tuple[object, ScoringInputs]
-        ] = {}  # each with the values that it was made from
+        ] = {}  # each with the inputs that it was built from
         self._counted: object = None
         self.counts = LabelCounts()
 
@@ -83,9 +83,9 @@ class ModelFeed:
         self._caught_up[name] = state
 
     def step(self, now: float, wait: bool = False) -> None:
-        """Hand over the labels that have changed, and take what training has finished."""
+        """Pass changed labels to the trainer, and collect finished trainings."""
         with self._lock:
-            self._book.revision()  # takes in the labels that other processes have written
+            self._book.revision()  # this loads the labels that other processes have written
             for name, state in self._states.items():
                 if self._caught_up.get(name) is not state:
                     continue
@@ -110,7 +110,10 @@ class ModelFeed:
         keys: list[str] | None = None,
         archived: frozenset[str] | None = None,
     ) -> _Resolved:
-        """Cycles know the scored `keys` and `step` knows the `archived` ones. The other list is kept."""
+        """Resolve a KPI's labels to spans.
+
+        A cycle passes `keys` and `step` passes `archived`; the other is kept.
+        """
         labels, old = self._book.last_read(), self._resolved.get(name)
         if keys is None:
             keys = old.scored_keys if old else []

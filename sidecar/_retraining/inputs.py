@@ -20,7 +20,7 @@ class ModelInputs:
     """Plain text, so that it is stored beside the model and compared after a restart or an upgrade."""
 
     labels: tuple[str, ...]
-    history: str  # its identity, which an edit of the query changes
+    history: str  # the history's id, which changes when the query is edited
     settings: str
     starter: str
     features: tuple[str, ...]

@@ -93,7 +93,8 @@ class KpiModel:
             return set(self.versions.report.labelled)
         taught = [span for span in self.marks if teaches(span)]
         keys = {key for span in taught for key in span.keys or ()}
-        # An anomaly on the whole KPI means only some series. Other kinds cover all that existed then.
+        # An anomaly label on the whole KPI applies to only some series. Other kinds cover all that existed
+        # then.
         if ends := [span.end for span in taught if span.keys is None and span.kind != "anomaly"]:
             latest = max(ends)
             keys |= {key for key, series in self.state.history.series().items() if series.first <= latest}

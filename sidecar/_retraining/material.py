@@ -116,7 +116,7 @@ def recent_sample(state: KpiState, points: int) -> Recent:
     logged = Counter(alert.key for alert in alerts if not alert.fleet)
     weights = np.array([logged[key] for key in keys], np.float64)
     weights += _QUIET_WEIGHT * weights.mean() or 1
-    # The keys are in a random order, and the series whose turn comes early for its weight is drawn.
+    # A weighted draw: the keys are in random order, and each one's position is scaled by its weight.
     drawn = np.argsort(-np.log1p(-(np.arange(len(keys)) + 0.5) / len(keys)) / weights, kind="stable")[:room]
     tracks = history.tracks([keys[index] for index in drawn], start, end)
     return Recent(tracks, len(keys), float(weights[drawn].mean() / weights.mean()))

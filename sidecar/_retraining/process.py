@@ -53,7 +53,7 @@ class JobProcess:
             self._end(child[0])
 
     def _end(self, process: BaseProcess) -> None:
-        """An abandoned job's thread may get here after the next job's process has started."""
+        """End this process only. An abandoned job may get here after the next job's process has started."""
         with self._lock:
             if self._child and self._child[0] is process:
                 self._child = None

@@ -46,7 +46,10 @@ class _Running:
 
 
 class Trainer:
-    """`configure`, `watch`, `poll`, `settle` and `close` are for one thread; the rest are for any."""
+    """Only one thread may call `configure`, `watch`, `poll`, `settle` and `close`.
+
+    The rest are thread-safe.
+    """
 
     def __init__(
         self,
@@ -228,7 +231,8 @@ class Trainer:
                 self._keep_alive_until = time.monotonic() + _KEEP_ALIVE
 
     def _take_result(self, kpi: KpiModel, result: TrainingResult, report: Report) -> None:
-        if result.outcome and not is_scorable(result.outcome.model):  # it would train for ever
+        # Otherwise the KPI would be retrained endlessly.
+        if result.outcome and not is_scorable(result.outcome.model):
             self._fail(kpi, JobFailed("it ran another release of kpi-sidecar; restart after an upgrade"))
             return
         kpi.succeed(result, report)

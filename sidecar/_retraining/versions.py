@@ -124,7 +124,7 @@ def _parse(arrays: Arrays) -> ModelVersions:
         for slot in _SLOTS
         if slot in outline
     }
-    # A file from before `inputs` has digests in its place, and so counts as out of date.
+    # Older files have digests in place of `inputs`, and therefore count as out of date.
     report = {
         each.name: outline["report"][each.name] for each in fields(Report) if each.name in outline["report"]
     }

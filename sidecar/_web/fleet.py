@@ -17,7 +17,7 @@ _MOST_LINES = 40
 def fleet_of(
     service: Service, name: str, pairs: Sequence[str], time: float, start: float, end: float, wanted: int
 ) -> Json:
-    """A large fleet is sampled evenly, from the series that moved most to the one that moved least."""
+    """The series to draw. A large fleet is sampled evenly, from the largest move to the smallest."""
     status = service.kpi(name)
     rows = matching(status, range(len(status.series)), pairs)
     surprise = surprises(service, status, rows, time)

@@ -79,7 +79,7 @@ def _movements(service: Service, incident: Incident) -> dict[tuple[str, str], Mo
 
 
 def _members(service: Service, incident: Incident, moves: dict[tuple[str, str], Movement]) -> Iterator[Json]:
-    """Without those of a KPI that has since been removed."""
+    """The incident's series, except those of KPIs that have since been removed."""
     configured = {kpi.name: kpi for kpi in service.config.kpis}
     for name, members in groupby(sorted(incident.members, key=lambda each: each.kpi), lambda each: each.kpi):
         if (kpi := configured.get(name)) is None:

@@ -28,7 +28,7 @@ class IncidentFilter:
     end: float | None = None
 
     def accepts(self, incident: Incident) -> bool:
-        """All but `match`, which depends on the other incidents."""
+        """Tests every filter except `match`, which depends on the other incidents."""
         if self.start is not None and incident.end < self.start and not incident.firing:
             return False
         if self.end is not None and first_move(incident) > self.end:
@@ -48,7 +48,7 @@ class IncidentFilter:
 def list_incidents(
     service: Service, wanted: IncidentFilter, time: float | None, limit: int, offset: int
 ) -> Json:
-    """The firing ones and then the newest first or, given a time, the nearest to it."""
+    """Lists the firing incidents and then the newest or, given a time, the nearest to it."""
     found = _matching(service, service.incidents.recent(limit=MOST_SEARCHED), wanted.match)
     found = list(filter(wanted.accepts, found))
     found.sort(
@@ -58,7 +58,7 @@ def list_incidents(
 
 
 def firing_incidents(service: Service) -> list[Json] | None:
-    """None if the configuration groups nothing."""
+    """The firing incidents, or None if incidents are not configured."""
     if not service.config.incidents.group_by:
         return None
     recent = service.incidents.recent(service.now(), _MOST_FIRING)
@@ -84,7 +84,7 @@ def summaries(service: Service, incidents: Sequence[Incident]) -> list[Json]:
 
 
 def first_move(incident: Incident) -> int:
-    """This is earlier than `incident.start`, since an incident is raised only once the evidence is enough."""
+    """When the first series moved. `incident.start` is later, because it waits for enough evidence."""
     return min([incident.start, *(member.start for member in incident.members)])
 
 

@@ -22,7 +22,7 @@ from sidecar._units import format_duration
 from sidecar._web.describe import Json
 from sidecar._web.replay import Conditions, Replay
 
-_RECENT = 3 * HOUR  # for so long after it ends, an alert or a label may still explain a point
+_RECENT = 3 * HOUR  # An alert or a label may explain a point for this long after it ends.
 
 
 class _Obstacle(NamedTuple):
@@ -89,7 +89,8 @@ def _held_back(
         return bool(without) and bool(Replay.begin(track, changed).columns["flag"][-1])
 
     needed = list(_obstacles(conditions, point, labels))
-    # Labels may also have made the model more sensitive, so the starter model is tried only after it.
+    # Labels may also have made the model more sensitive, so the trained model is tried before the starter
+    # model.
     if not is_flagged(needed):
         needed.append(_LEARNT)
         if conditions.classifier is load_starter() or not is_flagged(needed):

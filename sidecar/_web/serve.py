@@ -20,7 +20,7 @@ from sidecar._web import create_app
 
 log = logging.getLogger(__name__)
 
-# A scrape needs the interpreter several times, and waits this long each time that a cycle has it.
+# A scrape needs the GIL several times, and waits this many seconds whenever a cycle holds it.
 _SWITCH_INTERVAL = 0.001
 
 
@@ -43,7 +43,7 @@ def serve(service: Service, on_listening: Callable[[str], None] | None = None) -
         if threading.current_thread() is threading.main_thread():
             _handle_signals(service, server)
         sys.setswitchinterval(_SWITCH_INTERVAL)
-        gc.freeze()  # or each full collection walks all the libraries, and holds a scrape up
+        gc.freeze()  # Otherwise each full collection walks all the libraries' objects, and delays scrapes.
         host, port = listener.getsockname()[:2]
         url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
         log.info("kpi-sidecar %s listens on %s; KPIs: %d", __version__, url, len(service.kpis()))
@@ -74,14 +74,14 @@ def _bind(listen: str) -> socket.socket:
 def _bind_everywhere(port: int) -> socket.socket:
     """IPv4 and IPv6 on one socket, or IPv4 alone on a host that has no IPv6."""
     if socket.has_dualstack_ipv6():
-        with suppress(OSError):  # a fault of the port shows again below
+        with suppress(OSError):  # if the port is the problem, the next bind reports it
             return socket.create_server(("::", port), family=socket.AF_INET6, dualstack_ipv6=True)
     return socket.create_server(("0.0.0.0", port))
 
 
 def _handle_signals(service: Service, server: uvicorn.Server) -> None:
     def reload() -> None:
-        with suppress(SidecarError):  # it is logged, and shown as a metric
+        with suppress(SidecarError):  # the error is logged and exported as a metric
             service.reload()
 
     def on_hangup(_number: int, _frame: FrameType | None) -> None:
@@ -90,7 +90,7 @@ def _handle_signals(service: Service, server: uvicorn.Server) -> None:
     def on_end(_number: int, _frame: FrameType | None) -> None:
         server.should_exit = True
 
-    # uvicorn raises the signal again when it has stopped, which by default would end the process unsaved.
+    # uvicorn raises the signal again after it stops. The default handler would then exit without saving.
     signal.signal(signal.SIGTERM, on_end)
     signal.signal(signal.SIGINT, on_end)
     if hasattr(signal, "SIGHUP"):
