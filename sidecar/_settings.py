@@ -21,7 +21,7 @@ HISTORY = 5 * WEEK
 
 @dataclass(frozen=True)
 class Preference:
-    """The least precision and recall wanted, counted on alerts or on points."""
+    """The minimum precision and recall wanted, counted on alerts or on points."""
 
     precision: float = 0.66
     recall: float = 0.66
@@ -72,7 +72,7 @@ class Settings:
 
 
 def joined(periods: Iterable[Period]) -> tuple[Period, ...]:
-    """In order, with those that meet or overlap made one."""
+    """The periods in order, with adjacent or overlapping ones merged."""
     found: list[Period] = []
     for first, last in sorted(periods):
         if found and first <= found[-1][1] + 1:

@@ -1,1 +1,1 @@
-"""The streaming engine: points in, verdicts out, with no I/O and no clock."""
+"""The streaming engine. It takes points and returns scores and flags, with no I/O and no clock."""

@@ -1,4 +1,4 @@
-"""Local time on a grid of steps, right across clock changes."""
+"""The local time of each step on a grid, correct across clock changes."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -15,7 +15,7 @@ ERA = 64 * DAY  # clock changes are looked up, and cached, this much at a time
 
 @dataclass(frozen=True)
 class Calendar:
-    """T consecutive steps."""
+    """The local times of T consecutive steps."""
 
     times: I64  # [T] Unix seconds
     day_seconds: I64  # [T] since local midnight

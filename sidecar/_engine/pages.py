@@ -12,7 +12,7 @@ _PAGE = 256
 
 
 class Pages:
-    """Every page but the last is full."""
+    """Arrays split into pages of series. Every page but the last is full."""
 
     def __init__(self, new_state: Callable[[int], State]) -> None:
         self._new_state = new_state

@@ -20,9 +20,9 @@ ROW_PARTS = ("columns", "at", "expected", "band", "warm")  # the arrays of Rows,
 def replay(
     track: Track, settings: Settings, classifier: Classifier, spans: Iterable[Span] = (), since: int = 0
 ) -> Verdicts:
-    """What the service would have said of each point, as arrays of [1, T].
+    """The service's output for each point, as arrays of [1, T].
 
-    Points before `since` are only remembered, which is quicker, and are left out of the result.
+    Points before `since` only update the baselines, which is quicker, and are left out of the result.
     """
     settings = replace(settings, step=track.step)
     inputs = "muninn" if settings.method == "muninn" else classifier.inputs
@@ -40,7 +40,7 @@ def row_pieces(
     spans: Iterable[Span] = (),
     inputs: Inputs = "features",
 ) -> Iterator[Rows]:
-    """The track's rows a piece at a time, for those who keep only some."""
+    """Yield the track's rows a piece at a time, for callers that keep only some of them."""
     settings = replace(settings, step=track.step)
     engine = _alone(track, settings, MUNINN, spans, Pipeline(settings, inputs))
     values = np.ascontiguousarray(track.values[None], np.float32)

@@ -14,9 +14,9 @@ _EPOCH = date(1970, 1, 1)
 
 
 def scheduled_spans(settings: Settings, start: int, end: int) -> list[Span]:
-    """Those that touch the time from `start` to `end`: the maintenance in order, then the holidays.
+    """The spans that overlap `start` to `end`: first the maintenance windows in order, then the holidays.
 
-    Spans of one kind that meet are one. Maintenance may be cut short outside the time asked for.
+    Adjacent spans of one kind are merged. A maintenance window may be cut short outside the requested time.
     """
     eras = range(int(start) // ERA, int(end) // ERA + 1) if settings.maintenance else ()
     windows = joined(
@@ -38,9 +38,9 @@ def _touching(periods: tuple[Period, ...], start: int, end: int) -> tuple[Period
 
 @lru_cache(maxsize=1024)
 def _windows(interval: TimeInterval, zone: str, era: int) -> tuple[Period, ...]:
-    """As in Alertmanager, a moment is inside if the local clock then shows a time that is.
+    """The periods of a window. As in Alertmanager, only what the local clock shows decides.
 
-    So an hour that the clocks repeat counts twice, and one that they skip does not count.
+    So an hour that the clocks repeat counts twice, and an hour that they skip does not count.
     """
     changes = zone_offsets(zone, era)
     ends = [*(time for time, _ in changes[1:]), (era + 1) * ERA]
@@ -52,7 +52,7 @@ def _windows(interval: TimeInterval, zone: str, era: int) -> tuple[Period, ...]:
 
 
 def _on_the_clock(interval: TimeInterval, start: int, end: int) -> Iterator[Period]:
-    """Here times are what the local clock shows, in seconds since it showed 1970."""
+    """The window's periods in local clock time, as seconds since the local clock showed 1970."""
     for day in range(start // DAY, end // DAY + 1):
         if _has_day(interval, _EPOCH + timedelta(day)):
             for opens, closes in interval.times or ((0, DAY - 1),):

@@ -1,4 +1,4 @@
-"""The one reason, out of a fixed few, that goes out with a flag."""
+"""Chooses the one reason, from a fixed list, that is reported with a flag."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,7 @@ _INSIDE = 0.8  # of the daily scale
 
 
 def reason_codes(rows: Rows, series: I64, flags: Mask, forced: Mask, absent: Mask) -> NDArray[np.uint8]:
-    """For [S, T] flags."""
+    """The reason code of each of the [S, T] flags."""
     codes = np.full(flags.shape, REASON["unusual"], np.uint8)
     flagged = np.flatnonzero(flags[series, rows.at])
     codes[series[flagged], rows.at[flagged]] = classify(rows.columns[:, flagged], rows.names)
@@ -21,7 +21,7 @@ def reason_codes(rows: Rows, series: I64, flags: Mask, forced: Mask, absent: Mas
 
 
 def classify(columns: F32, names: tuple[str, ...]) -> I64:
-    """For each row, the first reason that is true of it."""
+    """For each row, the first reason that applies."""
     feature = dict(zip(names, columns, strict=True))
     far, size, sudden = feature["seasonal.daily"], feature["event.size"], feature["seasonal60.daily"]
     lasting = np.maximum(feature["seasonal_area.daily"], feature["seasonal_mean30.daily"])

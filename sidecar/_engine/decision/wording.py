@@ -23,12 +23,12 @@ _ONSET_POINTS = 30
 _RECORDS = (
     1.35,
     100,
-)  # a smaller ratio to the largest burst is no news, and a greater one means that there was none
-_HUGE_SHARE = 1000  # from here on a distance is given in the series' unit
+)  # A smaller ratio to the largest burst is not worth mentioning, and a greater one means that there was none
+_HUGE_SHARE = 1000  # from this share on, a distance is given in the series' unit
 _DECIMALS = ((0.1, 0), (0.001, 1), (0, 4))  # of a percentage, from each share on
-_TELLING = 0.2  # of the distance from the expected value: a smaller distance explains nothing
+_TELLING = 0.2  # A distance below this share of the distance from the expected value explains nothing.
 
-# The start of a feature's name, and the topic that it speaks of. The first match counts.
+# Maps the start of a feature's name to its topic. The first match counts.
 _TOPICS = (
     (("fleet",), "fleet"),
     (("frozen",), "frozen"),
@@ -59,7 +59,7 @@ class Reason:
 
 
 def reasons(track: Track, settings: Settings, classifier: Classifier, rows: Rows) -> list[Reason]:
-    """For the last of `rows`. The forests' own contributions choose and order the reasons."""
+    """The reasons for the last of `rows`, chosen and ordered by each feature's contribution to the score."""
     row = rows.columns[:, -1]
     raised: dict[str, float] = defaultdict(float, {"days": 1.0} if classifier.inputs == "muninn" else {})
     for name, share in zip(rows.names, classifier.contributions(row, rows.names), strict=True):
@@ -81,7 +81,7 @@ def reasons(track: Track, settings: Settings, classifier: Classifier, rows: Rows
 
 
 def _topic(name: str) -> str:
-    """Features that describe the series and not the point, such as its age, have no topic."""
+    """A feature's topic. Features that describe the series and not the point, such as its age, have none."""
     return next((topic for starts, topic in _TOPICS if name.startswith(starts)), "")
 
 

@@ -1,4 +1,4 @@
-"""Atlas's fleet test: are more of a KPI's series surprised at once than its history allows?"""
+"""Atlas's fleet test: whether more of a KPI's series depart from their trends at once than is usual."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -33,7 +33,7 @@ class Fleet:
         self._group_of = np.zeros(0, np.int64)
         self._rings = np.zeros((0, settings.fleet.window), np.float32)
         self._lines = np.zeros((0, kernels.SERIES_WIDTH))
-        self._watched = np.zeros(0, np.int64)  # the group that each row of the next two belongs to
+        self._watched = np.zeros(0, np.int64)  # The group of each row in the next two arrays.
         self._states = np.zeros((0, kernels.GROUP_WIDTH))
         self._peaks = np.zeros((0, kernels.SLOTS), np.float32)
 
@@ -104,7 +104,7 @@ class Fleet:
         return (times + seconds[which]) // kernels.SLOT_SECONDS
 
     def snapshot(self) -> dict[str, NDArray[Any]]:
-        """Views of the live state."""
+        """The state, as views of the live arrays."""
         return {
             "groups": np.array(self._groups, np.str_),
             "group_of": self._group_of,

@@ -45,7 +45,7 @@ RESOURCE = "resource"  # the feature that is 1 if the KPI's role is `resource`, 
 
 
 class _Stages(NamedTuple):
-    """What each kernel says of each point."""
+    """Each kernel's output for each point."""
 
     baseline: Records
     moved: Records
@@ -71,7 +71,7 @@ class Rows:
     columns: F32  # [features, N]
     at: I64  # [N] each point's column among the values
     expected: F64  # [N]
-    band: F64  # [2, N] the usual reach above and below `expected`
+    band: F64  # [2, N] the width of the usual band above and below `expected`
     warm: Mask  # [N] whether there was enough history to score
 
 
@@ -82,7 +82,7 @@ class Extract:
 
 
 class Pipeline:
-    """Holds no series' memory: that is a State, whose arrays all have the series as first axis."""
+    """Computes features. It keeps no per-series state: that is in a State, with the series as first axis."""
 
     def __init__(self, settings: Settings, extra: Inputs = "features") -> None:
         step = settings.step
@@ -225,7 +225,7 @@ class Pipeline:
         return band
 
     def _complete(self, columns: F32, found: _Stages) -> None:
-        """The columns that follow from the others, and that no state depends on."""
+        """Fill in the columns that are derived from the others, and that no state depends on."""
         scaled = columns[: len(self._least) * len(scales.NAMES)]
         context.orient(scaled, self._unsigned, found.around["side"].copy())
         rest = write_rows(columns[len(scaled) :], found.around, found.rare, found.stalled, found.placed)

@@ -15,7 +15,7 @@ MUNINN_DEVIATIONS = 6.0  # robust standard deviations at which Muninn's test sco
 
 
 def expit(margin: _Number) -> _Number:
-    """SciPy's would add half a second to every start."""
+    """The logistic function. Importing SciPy's would add half a second to every start."""
     return 1 / (1 + np.exp(-np.maximum(margin, -700.0)))
 
 
@@ -57,8 +57,8 @@ class Ramp(NamedTuple):
 class Correction:
     """What a KPI's labels change in the starter model's log-odds.
 
-    Outside `harmless`, a point stays at least as far from the threshold as the starter model puts it.
-    So a mark of normal silences nothing that is clearly larger or longer than what was marked.
+    Outside `harmless`, a point stays at least as far from the threshold as the starter model puts it. So a
+    `normal` label silences nothing that is clearly larger or longer than what was labelled.
     """
 
     shift: float
@@ -121,7 +121,7 @@ class Classifier:
 
     @property
     def reads(self) -> frozenset[str]:
-        """The features that it needs."""
+        """The names of the features that the classifier needs."""
         names = {name for forest in self._all_forests for name in forest.names}
         names.update(forest.gate for forest in self._all_forests if forest.gate)
         if self.correction:
