@@ -12,7 +12,7 @@ from sidecar._engine.model.classifier import Classifier
 from sidecar._executor import Run
 from sidecar._learning.auto.labelled import read_labels
 from sidecar._learning.auto.questions import Question, questions
-from sidecar._learning.auto.replayed import replay_tracks
+from sidecar._learning.auto.replayed import replay_tracks, spans_by_key
 from sidecar._learning.model import Model
 from sidecar._settings import DAY, Settings
 from sidecar._track import Span, Track
@@ -44,16 +44,18 @@ def ask(
     """The unanswered spans of one KPI whose verdicts would teach `model` most, best first.
 
     The papers' classifiers read other columns, so under their methods the starter model chooses.
-    To save time, only the newest `most_labels` labels are studied. No question overlaps an older one.
+    To save time, only the newest `most_labels` labels are read, counting a label once for each series
+    that it covers. No question overlaps an older one.
     """
     keys, first = {track.key for track in tracks}, min((track.start for track in tracks), default=0)
     spans = [span for span in spans if span.end >= first and not keys.isdisjoint(span.keys or keys)]
-    spans.sort(key=lambda span: span.end)
-    cut = max(0, len(spans) - most_labels) if most_labels else 0
-    older, newer = spans[:cut], spans[cut:]
+    spans.sort(key=lambda span: -span.end)
+    costs = np.cumsum([len(keys & span.keys if span.keys else keys) for span in spans])
+    cut = int(np.searchsorted(costs, most_labels, side="right")) if most_labels else len(spans)
+    newer, older = spans[:cut][::-1], spans_by_key(spans[cut:], keys)
     series = read_labels(replay_tracks(tracks, newer, settings, starter, run), newer).series
     for each in series:
-        each.ignored[_covered(each.replayed.times, [span for span in older if span.covers(each.key)])] = True
+        each.ignored[_covered(each.replayed.times, older[each.key])] = True
     model = model if settings.method == "auto" else Model()
     classifiers = (model.classifier_for(each.key, starter) for each in series)
     excess = [

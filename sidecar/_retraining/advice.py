@@ -19,10 +19,10 @@ from sidecar._starter import load_starter
 from sidecar._state.folder import StateFolder
 from sidecar._track import Track
 
-_POINTS = 130_000  # replayed for one answer, over all its KPIs: about half a second of CPU
-_POINTS_A_KPI = 20_000
+_POINTS = 90_000  # replayed for one answer, over all its KPIs: about half a second of CPU
+_POINTS_A_KPI = 15_000
 _QUESTION_HISTORY = 3 * WEEK  # of each series
-_LABELS_STUDIED = 1500  # for one answer; a label counts once for each series that is read
+_LABELS_READ = 400  # with `_POINTS` points; a label counts once for each series that it covers
 _KEPT_SECONDS = 900  # an answer is worked out again once the history has advanced this far
 _QUESTIONS = 10  # for each KPI
 _BEFORE_REVIEWS = 3  # this many questions come first, because each takes a key press and a review minutes
@@ -69,7 +69,7 @@ class Adviser:
 
     def _questions_of(self, kpi: KpiModel, points: int) -> list[Suggestion]:
         tracks = list(_tracks(kpi, points))
-        settings, labels = kpi.handle.settings, _LABELS_STUDIED * points // _POINTS // max(len(tracks), 1)
+        settings, labels = kpi.handle.settings, _LABELS_READ * points // _POINTS
         found = ask(tracks, kpi.marks, settings, kpi.starter, kpi.model, self._questions, most_labels=labels)
         return [Suggestion(kpi.config.name, q.key, q.start, q.end, "judge", q.reason, q.worth) for q in found]
 

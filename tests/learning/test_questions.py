@@ -37,8 +37,8 @@ def questions(tracks, spans=(), model=None, limit=10, **settings):
 
 
 def test_ten_answers_teach_where_a_team_draws_the_line_near_misses_included():
-    def f1(model):
-        flags = replay(track, SETTINGS, model.classifier_for("a", load_starter())).flag[0]
+    def f1(model, labels=()):  # as in the service, labels also shape the baselines
+        flags = replay(track, SETTINGS, model.classifier_for("a", load_starter()), labels).flag[0]
         return metrics.count((sizes > 13).astype(np.int8)[PAST:], flags[PAST:]).f1()
 
     (track, sizes), model, spans, reasons = with_spikes(), Model(), [], []
@@ -46,11 +46,11 @@ def test_ten_answers_teach_where_a_team_draws_the_line_near_misses_included():
         for each in questions([track], spans, model, 5):
             assert all(each.end < span.start or span.end < each.start for span in spans)
             kind = "anomaly" if sizes[track.columns(each.start, each.end)].max() > 13 else "normal"
-            spans.append(Span(kind, each.start, each.end, id=str(each.start)))
+            spans.append(Span(kind, each.start, each.end, frozenset("a"), str(each.start)))
             reasons.append(each.reason)
         model = train([past(track)], spans, SETTINGS, load_starter()).model
     assert len(spans) == 10 and any("missed" in reason for reason in reasons)
-    assert f1(model) > max(0.8, f1(Model()) + 0.05)
+    assert f1(model, spans) > max(0.8, f1(Model()) + 0.05)
 
 
 def test_a_question_is_short_and_a_long_event_is_asked_once():

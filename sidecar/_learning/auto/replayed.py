@@ -84,7 +84,7 @@ def replay_tracks(
     tracks: Sequence[Track], spans: Sequence[Span], settings: Settings, starter: Classifier, run: Run = map
 ) -> list[ReplayedTrack]:
     usable = [track for track in tracks if np.isfinite(track.values).any()]
-    own = _spans_by_key(spans, {track.key for track in usable})
+    own = spans_by_key(spans, {track.key for track in usable})
     points = max(sum(len(track.values) for track in usable), 1)
     share, density = min(_MOST_SUSPECT, _ROWS / points), float(np.clip(_SPARSE_FROM / points, 1, 12))
     jobs = [
@@ -96,7 +96,7 @@ def replay_tracks(
     return list(run(_replay, jobs))
 
 
-def _spans_by_key(spans: Sequence[Span], keys: set[str]) -> dict[str, list[Span]]:
+def spans_by_key(spans: Sequence[Span], keys: set[str]) -> dict[str, list[Span]]:
     """Each series' spans. If a KPI has one series, every span names it, so that its anomalies are placed."""
     if len(keys) == 1:
         spans = [replace(span, keys=span.keys or frozenset(keys)) for span in spans]
