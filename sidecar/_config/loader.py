@@ -24,7 +24,7 @@ _Model = TypeVar("_Model", bound=BaseModel)
 
 
 def load(path: Path | str) -> Config:
-    """The files that hold secrets are not read here, because they may be mounted only where the service runs."""
+    """Files that hold secrets are not read here, because they may exist only where the service runs."""
     return _Loader(Path(path)).load()
 
 
