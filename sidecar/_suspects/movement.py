@@ -18,6 +18,8 @@ from sidecar._suspects.metric import Meaning, Metric
 _BASELINE_POINTS = 60  # the baseline has this many points or an hour, whichever is longer
 # The spread is taken at this quantile, so that an earlier fault may fill a fifth of the baseline.
 _SPREAD_QUANTILE, _NORMAL_AT_QUANTILE = 0.8, 1.28
+# An earlier fault may fill more, so the spread is also at most three times that of the calmest quarter.
+_PARTS, _PART_POINTS, _OVER_CALMEST = 4, 10, 3.0
 _LEAST_SPREAD = 0.05  # of the level, so that a tiny step of a flat gauge is not a great departure
 _LEAST_RATIO_SPREAD = 0.001  # of a success ratio's ceiling, since 100% to 97% is a great departure
 _NEAR_CEILING = 0.95
@@ -118,7 +120,7 @@ def _baseline(values: F64, split: int, meaning: Meaning, groups: Collection[list
     """Each series' usual value and spread. Both are NaN where nothing says what is usual."""
     before = values[:, :split]
     usual = _quantile(before, 0.5)
-    spread = _quantile(np.abs(before - usual[:, None]), _SPREAD_QUANTILE) / _NORMAL_AT_QUANTILE
+    spread = _spread(np.abs(before - usual[:, None]))
     least, highest = _LEAST_SPREAD * np.abs(usual), np.fmax.reduce(values, axis=1)
     for ceiling in (1, 100) if meaning.role == "service" and not meaning.is_traffic else ():
         is_ratio = (highest <= ceiling) & (usual >= _NEAR_CEILING * ceiling) & (meaning.harmful != "up")
@@ -139,6 +141,16 @@ def _baseline(values: F64, split: int, meaning: Meaning, groups: Collection[list
         greatest = np.nan_to_num(np.abs(values[at_zero, split:])).max()
         spread[at_zero] = greatest / _TOTAL_LOSS or 1
     return usual, spread
+
+
+def _spread(distance: F64) -> F64:
+    """A robust standard deviation for each row, from its points' distances to the usual value."""
+    rows, points = distance.shape
+    parts = distance[:, points % _PARTS :].reshape(rows * _PARTS, points // _PARTS)
+    enough = np.isfinite(parts).sum(axis=1) >= _PART_POINTS
+    calmest = np.where(enough, _quantile(parts, _SPREAD_QUANTILE), np.inf).reshape(rows, _PARTS).min(axis=1)
+    spread: F64 = np.minimum(_quantile(distance, _SPREAD_QUANTILE), _OVER_CALMEST * calmest)
+    return spread / _NORMAL_AT_QUANTILE
 
 
 def _silence(values: F64, split: int, groups: Collection[list[int]]) -> Mask:

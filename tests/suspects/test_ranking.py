@@ -60,6 +60,12 @@ def test_the_deepest_suffering_callee_leads_even_if_its_callers_moved_further(hi
     assert db.evidence.startswith("latency rose from ") and "starting at 00:00:00 UTC" in db.evidence
 
 
+@pytest.mark.parametrize("minutes", [5, 15, 25])
+def test_a_fault_that_returns_is_found_although_it_fills_much_of_the_baseline(minutes):
+    latency = series(10, 80) + series(0, 70, start=-120 - 60 * minutes, end=-120)
+    assert ranked({"db/latency": latency, "web/latency": series(10, seed=1)}) == ["db"]
+
+
 def test_a_callee_that_barely_moved_does_not_take_the_blame():
     assert ranked({"cart/latency": series(10, 100), "db/latency": series(10, 13)}, CHAIN) == ["cart", "db"]
 
