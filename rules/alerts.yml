@@ -271,8 +271,11 @@ groups:
           description: It is not scored meanwhile. The review page and the log give the server's answer.
           review_url: *kpi_link
 
+      # The errors of an outage that `KpiQueryFailing` has reported are not reported again once it is over.
       - alert: KpiQueryErrors
-        expr: max without (job, instance) (increase(kpi_sidecar_query_errors_total[30m])) > 5
+        expr: |
+          max without (job, instance) (increase(kpi_sidecar_query_errors_total[30m])) > 5
+          unless on (kpi) last_over_time(ALERTS{alertname="KpiQueryFailing", alertstate="firing"}[30m])
         for: 15m
         labels:
           severity: info

@@ -104,6 +104,15 @@ tests:
           - exp_labels: {kpi: k, reason: timeout, severity: info}
             exp_annotations: {summary: Queries for k often fail, description: "Reason: timeout. Flags may come late.", review_url: ""}
 
+  - name: an outage of the queries is not reported again after it has ended
+    interval: 1m
+    input_series:
+      - {series: 'kpi_sidecar_query_errors_total{job="s", instance="a", kpi="k", reason="timeout"}', values: 0+4x11 44x50}
+      - {series: 'kpi_sidecar_not_scoring{job="s", instance="a", kpi="k", reason="query_failed"}', values: 1x11 stale}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: KpiQueryErrors, exp_alerts: []}
+      - {eval_time: 35m, alertname: KpiQueryErrors, exp_alerts: []}
+
   - name: only a KPI that is late for its own step and delay, with no stated reason, has stalled
     interval: 1m
     input_series:

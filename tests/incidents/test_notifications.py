@@ -112,6 +112,28 @@ def test_pagerduty_details_stay_text_whatever_the_alerts_say(start, tmp_path):
     assert all(text in "".join(details) for text in texts)
 
 
+def test_a_resolution_says_which_incident_ended(start, tmp_path):
+    slack = start(ScriptedServer(lambda _: Reply(body="ok")))
+    titles = {"title": '{{ template "kpi.slack.title" . }}', "fallback": '{{ template "kpi.title" . }}'}
+    config = {
+        "templates": [str(ROOT / "rules/templates/kpi.tmpl")],
+        "route": hurried({"receiver": "all"}),
+        "receivers": [
+            {"name": "all", "slack_configs": [{"api_url": slack.url, "send_resolved": True, **titles}]}
+        ],
+    }
+    manager = start(Alertmanager(tmp_path, config))
+    incident = alert("KpiIncident", incident_start="1") | {"annotations": {"summary": "Incident in job=db"}}
+    for number, times in enumerate([{"startsAt": ENDED["startsAt"]}, ENDED]):
+        send(manager, incident | times)
+        wait_for(lambda: slack.requests[number:], "the notification")  # noqa: B023
+    sent = [request.json()["attachments"][0] for request in slack.requests]
+    assert [{each[field] for field in titles} for each in sent] == [
+        {"[WARNING] Incident in job=db"},
+        {"[RESOLVED] Incident in job=db (the one that fired at 00:00 UTC)"},
+    ]
+
+
 def test_the_templates_say_it_all_and_keep_label_values_as_text(start, tmp_path):
     slack, pagerduty = start(ScriptedServer(lambda _: Reply(body="ok"))), start(Webhook())
     mailbox = start(Mailbox())
