@@ -64,4 +64,4 @@ class Verdicts:
     threshold: F32  # [S]
     fleet: FleetVerdicts | None
     reason: NDArray[np.uint8]  # an index into REASONS; 0 where there is no flag
-    muted: Mask  # the point is no evidence of an incident: it is a habit, or a setting or a label bars it
+    muted: Mask  # the point is no evidence of an incident: a setting or a label keeps it from flagging

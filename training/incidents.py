@@ -103,7 +103,7 @@ def extra_load(rng: Generator, site: Site) -> F64:
 
 def spike(rng: Generator, site: Site) -> F64:
     """A few points, far out."""
-    heights = np.sort(rng.uniform(0.3, 1, rng.integers(1, 6)))[::-1]
+    heights = np.sort(rng.uniform(0.3, 1, rng.integers(1, 6)))[::-1][: len(site.values)]
     return site.floored(_side(rng) * site.noise * spread(rng, 1.5, 40) * heights)
 
 

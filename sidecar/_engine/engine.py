@@ -23,7 +23,6 @@ from sidecar._verdicts import Verdicts
 
 _LAYOUT = 3  # raise it when state keeps its shape but changes its meaning
 _CHUNK = 6000  # points in one pass: fewer cost more calls, and more do not fit the processor's cache
-_HABIT = 3  # precedents: a departure that has so many, and does not flag, is no evidence of an incident
 _INPUTS: dict[Method, Inputs] = {
     "auto": "features",
     "opprentice": "severities",
@@ -250,8 +249,6 @@ class Engine:
             hold[chunk.series],
             self.settings,
         )
-        habit = rows.columns[rows.names.index("rarity.precedents")] >= _HABIT
-        muted[series, rows.at] |= habit & ~flags[series, rows.at]
         cells = chunk.series, chunk.steps
         verdicts.score[cells], verdicts.flag[cells], verdicts.muted[cells] = scores, flags, muted
         if flags.any():
