@@ -40,7 +40,7 @@ def build(samples: Sequence[Sample], out: Path, held_out: Path | None) -> None:
     if held_out is None:
         return
     held_out.mkdir(parents=True, exist_ok=True)
-    keys = list(dict.fromkeys(each.key for each in samples if each.labelled))
+    keys = sorted({each.key for each in samples if each.labelled})
     for fold in range(_FOLDS):
         left_out = set(keys[fold::_FOLDS])
         for_services = fit([each for each in samples if each.key not in left_out], names, SERVICE)

@@ -14,17 +14,17 @@ from sidecar._engine.features.pipeline import RESOURCE as ROLE_FEATURE
 from sidecar._engine.model.classifier import Classifier
 from sidecar._engine.model.forest import Forest
 from training.rows import RULES, Sample
-from training.scene import RESOURCE, SERVICE
+from training.scene import RESOURCE
 
-# What an incident weighs against one normal point, for a service and for a resource.
-PLANTED_WEIGHT = [2.5, 4.0]
-MARKED_WEIGHT = [8.0, 1.0]
-UNLABELLED_WEIGHT = [0.4, 1.0]  # of the rows from real series that nobody labelled
-HABIT_WEIGHT = [0.5, 2.0]
-GENERATED_WEIGHT = [2.0, 1.0]
-_COARSE, _COARSE_WEIGHT = 1800, 2.0
-_EVENING = 0.5  # 1 would give each labelled series the same weight, however many incidents it has
+# Each pair of weights is for a service and for a resource. An ordinary normal point weighs 1.
+PLANTED_WEIGHT = [2.5, 4.0]  # of a planted incident, however long it lasts
+MARKED_WEIGHT = [10.0, 5.0]  # of an incident that people marked; the labelled data sets are of services
+UNLABELLED_WEIGHT = [0.4, 1.0]  # of a normal point in a real series that nobody labelled
+HABIT_WEIGHT = [0.5, 2.0]  # of a normal point in a scene with a planted habit
+GENERATED_WEIGHT = [1.5, 1.0]  # a factor for every point of a generated series
+_EVENING = 0.4  # 1 would give each labelled series the same weight, however many incidents it has
 _MOST_RAISED = 2.5
+_HABITUAL = 3  # precedents
 PARAMETERS = {
     "objective": "binary",
     "learning_rate": 0.07,
@@ -45,15 +45,15 @@ PARAMETERS = {
 _SCREEN = {"learning_rate": 0.5, "num_iterations": 14, "max_depth": 4, "feature_fraction": 0.4}
 _CUTOFF = -6.0  # log-odds below which the first trees' word is final
 _RULE_WEIGHT = 20.0  # log-odds, enough to flag whatever the trees say
-_THRESHOLD, _HOLD_BELOW = 1.6, 2.4  # log-odds
-_RESOURCE_BIAS = -0.15  # added to a resource's log-odds, so that one threshold serves both roles
+_THRESHOLD, _HOLD_BELOW = 1.8, 2.4  # log-odds
+_RESOURCE_BIAS = 0.2  # added to a resource's log-odds, so that one threshold serves both roles
 # Only a KPI's own labels bring these into use: the fleet's features are all 0 here.
 UNUSED = ("raw.", ROLE_FEATURE, *RULES, *FLEET_FEATURES)
 
 
 def fit(samples: Sequence[Sample], names: tuple[str, ...], role: int) -> Forest:
     usable = [row for row, name in enumerate(names) if not name.startswith(UNUSED)]
-    weights = _weights(samples, role)
+    weights = _weights(samples, names, role)
     columns = np.concatenate(
         [s.columns[usable][:, w > 0] for s, w in zip(samples, weights, strict=True)], axis=1
     )
@@ -84,7 +84,7 @@ def classifier(forests: Sequence[Forest]) -> Classifier:
     return Classifier("features", tuple(forests), threshold, hold)
 
 
-def _weights(samples: Sequence[Sample], role: int) -> list[F64]:
+def _weights(samples: Sequence[Sample], names: tuple[str, ...], role: int) -> list[F64]:
     marked: Counter[str] = Counter()
     for each in samples:
         if each.labelled:
@@ -96,8 +96,9 @@ def _weights(samples: Sequence[Sample], role: int) -> list[F64]:
         incident = np.where(each.planted, PLANTED_WEIGHT[role], MARKED_WEIGHT[role] * evening)
         normal = min(evening, 1) if each.labelled or not each.key else UNLABELLED_WEIGHT[role]
         normal = HABIT_WEIGHT[role] if each.has_habit else normal
-        normal *= _COARSE_WEIGHT if each.step >= _COARSE and role == SERVICE else 1
         weight = each.weight[role] * np.where(each.target[role], incident, normal)
+        if each.has_habit and role == RESOURCE:  # an incident that is no worse than the habit teaches nothing
+            weight[each.target[role] & (each.columns[names.index("rarity.precedents")] >= _HABITUAL)] = 0
         return np.asarray(weight * (1 if each.key else GENERATED_WEIGHT[role]))
 
     return [of(each) for each in samples]

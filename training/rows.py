@@ -41,8 +41,6 @@ RULES = ("frozen", "overdue", "creeping")  # these flag by themselves, so the tr
 @dataclass(frozen=True)
 class Sample:
     key: str
-    source: str
-    step: int
     labelled: bool
     has_habit: bool
     columns: F32  # [features, rows]
@@ -78,8 +76,6 @@ def sample(scene: Scene) -> Sample:
     target = labels[:, kept] == ANOMALY
     return Sample(
         scene.key,
-        scene.source,
-        scene.step,
         scene.labelled,
         scene.has_habit,
         rows.columns[:, kept],

@@ -13,6 +13,7 @@ from sidecar._verdicts import REASONS, Verdicts
 
 _REACH = 9.0  # log-odds below the threshold at which a score begins to count
 _TYPICAL_BANDS, _MOST_BANDS = 2.25, 9.0
+_EXCUSED_BANDS = 4.0  # a point this far out that does not flag is a habit, which the model has excused
 _LEAST = 0.3  # a smaller weight is noise
 
 SeriesId = tuple[str, str]  # a KPI's name and a series' key
@@ -70,12 +71,15 @@ def weights(points: Judged, threshold: F32) -> F32:
     """About 1 for a point that just flags, and at most 4.
 
     The score says how unlike the series a point is, but it saturates. The distance in band widths does not.
+    But the further out a point is without reaching the threshold, the more surely it is a known habit.
     """
     with np.errstate(all="ignore"):
         nearness = np.clip(1 + (logit(points.score) - logit(threshold)) / _REACH, 0, 2)
         off = points.value - points.expected
         bands = off / (np.where(off > 0, points.upper, points.lower) - points.expected)
-        weight = nearness * np.sqrt(np.minimum(np.abs(bands), _MOST_BANDS) / _TYPICAL_BANDS)
+        bands = np.abs(bands)
+        bands = np.where(points.score < threshold, np.minimum(bands, _EXCUSED_BANDS**2 / bands), bands)
+        weight = nearness * np.sqrt(np.minimum(bands, _MOST_BANDS) / _TYPICAL_BANDS)
     return np.where((weight >= _LEAST) & ~points.muted, weight, 0).astype(np.float32)
 
 
