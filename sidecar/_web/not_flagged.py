@@ -43,7 +43,7 @@ def why_not_flagged(
         or _unscored(conditions.settings, point)
         or _held_back(track, conditions, point, by_id)
         or _adapted(conditions.settings, flags)
-        or _low_score(point)
+        or _low_score(conditions.settings, point)
     )
     return {"cause": cause, "text": text}
 
@@ -118,6 +118,11 @@ def _obstacles(conditions: Conditions, point: Json, labels: dict[str, Label]) ->
             f"The value is {size} away from the expected one, and the KPI's `min_deviation` is {least}. "
             "Lower `min_deviation` to flag a departure of this size."
         )
+        if _is_usual(point):
+            text = (
+                f"This value is within its expected range, but without the KPI's `min_deviation` of {least} "
+                "it would be part of an alert. Lower `min_deviation` to get that alert."
+            )
         yield _Obstacle("min_deviation", text, _with_settings(min_deviation=0.0, min_deviation_share=0.0))
     if settings.min_duration:
         text = (
@@ -178,17 +183,33 @@ def _adapted(settings: Settings, flags: Mask) -> tuple[str, str] | None:
     )
 
 
-def _low_score(point: Json) -> tuple[str, str]:
+def _low_score(settings: Settings, point: Json) -> tuple[str, str]:
     score, threshold = _scores(point)
     cure = "If it was a real anomaly, mark it as one, and the model learns to flag similar points."
+    if keys := " and ".join(f"`{key}`" for key in _ruled_out_by(settings, point)):
+        cure = f"Even with a higher score, the KPI's {keys} would keep it from being flagged."
     if point["score"] >= point["threshold"]:
         return (
             "score",
             f"Its score of {score} did not stay above the threshold of {threshold} for long. {cure}",
         )
-    within = point["lower"] <= point["value"] <= point["upper"]
-    where = "The value is within its expected range, and its" if within else "Its"
+    where = "The value is within its expected range, and its" if _is_usual(point) else "Its"
     return "score", f"{where} score of {score} is below the threshold of {threshold}. {cure}"
+
+
+def _is_usual(point: Json) -> bool:
+    return bool(point["lower"] <= point["value"] <= point["upper"])
+
+
+def _ruled_out_by(settings: Settings, point: Json) -> Iterator[str]:
+    """The keys that exclude this departure whatever it scores, so that no verdict could make it flag."""
+    if _is_usual(point):
+        return
+    off = point["value"] - point["expected"]
+    if (settings.direction == "up" and off < 0) or (settings.direction == "down" and off > 0):
+        yield "direction"
+    if abs(off) < max(settings.min_deviation, settings.min_deviation_share * abs(point["expected"])):
+        yield "min_deviation"
 
 
 def _with_settings(**changes: object) -> Callable[[Conditions], Conditions]:

@@ -40,6 +40,11 @@ def _held_back(service: Service, name: str, key: str, time: int) -> tuple[str, s
         for each in service.incidents.recent(start, _INCIDENTS_READ)
         if each.start <= end and (_has(each, name, key) or (each.group, each.shadow) == (group, kpi.shadow))
     ]
+    if not incidents and service.incidents.is_pending(name, start):
+        return "history", (
+            "Only incidents page, and none is on record for this time. The sidecar is still working out the "
+            "incidents in this KPI's history, which it does once every KPI's history has been read."
+        )
     if not incidents:
         return "evidence", (
             f"Only incidents page, and the group {group} had too little evidence for one. "
@@ -51,9 +56,9 @@ def _held_back(service: Service, name: str, key: str, time: int) -> tuple[str, s
         return None
     origin = service.incidents.get(incidents[0].explained_by)
     return "dependencies", (
-        f"Its incident was held back, because {group} depends on {origin.group if origin else 'a service'}, "
-        "which had an incident at the same time. Remove that call from `incidents.dependencies` to be paged "
-        "for both."
+        f"Its incident was held back, because {origin.group if origin else 'another service'} had one at the "
+        f"same time, and {group} calls it, directly or through other services. To be paged for both, remove "
+        "the calls between them from `incidents.dependencies`."
     )
 
 

@@ -62,7 +62,11 @@ def matching(status: KpiStatus, rows: Iterable[int], pairs: Sequence[str]) -> li
     known = wanted.keys() & set().union(*labels.values())
     found = [row for row in labels if all(labels[row].get(name, "") in wanted[name] for name in known)]
     # If a series has exactly these labels, it is the one meant, and those with further labels are not.
-    return [row for row in found if labels[row].keys() - {"kpi", *status.config.labels} <= known] or found
+    if exact := [row for row in found if labels[row].keys() - {"kpi", *status.config.labels} <= known]:
+        return exact
+    # The review page leaves the labels that all series share out of their names, and so may a link.
+    shared = set.intersection(*(set(labels[row].items()) for row in found)) if found else set()
+    return sorted(found, key=lambda row: not labels[row].items() <= shared)
 
 
 def _searched(status: KpiStatus, rows: list[int], text: str) -> list[int]:

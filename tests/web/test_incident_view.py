@@ -198,6 +198,26 @@ def test_the_list_says_which_incidents_were_held_back(view):
     expect(rows.filter(has_text="service=inventory")).not_to_contain_text("Not paged")
 
 
+def test_the_overview_lists_held_back_incidents_last_and_says_so(visit, site):
+    page = visit("/", site)
+    expect(page.locator(".card.incident")).to_have_count(4)
+    held = ["Not paged" in text for text in page.locator(".card.incident").all_inner_texts()]
+    assert held == [False, False, True, True]
+    expect(page.locator(".kpi", has_text="disk")).to_contain_text("Role: resource")
+
+
+def test_a_reload_stays_on_the_incident_that_was_judged(view):
+    page = view()
+    expect(page.get_by_role("button", name="False alarm")).to_be_visible()
+    group = page.locator("h1").inner_text()
+    # The write is refused, so that the other tests keep their incidents.
+    page.route("**/verdicts", lambda route: route.abort())
+    page.keyboard.press("n")
+    expect(page).to_have_url(re.compile(re.escape(urlencode({"group": group}))))
+    page.reload()
+    expect(page.locator("h1")).to_have_text(group)
+
+
 def test_any_span_can_be_investigated(view):
     page = view(view="investigate", start=NOW - 36 * MINUTE, end=NOW - 25 * MINUTE)
     expect(page.locator(".first-suspect")).to_have_text("service=mail")

@@ -16,6 +16,7 @@ from tests.support.web import NOW, shop_service
 
 DROP = NOW - 5 * HOUR  # at 09:20 UTC every series falls by 70% for ten minutes
 DURING, GAP, SERIES = DROP + 5 * MINUTE, NOW - 8 * HOUR, '{"job":"shop"}'
+DIP = NOW - 12 * HOUR  # one point that leaves the expected range, but too little to be flagged
 KEYS = {
     "plain": {},
     "direction": {"direction": "up"},
@@ -31,7 +32,8 @@ KEYS = {
 def metric(name, **keys):
     def values(at, _):
         dropped = at.during(DROP - NOW, DAY if name == "adapt_after" else 10 * MINUTE)
-        return np.where(at.times == GAP, np.nan, 100 * (1 - 0.7 * dropped) + at.noise())
+        noise = np.where(at.times == DIP, -3.8, at.noise())
+        return np.where(at.times == GAP, np.nan, 100 * (1 - 0.7 * dropped) + noise)
 
     return Metric(KpiConfig(name=name, query=name, delay=0, **keys), 2 * DAY, [{"job": "shop"}], values)
 
@@ -77,6 +79,19 @@ def test_every_setting_that_holds_a_point_back_is_named_and_no_other(shop):
     assert "`direction" in text and "`min_duration" in text and "min_deviation" not in text
 
 
+def test_a_point_that_has_recovered_is_not_called_a_departure(shop):
+    assert explained(shop, "plain", DROP + 10 * MINUTE)["flag"]
+    found = explained(shop, "min_deviation", DROP + 10 * MINUTE)["not_flagged"]
+    assert found["cause"] == "min_deviation" and "within its expected range" in found["text"]
+
+
+@pytest.mark.parametrize(("kpi", "teachable"), [("plain", 1), ("direction", 0), ("min_deviation", 0)])
+def test_a_verdict_is_not_advised_where_a_setting_would_still_rule_the_point_out(shop, kpi, teachable):
+    found = explained(shop, kpi, DIP)["not_flagged"]
+    assert found["cause"] == "score"
+    assert ("mark it" in found["text"], f"`{kpi}`" in found["text"]) == (teachable, not teachable)
+
+
 def test_a_point_that_paged_has_no_cause(shop):
     found = explained(shop, "plain")
     assert (found["flag"], found["not_flagged"], found["not_paged"]) == (True, None, None)
@@ -120,6 +135,31 @@ def test_a_kpi_in_shadow_says_what_would_have_paged(shop):
     assert DROP in [page["start"] for page in api.get("/shadow?kpi=shadow").json()["pages"]]
     kpis = api.get("/status").json()["kpis"]
     assert {(kpi["role"], kpi["name"]) for kpi in kpis if kpi["shadow"]} == {("service", "shadow")}
+
+
+def test_evidence_is_not_blamed_before_past_incidents_are_worked_out(tmp_path, start, monkeypatch):
+    service = start(shop_service(tmp_path, [metric("plain")], incidents={"group_by": ["job"]}))
+    with monkeypatch.context() as busy:
+        busy.setattr("sidecar._service.incidents.tracker._PAST_A_STEP", 0)
+        service.run_once(train=False)
+        assert explained(service, "plain")["not_paged"]["cause"] == "history"
+    wait_for(lambda: service.run_once(train=False) or service.incidents.recent(DROP))
+    assert explained(service, "plain")["not_paged"] is None
+
+
+def test_a_link_without_the_shared_labels_leads_with_the_series_that_it_names(tmp_path, start):
+    series = [{"cluster": "a", "job": "shop", "track": "canary"}, {"cluster": "a", "job": "shop"}]
+    canary_fails = Metric(
+        metric("plain").kpi,
+        4 * HOUR,
+        series,
+        lambda at, i: at.noise() + 90 * at.during(-600, HOUR) * (i == 0),
+    )
+    service = start(shop_service(tmp_path, [canary_fails]))
+    service.run_once(train=False)
+    for query, expected in ({}, series), ({"match": "job=shop"}, series[::-1]):
+        found = client(service).get("/series", params={"kpi": "plain"} | query).json()["series"]
+        assert [each["labels"] for each in found] == expected
 
 
 def test_a_flag_pages_only_through_an_incident_that_was_not_held_back(tmp_path, start, monkeypatch):

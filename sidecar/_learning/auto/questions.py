@@ -90,7 +90,7 @@ def _reason(series: LabelledSeries, peak: int, height: float, first: bool) -> st
     what = "rise" if series.replayed.feature("side")[peak] > 0 else "drop"
     if height >= 0:
         how = "flags" if height > _FAR else "only just flags"
-        stake = f"If it was harmless, similar {what}s will stop paging."
+        stake = f"If it was harmless, similar {what}s will stop flagging."
     else:
         how = "does not flag" if height < -_FAR else "nearly flags"
         stake = f"If it was an incident, similar {what}s are being missed."

@@ -24,16 +24,23 @@ class PastDepartures:
         self._lock = threading.Lock()
         self._arrived: deque[Departure] = deque(maxlen=_MOST_REMEMBERED)
         self._by_group: defaultdict[tuple[bool, str], list[Departure]] = defaultdict(list)
+        self._queued_until: dict[str, int] = {}  # the newest departure that each KPI has queued
 
     @property
     def is_waiting(self) -> bool:
         return bool(self._arrived or self._by_group)
+
+    def is_waiting_at(self, kpi: str, time: int) -> bool:
+        """Whether an incident of this KPI at this time may still be found."""
+        return self.is_waiting and time <= self._queued_until.get(kpi, -1)
 
     def add(self, kpi: KpiConfig, keys: Sequence[str], verdicts: Verdicts) -> None:
         """Queue the departures in these scores. This is safe on any thread."""
         found = departures(kpi.name, keys, kpi, verdicts)
         with self._lock:
             self._arrived += found
+            times = [each.point.time for each in found]
+            self._queued_until[kpi.name] = max([self._queued_until.get(kpi.name, -1), *times])
 
     def weigh_one_group(self, both: tuple[LiveGroups, LiveGroups], spans_of: Spans) -> list[Incident]:
         """Find one group's past incidents.

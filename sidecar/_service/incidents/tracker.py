@@ -110,6 +110,10 @@ class Incidents:
         found = (each for each in self._log.all() if each.firing or each.end >= since)
         return sorted(found, key=lambda each: -each.start)[:limit]
 
+    def is_pending(self, kpi: str, time: int) -> bool:
+        """Whether the incidents of this part of a KPI's history are still to be worked out."""
+        return self._past.is_waiting_at(kpi, time)
+
     def get(self, name: str) -> Incident | None:
         return self._log.get(name)
 

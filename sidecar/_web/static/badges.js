@@ -36,10 +36,12 @@ function scoringBadge(kpi, known = true) {
 }
 
 export const roleMeaning = ({ role }) => ROLES[role];
-export const roleTag = (kpi) => el("span.tag.muted.role", { title: `Role ${kpi.role}: ${roleMeaning(kpi)}` }, kpi.role);
+export const roleTag = (kpi) => el("span.tag.muted.role", { title: `Role ${kpi.role}: ${roleMeaning(kpi)}` }, `Role: ${kpi.role}`);
 
 export const shadowBadge = ({ shadow }) => shadow && badge("muted", "Shadow: pages nobody", "This KPI is scored and shown, but it sends no page");
 export const shadowTag = () => el("span.tag.muted", { title: "Its KPI is in shadow mode, so it paged nobody" }, "Shadow");
+
+export const heldBackTag = ({ paged, shadow }) => !paged && !shadow && el("span.tag.muted", { title: "It was held back for a service that it calls" }, "Not paged");
 
 export const note = (kpi) => kpi.note && el(`p.note.small.${isFaulty(kpi) || kpi.dropped ? "warn" : "muted"}`, kpi.note);
 

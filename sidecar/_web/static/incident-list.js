@@ -1,7 +1,7 @@
 // The list of incidents, with its search by group, KPI and date, and its pages.
 
 import { get } from "./api.js";
-import { verdictDots } from "./badges.js";
+import { heldBackTag, verdictDots } from "./badges.js";
 import { el, latestOnly, refill, report } from "./dom.js";
 import { period } from "./format.js";
 import { incidentVerdicts } from "./labelling.js";
@@ -96,7 +96,6 @@ export class IncidentList {
     const kpis = incident.kpis.join(", ");
     const name = el("span.name", el("span", { title: incident.group }, el("b", incident.group)), incident.group !== `kpi=${kpis}` && el("span", kpis), el("span.muted.small", period(incident.start, incident.end)));
     const attributes = { "data-id": incident.id, "aria-current": incident.id === this.#currentId && "true", onclick: () => this.#onChoose(incident) };
-    const heldBack = !incident.paged && !incident.shadow && el("span.tag.muted", { title: "It was held back for a service that it calls" }, "Not paged");
-    return el("button.row", attributes, name, verdictDots(incidentVerdicts(incident)), heldBack, incident.shadow && el("span.tag.muted", { title: "Its KPIs were in shadow mode, so it paged nobody" }, "Shadow"), incident.firing && el("span.tag.bad", "Firing"));
+    return el("button.row", attributes, name, verdictDots(incidentVerdicts(incident)), heldBackTag(incident), incident.shadow && el("span.tag.muted", { title: "Its KPIs were in shadow mode, so it paged nobody" }, "Shadow"), incident.firing && el("span.tag.bad", "Firing"));
   }
 }

@@ -60,8 +60,8 @@ export class IncidentsView {
     const kind = VERDICTS.find((each) => each.key === key)?.kind;
     const step = { j: 1, k: -1 }[key];
     if (step) this.#step(step).catch(report);
-    else if (this.#current && kind) judgeIncident(this.#current, kind);
-    else if (this.#current && key === "x") clearIncident(this.#current);
+    else if (this.#current && kind) this.#judge(kind);
+    else if (this.#current && key === "x") this.#judge(null);
     return Boolean(kind || step || key === "x");
   }
 
@@ -73,13 +73,20 @@ export class IncidentsView {
     const ends = incident.firing ? " False alarm and Maintenance also end it, unless it gets clearly worse." : "";
     refill(this.#verdict, [incident.id, incident.firing, given, writable], () => [
       el("h2", "Was it real?"),
-      verdictButtons(VERDICTS, given, writable, (kind) => judgeIncident(this.#current, kind), () => clearIncident(this.#current)),
+      verdictButtons(VERDICTS, given, writable, (kind) => this.#judge(kind), () => this.#judge(null)),
       el("p.muted.small", `A verdict labels each series of this incident, and their KPIs learn from it.${ends}`),
     ]);
   }
 
   close() {
     for (const part of [this.#own, this.#others, this.#list]) part.close();
+  }
+
+  /** Gives or removes a verdict. That can move the incident down the list, so the address is made to name it for a reload. */
+  #judge(kind) {
+    history.replaceState(null, "", incidentLink(this.#current));
+    if (kind) judgeIncident(this.#current, kind);
+    else clearIncident(this.#current);
   }
 
   async #step(by) {

@@ -1,7 +1,7 @@
 // The incidents and flags of the present, and a card for each KPI.
 
 import { get } from "./api.js";
-import { accuracyNote, healthBadge, incidentBadge, isFaulty, isFlagged, note, roleTag, shadowBadge, shadowTag, trainingBadge } from "./badges.js";
+import { accuracyNote, healthBadge, heldBackTag, incidentBadge, isFaulty, isFlagged, note, roleTag, shadowBadge, shadowTag, trainingBadge } from "./badges.js";
 import { el, latestOnly, meter, refill, report } from "./dom.js";
 import { HOUR, amount, clock, clockSeconds, count, duration, number, percent, score, seriesName } from "./format.js";
 import { incidentLink, reviewLink } from "./links.js";
@@ -44,7 +44,7 @@ export class Overview {
     const flagged = status.kpis.filter(isFlagged);
     const lines = headline(status, flagged);
     refill(this.#headline, lines, () => [el("h1", lines[0]), el("p.muted", lines[1])]);
-    const incidents = status.incidents ?? [];
+    const incidents = (status.incidents ?? []).toSorted((a, b) => b.paged - a.paged);
     refill(this.#now, [incidents, flagged], () => [incidents.slice(0, MOST_FLAGGED).map(incidentCard), flagged.slice(0, MOST_FLAGGED).map(flagCards)]);
     this.#showCards();
   }
@@ -107,7 +107,7 @@ function headline({ kpis, incidents }, flagged) {
 function incidentCard(incident) {
   const href = incidentLink(incident);
   const summary = `${incident.kpis.join(", ")} · since ${clock(incident.start)}`;
-  return el("a.card.incident", { href, "data-id": href }, el("h2", incident.group), incidentBadge(incident), el("span.muted", summary), el("span.link", "See what moved"));
+  return el("a.card.incident", { href, "data-id": href }, el("h2", incident.group), incidentBadge(incident), heldBackTag(incident), el("span.muted", summary), el("span.link", "See what moved"));
 }
 
 function flagCards(kpi) {
