@@ -154,12 +154,12 @@ def _fault(check: _Check) -> str:
     engine.use(lambda key: rows[int(key)][1])
     planted = np.array([_planted(check, sides[side]) for side, _ in rows])
     output = engine.advance(history.end + history.step, planted)
-    scored, flagged = np.isfinite(output.score), output.flag.any(axis=1)
+    scored = np.isfinite(output.score)
     for own, side in enumerate(sides):
         of_starter = own + len(sides)
         if (scored[of_starter] & ~scored[own]).any():
             return _NOT_FINITE
-        if flagged[of_starter] and not flagged[own]:
+        if output.flag[of_starter].any() and not output.flag[own].any():
             return f"it would not flag a gross {side}"
     return ""
 
