@@ -16,7 +16,7 @@ from training.datasets import SOURCES, backgrounds
 from training.fit import classifier, fit
 from training.rows import Sample, sample
 from training.scene import RESOURCE, SERVICE, Scene
-from training.scenes import generated_scene, real_scenes
+from training.scenes import generated_scene, leaking_scene, real_scenes
 
 _FOLDS = 2
 
@@ -26,6 +26,7 @@ def _scenes(data: Path, generated: int) -> Iterator[Scene]:
     for seed in range(generated):
         yield generated_scene(seed)
         yield generated_scene(seed, young=True)
+    yield from map(leaking_scene, range(generated // 10))
 
 
 def save(model: Classifier, path: Path) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from sidecar._compiled import F64
-from sidecar._learning.metrics import UNKNOWN
+from sidecar._learning.metrics import ANOMALY, UNKNOWN
 from sidecar._settings import DAY, HOUR
 from sidecar._track import Span
 from training.scene import Scene, spread, trailing_mean
@@ -49,6 +49,24 @@ def surge_that_fades(rng: Generator, scene: Scene, at: int) -> None:
     since, held = _since(scene, at), spread(rng, 6 * HOUR, 2 * DAY)
     fading = np.exp(-np.maximum(since - held, 0) / spread(rng, 5 * HOUR, 1.5 * DAY))
     _apply(scene, at, 1 + spread(rng, 1, 9) * np.clip(since / HOUR, 0, 1) * fading, held + _ADAPTED)
+
+
+def leak(rng: Generator, scene: Scene, at: int) -> None:
+    """A steady series starts to climb by some percent a day, and goes on. The expected value follows it."""
+    noise = np.nanquantile(
+        np.abs(scene.values[scene.points(DAY) : at] - scene.values[: at - scene.points(DAY)]), 0.99
+    )
+    days = np.maximum(_since(scene, at), 0) / DAY
+    excess = days * max(spread(rng, 0.03, 0.6) * np.nanmean(scene.values[:at]), 2.5 * noise)
+    scene.values += excess
+    scene.labels[:, at:] = UNKNOWN
+    first = int(np.argmax(excess > 1.8 * noise))
+    for hours in range(
+        0, 30, 6
+    ):  # each stretch weighs as one incident, since a leak has no onset to be known by
+        begin = first + scene.points(hours * HOUR + HOUR)
+        where = slice(begin, begin + scene.points(5 * HOUR))
+        scene.labels[:, where], scene.planted[where] = ANOMALY, True
 
 
 def holiday(rng: Generator, scene: Scene, at: int) -> None:

@@ -18,13 +18,17 @@ from training.scene import RESOURCE
 
 # Each pair of weights is for a service and for a resource. An ordinary normal point weighs 1.
 PLANTED_WEIGHT = [2.5, 4.0]  # of a planted incident, however long it lasts
-MARKED_WEIGHT = [10.0, 5.0]  # of an incident that people marked; the labelled data sets are of services
+MARKED_WEIGHT = [12.0, 6.0]  # of an incident that people marked; the labelled data sets are of services
 UNLABELLED_WEIGHT = [0.4, 1.0]  # of a normal point in a real series that nobody labelled
 HABIT_WEIGHT = [0.5, 2.0]  # of a normal point in a scene with a planted habit
 GENERATED_WEIGHT = [1.5, 1.0]  # a factor for every point of a generated series
-_EVENING = 0.4  # 1 would give each labelled series the same weight, however many incidents it has
+_EVENING = 0.6  # 1 would give each labelled series the same weight, however many incidents it has
 _MOST_RAISED = 2.5
 _HABITUAL = 3  # precedents
+# Three kinds of row are few, and the worst mistakes are made on them, so they weigh so many times more.
+_GROSS, _GROSS_WEIGHT = 5.0, 10.0  # a planted incident of so many daily scales, without precedent
+_HABIT_BURST_WEIGHT = 5.0  # a resource's habit, once it has its precedents
+_FORESEEN, _FORESEEN_WEIGHT = 0.4, 8.0  # a jump that lands within so many daily scales of the expected value
 PARAMETERS = {
     "objective": "binary",
     "learning_rate": 0.07,
@@ -45,8 +49,8 @@ PARAMETERS = {
 _SCREEN = {"learning_rate": 0.5, "num_iterations": 14, "max_depth": 4, "feature_fraction": 0.4}
 _CUTOFF = -6.0  # log-odds below which the first trees' word is final
 _RULE_WEIGHT = 20.0  # log-odds, enough to flag whatever the trees say
-_THRESHOLD, _HOLD_BELOW = 1.8, 2.4  # log-odds
-_RESOURCE_BIAS = 0.2  # added to a resource's log-odds, so that one threshold serves both roles
+_THRESHOLD, _HOLD_BELOW = 1.65, 2.4  # log-odds
+_RESOURCE_BIAS = 0.1  # added to a resource's log-odds, so that one threshold serves both roles
 # Only a KPI's own labels bring these into use: the fleet's features are all 0 here.
 UNUSED = ("raw.", ROLE_FEATURE, *RULES, *FLEET_FEATURES)
 
@@ -97,8 +101,16 @@ def _weights(samples: Sequence[Sample], names: tuple[str, ...], role: int) -> li
         normal = min(evening, 1) if each.labelled or not each.key else UNLABELLED_WEIGHT[role]
         normal = HABIT_WEIGHT[role] if each.has_habit else normal
         weight = each.weight[role] * np.where(each.target[role], incident, normal)
+        target = each.target[role]
+        far, jump, precedents = (
+            each.columns[names.index(name)] for name in ("seasonal.daily", "step.daily", "rarity.precedents")
+        )
+        weight[target & each.planted & (far > _GROSS) & (precedents == 0)] *= _GROSS_WEIGHT
+        weight[~target & (np.abs(far) < _FORESEEN) & (np.abs(jump) > 2)] *= _FORESEEN_WEIGHT
         if each.has_habit and role == RESOURCE:  # an incident that is no worse than the habit teaches nothing
-            weight[each.target[role] & (each.columns[names.index("rarity.precedents")] >= _HABITUAL)] = 0
+            weight[precedents >= _HABITUAL] *= np.where(target, 0, _HABIT_BURST_WEIGHT)[
+                precedents >= _HABITUAL
+            ]
         return np.asarray(weight * (1 if each.key else GENERATED_WEIGHT[role]))
 
     return [of(each) for each in samples]

@@ -9,12 +9,12 @@ from numpy.random import Generator
 
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN
 from sidecar._settings import DAY, HOUR
-from training.changes import CHANGES
+from training.changes import CHANGES, leak
 from training.datasets import Background
 from training.habits import HABITS
 from training.planting import doubt_own_events, plant
 from training.scene import ROLES, Scene, pick, spread, trailing_mean, widened
-from training.shapes import SHAPES
+from training.shapes import SHAPES, daily, level
 
 _MONDAY = 18_998 * DAY
 _STEPS = {15: 0.4, 60: 5, 120: 1, 300: 5, 900: 0.7, 3600: 1.5}
@@ -71,6 +71,19 @@ def generated_scene(seed: int, young: bool = False) -> Scene:
     if rng.random() < 0.1 and not scene.holidays:  # as free space mirrors used space
         size = np.abs(np.nan_to_num(scene.values)).max()
         scene.values = scene.values * rng.choice([-1, 1]) + rng.uniform(-3, 3) * size
+    return scene
+
+
+def leaking_scene(seed: int) -> Scene:
+    """A leak takes days to show, so it gets a scene of its own."""
+    rng = np.random.default_rng([seed, 2])
+    step, make = pick(rng, {60: 1, 300: 2}), pick(rng, {level: 2, daily: 1})
+    shape = make(rng, np.arange(0.0, rng.integers(10, 22) * DAY, step))
+    labels = _for_each_role(np.full(len(shape.signal), NORMAL))
+    scene = _as_queried(
+        rng, Scene("", _MONDAY, step, shape.signal + shape.noise, labels, make.__name__), step
+    )
+    leak(rng, scene, len(scene.values) - scene.points(rng.uniform(2, 3) * DAY))
     return scene
 
 

@@ -19,9 +19,9 @@ from sidecar._engine.model.classifier import MUNINN, Classifier, Inputs
 from sidecar._engine.pages import Pages, State
 from sidecar._settings import Method, Settings
 from sidecar._track import Span
-from sidecar._verdicts import Verdicts
+from sidecar._verdicts import REASON, Verdicts
 
-_LAYOUT = 3  # raise it when state keeps its shape but changes its meaning
+_LAYOUT = 4  # raise it when state keeps its shape but changes its meaning
 _CHUNK = 6000  # points in one pass: fewer cost more calls, and more do not fit the processor's cache
 _INPUTS: dict[Method, Inputs] = {
     "auto": "features",
@@ -255,9 +255,13 @@ class Engine:
             verdicts.reason[cells] = reason_codes(rows, series, flags, forced, chunk.absent)
         points = series + chunk.series.start, rows.at + chunk.steps.start
         expected = np.where(rows.warm, rows.expected, np.nan)
+        band = rows.band
+        if flags.any():  # a burst that flags for its length alone must not be drawn inside its band
+            off = np.abs(chunk.values[series, rows.at] - expected)
+            band = np.where((verdicts.reason[points] == REASON["worse"]) & (off <= band), off / 2, band)
         with np.errstate(over="ignore"):
             verdicts.expected[points] = expected
-            verdicts.upper[points], verdicts.lower[points] = expected + rows.band[0], expected - rows.band[1]
+            verdicts.upper[points], verdicts.lower[points] = expected + band[0], expected - band[1]
 
 
 def _score(extract: Extract, classifiers: list[Classifier], series: I64) -> F32:

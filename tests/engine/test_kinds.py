@@ -70,7 +70,7 @@ def test_a_job_that_keeps_no_time_is_news_only_if_it_is_worse(random, every, siz
     starts = np.arange(3, 24 * 24, every)
     fault = during(0, starts[starts > 19 * 24][0] + 2, minutes)
     Judged(jobs(random, starts) + size * fault, role="resource").catches(
-        fault, within, "worse", "in four weeks"
+        fault, within, "worse", "in recent history"
     )
 
 

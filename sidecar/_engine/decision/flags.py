@@ -27,6 +27,7 @@ _AWAY = 0.5  # and one this far out has not yet come back
 _LASTING = 6  # points outside the band, after which an alert stays up until the series is back
 _PAUSE = 4  # for so many points in a row
 _RECOVERED = 0.25  # of the alert's peak: a series inside its band and nearer than this has recovered
+_FADED = 0.1  # and nearer than this, its value does not hold the flag even outside the band
 _AFTERMATH = 60  # points for which the features of sudden change still see a recovery as a jump
 _SETTLING, _MAINTENANCE = 1, 2  # as in marks.py
 
@@ -231,6 +232,7 @@ def _decide(
 def _is_held(memo: Any, point: Any) -> bool:
     """Whether the value keeps a running alert up. One that has lasted must not flap at the band's edge."""
     away = _HALF_OUT <= point.kind < _FORCED and point.off * memo.peak > 0 and not _has_recovered(memo, point)
+    away &= abs(point.off) >= _FADED * abs(memo.peak)
     memo.outside = memo.outside + (away and point.kind >= _OUT) if memo.began else 0
     memo.back = 0 if away else memo.back + 1
     lasting = memo.outside >= _LASTING and memo.back < _PAUSE and point.kind != _BARRED

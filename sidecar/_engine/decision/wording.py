@@ -130,8 +130,11 @@ def _sentences(track: Track, rows: Rows) -> dict[str, str]:
     found["run"] = f"outside its usual range for {_duration(run * track.step)}" if run else ""
     days, alike = int(feature["days"]), round(feature["near_echo"] * feature["days"])
     if days > 1 and 2 * alike < days:
-        how_many = f"only {alike} of" if alike else "none of"
-        found["unseen"] = f"something similar happened at this time on {how_many} {days} earlier days"
+        found["unseen"] = (
+            f"something similar happened at this time on only {alike} of {days} earlier days"
+            if alike
+            else f"nothing similar happened at this time on {days} earlier days"
+        )
     if feature["range.past_record"] > 0:
         found["range"] = f"{'higher' if off > 0 else 'lower'} than on any recent day"
     return found | _special_sentences(track, feature, value, float(rows.expected[-1]), before)
@@ -145,15 +148,15 @@ def _special_sentences(
     size, record = feature["at_hour.daily"], feature["rarity.record"]
     worse = ""
     if _RECORDS[0] < record < _RECORDS[1]:
-        worse = f"{record:.1f} times the largest burst of this length in four weeks"
+        worse = f"{record:.1f} times the largest burst of this length in recent history"
     elif feature["event.length"] > 1 and not feature["rarity.precedents"]:
         lasted = _duration(int(feature["event.length"]) * track.step)
-        worse = f"no departure this large has lasted {lasted} in four weeks"
+        worse = f"no departure this large has lasted {lasted} in recent history"
     return {
         "frozen": f"its value has not changed for {still}, though it is usually noisy",
         "overdue": f"a regular job, which takes it to about {expected:.3g}, has not run",
         "drift": f"a slow change: {_against(value, expected, 'the trend that it left three days ago')}",
-        "for_hour": f"{size:.1f} times as far out as it strays at this time of day" if size > 1 else "",
+        "for_hour": f"{size:.1f} times its usual deviation at this time of day" if size > 1 else "",
         "worse": worse,
         "zeros": f"at exactly zero for {still}" if value == 0 and before[-1] == 0 else "",
         "lasting": REASONS[REASON["lasting"]]

@@ -180,7 +180,7 @@ def _greatest(memo: Any, row: int, number: int, count: int, side: float) -> floa
     for back in range(count):
         value = sign * memo.trail[row, np.uint64((number - back) & (_TRAIL - 1))]
         high = value if value > high else high
-    return high
+    return float(high)
 
 
 @kernel

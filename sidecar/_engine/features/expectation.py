@@ -170,7 +170,7 @@ def _on_return(memo: Any, time: int, x: float, base: Any) -> float:
         if not known:  # the day's level soon follows it home
             memo.homeward_until, memo.homeward = time + _DAY, memo.home - base.day_level
     homeward = time < memo.homeward_until and side * memo.homeward > _HOMEWARD * gap
-    near = homeward and _MUCH_NEARER * miss < abs(x - aligned)
+    near = homeward and _MUCH_NEARER * miss < abs(x - aligned) and 2 * miss <= max(abs(x), abs(old))
     memo.near_old = min(memo.near_old + 1, 2 * _SETTLED) if near else max(memo.near_old - 1, 0)
     if near or (homeward and memo.near_old >= _SETTLED and miss < abs(x - aligned)):
         return old

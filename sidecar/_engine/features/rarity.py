@@ -51,6 +51,7 @@ RARITY = declare(
 _EVENT = [("began", "u4"), ("peak", "f4"), ("length", "u2"), ("level", "u2")]
 _MEMO = np.dtype(
     [(name, "i8") for name in ("count", "began", "length", "side", "pause", "in_label", "labels")]
+    + [("scheduled", "i8")]  # the event began on a holiday or in maintenance, so it will be no precedent
     + [(name, "f8") for name in ("usual", "peak", "total", "label_peak")]
 )
 
@@ -97,14 +98,10 @@ def advance(
                     memo.length = 0
             if not memo.length and not labelled[n]:
                 memo.label_peak = 0
-            if (
-                not memo.length
-                and abs(off) > gate
-                and memo.count >= _WARM_POINTS
-                and (labelled[n] or not ignored[n])
-            ):
+            if not memo.length and abs(off) > gate and memo.count >= _WARM_POINTS:
                 memo.began, memo.side, memo.peak, memo.in_label = time, 1 if off > 0 else -1, 0.0, 0
                 memo.pause, memo.length, memo.total = 0, 1, 0.0
+                memo.scheduled = ignored[n] and not labelled[n]
             elif memo.length and not memo.pause:
                 memo.length += 1
             if memo.length:
@@ -177,7 +174,7 @@ def _remember(memo: Any, both_sides: Any, incidents: Any, gate: float) -> None:
                 incidents[memo.labels % _LABELLED].peak = memo.side * memo.peak
             memo.label_peak = memo.peak
         return
-    if _is_like(memo, incidents):
+    if memo.scheduled or _is_like(memo, incidents):
         return
     kind = 0
     for end in _CLASS_ENDS:
