@@ -1,4 +1,4 @@
-"""What one point of one series says for an incident."""
+"""How much evidence for an incident one point of one series gives."""
 
 import math
 from collections.abc import Sequence
@@ -51,7 +51,7 @@ class Departure(NamedTuple):
 
 
 class Judged(Protocol):
-    """Arrays of [S] or [S, T]."""
+    """The engine's output, as arrays of [S] or [S, T]."""
 
     @property
     def value(self) -> F32: ...
@@ -84,7 +84,7 @@ def weights(points: Judged, threshold: F32) -> F32:
 
 
 def departures(kpi: str, keys: Sequence[str], settings: Timing, verdicts: Verdicts) -> list[Departure]:
-    """In order of time."""
+    """The points that are flagged or have some weight, in order of time."""
     weight = weights(verdicts, verdicts.threshold[:, None])
     columns, rows = np.nonzero((verdicts.flag | (weight > 0)).T)
     value, expected, reason, weighs, flagged = (
