@@ -14,7 +14,7 @@ from sidecar._engine.features.pipeline import RESOURCE as ROLE_FEATURE
 from sidecar._engine.model.classifier import Classifier
 from sidecar._engine.model.forest import Forest
 from training.rows import RULES, Sample
-from training.scene import RESOURCE
+from training.scene import RESOURCE, SERVICE
 
 # Each pair of weights is for a service and for a resource. An ordinary normal point weighs 1.
 PLANTED_WEIGHT = [2.5, 4.0]  # of a planted incident, however long it lasts
@@ -25,8 +25,9 @@ GENERATED_WEIGHT = [1.5, 1.0]  # a factor for every point of a generated series
 _EVENING = 0.6  # 1 would give each labelled series the same weight, however many incidents it has
 _MOST_RAISED = 2.5
 _HABITUAL = 3  # precedents
-# Three kinds of row are few, and the worst mistakes are made on them, so they weigh so many times more.
+# These kinds of row are few, and the worst mistakes are made on them, so they weigh so many times more.
 _GROSS, _GROSS_WEIGHT = 5.0, 10.0  # a planted incident of so many daily scales, without precedent
+_GROSS_FOR_HOUR_WEIGHT = 4.0  # one that is as gross only for its time of day
 _HABIT_BURST_WEIGHT = 5.0  # a resource's habit, once it has its precedents
 _FORESEEN, _FORESEEN_WEIGHT = 0.4, 8.0  # a jump that lands within so many daily scales of the expected value
 PARAMETERS = {
@@ -49,8 +50,8 @@ PARAMETERS = {
 _SCREEN = {"learning_rate": 0.5, "num_iterations": 14, "max_depth": 4, "feature_fraction": 0.4}
 _CUTOFF = -6.0  # log-odds below which the first trees' word is final
 _RULE_WEIGHT = 20.0  # log-odds, enough to flag whatever the trees say
-_THRESHOLD, _HOLD_BELOW = 1.65, 2.4  # log-odds
-_RESOURCE_BIAS = 0.1  # added to a resource's log-odds, so that one threshold serves both roles
+_THRESHOLD, _HOLD_BELOW = 1.75, 2.4  # log-odds
+_RESOURCE_BIAS = 0.2  # added to a resource's log-odds, so that one threshold serves both roles
 # Only a KPI's own labels bring these into use: the fleet's features are all 0 here.
 UNUSED = ("raw.", ROLE_FEATURE, *RULES, *FLEET_FEATURES)
 
@@ -106,6 +107,9 @@ def _weights(samples: Sequence[Sample], names: tuple[str, ...], role: int) -> li
             each.columns[names.index(name)] for name in ("seasonal.daily", "step.daily", "rarity.precedents")
         )
         weight[target & each.planted & (far > _GROSS) & (precedents == 0)] *= _GROSS_WEIGHT
+        if role == SERVICE:
+            at_hour = each.columns[names.index("at_hour.daily")]
+            weight[target & each.planted & (far <= _GROSS) & (at_hour > _GROSS)] *= _GROSS_FOR_HOUR_WEIGHT
         weight[~target & (np.abs(far) < _FORESEEN) & (np.abs(jump) > 2)] *= _FORESEEN_WEIGHT
         if each.has_habit and role == RESOURCE:  # an incident that is no worse than the habit teaches nothing
             weight[precedents >= _HABITUAL] *= np.where(target, 0, _HABIT_BURST_WEIGHT)[

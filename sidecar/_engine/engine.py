@@ -21,7 +21,7 @@ from sidecar._settings import Method, Settings
 from sidecar._track import Span
 from sidecar._verdicts import REASON, Verdicts
 
-_LAYOUT = 4  # raise it when state keeps its shape but changes its meaning
+_LAYOUT = 5  # raise it when state keeps its shape but changes its meaning
 _CHUNK = 6000  # points in one pass: fewer cost more calls, and more do not fit the processor's cache
 _INPUTS: dict[Method, Inputs] = {
     "auto": "features",

@@ -7,7 +7,7 @@ from sidecar._incidents.model import Incident, Member
 from sidecar._track import Span
 
 _ROOM = 1.25  # the evidence of two similar incidents differs by about this factor
-LOWEST, _HIGHEST = 0.5, 2.0
+LOWEST, _HIGHEST = 0.5, 2.5
 _PRIOR = 0.5  # doubling or halving the level costs as much as this many mistakes
 
 

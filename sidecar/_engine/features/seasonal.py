@@ -283,6 +283,11 @@ def _match(now: F64, then: F64, count: int, one_sign: bool, scratch: F64) -> tup
     for j in range(count):
         scratch[j] = now[j] - then[j]
     shift = _median(scratch, count)
+    idle = shift != 0
+    for j in range(count):
+        idle &= then[j] == 0
+    if idle:  # a day from before a launch says nothing of today's shape, so it makes no offer
+        return np.nan, np.nan
     if not one_sign:
         return 1.0, shift
     for j in range(count):
