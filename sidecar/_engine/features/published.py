@@ -55,9 +55,9 @@ class PublishedDetectors:
         if not self._detectors:
             return out
         block = replace(block, earlier=np.empty((self.days, len(at)), np.float32))
-        memory = state["published.points"], state["published.last"], block.seen
-        points = block.offsets, at, block.times, block.values, self._step, dates.lags
-        _look_back(*memory, *points, marks.hours, marks.row, marks.first_hour, block.earlier)
+        stored, last = state["published.points"], state["published.last"]
+        new = block.seen, block.offsets, at, block.times, block.values, self._step, dates.lags
+        _look_back(stored, last, *new, marks.hours, marks.row, marks.first_hour, block.earlier)
         row = 0
         for detector in self._detectors:
             own = tuple(state[name] for name in state if name.startswith(f"published.{detector.family}."))
