@@ -37,7 +37,7 @@ def test_the_committed_json_is_current():
 def test_rules_and_dashboards_read_only_what_is_exported():
     text = ALERTS.read_text() + " ".join(target["expr"] for target in TARGETS.values())
     used = set(re.findall(r"(?<![&*])\bkpi_\w+", text))  # not YAML's anchors
-    used -= {"kpi_finding", "kpi_shard"}  # labels
+    used -= {"kpi_finding", "kpi_note", "kpi_shard"}  # labels
     assert {"kpi_anomaly_flag", "kpi_sidecar_shards"} <= used <= declared_metrics()
 
     reasons = re.findall(r'reason[=!~]+"([^"]+)"', text)

@@ -39,8 +39,8 @@ def test_kills_during_backfills_saves_and_training_lose_nothing(start, tmp_path,
         return write_config({"prometheus": {"url": prometheus.url}, "kpis": kpis})
 
     def mark():
-        first = since + 6 * HOUR - 60 * len(labels)
-        label = {"kpi": "kpi0", "kind": "anomaly", "start": first, "end": since + 7 * HOUR}
+        first = since + 6 * HOUR - 600 * len(labels)  # apart, as a new label replaces one on the same event
+        label = {"kpi": "kpi0", "kind": "anomaly", "start": first, "end": first + (300 if labels else HOUR)}
         sidecar.post("/api/v1/labels", json=label).raise_for_status()
         labels.add(first)
 

@@ -26,12 +26,17 @@ class Newcomers:
         self._workloads = np.zeros(0, np.int64)
         self._relatives: dict[str, I64] = {}  # the rows of the series that share their fixed labels
 
-    def welcome(self, keys: list[str], time: int) -> None:
-        """Mark each new series that has an older relative as waiting to inherit from one."""
+    def welcome(self, keys: list[str], time: int, now: int) -> None:
+        """Mark new series as waiting for their first full point, at which they may inherit from a sibling.
+
+        A series without an older relative waits only if it began over an hour ago. The climb of its `rate()`
+        would otherwise be remembered as a drop, and would make a later one look familiar.
+        """
         rows = self._slots.rows
         for key in keys:
             row = self._slots.row_of[key]
-            rows["waiting"][row] = (rows["first"][self._relatives_of(key)] < time).any()
+            began_long_ago = self._ramp > 0 and rows["first"][row] + self._ramp < now - HOUR
+            rows["waiting"][row] = began_long_ago or (rows["first"][self._relatives_of(key)] < time).any()
 
     def pair(self, start: int, block: F32) -> Iterator[tuple[str, str]]:
         """Yield (series, sibling) for each waiting series whose first full point is in `block`.

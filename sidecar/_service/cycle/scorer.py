@@ -59,6 +59,7 @@ class Scorer:
         self._engine = Engine(kpi.settings(), load_starter())
         self._newcomers = Newcomers(self.slots)
         self._followed: ScoringInputs | None = None
+        self._now = 0  # the step that the present cycle is on its way to
         self._repeated: list[Span] = []
         # The anomaly labels that the engine's baselines were built with.
         self._remembered: _Anomalies | None = None
@@ -104,6 +105,7 @@ class Scorer:
         verdicts only between pieces.
         """
         step, length = self.kpi.step, batch.values.shape[1]
+        self._now = now
         self.endings.expect(self._last_points(batch))
         if length <= 1:
             self.next_time = batch.start
@@ -308,8 +310,7 @@ class Scorer:
             self._engine.adopt(past, self._groups(returning))
             self._remember(returning, self.marks)
         self.slots.arrange(self._engine.keys, {key: (first[key], arrival[key]) for key in keys})
-        if passed:
-            self._newcomers.welcome(new, time)
+        self._newcomers.welcome(new, time, self._now)
 
     def _dismiss(self, keys: list[str]) -> None:
         if keys:
