@@ -21,12 +21,13 @@ from sidecar._backtest.files import in_fleets
 from sidecar._backtest.grid import Grid
 from sidecar._backtest.run import learn, replay_all
 from sidecar._backtest.series import Dataset, InputSeries
+from sidecar._domain.parallel import Run
+from sidecar._domain.settings import WEEK, Preference, Settings
 from sidecar._engine.model.classifier import Classifier
-from sidecar._executor import Run, executor
 from sidecar._learning import metrics
 from sidecar._learning.suggest import ask
 from sidecar._learning.train import train
-from sidecar._settings import WEEK, Preference, Settings
+from sidecar._runtime.executor import executor
 from sidecar._starter import load_starter
 
 Variant = Callable[[Labelled], Labelled]

@@ -15,8 +15,8 @@ import numpy as np
 from benchmarks import data
 from benchmarks.accuracy import Row, measure_row
 from benchmarks.data import Labelled
+from sidecar._domain.settings import HOUR, WEEK, Preference, Settings
 from sidecar._learning import metrics
-from sidecar._settings import HOUR, WEEK, Preference, Settings
 
 FRACTION = 0.5
 _GROSS = 5  # times the series' highest value

@@ -11,8 +11,8 @@ import numpy as np
 import psutil
 
 from sidecar._config import Config
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._service.service import Service
-from sidecar._settings import DAY, HOUR
 from sidecar._state.folder import StateFolder
 from tests.support.running import NOW, Clock, World, disk_use, traffic
 

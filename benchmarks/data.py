@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sidecar._backtest.spans import spans_of
-from sidecar._compiled import Mask
+from sidecar._domain.track import Span, Track
+from sidecar._kernels.compiled import Mask
 from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, UNKNOWN, Labels
-from sidecar._track import Span, Track
 from training.datasets import read
 
 FIVE_MINUTES = 300

@@ -17,7 +17,7 @@ import yaml
 
 from benchmarks import processes
 from benchmarks.processes import cpu_seconds, megabytes, report
-from sidecar._settings import DAY
+from sidecar._domain.settings import DAY
 from tests.support.running import traffic
 from tests.support.servers import Prometheus
 

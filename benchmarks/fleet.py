@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.data import Labelled, load, markdown
-from sidecar._compiled import F32, Mask
+from sidecar._domain.settings import DAY, WEEK, Settings
 from sidecar._engine.features.fleet import Fleet
+from sidecar._kernels.compiled import F32, Mask
 from sidecar._learning.metrics import ANOMALY, runs
-from sidecar._settings import DAY, WEEK, Settings
 
 STEP = 60
 START = 1_700_006_400
@@ -83,13 +83,13 @@ def _trials(source: Generated, fleet: Fleet, first: int, shift: float, share: fl
 def real(name: str, series: Sequence[Labelled]) -> list[object]:
     """An alert is false if no member has a labelled anomaly within five points of its start."""
     values, anomalous = _side_by_side(series)
-    verdicts = _fleet(len(series)).advance(START, values)
-    starts, _ = runs(verdicts.flag[0])
+    detections = _fleet(len(series)).advance(START, values)
+    starts, _ = runs(detections.flag[0])
     false = np.array([start for start in starts if not anomalous[max(0, start - 5) : start + 6].any()])
     learning = 2 * POINTS_A_DAY  # a daily habit takes two days to show
-    weeks = np.isfinite(verdicts.surprise[0, learning:]).sum() * STEP / WEEK
+    weeks = np.isfinite(detections.surprise[0, learning:]).sum() * STEP / WEEK
     rate = f"{np.sum(false >= learning) / weeks:.1f}" if weeks else "no history"
-    return [name, len(series), len(starts), np.sum(false < learning), rate, f"{verdicts.flag.mean():.2%}"]
+    return [name, len(series), len(starts), np.sum(false < learning), rate, f"{detections.flag.mean():.2%}"]
 
 
 def _side_by_side(series: Sequence[Labelled]) -> tuple[F32, Mask]:

@@ -13,8 +13,8 @@ from benchmarks import data
 from sidecar._backtest.files import read_files
 from sidecar._backtest.incidents import replay_groups
 from sidecar._backtest.run import Result
+from sidecar._domain.settings import WEEK, Settings
 from sidecar._learning import metrics
-from sidecar._settings import WEEK, Settings
 from sidecar._starter import SHIPPED, load_starter
 
 

@@ -23,7 +23,7 @@ import yaml
 
 from benchmarks import processes
 from benchmarks.processes import PATIENCE, cpu_seconds, megabytes, memory, report
-from sidecar._settings import DAY, HOUR
+from sidecar._domain.settings import DAY, HOUR
 from tests.support.running import Sidecar, traffic
 from tests.support.servers import History, Prometheus, free_port, wait_for
 

@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.data import Labelled, Measured, measure
-from sidecar._compiled import F32, F64
+from sidecar._domain.settings import DAY, HOUR, WEEK, Preference, Settings
+from sidecar._domain.track import Track
 from sidecar._engine.replay import features_of
+from sidecar._kernels.compiled import F32, F64
 from sidecar._learning import metrics
-from sidecar._settings import DAY, HOUR, WEEK, Preference, Settings
-from sidecar._track import Track
 
 _OWN_INCIDENTS = 10
 _FLAGGED_SHARES = np.geomspace(1e-5, 0.1, 60)  # of the training points, at each level that is tried

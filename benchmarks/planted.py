@@ -17,10 +17,10 @@ from numpy.random import Generator
 
 from benchmarks import data
 from benchmarks.data import Labelled
-from sidecar._compiled import F64, Mask
+from sidecar._domain.settings import DAY, HOUR, WEEK, Role, Settings
 from sidecar._engine.replay import replay
+from sidecar._kernels.compiled import F64, Mask
 from sidecar._learning import metrics
-from sidecar._settings import DAY, HOUR, WEEK, Role, Settings
 from sidecar._starter import load_starter
 
 _HISTORY, _APART = 14, 5  # days before the first incident, and between two

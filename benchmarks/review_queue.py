@@ -12,13 +12,13 @@ from pathlib import Path
 
 from starlette.testclient import TestClient
 
-from sidecar._compiled import F64
 from sidecar._config import Config, KpiConfig
 from sidecar._demo.shop import MINUTE, Metric, Moments
 from sidecar._demo.source import SimulatedSource
+from sidecar._domain.settings import DAY
+from sidecar._kernels.compiled import F64
 from sidecar._labels.label import new_label
 from sidecar._service.service import Service
-from sidecar._settings import DAY
 from sidecar._sources.series import series_key
 from sidecar._web import create_app
 

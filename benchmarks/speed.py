@@ -14,8 +14,8 @@ from river import anomaly
 
 from benchmarks import data
 from benchmarks.data import Labelled
+from sidecar._domain.settings import Settings
 from sidecar._engine.replay import replay
-from sidecar._settings import Settings
 from sidecar._starter import load_starter
 
 

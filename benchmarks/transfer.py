@@ -11,6 +11,7 @@ from sklearn.ensemble import IsolationForest
 
 from benchmarks.accuracy import Row, measure_row
 from benchmarks.data import Labelled, Measured, figures, load, markdown, markdown_row, measure, unlabelled
+from sidecar._domain.settings import Settings
 from sidecar._engine.replay import replay
 from sidecar._learning.inherit import inherit
 from sidecar._learning.metrics import ANOMALY, runs
@@ -19,7 +20,6 @@ from sidecar._learning.papers.ads import train_ads
 from sidecar._learning.papers.rocka import NO_CLUSTER, Clusters, cluster, scale_of
 from sidecar._learning.papers.standardised import severities
 from sidecar._learning.train import train
-from sidecar._settings import Settings
 from sidecar._starter import load_starter
 
 FRACTION = 0.6

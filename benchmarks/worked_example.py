@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from sidecar._compiled import F32, F64
+from sidecar._domain.settings import DAY, HOUR, Settings
+from sidecar._domain.track import Track
 from sidecar._engine.replay import explain, features_of, replay
-from sidecar._settings import DAY, HOUR, Settings
+from sidecar._kernels.compiled import F32, F64
 from sidecar._starter import load_starter
-from sidecar._track import Track
 
 _MONDAY, _STEP = 1_790_553_600, 60
 _TODAY = 16 * DAY

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from sidecar._domain.settings import Settings
 from sidecar._engine.features.pipeline import Pipeline
 from sidecar._engine.model.classifier import Classifier
 from sidecar._learning.model import Model
-from sidecar._settings import Settings
 from sidecar._starter import SHIPPED
 from training.checksum import CHECKSUM_KEY, feature_checksums
 from training.datasets import SOURCES, backgrounds

@@ -9,10 +9,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from sidecar._compiled import F64
+from sidecar._domain.settings import DAY, HOUR
+from sidecar._domain.track import Span
+from sidecar._kernels.compiled import F64
 from sidecar._learning.metrics import ANOMALY, UNKNOWN
-from sidecar._settings import DAY, HOUR
-from sidecar._track import Span
 from training.scene import Scene, spread, trailing_mean
 
 Change = Callable[[Generator, Scene, int], None]  # the last argument is the point at which it starts

@@ -5,9 +5,9 @@ Trees know a feature only by its name. If its values change under them, they sco
 
 import numpy as np
 
+from sidecar._domain.settings import DAY, Settings
+from sidecar._domain.track import Track
 from sidecar._engine.replay import features_of
-from sidecar._settings import DAY, Settings
-from sidecar._track import Track
 
 CHECKSUM_KEY = "feature_checksums"
 _START, _STEP, _DAYS = 19_000 * DAY, 120, 24

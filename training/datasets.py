@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from sidecar._domain.track import Track
 from sidecar._learning.metrics import UNKNOWN, Labels
-from sidecar._track import Track
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ import lightgbm
 import numpy as np
 from scipy.special import expit
 
-from sidecar._compiled import F64
 from sidecar._engine.features.fleet import FLEET_FEATURES
 from sidecar._engine.features.pipeline import RESOURCE as ROLE_FEATURE
 from sidecar._engine.model.classifier import Classifier
 from sidecar._engine.model.forest import Forest
+from sidecar._kernels.compiled import F64
 from training.rows import RULES, Sample
 from training.scene import RESOURCE, SERVICE
 

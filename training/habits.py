@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from numpy.random import Generator
 
-from sidecar._compiled import F64
+from sidecar._domain.settings import DAY, HOUR, WEEK
+from sidecar._kernels.compiled import F64
 from sidecar._learning.metrics import UNKNOWN
-from sidecar._settings import DAY, HOUR, WEEK
 from training.scene import SERVICE, Scene, spread, trailing_mean, widened
 
 Habit = Callable[[Generator, Scene], None]

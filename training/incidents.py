@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from sidecar._compiled import F64
-from sidecar._settings import HOUR
+from sidecar._domain.settings import HOUR
+from sidecar._kernels.compiled import F64
 from training.scene import spread
 
 LONGEST = 9 * HOUR  # a longer departure starts to become the new normal: see `changes`

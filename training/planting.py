@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.random import Generator
 
-from sidecar._compiled import F64
+from sidecar._domain.settings import DAY, HOUR
+from sidecar._kernels.compiled import F64
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN
-from sidecar._settings import DAY, HOUR
 from training import incidents
 from training.incidents import INCIDENTS, LONGEST, Incident, Site
 from training.scene import RESOURCE, SERVICE, Scene, pick, spread, trailing_mean

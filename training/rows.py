@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sidecar._compiled import F32, F64, Mask
+from sidecar._domain.runs import runs
+from sidecar._domain.settings import Settings
 from sidecar._engine.replay import features_of
+from sidecar._kernels.compiled import F32, F64, Mask
 from sidecar._learning.metrics import ANOMALY, NORMAL, Labels
-from sidecar._runs import runs
-from sidecar._settings import Settings
 from training.scene import ROLES, Scene
 
 # A point's suspicion is the greatest of these. It reaches 1 about once a day.

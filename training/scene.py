@@ -7,9 +7,9 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from sidecar._compiled import F64
-from sidecar._settings import Period, Role
-from sidecar._track import Span, Track
+from sidecar._domain.settings import Period, Role
+from sidecar._domain.track import Span, Track
+from sidecar._kernels.compiled import F64
 
 ROLES: tuple[Role, ...] = get_args(Role)
 SERVICE, RESOURCE = ROLES.index("service"), ROLES.index("resource")

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN
-from sidecar._settings import DAY, HOUR
 from training.changes import CHANGES, leak
 from training.datasets import Background
 from training.habits import HABITS

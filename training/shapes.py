@@ -7,8 +7,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy.signal import lfilter
 
-from sidecar._compiled import F64, Mask
-from sidecar._settings import DAY, HOUR, WEEK
+from sidecar._domain.settings import DAY, HOUR, WEEK
+from sidecar._kernels.compiled import F64, Mask
 from training.scene import spread, trailing_mean
 
 

@@ -6,8 +6,8 @@ events are too striking to be called normal.
 
 import numpy as np
 
-from sidecar._compiled import F64, Mask
-from sidecar._settings import DAY, HOUR
+from sidecar._domain.settings import DAY, HOUR
+from sidecar._kernels.compiled import F64, Mask
 from training.scene import Scene, trailing_mean, widened
 
 DAYS = 14

@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 
 from sidecar._backtest.figures import Summary, moment
 from sidecar._backtest.run import Result
-from sidecar._compiled import F64, I64, Mask
+from sidecar._domain.runs import runs
+from sidecar._domain.settings import Period, Preference, Settings
+from sidecar._domain.track import Track
 from sidecar._engine.scheduled import scheduled_spans
+from sidecar._formatting.units import format_value
+from sidecar._kernels.compiled import F64, I64, Mask
 from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Counts, Labels
-from sidecar._runs import runs
-from sidecar._settings import Period, Preference, Settings
-from sidecar._track import Track
-from sidecar._units import format_value
 
 _VALUE_HEIGHT, _SCORE_TOP, _SCORE_HEIGHT, _HEIGHT = 100, 124, 30, 156
 _FLAG_TOP, _FLAG_HEIGHT = 108, 9

@@ -13,8 +13,9 @@ from sidecar._backtest.figures import Summary
 from sidecar._backtest.incidents import replay_groups
 from sidecar._backtest.run import Result, learn, questions_for, replay_all, with_anomalies
 from sidecar._backtest.series import Dataset, OnShare
-from sidecar._executor import Run, executor
-from sidecar._settings import Settings
+from sidecar._domain.parallel import Run
+from sidecar._domain.settings import Settings
+from sidecar._runtime.executor import executor
 from sidecar._starter import load_starter
 
 _POINTS_A_WORKER = 1_000_000  # on fewer, a process takes longer to start than it saves

@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sidecar._backtest.series import MAX_POINTS, OnShare
-from sidecar._compiled import F32
 from sidecar._config import KpiConfig
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.runs import runs
+from sidecar._domain.track import Track
 from sidecar._engine.features.fleet import Fleet
-from sidecar._errors import SidecarError
-from sidecar._runs import runs
+from sidecar._kernels.compiled import F32
 from sidecar._sources.base import Batch, Source, SourceError, pieces
 from sidecar._sources.series import series_key, series_labels
-from sidecar._track import Track
 
 _TRANSIENT = ("timeout", "rate_limited", "server_error")
 _ATTEMPTS = 3

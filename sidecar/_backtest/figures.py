@@ -10,15 +10,15 @@ import numpy as np
 
 from sidecar._backtest.html import Cells
 from sidecar._backtest.run import Result
-from sidecar._compiled import F64
+from sidecar._domain.detections import REASONS
+from sidecar._domain.runs import runs
+from sidecar._domain.settings import DAY, WEEK, Preference, Settings, joined
+from sidecar._formatting.text import counted
+from sidecar._formatting.units import format_duration, format_value
+from sidecar._kernels.compiled import F64
 from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Counts
 from sidecar._learning.model import AlertRates
-from sidecar._runs import runs
-from sidecar._settings import DAY, WEEK, Preference, Settings, joined
-from sidecar._text import counted
-from sidecar._units import format_duration, format_value
-from sidecar._verdicts import REASONS
 
 _HEADINGS = ("Points", "Alerts", "False", "Incidents", "Missed", "Precision", "Recall", "F1")
 

@@ -14,12 +14,12 @@ from sidecar._backtest.reader import Recording, read_csv
 from sidecar._backtest.series import MAX_POINTS, Dataset, InputSeries, OnShare, file_names, first_replayed
 from sidecar._backtest.spans import spans_of
 from sidecar._csv.table import CsvError
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.settings import Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.features.fleet import with_fleet
-from sidecar._errors import SidecarError
+from sidecar._formatting.text import printable
 from sidecar._learning.metrics import UNKNOWN
-from sidecar._settings import Settings
-from sidecar._text import printable
-from sidecar._track import Span, Track
 
 MAX_BYTES = 256 * 2**20  # in one file, unpacked
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sidecar._compiled import F64, I64
-from sidecar._errors import SidecarError
-from sidecar._settings import DAY, HISTORY, HOUR
-from sidecar._track import Track
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.settings import DAY, HISTORY, HOUR
+from sidecar._domain.track import Track
+from sidecar._kernels.compiled import F64, I64
 
 MAX_STEPS = 10_000_000  # in one series, gaps included
 MAX_STRETCHES = 500

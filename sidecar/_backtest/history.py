@@ -12,20 +12,20 @@ import numpy as np
 from sidecar._backtest.fetching import fetch_tracks, with_fleets
 from sidecar._backtest.grid import Grid
 from sidecar._backtest.series import Dataset, InputSeries, OnShare, file_names
-from sidecar._compiled import F32, F64
 from sidecar._config import Config, KpiConfig, PrometheusConfig
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.settings import HISTORY
+from sidecar._domain.track import Span, Track
+from sidecar._kernels.compiled import F32, F64
 from sidecar._labels.book import LabelBook
 from sidecar._labels.store import LabelStore
 from sidecar._learning.papers.face_value import Placed
 from sidecar._learning.truth import point_labels
 from sidecar._retraining.material import labelled_history
-from sidecar._settings import HISTORY
 from sidecar._sources.prometheus import PrometheusSource
 from sidecar._sources.series import series_labels
 from sidecar._state.files import StateError
 from sidecar._state.folder import LABELS_FILE
-from sidecar._track import Span, Track
 
 
 def read_history(config: Config, kpi: KpiConfig, fraction: float, on_share: OnShare) -> Dataset:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from html import escape
 from importlib.resources import files
 
-from sidecar._text import printable
+from sidecar._formatting.text import printable
 
 Cells = list[list[str]]  # the rows of a table, with the headings first
 

@@ -10,8 +10,8 @@ from sidecar._config import KpiConfig
 from sidecar._config.values import parse_duration
 from sidecar._csv.table import Column, CsvError, Row, headers, plain, rows_under
 from sidecar._csv.times import exact_seconds
+from sidecar._formatting.text import csv_unsafe, decode, printable, quoted, suggestion
 from sidecar._sources.series import series_labels
-from sidecar._text import csv_unsafe, decode, printable, quoted, suggestion
 
 MAX_BYTES = 16 * 2**20
 MAX_ROWS = 20_000

@@ -9,15 +9,15 @@ import numpy as np
 from sidecar._backtest.run import Result, learn, marks_by_key
 from sidecar._backtest.scoring import ReplayJob, find_departures
 from sidecar._backtest.series import Dataset, InputSeries
+from sidecar._domain.parallel import Run
+from sidecar._domain.settings import Settings
+from sidecar._domain.track import Span
 from sidecar._engine.model.classifier import Classifier
-from sidecar._executor import Run
 from sidecar._incidents.evidence import Departure
 from sidecar._incidents.level import LOWEST, learn_level
 from sidecar._incidents.model import score_of
 from sidecar._incidents.replay import GroupReplay, replay_group
 from sidecar._learning import metrics
-from sidecar._settings import Settings
-from sidecar._track import Span
 
 
 def replay_groups(

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sidecar._compiled import F64
 from sidecar._csv.table import Column
+from sidecar._formatting.text import printable
+from sidecar._kernels.compiled import F64
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Labels
-from sidecar._text import printable
 
 LABEL_CURE = "is no label; write 1 for an anomaly, 0 for known normal, and nothing for unknown"
 

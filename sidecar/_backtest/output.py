@@ -9,9 +9,9 @@ import numpy as np
 
 from sidecar._backtest.run import Result
 from sidecar._backtest.series import Dataset
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
+from sidecar._formatting.text import printable
 from sidecar._learning.suggest import Question
-from sidecar._text import printable
 
 REPORT = "report.html"
 QUESTIONS = "questions.json"

@@ -9,7 +9,6 @@ import msgspec
 import numpy as np
 
 from sidecar._backtest.numbers import holds_numbers, read_labels, read_values
-from sidecar._compiled import F64, I64
 from sidecar._csv.table import (
     CLOCK,
     MAX_CELLS,
@@ -22,8 +21,9 @@ from sidecar._csv.table import (
     read_table,
 )
 from sidecar._csv.times import Times, from_numbers, localise, read_times
+from sidecar._formatting.text import TextError, decode, printable
+from sidecar._kernels.compiled import F64, I64
 from sidecar._learning.metrics import UNKNOWN, Labels
-from sidecar._text import TextError, decode, printable
 
 _LABEL_NAMES = ("label", "labels", "anomaly", "isanomaly", "anomalous", "isanomalous", "anomalylabel")
 _SERIES_NAMES = ("series", "seriesname", "metric", "name", "kpi", "kpiid", "instance", "host")

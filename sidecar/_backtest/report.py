@@ -9,12 +9,12 @@ from sidecar import __version__
 from sidecar._backtest import charts, figures, html
 from sidecar._backtest.figures import Summary
 from sidecar._backtest.run import Result
+from sidecar._domain.detections import REASONS
+from sidecar._domain.runs import runs
+from sidecar._domain.settings import Settings
+from sidecar._formatting.text import counted
 from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN
-from sidecar._runs import runs
-from sidecar._settings import Settings
-from sidecar._text import counted
-from sidecar._verdicts import REASONS
 
 MAX_CHARTS = 200
 

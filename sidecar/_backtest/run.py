@@ -10,15 +10,15 @@ from numpy.typing import NDArray
 
 from sidecar._backtest.scoring import Replayed, ReplayJob, score_series
 from sidecar._backtest.series import Dataset, InputSeries
-from sidecar._compiled import F32, F64, Mask
+from sidecar._domain.parallel import Run
+from sidecar._domain.settings import Settings
+from sidecar._domain.track import Span
 from sidecar._engine.model.classifier import Classifier
-from sidecar._executor import Run
+from sidecar._kernels.compiled import F32, F64, Mask
 from sidecar._learning import metrics
 from sidecar._learning.model import Model, Outcome
 from sidecar._learning.suggest import Question, ask
 from sidecar._learning.train import train
-from sidecar._settings import Settings
-from sidecar._track import Span
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, Mask
+from sidecar._domain.settings import Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.model.classifier import Classifier
 from sidecar._engine.replay import replay
 from sidecar._incidents.evidence import Departure, departures
-from sidecar._settings import Settings
-from sidecar._track import Span, Track
+from sidecar._kernels.compiled import F32, Mask
 
 
 @dataclass(frozen=True)

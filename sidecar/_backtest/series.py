@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from sidecar._backtest.grid import Grid
-from sidecar._compiled import F64
+from sidecar._domain.track import Span, Track
+from sidecar._kernels.compiled import F64
 from sidecar._learning.metrics import Labels
-from sidecar._track import Span, Track
 
 MAX_POINTS = 50_000_000  # in one backtest, gaps included: about 2 GB
 

@@ -1,9 +1,9 @@
 """A label column as the spans that people would have marked."""
 
-from sidecar._compiled import I64
+from sidecar._domain.runs import runs
+from sidecar._domain.track import Kind, Span
+from sidecar._kernels.compiled import I64
 from sidecar._learning.metrics import ANOMALY, UNKNOWN, Labels
-from sidecar._runs import runs
-from sidecar._track import Kind, Span
 
 
 def spans_of(key: str, times: I64, labels: Labels) -> list[Span]:

@@ -16,7 +16,7 @@ from sidecar._backtest import figures
 from sidecar._backtest.figures import Summary
 from sidecar._backtest.html import Cells
 from sidecar._backtest.series import OnShare
-from sidecar._text import counted, printable
+from sidecar._formatting.text import counted, printable
 
 _SERIES_SHOWN = 20
 _ALERTS_SHOWN = 10

@@ -6,7 +6,7 @@ from datetime import date, datetime, timedelta
 from functools import lru_cache
 from zoneinfo import ZoneInfo
 
-from sidecar._settings import Period, joined
+from sidecar._domain.settings import Period, joined
 
 FIRST_YEAR = 1990
 YEARS_AHEAD = 10

@@ -14,7 +14,7 @@ from dateutil.rrule import rrulestr
 from icalendar import Calendar
 
 from sidecar._calendar import Holidays, Occasion, midnight
-from sidecar._text import decode, printable, quoted
+from sidecar._formatting.text import decode, printable, quoted
 
 MAX_EVENTS = 5000
 MAX_OCCURRENCES = 20_000

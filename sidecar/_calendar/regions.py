@@ -9,7 +9,7 @@ import holidays
 from holidays.registry import COUNTRIES
 
 from sidecar._calendar import Holidays, whole_days
-from sidecar._text import quoted, suggestion
+from sidecar._formatting.text import quoted, suggestion
 
 _CURE = "use an ISO 3166 code such as US or DE-BY, a file such as ours.ics, or a date such as 2027-03-08"
 _MOST_REGIONS = 2 / 3

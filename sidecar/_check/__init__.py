@@ -16,21 +16,21 @@ from sidecar._check.groups import Labels, grouping_warnings, unknown_services
 from sidecar._check.missing import missing_labels
 from sidecar._config import Config, KpiConfig, PrometheusConfig
 from sidecar._config.secrets import SecretError, read_secret, secret_files, shown_path
+from sidecar._domain.settings import DAY
+from sidecar._domain.siblings import CURE
 from sidecar._engine.scheduled import scheduled_spans
+from sidecar._formatting.text import counted, printable, quoted
+from sidecar._formatting.units import UNITS, format_duration
 from sidecar._labels.grafana import GrafanaClient
 from sidecar._labels.label import Label, LabelError, Problem
 from sidecar._labels.mirror import read_annotations
 from sidecar._labels.resolve import LabelIndex
 from sidecar._labels.store import LabelStore
-from sidecar._settings import DAY
-from sidecar._siblings import CURE
 from sidecar._sources.base import Batch, Source, SourceError
 from sidecar._sources.prometheus import PrometheusSource
 from sidecar._sources.series import series_labels
 from sidecar._state.files import StateError
 from sidecar._state.folder import StateFolder, is_stamped
-from sidecar._text import counted, printable, quoted
-from sidecar._units import UNITS, format_duration
 
 Level = Literal["ok", "warning", "error"]
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sidecar._config import KpiConfig
-from sidecar._settings import HOUR
-from sidecar._siblings import role_of
+from sidecar._domain.settings import HOUR
+from sidecar._domain.siblings import role_of
 from sidecar._sources.base import Source
 from sidecar._sources.series import series_labels
 

@@ -4,11 +4,11 @@ import re
 from contextlib import suppress
 from typing import Literal
 
+from sidecar._formatting.text import printable
 from sidecar._promql.parser import parse
 from sidecar._promql.tree import LABEL_NAME, Matcher, Selector, walk
 from sidecar._sources.base import SourceError
 from sidecar._sources.prometheus import PrometheusSource
-from sidecar._text import printable
 
 _Type = Literal["counter", "gauge"]
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from sidecar._config import Config
-from sidecar._text import listed, printable, suggestion
+from sidecar._formatting.text import listed, printable, suggestion
 
 Labels = Mapping[str, str]
 GroupBy = Sequence[Sequence[str]]

@@ -3,10 +3,10 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 
+from sidecar._formatting.text import printable, suggestion
 from sidecar._promql.parser import parse
 from sidecar._promql.tree import Aggregate, Matcher, Node, Selector, calls, selectors, walk
 from sidecar._sources.prometheus import PrometheusSource
-from sidecar._text import printable, suggestion
 
 HTTP_STATUS = "[1-5].."
 

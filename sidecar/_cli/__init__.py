@@ -22,7 +22,7 @@ from sidecar._cli.preview import preview
 from sidecar._cli.run import run
 from sidecar._cli.schema import schema
 from sidecar._cli.suggest import suggest
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
 
 _SERVER = "--prometheus http://localhost:9090"
 # By group: each command, what it is for, and the arguments of an example.

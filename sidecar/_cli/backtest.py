@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from sidecar._cli.options import DEFAULT_CONFIG, KPI_PANEL, config_or_default, kpi_flag, with_flags
-from sidecar._settings import Settings
+from sidecar._domain.settings import Settings
 
 _WORK = "Where it runs"
 

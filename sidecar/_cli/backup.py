@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from sidecar._cli.options import DEFAULT_CONFIG, StateDir, config_or_default, load_config
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
 
 _Config = Annotated[
     Path | None,

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from sidecar._cli.options import ConfigFile, StateDir, load_config
-from sidecar._text import counted
+from sidecar._formatting.text import counted
 
 _COLOURS = {"ok": "green", "warning": "yellow", "error": "red"}
 

@@ -9,9 +9,9 @@ import typer
 
 from sidecar._cli.incident_list import EndColumn, ListZone, ServiceColumn, StartColumn, read_bytes, zone_of
 from sidecar._cli.options import ConfigFile, StateDir, load_config
-from sidecar._errors import SidecarError
-from sidecar._settings import WEEK
-from sidecar._text import printable, quoted
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.settings import WEEK
+from sidecar._formatting.text import printable, quoted
 
 if TYPE_CHECKING:
     from sidecar._rulefiles import Rule

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from sidecar._errors import SidecarError
-from sidecar._text import printable
+from sidecar._domain.errors import SidecarError
+from sidecar._formatting.text import printable
 
 _TIMEOUT = 15  # seconds
 
@@ -60,7 +60,7 @@ def _post(address: str, body: dict[str, Any], headers: dict[str, str]) -> dict[s
     import httpx
 
     from sidecar._config.values import split_credentials
-    from sidecar._http import is_loopback, redacted, root_cause
+    from sidecar._runtime.http import is_loopback, redacted, root_cause
 
     shown = split_credentials(address)[0]
     try:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from sidecar._errors import SidecarError
-from sidecar._text import printable
+from sidecar._domain.errors import SidecarError
+from sidecar._formatting.text import printable
 
 if TYPE_CHECKING:
     from sidecar._config import Config

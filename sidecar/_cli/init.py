@@ -11,9 +11,9 @@ import typer
 
 from sidecar._cli import server
 from sidecar._cli.options import DEFAULT_CONFIG, with_flags
-from sidecar._errors import SidecarError
-from sidecar._text import counted, listed, printable
-from sidecar._units import format_duration
+from sidecar._domain.errors import SidecarError
+from sidecar._formatting.text import counted, listed, printable
+from sidecar._formatting.units import format_duration
 
 if TYPE_CHECKING:
     from sidecar._discovery.offer import Plan

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from sidecar._cli.options import DEFAULT_CONFIG, StateDir, config_or_default, load_config
-from sidecar._errors import SidecarError
-from sidecar._text import counted, printable
+from sidecar._domain.errors import SidecarError
+from sidecar._formatting.text import counted, printable
 
 if TYPE_CHECKING:
     from sidecar._investigate.findings import Findings

@@ -13,8 +13,8 @@ import typer
 
 from sidecar._cli.incident_list import EndColumn, ListZone, ServiceColumn, StartColumn, read_bytes, zone_of
 from sidecar._cli.options import ConfigFile, StateDir, load_config
-from sidecar._errors import SidecarError
-from sidecar._text import counted, printable
+from sidecar._domain.errors import SidecarError
+from sidecar._formatting.text import counted, printable
 
 if TYPE_CHECKING:
     from sidecar._backtest.incident_list import ListedIncident

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from sidecar._cli.options import ConfigFile, StateDir, load_config, print_table, shown_time
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
 
 if TYPE_CHECKING:
     from sidecar._retraining.versions import ModelVersion

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
 
 if TYPE_CHECKING:
     from sidecar._config import PrometheusConfig

@@ -18,10 +18,10 @@ def suggest(
 ) -> None:
     """List the review queue's questions: the spans whose verdicts would teach most."""
     from sidecar._config.values import parse_listen
+    from sidecar._formatting.text import printable
     from sidecar._retraining.advice import stored_suggestions
     from sidecar._sources.naming import exported_labels
     from sidecar._sources.series import series_labels
-    from sidecar._text import printable
 
     loaded = load_config(config, state_dir)
     found = stored_suggestions(loaded, [loaded.kpi(kpi)] if kpi else list(loaded.kpis), limit, _POINTS)

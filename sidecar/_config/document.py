@@ -14,8 +14,8 @@ from typing import Any
 
 import yaml
 
-from sidecar._errors import SidecarError
-from sidecar._text import TextError, decode, printable
+from sidecar._domain.errors import SidecarError
+from sidecar._formatting.text import TextError, decode, printable
 
 MAX_BYTES = 4 * 2**20
 MAX_DEPTH = 16

@@ -18,8 +18,8 @@ from pydantic import (
 )
 
 from sidecar._config import values
-from sidecar._text import quoted
-from sidecar._units import format_duration
+from sidecar._formatting.text import quoted
+from sidecar._formatting.units import format_duration
 
 MAX_HEADERS = 32
 HEADER_NAME = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]{1,100}")

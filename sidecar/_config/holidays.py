@@ -9,7 +9,7 @@ from pydantic import PlainValidator, ValidationInfo, WithJsonSchema
 from sidecar._calendar import Holidays, whole_days, years
 from sidecar._config.document import ConfigError, read_file
 from sidecar._config.fields import file_path
-from sidecar._text import TextError, printable, quoted
+from sidecar._formatting.text import TextError, printable, quoted
 
 _LIKE_A_DATE = re.compile(r"[\d./ -]+([T ][\d:.+Z-]+)?")
 

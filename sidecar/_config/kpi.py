@@ -26,9 +26,9 @@ from sidecar._config.fields import (
 )
 from sidecar._config.holidays import HolidaysItem
 from sidecar._config.maintenance import MaintenanceWindow
-from sidecar._config.role import inferred_role
 from sidecar._config.servers import PrometheusConfig
-from sidecar._settings import (
+from sidecar._domain.role import inferred_role
+from sidecar._domain.settings import (
     DAY,
     HISTORY,
     HOUR,
@@ -41,7 +41,7 @@ from sidecar._settings import (
     Role,
     Settings,
 )
-from sidecar._text import quoted
+from sidecar._formatting.text import quoted
 
 Gauge = Literal["score", "threshold", "flag", "value", "expected", "expected_lower", "expected_upper"]
 

@@ -10,8 +10,8 @@ from sidecar._config.files import kpi_files
 from sidecar._config.kpi import NAME, KpiConfig
 from sidecar._config.messages import dotted, findings, unknown_key
 from sidecar._config.model import Config
+from sidecar._formatting.text import printable
 from sidecar._presets import PresetError, expand_preset, first_query
-from sidecar._text import printable
 
 MAX_KPIS = 10_000
 MAX_TOTAL_BYTES = 16 * 2**20

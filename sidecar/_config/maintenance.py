@@ -12,8 +12,8 @@ from tzlocal import get_localzone_name
 
 from sidecar._config.fields import KeyFault, Parsed, Section, listed
 from sidecar._config.values import parse_timezone
-from sidecar._settings import DAY, HOUR, TimeInterval
-from sidecar._text import quoted, suggestion
+from sidecar._domain.settings import DAY, HOUR, TimeInterval
+from sidecar._formatting.text import quoted, suggestion
 
 _WEEKDAYS = ("sunday", "monday", "tuesday", "wednesday", "thursday", "friday", "saturday")
 _MONTHS = (

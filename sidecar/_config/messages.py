@@ -10,7 +10,7 @@ from sidecar._config.document import Location, shown_key
 from sidecar._config.fields import KeyFault
 from sidecar._config.kpi import KpiConfig
 from sidecar._config.model import Config
-from sidecar._text import quoted, suggestion
+from sidecar._formatting.text import quoted, suggestion
 
 # Keys that the loader takes out before the models see them.
 _LOADER_KEYS: dict[type[BaseModel], list[str]] = {

@@ -20,8 +20,8 @@ from sidecar._config.fields import (
 )
 from sidecar._config.kpi import KpiConfig, Query
 from sidecar._config.servers import GrafanaConfig, PrometheusConfig, ShownUrl
-from sidecar._settings import DAY, HISTORY
-from sidecar._text import quoted, suggestion
+from sidecar._domain.settings import DAY, HISTORY
+from sidecar._formatting.text import quoted, suggestion
 
 MAX_KEPT_LABELS = 10
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from sidecar._config.model import Config
-from sidecar._errors import SidecarError
-from sidecar._text import TextError, decode, printable
+from sidecar._domain.errors import SidecarError
+from sidecar._formatting.text import TextError, decode, printable
 
 MAX_SECRET_BYTES = 65_536
 

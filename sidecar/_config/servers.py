@@ -16,7 +16,7 @@ from sidecar._config.fields import (
     duration,
     listed,
 )
-from sidecar._settings import DAY, HOUR
+from sidecar._domain.settings import DAY, HOUR
 
 
 def _without_login(url: str) -> str:

@@ -5,8 +5,8 @@ import re
 import zoneinfo
 from urllib.parse import SplitResult, unquote, urlsplit
 
-from sidecar._settings import DAY, HOUR, WEEK
-from sidecar._text import quoted, suggestion
+from sidecar._domain.settings import DAY, HOUR, WEEK
+from sidecar._formatting.text import quoted, suggestion
 
 _UNITS = {
     name: seconds

@@ -8,8 +8,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 
-from sidecar._errors import SidecarError
-from sidecar._text import printable
+from sidecar._domain.errors import SidecarError
+from sidecar._formatting.text import printable
 
 MAX_CELLS = 20_000_000
 MAX_COLUMNS = 20_000

@@ -9,9 +9,9 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from sidecar._compiled import F64, Mask
 from sidecar._csv.table import Column
-from sidecar._settings import DAY, HOUR
+from sidecar._domain.settings import DAY, HOUR
+from sidecar._kernels.compiled import F64, Mask
 
 LAST_TIME = 1e11  # a larger number counts milliseconds, or something smaller
 

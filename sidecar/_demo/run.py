@@ -10,13 +10,13 @@ from urllib.parse import urlencode
 from sidecar._config import Config
 from sidecar._demo.shop import CALLS, DEPLOYS, METRICS, Metric
 from sidecar._demo.source import SimulatedSource
+from sidecar._domain.settings import HOUR
 from sidecar._events.store import new_event
+from sidecar._formatting.text import printable
+from sidecar._formatting.units import format_value
 from sidecar._service.service import Service
 from sidecar._service.status import KpiStatus
-from sidecar._settings import HOUR
 from sidecar._sources.series import series_labels
-from sidecar._text import printable
-from sidecar._units import format_value
 from sidecar._web.serve import serve
 
 # Facts that are now true, each as an identity and a line of text. The identity keeps it from being repeated.

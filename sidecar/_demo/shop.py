@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from sidecar._compiled import F64, I64
 from sidecar._config import KpiConfig
-from sidecar._settings import DAY, HOUR, WEEK
+from sidecar._domain.settings import DAY, HOUR, WEEK
+from sidecar._kernels.compiled import F64, I64
 
 MINUTE = 60
 # In an outage, a region's card processor slows down, then payments fail, and then checkouts drop. Each is

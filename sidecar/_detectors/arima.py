@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from sidecar._compiled import F32, F64, I64, kernel
 from sidecar._detectors.base import Block, Detector, State
+from sidecar._kernels.compiled import F32, F64, I64, kernel
 
 REFIT = 32  # points between estimates
 _LONG_ORDER = 16  # of the autoregression that stands in for the innovations

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, F64, I64
+from sidecar._kernels.compiled import F32, F64, I64
 
 RECENT = 64  # observed points kept before each new one
 RESOLUTION = 1e-6  # a spread below this share of the values is float32 rounding

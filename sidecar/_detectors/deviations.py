@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sidecar._compiled import F32, F64, I64, kernel
 from sidecar._detectors.base import RECENT, RESOLUTION, Block
+from sidecar._kernels.compiled import F32, F64, I64, kernel
 
 CENTRE, SPREAD, FALLBACK = range(3)  # the rows of a summary
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sidecar._compiled import F32
 from sidecar._detectors.base import Block, Detector, State
 from sidecar._detectors.moving_average import above_recent
+from sidecar._kernels.compiled import F32
 
 _DAYS = {"slot": 0, "day": 1, "week": 7}
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sidecar._compiled import F32, F64, I64, kernel
 from sidecar._detectors.base import Block, Detector, State
+from sidecar._kernels.compiled import F32, F64, I64, kernel
 
 
 class Ewma(Detector):

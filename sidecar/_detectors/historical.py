@@ -2,9 +2,9 @@
 
 from typing import ClassVar
 
-from sidecar._compiled import F32
 from sidecar._detectors.base import Block, Detector, State
 from sidecar._detectors.deviations import standardise, summarise
+from sidecar._kernels.compiled import F32
 
 LEAST_DAYS = 3
 

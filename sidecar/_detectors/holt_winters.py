@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from sidecar._compiled import F32, F64, I64, kernel
 from sidecar._detectors.base import Block, Detector, State
+from sidecar._kernels.compiled import F32, F64, I64, kernel
 
 DAMPING = 0.9
 BINS = 96  # of a day, at most

@@ -6,8 +6,8 @@ outlier for good, and would not give exactly zero on a constant series.
 
 import numpy as np
 
-from sidecar._compiled import F32, F64, I64, kernel
 from sidecar._detectors.base import RECENT, Block, Detector, State
+from sidecar._kernels.compiled import F32, F64, I64, kernel
 
 _WINDOWS = ((10,), (20,), (30,), (40,), (50,))
 

@@ -1,9 +1,9 @@
 """Muninn's test (Goldberg and Shan, sections 2 and 4). It is no part of Opprentice's table."""
 
-from sidecar._compiled import F32
 from sidecar._detectors.base import Block, Detector, State
 from sidecar._detectors.deviations import standardise, summarise
 from sidecar._detectors.historical import LEAST_DAYS
+from sidecar._kernels.compiled import F32
 
 
 class Muninn(Detector):

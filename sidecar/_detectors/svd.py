@@ -7,8 +7,8 @@ needs no memory and no starting vector, and has no branch, so many points are do
 
 import numpy as np
 
-from sidecar._compiled import F32, F64, I64, kernel
 from sidecar._detectors.base import RECENT, Block, Detector, State
+from sidecar._kernels.compiled import F32, F64, I64, kernel
 
 _SQUARINGS = 6
 _LANES = 64

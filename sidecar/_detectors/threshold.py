@@ -1,7 +1,7 @@
 """The simple threshold."""
 
-from sidecar._compiled import F32
 from sidecar._detectors.base import Block, Detector, State
+from sidecar._kernels.compiled import F32
 
 
 class Threshold(Detector):

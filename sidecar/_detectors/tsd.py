@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sidecar._compiled import F32, F64, I64, kernel
 from sidecar._detectors.base import Block, State
 from sidecar._detectors.deviations import CENTRE, standardise, summarise
 from sidecar._detectors.historical import OverWeeks
+from sidecar._kernels.compiled import F32, F64, I64, kernel
 
 SAMPLES = 48
 SPACING = 29 * 60  # seconds between samples: about a day in all, and out of step with hourly jobs

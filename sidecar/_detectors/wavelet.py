@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sidecar._compiled import F32, F64, I64, kernel
 from sidecar._detectors.base import RECENT, RESOLUTION, Block, Detector, State
 from sidecar._detectors.moving_average import above_recent
+from sidecar._kernels.compiled import F32, F64, I64, kernel
 
 LEAST_POINTS = 16
 _DAY = 86400

@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from sidecar._check.groups import fitting_item, half_fits
-from sidecar._text import printable
+from sidecar._formatting.text import printable
 
 # The candidates for `group_by`, narrowest first. The usual ones are written even if no series fits them yet.
 _GROUPS = (

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sidecar._config import KpiConfig
+from sidecar._domain.settings import HOUR
 from sidecar._promql.tree import Matcher, Selector, regex_escaped
-from sidecar._settings import HOUR
 from sidecar._sources.base import SourceError
 from sidecar._sources.prometheus import PrometheusSource
 from sidecar._sources.series import series_labels

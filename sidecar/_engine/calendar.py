@@ -7,8 +7,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from sidecar._compiled import I64, Mask
-from sidecar._settings import DAY, HOUR
+from sidecar._domain.settings import DAY, HOUR
+from sidecar._kernels.compiled import I64, Mask
 
 ERA = 64 * DAY  # clock changes are looked up, and cached, this much at a time
 

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, I64, Mask
+from sidecar._domain.detections import REASON, Detections
+from sidecar._domain.settings import Method, Settings
+from sidecar._domain.track import Span
 from sidecar._engine.calendar import calendar
 from sidecar._engine.decision import flags as decision
 from sidecar._engine.decision.reasons import reason_codes
@@ -17,9 +19,7 @@ from sidecar._engine.features.pipeline import Extract, Pipeline
 from sidecar._engine.marks import Marks, lay_out
 from sidecar._engine.model.classifier import MUNINN, Classifier, Inputs
 from sidecar._engine.pages import Pages, State
-from sidecar._settings import Method, Settings
-from sidecar._track import Span
-from sidecar._verdicts import REASON, Verdicts
+from sidecar._kernels.compiled import F32, I64, Mask
 
 _LAYOUT = 5  # raise it when state keeps its shape but changes its meaning
 _CHUNK = 6000  # points in one pass: fewer cost more calls, and more do not fit the processor's cache
@@ -123,7 +123,7 @@ class Engine:
 
     def advance(
         self, start: int, values: F32, score: bool = True, fleet_features: F32 | None = None
-    ) -> Verdicts:
+    ) -> Detections:
         """Take the points of every series from `start` on. Steps skipped since the last call are unknown.
 
         With `score` off the series are only remembered. `fleet_features` stands in for the fleet
@@ -139,14 +139,14 @@ class Engine:
         threshold = np.array([each.threshold for each in self._classifiers], np.float32)
         hold = np.array([each.hold for each in self._classifiers], np.float32)
         (flag, muted), reason = np.zeros((2, *values.shape), bool), np.zeros(values.shape, np.uint8)
-        verdicts = Verdicts(
+        detections = Detections(
             start, value, scores, expected, lower, upper, flag, threshold, fleet, reason, muted
         )
         for chunk in self.chunks(start, values, fleet_features, score):
             value[chunk.series, chunk.steps] = np.where(np.isfinite(chunk.values), chunk.values, np.nan)
             if score:
-                self._judge(chunk, verdicts, hold)
-        return verdicts
+                self._judge(chunk, detections, hold)
+        return detections
 
     def chunks(
         self, start: int, values: F32, fleet_features: F32 | None, rows: bool = True
@@ -226,7 +226,7 @@ class Engine:
         # A model that was trained under another method may read columns that are no longer computed.
         return classifier if classifier.inputs in ("features", self._inputs) else self._starter
 
-    def _judge(self, chunk: Chunk, verdicts: Verdicts, hold: F32) -> None:
+    def _judge(self, chunk: Chunk, detections: Detections, hold: F32) -> None:
         rows, classifiers = chunk.extract.rows["features"], self._classifiers[chunk.series]
         series = np.repeat(np.arange(len(classifiers)), np.diff(chunk.extract.offsets))
         scores = np.full(chunk.values.shape, np.nan, np.float32)
@@ -235,33 +235,33 @@ class Engine:
         found = decision.evidence(rows, chunk.values[series, rows.at], self.settings, far_holds)
         if chunk.steps.start == 0:
             decision.dismiss(
-                chunk.state["decision"], self.keys[chunk.series], self._dismissals, verdicts.start
+                chunk.state["decision"], self.keys[chunk.series], self._dismissals, detections.start
             )
         forced = decision.forced(chunk.values, chunk.absent, self.settings)
         scores[forced] = 1
         flags, muted = decision.decide(
             chunk.state["decision"],
-            verdicts.start + chunk.steps.start * self.settings.step,
+            detections.start + chunk.steps.start * self.settings.step,
             scores,
             decision.on_grid(found, series, rows.at, forced),
             chunk.marks.points[chunk.marks.row],
-            verdicts.threshold[chunk.series],
+            detections.threshold[chunk.series],
             hold[chunk.series],
             self.settings,
         )
         cells = chunk.series, chunk.steps
-        verdicts.score[cells], verdicts.flag[cells], verdicts.muted[cells] = scores, flags, muted
+        detections.score[cells], detections.flag[cells], detections.muted[cells] = scores, flags, muted
         if flags.any():
-            verdicts.reason[cells] = reason_codes(rows, series, flags, forced, chunk.absent)
+            detections.reason[cells] = reason_codes(rows, series, flags, forced, chunk.absent)
         points = series + chunk.series.start, rows.at + chunk.steps.start
         expected = np.where(rows.warm, rows.expected, np.nan)
         band = rows.band
         if flags.any():  # a burst that flags for its length alone must not be drawn inside its band
             off = np.abs(chunk.values[series, rows.at] - expected)
-            band = np.where((verdicts.reason[points] == REASON["worse"]) & (off <= band), off / 2, band)
+            band = np.where((detections.reason[points] == REASON["worse"]) & (off <= band), off / 2, band)
         with np.errstate(over="ignore"):
-            verdicts.expected[points] = expected
-            verdicts.upper[points], verdicts.lower[points] = expected + band[0], expected - band[1]
+            detections.expected[points] = expected
+            detections.upper[points], detections.lower[points] = expected + band[0], expected - band[1]
 
 
 def _score(extract: Extract, classifiers: list[Classifier], series: I64) -> F32:

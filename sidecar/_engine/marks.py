@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import I64, kernel
+from sidecar._domain.settings import HOUR, Settings
+from sidecar._domain.track import Span
 from sidecar._engine.scheduled import scheduled_spans
-from sidecar._settings import HOUR, Settings
-from sidecar._track import Span
+from sidecar._kernels.compiled import I64, kernel
 
 U8 = NDArray[np.uint8]
 

@@ -5,21 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from sidecar._compiled import F32
+from sidecar._domain.detections import Detections
+from sidecar._domain.settings import Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.decision.wording import Reason, reasons
-from sidecar._engine.engine import Engine, Verdicts
+from sidecar._engine.engine import Engine
 from sidecar._engine.features.fleet import fleet_features
 from sidecar._engine.features.pipeline import Pipeline, Rows
 from sidecar._engine.model.classifier import MUNINN, Classifier, Inputs
-from sidecar._settings import Settings
-from sidecar._track import Span, Track
+from sidecar._kernels.compiled import F32
 
 ROW_PARTS = ("columns", "at", "expected", "band", "warm")  # the arrays of Rows, in order
 
 
 def replay(
     track: Track, settings: Settings, classifier: Classifier, spans: Iterable[Span] = (), since: int = 0
-) -> Verdicts:
+) -> Detections:
     """The service's output for each point, as arrays of [1, T].
 
     Points before `since` only update the baselines, which is quicker, and are left out of the result.

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from datetime import date, timedelta
 from functools import lru_cache
 
+from sidecar._domain.settings import DAY, Period, Ranges, Settings, TimeInterval, joined
+from sidecar._domain.track import Span
 from sidecar._engine.calendar import ERA, zone_offsets
-from sidecar._settings import DAY, Period, Ranges, Settings, TimeInterval, joined
-from sidecar._track import Span
 
 _EPOCH = date(1970, 1, 1)
 

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Protocol
 
 from sidecar._config import Config
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.settings import HOUR
 from sidecar._events.rollouts import find_rollouts
 from sidecar._events.store import EventStore
 from sidecar._labels.events import Event
-from sidecar._settings import HOUR
 from sidecar._sources.base import Source
 
 log = logging.getLogger(__name__)

@@ -9,10 +9,10 @@ import numpy as np
 
 from sidecar._config import KpiConfig
 from sidecar._events.store import with_id
+from sidecar._formatting.text import printable
 from sidecar._labels.events import Event
 from sidecar._sources.base import Batch, Source, SourceError
 from sidecar._sources.series import series_labels
-from sidecar._text import printable
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
 from sidecar._labels.events import Event
 from sidecar._labels.label import LATEST_TIME, MAX_PAIRS, MAX_TEXT, plain_lines
 from sidecar._state.files import ArrayFile, Arrays, StateError

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 from sidecar._config.kpi import LABEL_NAME, MAX_LABELS, RESERVED_LABELS
 from sidecar._discovery.offer import Skipped
+from sidecar._domain.settings import DAY
+from sidecar._formatting.units import format_duration
 from sidecar._importing.candidate import (
     CONSTANT,
     Candidate,
@@ -32,8 +34,6 @@ from sidecar._promql.tree import (
     walk,
 )
 from sidecar._rulefiles import Rule
-from sidecar._settings import DAY
-from sidecar._units import format_duration
 
 _MIRRORED = {">": "<", ">=": "<=", "<": ">", "<=": ">=", "==": "==", "!=": "!="}
 _ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "^": math.pow}

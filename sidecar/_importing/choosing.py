@@ -11,14 +11,14 @@ from sidecar._config.messages import dotted, findings
 from sidecar._config.values import parse_duration
 from sidecar._discovery.offer import Offer, Section, Skipped
 from sidecar._discovery.server import MAX_SERIES, Server, Trial
+from sidecar._domain.settings import HOUR
+from sidecar._formatting.units import format_duration
 from sidecar._importing.candidate import Candidate, zero_filled
 from sidecar._importing.panels import FAILURE, HEALTH
 from sidecar._importing.splitting import split
 from sidecar._importing.variables import Unresolved
 from sidecar._promql.tree import Node, Selector, Subquery, walk
-from sidecar._settings import HOUR
 from sidecar._sources.base import SourceError
-from sidecar._units import format_duration
 
 MOST_PER_DASHBOARD = 32
 

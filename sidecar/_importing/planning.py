@@ -9,7 +9,7 @@ from sidecar._discovery import discover, labels_to_keep, presets
 from sidecar._discovery.dependencies import dependencies_query
 from sidecar._discovery.offer import Offer, Plan, Section, named_apart
 from sidecar._discovery.server import Server
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
 from sidecar._importing import Inputs, imported
 
 # An outage should not wait for the next minute. The preset cannot have this step itself, because a

@@ -7,9 +7,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.special import logit
 
-from sidecar._compiled import F32, Mask
+from sidecar._domain.detections import REASONS, Detections
 from sidecar._incidents.model import Member
-from sidecar._verdicts import REASONS, Verdicts
+from sidecar._kernels.compiled import F32, Mask
 
 _REACH = 9.0  # log-odds below the threshold at which a score begins to count
 _TYPICAL_BANDS, _MOST_BANDS = 2.25, 9.0
@@ -83,15 +83,15 @@ def weights(points: Judged, threshold: F32) -> F32:
     return np.where((weight >= _LEAST) & ~points.muted, weight, 0).astype(np.float32)
 
 
-def departures(kpi: str, keys: Sequence[str], settings: Timing, verdicts: Verdicts) -> list[Departure]:
+def departures(kpi: str, keys: Sequence[str], settings: Timing, detections: Detections) -> list[Departure]:
     """The points that are flagged or have some weight, in order of time."""
-    weight = weights(verdicts, verdicts.threshold[:, None])
-    columns, rows = np.nonzero((verdicts.flag | (weight > 0)).T)
+    weight = weights(detections, detections.threshold[:, None])
+    columns, rows = np.nonzero((detections.flag | (weight > 0)).T)
     value, expected, reason, weighs, flagged = (
         array[rows, columns].tolist()
-        for array in (verdicts.value, verdicts.expected, verdicts.reason, weight, verdicts.flag)
+        for array in (detections.value, detections.expected, detections.reason, weight, detections.flag)
     )
-    points = map(Point, (verdicts.start + settings.step * columns).tolist(), value, expected, reason)
+    points = map(Point, (detections.start + settings.step * columns).tolist(), value, expected, reason)
     return [
         Departure((kpi, keys[row]), settings, point, size, flag)
         for row, point, size, flag in zip(rows.tolist(), points, weighs, flagged, strict=True)

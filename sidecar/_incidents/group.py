@@ -7,11 +7,11 @@ from itertools import chain
 
 import numpy as np
 
+from sidecar._domain.detections import REASON
+from sidecar._domain.track import Span
 from sidecar._incidents.evidence import Departure, Point, SeriesId
 from sidecar._incidents.model import Incident, Member
 from sidecar._incidents.profile import Profile, likeness
-from sidecar._track import Span
-from sidecar._verdicts import REASON
 
 HOLD = 0.5  # An open incident continues while it has this share of the evidence that starts one.
 NOTABLE = 0.25  # Below this share, the series' profiles are not worth reading.

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 
+from sidecar._domain.track import Span
 from sidecar._incidents.model import Incident, Member
-from sidecar._track import Span
 
 _ROOM = 1.25  # the evidence of two similar incidents differs by about this factor
 LOWEST, _HIGHEST = 0.5, 2.5

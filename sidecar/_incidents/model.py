@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from sidecar._compiled import F64
+from sidecar._kernels.compiled import F64
 
 DEFAULT_SEVERITY = "warning"
 

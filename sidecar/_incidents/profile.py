@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sidecar._compiled import F32, I64
-from sidecar._settings import HOUR, WEEK
-from sidecar._track import Track
+from sidecar._domain.settings import HOUR, WEEK
+from sidecar._domain.track import Track
+from sidecar._kernels.compiled import F32, I64
 
 _BIN = 300  # seconds; series with different steps are compared on bins of this length
 _HOURS = WEEK // HOUR

@@ -7,13 +7,13 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from sidecar._compiled import F64, I64
+from sidecar._domain.settings import HOUR
+from sidecar._domain.track import Track
 from sidecar._incidents.evidence import Departure, SeriesId
 from sidecar._incidents.group import Group, counts_until
 from sidecar._incidents.model import Incident
 from sidecar._incidents.profile import Profile, profile_of
-from sidecar._settings import HOUR
-from sidecar._track import Track
+from sidecar._kernels.compiled import F64, I64
 
 
 @dataclass(frozen=True, eq=False)

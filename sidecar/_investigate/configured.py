@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 import numpy as np
 
 from sidecar._config import Config, KpiConfig
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
 from sidecar._events.log import SHOWN_BEFORE, concerning
 from sidecar._events.rollouts import find_rollouts
 from sidecar._events.store import EventStore, new_among

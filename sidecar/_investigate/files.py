@@ -9,12 +9,12 @@ import numpy as np
 
 from sidecar._backtest.files import name_of, read_bytes
 from sidecar._backtest.reader import Recording, read_csv
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
+from sidecar._formatting.text import decode, printable
 from sidecar._investigate.findings import Findings
 from sidecar._suspects.metric import Metric, meaning_of
 from sidecar._suspects.ranking import Calls, rank_suspects
 from sidecar._suspects.wording import moment
-from sidecar._text import decode, printable
 
 _MOST_CALL_BYTES = 16 * 2**20
 _CALLS_CURE = 'write a list of [caller, callee] pairs, such as [["frontend", "checkout"]]'

@@ -10,6 +10,8 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from sidecar._config import Config, KpiConfig
+from sidecar._domain.track import Span
+from sidecar._formatting.text import quoted
 from sidecar._labels.events import Event
 from sidecar._labels.grafana import GrafanaError
 from sidecar._labels.label import (
@@ -30,8 +32,6 @@ from sidecar._labels.store import LabelStore
 from sidecar._labels.tags import fit_in_grafana, label_tags
 from sidecar._labels.verdicts import Effect, Observer, StoredVerdicts, observed_in
 from sidecar._sources.series import series_key, series_labels
-from sidecar._text import quoted
-from sidecar._track import Span
 
 __all__ = ["Change", "GrafanaStatus", "LabelBook"]
 

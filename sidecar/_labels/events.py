@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+from sidecar._domain.settings import DAY, HISTORY
 from sidecar._labels.grafana import GrafanaClient
 from sidecar._labels.label import MAX_TEXT, plain_lines
-from sidecar._settings import DAY, HISTORY
 
 # Pipelines, exporters and KPIs differ in which of these labels they use for a service's name.
 SERVICE_LABELS = ("service", "service_name", "app", "workload", "deployment", "job")

@@ -9,13 +9,13 @@ from typing import Any, Self, TypeVar
 import httpx
 import msgspec
 
-from sidecar import _http
 from sidecar._config import GrafanaConfig
 from sidecar._config.secrets import SecretError, bearer
 from sidecar._config.values import split_credentials
+from sidecar._formatting.units import format_duration
 from sidecar._labels.label import LabelError
 from sidecar._labels.tags import KIND_TAGS, Annotation
-from sidecar._units import format_duration
+from sidecar._runtime import http
 
 MAX_ANNOTATIONS = 50_000
 MAX_REPLY_BYTES = 64 * 2**20
@@ -56,8 +56,8 @@ class GrafanaClient:
             self._client = httpx.Client(
                 verify=self._tls(),
                 timeout=config.timeout,
-                trust_env=not _http.is_loopback(config.url),
-                headers=_http.COMMON_HEADERS,
+                trust_env=not http.is_loopback(config.url),
+                headers=http.COMMON_HEADERS,
             )
 
     def __enter__(self) -> Self:
@@ -142,19 +142,19 @@ class GrafanaClient:
 
         def exchange(deadline: float) -> tuple[httpx.Response, bytearray]:
             with self._client.stream(method, url, headers=headers, **content) as response:
-                return response, _http.read_body(response.iter_bytes(), MAX_REPLY_BYTES, deadline)
+                return response, http.read_body(response.iter_bytes(), MAX_REPLY_BYTES, deadline)
 
         with self._failures_explained():
             headers = self._headers()
-            response, body = _http.within(self._config.timeout, exchange)
+            response, body = http.within(self._config.timeout, exchange)
         if response.status_code != 200:
             raise _refusal(response, body, headers)
         if body.count(b",") > _MAX_VALUES:  # small values take many times their size once decoded
             raise _too_many()
         try:
             return msgspec.json.decode(body, type=shape)
-        except _http.UNREADABLE:
-            what = "a web page, perhaps a login" if _http.is_html(body) else "not the annotations API's JSON"
+        except http.UNREADABLE:
+            what = "a web page, perhaps a login" if http.is_html(body) else "not the annotations API's JSON"
             raise GrafanaError(f"Grafana's reply is {what}; check grafana.url and any proxy") from None
 
     def _headers(self) -> dict[str, str]:
@@ -162,7 +162,7 @@ class GrafanaClient:
         if config.token_file:
             headers["Authorization"] = bearer(config.token_file)
         elif credentials := split_credentials(config.url)[1]:
-            headers["Authorization"] = _http.basic(*credentials)
+            headers["Authorization"] = http.basic(*credentials)
         if config.org_id:
             headers["X-Grafana-Org-Id"] = str(config.org_id)
         return headers
@@ -181,7 +181,7 @@ class GrafanaClient:
             if tls.cert_file:  # with no password given, OpenSSL would ask for one on the terminal
                 context.load_cert_chain(tls.cert_file, tls.key_file, password="")
         except OSError as error:
-            cause = _http.root_cause(error)[0]
+            cause = http.root_cause(error)[0]
             raise GrafanaError(f"a file of grafana.tls cannot be used ({cause}); give PEM files") from None
         return context
 
@@ -192,7 +192,7 @@ class GrafanaClient:
             yield
         except SecretError as error:
             raise GrafanaError(f"grafana.token_file: {error}") from None
-        except _http.ReplyTooLarge:
+        except http.ReplyTooLarge:
             raise GrafanaError(
                 f"{where} sent over {MAX_REPLY_BYTES >> 20} MiB; shorten its annotations"
             ) from None
@@ -202,7 +202,7 @@ class GrafanaClient:
                 f"{where} did not answer within {limit}; check it, or raise grafana.timeout"
             ) from None
         except (httpx.HTTPError, httpx.InvalidURL, OSError, ValueError) as error:
-            cause, is_tls = _http.root_cause(error)
+            cause, is_tls = http.root_cause(error)
             key = "grafana.tls" if is_tls else "that it runs, and grafana.url"
             raise GrafanaError(f"{where} cannot be read ({cause}); check {key}") from None
 
@@ -215,11 +215,11 @@ def _refusal(response: httpx.Response, body: bytearray, headers: Mapping[str, st
     status = response.status_code
     try:
         words, is_grafanas = msgspec.json.decode(body, type=_Receipt).message, True
-    except _http.UNREADABLE:
+    except http.UNREADABLE:
         words, is_grafanas = "", False
     cure = _CURES.get(status, "see its log")
     if 300 <= status < 400:
-        words = f"a redirect to {_http.redirect_target(response.headers.get('Location', ''))}"
+        words = f"a redirect to {http.redirect_target(response.headers.get('Location', ''))}"
         cure = "check grafana.url and grafana.token_file"
-    said = f" ({_http.redacted(words, headers.values())})" if words else ""
+    said = f" ({http.redacted(words, headers.values())})" if words else ""
     return GrafanaError(f"Grafana answered {status}{said}; {cure}", status if is_grafanas else None)

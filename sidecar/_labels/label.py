@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from sidecar._errors import SidecarError
-from sidecar._text import quoted, suggestion
-from sidecar._track import Kind
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.track import Kind
+from sidecar._formatting.text import quoted, suggestion
 
 Match = tuple[tuple[str, str], ...]
 Pairs = Mapping[str, str] | Iterable[tuple[str, str]]

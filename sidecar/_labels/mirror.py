@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from sidecar._config import GrafanaConfig
+from sidecar._formatting.text import printable
 from sidecar._labels.alerts import AlertWriter
 from sidecar._labels.events import Event, read_events
 from sidecar._labels.grafana import GrafanaClient, GrafanaError
@@ -15,7 +16,6 @@ from sidecar._labels.reconcile import reconciled
 from sidecar._labels.retries import Retries
 from sidecar._labels.store import LabelStore
 from sidecar._labels.tags import Annotation, fit_in_grafana, label_tags, read_annotation
-from sidecar._text import printable
 
 log = logging.getLogger(__name__)
 

@@ -3,8 +3,8 @@
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
+from sidecar._domain.settings import WEEK
 from sidecar._labels.label import Label, Remote
-from sidecar._settings import WEEK
 
 # People delete a few annotations at a time. When a tenth of them vanish between two polls (at least 5, and
 # always from 20), that is treated as an accident.

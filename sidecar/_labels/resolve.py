@@ -8,13 +8,13 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from sidecar._config import KpiConfig
+from sidecar._domain.track import Span
+from sidecar._formatting.text import printable, quoted, suggestion
 from sidecar._labels.label import Label, Match, Problem
 from sidecar._labels.periods import Timeline, covers_half, much_longer, on_grid
 from sidecar._labels.tags import match_tags
 from sidecar._sources.naming import exported_labels
 from sidecar._sources.series import series_key, series_labels
-from sidecar._text import printable, quoted, suggestion
-from sidecar._track import Span
 
 
 class SeriesIndex:

@@ -12,9 +12,9 @@ from datetime import UTC, datetime
 from sidecar._config.values import parse_duration
 from sidecar._csv.table import Column, CsvError, named_rows
 from sidecar._csv.times import exact_seconds
+from sidecar._formatting.text import TextError, csv_safe, csv_unsafe, decode, printable, quoted
 from sidecar._labels.label import MAX_LABELS, Label, LabelError, new_label
 from sidecar._labels.tags import match_tags, parse_match
-from sidecar._text import TextError, csv_safe, csv_unsafe, decode, printable, quoted
 
 log = logging.getLogger(__name__)
 

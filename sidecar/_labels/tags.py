@@ -7,6 +7,7 @@ from urllib.parse import quote, unquote
 
 import msgspec
 
+from sidecar._formatting.text import quoted
 from sidecar._labels.label import (
     KINDS,
     LATEST_TIME,
@@ -20,7 +21,6 @@ from sidecar._labels.label import (
     canonical_match,
     plain_lines,
 )
-from sidecar._text import quoted
 
 OWN_TAG = "kpi-sidecar"
 ALERT_TAG = "flagged"  # with OWN_TAG, it marks an alert that the sidecar wrote and that can be judged

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
 
 from sidecar._config import Config, KpiConfig
+from sidecar._formatting.text import printable
 from sidecar._labels.label import Label
 from sidecar._labels.resolve import LabelIndex, SeriesIndex
 from sidecar._labels.tags import match_tags
@@ -12,7 +13,6 @@ from sidecar._sources.base import SourceError
 from sidecar._sources.prometheus import PrometheusSource
 from sidecar._state.files import StateError
 from sidecar._state.folder import StateFolder
-from sidecar._text import printable
 
 _TIMEOUT = 5.0  # seconds; short, because the warning is only advice
 

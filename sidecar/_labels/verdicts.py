@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Literal
 
 from sidecar._config import Config, KpiConfig
+from sidecar._domain.settings import HOUR
 from sidecar._labels.label import Label
 from sidecar._labels.periods import (
     Period,
@@ -26,7 +27,6 @@ from sidecar._labels.periods import (
     sticks_out,
 )
 from sidecar._labels.resolve import SeriesIndex
-from sidecar._settings import HOUR
 from sidecar._state.alerts import Alert
 from sidecar._state.files import StateError
 from sidecar._state.folder import StateFolder

@@ -9,14 +9,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sidecar._compiled import F32
+from sidecar._domain.parallel import Run
+from sidecar._domain.settings import DAY, HOUR, FleetSettings, Settings
+from sidecar._domain.track import Track
 from sidecar._engine.engine import Engine, can_score
 from sidecar._engine.model.classifier import Classifier
-from sidecar._executor import Run
+from sidecar._formatting.text import counted
+from sidecar._kernels.compiled import F32
 from sidecar._learning.model import Model, Outcome
-from sidecar._settings import DAY, HOUR, FleetSettings, Settings
-from sidecar._text import counted
-from sidecar._track import Track
 
 _CONTEXT_SECONDS, _CONTEXT_POINTS = 8 * DAY, 12_000  # the most history that is replayed before the departure
 _PLANTED_SECONDS, _PLANTED_POINTS = 3 * HOUR, 12  # the departure's least length, on top of `min_duration`

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sidecar._domain.settings import Method
 from sidecar._engine.model.classifier import Classifier
 from sidecar._learning.model import Model
 from sidecar._learning.papers.ads import lent
 from sidecar._learning.papers.rocka import NO_CLUSTER, Clusters
 from sidecar._learning.papers.standardised import Scale
-from sidecar._settings import Method
 
 SeriesId = tuple[str, str]  # a KPI's name and a series' key
 # A model is inherited only if it improved this many series. With fewer, it fits their quirks and

@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 
-from sidecar._compiled import F32, I64, Mask
-from sidecar._settings import DAY, HOUR
-from sidecar._track import Span
+from sidecar._domain.settings import DAY, HOUR
+from sidecar._domain.track import Span
+from sidecar._kernels.compiled import F32, I64, Mask
 
 _POINT_REACH = 900  # seconds either side of a point annotation in which its incident is looked for
 _LONGEST_FOUND = 2 * HOUR  # after a point annotation

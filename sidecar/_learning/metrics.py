@@ -12,9 +12,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sidecar._compiled import F64, I64
-from sidecar._runs import runs
-from sidecar._settings import WEEK, Preference
+from sidecar._domain.runs import runs
+from sidecar._domain.settings import WEEK, Preference
+from sidecar._kernels.compiled import F64, I64
 
 ANOMALY, NORMAL, UNKNOWN = 1, 0, -1
 DELAY = 7  # an incident is caught if it is flagged at most this many points after its first

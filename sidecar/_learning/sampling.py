@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sidecar._compiled import F32, F64
 from sidecar._engine.features.pipeline import Rows
+from sidecar._kernels.compiled import F32, F64
 
 _TELLING = tuple(
     f"{name}.daily"

@@ -7,15 +7,15 @@ from typing import Literal
 
 import numpy as np
 
-from sidecar._compiled import I64, Mask
+from sidecar._domain.parallel import Run
+from sidecar._domain.settings import DAY, Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.model.classifier import Classifier
-from sidecar._executor import Run
+from sidecar._kernels.compiled import I64, Mask
 from sidecar._learning.auto.labelled import read_labels
 from sidecar._learning.auto.questions import Question, questions
 from sidecar._learning.auto.replayed import replay_tracks, spans_by_key
 from sidecar._learning.model import Model
-from sidecar._settings import DAY, Settings
-from sidecar._track import Span, Track
 
 
 @dataclass(frozen=True)

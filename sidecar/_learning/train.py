@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain, islice
 
+from sidecar._domain.parallel import Run
+from sidecar._domain.settings import Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.model.classifier import Classifier
-from sidecar._executor import Run
 from sidecar._learning.admission import admit
 from sidecar._learning.auto.budget import Recent
 from sidecar._learning.auto.train import train_auto
 from sidecar._learning.model import Model, Outcome
 from sidecar._learning.truth import teaches
-from sidecar._settings import Settings
-from sidecar._track import Span, Track
 
 
 def train(

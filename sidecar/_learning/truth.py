@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from sidecar._domain.track import Span, Track
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Labels
-from sidecar._track import Span, Track
 
 # Where spans overlap, the later kind wins.
 _MEANING = {"reviewed": NORMAL, "normal": NORMAL, "anomaly": ANOMALY, "maintenance": UNKNOWN}

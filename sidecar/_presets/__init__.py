@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
 
 # The files live in rules/presets. A wheel carries them as `files`; a checkout reads them in place.
 _PACKAGED = Path(__file__).parent / "files"

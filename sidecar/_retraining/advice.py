@@ -6,6 +6,8 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from sidecar._config import Config, KpiConfig
+from sidecar._domain.settings import WEEK
+from sidecar._domain.track import Track
 from sidecar._engine.replay import replay
 from sidecar._learning.auto.budget import alert_rates
 from sidecar._learning.model import AlertRates
@@ -14,10 +16,8 @@ from sidecar._retraining.clusters import ClusterIndex
 from sidecar._retraining.jobs import group_series
 from sidecar._retraining.kpi_model import KpiModel
 from sidecar._retraining.material import recent_sample, sample, stored_spans
-from sidecar._settings import WEEK
 from sidecar._starter import load_starter
 from sidecar._state.folder import StateFolder
-from sidecar._track import Track
 
 _POINTS = 90_000  # replayed for one answer, over all its KPIs: about half a second of CPU
 _POINTS_A_KPI = 15_000

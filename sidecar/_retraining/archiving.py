@@ -3,15 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from sidecar._domain.settings import DAY, HOUR, WEEK
+from sidecar._domain.track import Span
 from sidecar._learning.locate import search_window, shortlist
 from sidecar._learning.truth import teaches
-from sidecar._settings import DAY, HOUR, WEEK
 from sidecar._state.archive import Excerpt
 from sidecar._state.catalogue import StoredSeries
 from sidecar._state.files import StateUnwritable
 from sidecar._state.folder import KpiState
 from sidecar._state.history import History
-from sidecar._track import Span
 
 BEFORE = 3 * WEEK  # so that the features with the longest memory are warm
 AFTER = 12 * HOUR

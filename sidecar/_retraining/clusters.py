@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
+from sidecar._domain.settings import DAY
 from sidecar._engine.model.classifier import Classifier
 from sidecar._learning.inherit import InheritedClassifier, SeriesId, inherit, unlabelled_centroids
 from sidecar._learning.model import Model
 from sidecar._learning.papers.rocka import NO_CLUSTER, Clusters
 from sidecar._retraining.jobs import ClusteringJob, Grouping
 from sidecar._retraining.kpi_model import KpiModel
-from sidecar._settings import DAY
 from sidecar._state.files import ArrayFile, Arrays, StateError, StateUnwritable, array_json, json_array
 from sidecar._state.folder import CLUSTERS, StateFolder
 
@@ -19,7 +19,7 @@ _MOST_NEWCOMERS = 0.25  # as a share of the members; with more new series, all a
 
 
 @dataclass(frozen=True)
-class Membership:
+class ClusterPlacement:
     cluster: int
     size: int
     donor: SeriesId | None  # the series whose labels this one inherits
@@ -102,9 +102,9 @@ class ClusterIndex:
             inherited[name][key] = recipient.classifier
         return {name: Classifiers(kpi.model, inherited[name], kpi.starter) for name, kpi in kpis.items()}
 
-    def membership(self, member: SeriesId) -> Membership | None:
+    def membership(self, member: SeriesId) -> ClusterPlacement | None:
         place, recipient = self._memberships.get(member), self._recipients.get(member)
-        return None if place is None else Membership(*place, recipient.donor if recipient else None)
+        return None if place is None else ClusterPlacement(*place, recipient.donor if recipient else None)
 
     def _grouping(self, step: int, kpis: Mapping[str, KpiModel]) -> Grouping | None:
         """The step's clusters, or None if they include a KPI that has been removed or has a new query."""

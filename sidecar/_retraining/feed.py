@@ -6,12 +6,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from sidecar._config import Config, KpiConfig
+from sidecar._domain.track import Span
 from sidecar._engine.model.classifier import Classifier
 from sidecar._labels.book import LabelBook
 from sidecar._labels.resolve import LabelIndex
 from sidecar._retraining.trainer import Trainer
 from sidecar._state.folder import KpiState
-from sidecar._track import Span
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,12 @@ from functools import cache
 from typing import Any
 
 from sidecar import __version__
+from sidecar._domain.settings import Settings
+from sidecar._domain.track import Span
 from sidecar._engine.features.pipeline import Pipeline
 from sidecar._engine.model.classifier import Classifier
 from sidecar._labels.label import Match
 from sidecar._learning.model import Model
-from sidecar._settings import Settings
-from sidecar._track import Span
 
 
 @dataclass(frozen=True)

@@ -6,17 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
+from sidecar._domain.settings import Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.model.classifier import Classifier
-from sidecar._executor import executor
 from sidecar._learning.inherit import SeriesId
 from sidecar._learning.model import Model, Outcome
 from sidecar._learning.papers.rocka import LOOKBACK, Clusters, cluster
 from sidecar._learning.train import train
 from sidecar._retraining.archiving import archive_labels, prune_archive
 from sidecar._retraining.material import gather, recent_sample
-from sidecar._settings import Settings
+from sidecar._runtime.executor import executor
 from sidecar._state.folder import KpiState
-from sidecar._track import Span, Track
 
 _BUDGET_POINTS = 10_000_000  # about a minute's work
 _DEFER_BUDGET_ABOVE = 5

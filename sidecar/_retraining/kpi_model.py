@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from sidecar._config import KpiConfig
+from sidecar._domain.track import Span
 from sidecar._engine.model.classifier import Classifier
 from sidecar._labels.label import Label
 from sidecar._labels.periods import on_grid
@@ -17,7 +18,6 @@ from sidecar._retraining.jobs import KpiHandle, TrainingResult
 from sidecar._retraining.versions import ModelStore, ModelVersions, Report
 from sidecar._state.files import StateError, StateUnwritable
 from sidecar._state.folder import KpiState
-from sidecar._track import Span
 
 _LONGEST_DEBOUNCE = 6  # times the debounce, so that labels that keep changing are still trained on
 _FIRST_RETRY, _LAST_RETRY = 60.0, 3600.0

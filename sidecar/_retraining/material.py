@@ -9,18 +9,18 @@ from itertools import zip_longest
 
 import numpy as np
 
-from sidecar._compiled import F32
 from sidecar._config import Config, KpiConfig
+from sidecar._domain.settings import DAY, HISTORY, WEEK, Settings
+from sidecar._domain.track import Span, Track
+from sidecar._kernels.compiled import F32
 from sidecar._learning.auto.budget import LOOKBACK, Recent, warm_up_seconds
 from sidecar._learning.truth import teaches
 from sidecar._retraining.archiving import MOST_SERIES, excerpts_of
-from sidecar._settings import DAY, HISTORY, WEEK, Settings
 from sidecar._state.archive import Excerpt
 from sidecar._state.blocks import Blocks
 from sidecar._state.files import StateError
 from sidecar._state.folder import KpiState, StateFolder
 from sidecar._state.rows import read_tracks
-from sidecar._track import Span, Track
 
 _LABELLED_POINTS = 5_000_000
 _UNLABELLED_POINTS = 500_000

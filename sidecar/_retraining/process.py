@@ -12,8 +12,8 @@ from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import Any
 
-from sidecar._errors import SidecarError
-from sidecar._executor import follow_parent
+from sidecar._domain.errors import SidecarError
+from sidecar._runtime.executor import follow_parent
 
 _NICENESS = 10
 

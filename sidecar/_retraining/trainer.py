@@ -10,13 +10,15 @@ from typing import Any
 
 from sidecar._config import Config, KpiConfig
 from sidecar._config.model import TrainingConfig
+from sidecar._domain.track import Span
 from sidecar._engine.model.classifier import Classifier
+from sidecar._formatting.text import printable
 from sidecar._labels.label import Label
 from sidecar._learning.admission import is_scorable
 from sidecar._learning.model import AlertRates, Model
 from sidecar._learning.suggest import Suggestion
 from sidecar._retraining.advice import Adviser
-from sidecar._retraining.clusters import Classifiers, ClusterIndex, Membership
+from sidecar._retraining.clusters import Classifiers, ClusterIndex, ClusterPlacement
 from sidecar._retraining.jobs import ClusteringJob, TrainingJob, TrainingResult, group_series, learn
 from sidecar._retraining.kpi_model import KpiModel, TrainingStatus
 from sidecar._retraining.process import JobFailed, JobProcess
@@ -24,8 +26,6 @@ from sidecar._retraining.versions import Report
 from sidecar._starter import load_starter
 from sidecar._state.files import StateError
 from sidecar._state.folder import StateFolder
-from sidecar._text import printable
-from sidecar._track import Span
 
 TIMEOUT = 1800.0
 DEBOUNCE = 1.0
@@ -147,7 +147,7 @@ class Trainer:
         kpi, running = self._kpis.get(name), self._running
         return kpi.status(running is not None and running.kpi is kpi) if kpi else TrainingStatus()
 
-    def membership(self, name: str, key: str) -> Membership | None:
+    def membership(self, name: str, key: str) -> ClusterPlacement | None:
         self._clusters_asked_for = True
         return self._clusters.membership((name, key))
 

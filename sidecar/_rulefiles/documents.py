@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import yaml
 
 from sidecar._config.document import ConfigError, read_file
-from sidecar._errors import SidecarError
-from sidecar._text import TextError, decode, printable
+from sidecar._domain.errors import SidecarError
+from sidecar._formatting.text import TextError, decode, printable
 
 MAX_BYTES = 16 * 2**20
 MAX_VALUES = 300_000  # in one file, with YAML's aliases expanded

@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from sidecar._config import Config, KpiConfig
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
 from sidecar._labels.events import SERVICE_LABELS
 from sidecar._service.incidents.membership import GroupIndex
 from sidecar._sources.series import series_labels

@@ -17,12 +17,12 @@ from typing import get_args
 
 import numpy as np
 
-from sidecar._compiled import KERNELS, Kernel, Signature, dry_run
+from sidecar._domain.detections import CONTEXT_WIDTH
+from sidecar._domain.settings import WEEK, Method, Settings
 from sidecar._engine.engine import Engine
 from sidecar._engine.features.fleet import fleet_features
-from sidecar._settings import WEEK, Method, Settings
+from sidecar._kernels.compiled import KERNELS, Kernel, Signature, dry_run
 from sidecar._starter import load_starter
-from sidecar._verdicts import CONTEXT_WIDTH
 
 log = logging.getLogger(__name__)
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from sidecar._domain.settings import DAY, HOUR
+from sidecar._domain.siblings import RECENT, choose_sibling, role_of
+from sidecar._domain.track import Track
 from sidecar._service.cycle.windows import summed_seconds
-from sidecar._settings import DAY, HOUR
-from sidecar._siblings import RECENT, choose_sibling, role_of
 from sidecar._sources.series import series_labels
 from sidecar._state.history import History
-from sidecar._track import Track
 
 _REMEMBERED = 2 * DAY
 _GENERATIONS = 30

@@ -10,17 +10,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Self, cast
 
-from sidecar._compiled import F32
 from sidecar._config import Config
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.track import Span, Track
 from sidecar._engine.model.classifier import MUNINN, Classifier
-from sidecar._errors import SidecarError
 from sidecar._events.log import EventLog
+from sidecar._formatting.text import printable
 from sidecar._incidents.dependencies import Call
+from sidecar._kernels.compiled import F32
 from sidecar._labels.book import LabelBook
 from sidecar._labels.store import LabelStore
 from sidecar._learning.model import AlertRates
 from sidecar._learning.suggest import Suggestion
-from sidecar._retraining.clusters import Membership
+from sidecar._retraining.clusters import ClusterPlacement
 from sidecar._retraining.feed import ModelFeed
 from sidecar._retraining.trainer import DEBOUNCE, Trainer
 from sidecar._service import probes
@@ -44,8 +46,6 @@ from sidecar._sources.base import Source
 from sidecar._sources.prometheus import PrometheusSource
 from sidecar._state.files import StateError
 from sidecar._state.folder import KpiState, StateFolder
-from sidecar._text import printable
-from sidecar._track import Span, Track
 
 log = logging.getLogger(__name__)
 
@@ -273,7 +273,7 @@ class Service:
     def spans(self, name: str) -> list[Span]:
         return list(self._feed.scoring_inputs(name, self._runner(name).state).marks)
 
-    def cluster(self, name: str, key: str) -> Membership | None:
+    def cluster(self, name: str, key: str) -> ClusterPlacement | None:
         return self._trainer.membership(self._runner(name).kpi.name, key)
 
     def alerts(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
 from sidecar._sources.series import rank
 
 MOST_SHARDS = 1024

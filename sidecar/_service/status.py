@@ -8,12 +8,12 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, I64, Mask
 from sidecar._config import KpiConfig
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
+from sidecar._formatting.text import printable
+from sidecar._kernels.compiled import F32, I64, Mask
 from sidecar._retraining.kpi_model import TrainingStatus
 from sidecar._state import alerts
-from sidecar._text import printable
 
 Reason = Literal[
     "backfilling",
@@ -49,8 +49,8 @@ class SeriesTable:
     last_seen: I64
     exported: Mask
     inherited: Mask  # the series inherited a sibling's history
-    muted: Mask  # as in Verdicts
-    reason: NDArray[np.uint8]  # as in Verdicts
+    muted: Mask  # as in Detections
+    reason: NDArray[np.uint8]  # as in Detections
     raised_at: I64  # When the flag last rose. The next three fields describe that point.
     raised_value: F32
     raised_expected: F32

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, Protocol
 
-from sidecar._compiled import F32
 from sidecar._config import KpiConfig
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
+from sidecar._kernels.compiled import F32
 
 Reason = Literal[
     "unreachable",

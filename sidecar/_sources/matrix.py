@@ -9,8 +9,8 @@ from typing import Literal
 import msgspec
 import numpy as np
 
-from sidecar._compiled import F32, F64
-from sidecar._http import UNREADABLE
+from sidecar._kernels.compiled import F32, F64
+from sidecar._runtime.http import UNREADABLE
 from sidecar._sources.base import SourceError
 from sidecar._sources.replies import not_the_api
 from sidecar._sources.series import series_key

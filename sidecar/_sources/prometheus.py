@@ -9,7 +9,7 @@ from prometheus_api_client import PrometheusConnect
 from urllib3 import Retry
 
 from sidecar._config import KpiConfig, PrometheusConfig
-from sidecar._settings import DAY
+from sidecar._domain.settings import DAY
 from sidecar._sources.base import Batch, SourceError, pieces
 from sidecar._sources.matrix import Matrix, decode_matrix, joined
 from sidecar._sources.replies import not_the_api

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import msgspec
 
-from sidecar._http import UNREADABLE, is_html, redirect_target
+from sidecar._runtime.http import UNREADABLE, is_html, redirect_target
 from sidecar._sources.base import Reason, SourceError
 
 Clean = Callable[[str], str]  # removes secrets and control characters from a server's message

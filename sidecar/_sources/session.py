@@ -13,13 +13,13 @@ import urllib3
 from requests.cookies import extract_cookies_to_jar
 from requests.structures import CaseInsensitiveDict
 
-from sidecar import _http
 from sidecar._config import PrometheusConfig
 from sidecar._config.secrets import SecretError, bearer, read_secret, shown_path
 from sidecar._config.values import split_credentials
+from sidecar._formatting.units import format_duration
+from sidecar._runtime import http
 from sidecar._sources.base import SourceError
 from sidecar._sources.replies import check_envelope, refusal, unknown_parameters
-from sidecar._units import format_duration
 
 MAX_REPLY_BYTES = 128 * 2**20
 _MAX_ERROR_BYTES = 2**20
@@ -57,7 +57,7 @@ class GuardedSession(requests.Session):
             "deny_partial_response": "1",  # VictoriaMetrics cluster: the same
             "nocache": "1",  # VictoriaMetrics: keep the range as it is, and see late samples
         }
-        self.trust_env = not _http.is_loopback(config.url)
+        self.trust_env = not http.is_loopback(config.url)
         environment = self.merge_environment_settings(config.shown_url, {}, True, True, None)
         self._proxies, self._trusted = environment["proxies"], environment["verify"]
         if config.tls.insecure_skip_verify:
@@ -76,7 +76,7 @@ class GuardedSession(requests.Session):
         options = self._query_options if "query" in params else {}
         with self._failures_explained():
             private = self._private_headers(headers or {})
-            response, body = _http.within(
+            response, body = http.within(
                 self.config.timeout, partial(self._exchange, url, {**options, **params}, private)
             )
         if response.status_code == 400 and (unknown := unknown_parameters(body) & options.keys()):
@@ -84,7 +84,7 @@ class GuardedSession(requests.Session):
             return self.request(method, url, params, headers)
 
         def clean(text: str) -> str:
-            return _http.redacted(text, private.values())
+            return http.redacted(text, private.values())
 
         if response.status_code != 200:
             raise refusal(response.status_code, response.headers, body, clean)
@@ -96,9 +96,9 @@ class GuardedSession(requests.Session):
         if config.bearer_token_file:
             headers["Authorization"] = bearer(config.bearer_token_file)
         elif login := config.basic_auth:
-            headers["Authorization"] = _http.basic(login.username, read_secret(login.password_file))
+            headers["Authorization"] = http.basic(login.username, read_secret(login.password_file))
         elif credentials := split_credentials(config.url)[1]:
-            headers["Authorization"] = _http.basic(*credentials)
+            headers["Authorization"] = http.basic(*credentials)
         headers.update(own)
         return headers
 
@@ -115,10 +115,10 @@ class GuardedSession(requests.Session):
             self._observe(response.headers)
             chunks = iter(lambda: response.raw.read1(2**18, decode_content=True), b"")
             if response.status_code == 200:
-                return response, _http.read_body(chunks, MAX_REPLY_BYTES, deadline)
+                return response, http.read_body(chunks, MAX_REPLY_BYTES, deadline)
             try:
-                return response, _http.read_body(chunks, _MAX_ERROR_BYTES, deadline)
-            except _http.ReplyTooLarge:
+                return response, http.read_body(chunks, _MAX_ERROR_BYTES, deadline)
+            except http.ReplyTooLarge:
                 return response, bytearray()
 
     def _prepared(
@@ -126,7 +126,7 @@ class GuardedSession(requests.Session):
     ) -> requests.PreparedRequest:
         """`Session.request` merges settings and reads the environment, which costs more than the exchange."""
         request, form = requests.PreparedRequest(), urlencode(params, doseq=True)
-        request.prepare_headers({**self.headers, **_http.COMMON_HEADERS, **private})
+        request.prepare_headers({**self.headers, **http.COMMON_HEADERS, **private})
         if len(form) > _LONGEST_URL:
             request.method, request.url, request.body = "POST", _normalised(url), form
             request.headers["Content-Type"] = "application/x-www-form-urlencoded"
@@ -164,7 +164,7 @@ class GuardedSession(requests.Session):
             yield
         except SecretError as error:
             raise SourceError("auth", str(error)) from None
-        except _http.ReplyTooLarge:
+        except http.ReplyTooLarge:
             message = f"the reply is larger than {MAX_REPLY_BYTES >> 20} MiB; aggregate with sum by (...)"
             raise SourceError("too_large", message) from None
         except (TimeoutError, requests.Timeout, urllib3.exceptions.ReadTimeoutError):
@@ -175,7 +175,7 @@ class GuardedSession(requests.Session):
             message = f"the reply from {where} broke off; check the server and any proxy before it"
             raise SourceError("bad_reply", message) from None
         except (OSError, ValueError, urllib3.exceptions.HTTPError) as error:
-            cause, is_tls = _http.root_cause(error)
+            cause, is_tls = http.root_cause(error)
             if is_tls or isinstance(error, requests.exceptions.SSLError):
                 raise SourceError("tls", f"TLS with {where} failed ({cause}); check prometheus.tls") from None
             message = f"{where} cannot be reached ({cause}); check that it runs, and prometheus.url"

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sidecar._compiled import F32, Mask
-from sidecar._runs import runs
-from sidecar._settings import HISTORY
+from sidecar._domain.detections import Detections
+from sidecar._domain.runs import runs
+from sidecar._domain.settings import HISTORY
+from sidecar._kernels.compiled import F32, Mask
 from sidecar._state.files import StateUnwritable
-from sidecar._state.records import Records
-from sidecar._verdicts import Verdicts
+from sidecar._state.records import HistoryDatabase
 
 _MOST_UNSAVED = 50_000
 _MOST_KEPT = 200_000
@@ -34,25 +34,25 @@ class Alert:
 
 
 class AlertLog:
-    def __init__(self, records: Records, step: int) -> None:
+    def __init__(self, records: HistoryDatabase, step: int) -> None:
         self._records, self._step = records, step
         self._lock, self._saving = threading.Lock(), threading.Lock()
         # Each alert is paired with the scored step before it, so that it can extend a stored alert.
         self._unsaved: deque[tuple[Alert, int]] = deque(maxlen=_MOST_UNSAVED)
         self._closed = False
 
-    def record(self, keys: Sequence[str], verdicts: Verdicts, previous: int | None = None) -> None:
+    def record(self, keys: Sequence[str], detections: Detections, previous: int | None = None) -> None:
         """Record the runs of flags in memory, until `flush` saves them.
 
         A run that touches a stored alert extends that alert, so recording a step twice is harmless.
         `previous` is the last step scored before these, which lets an alert continue across failed queries.
         """
-        found = list(self._runs(keys, verdicts.start, verdicts.flag, verdicts.score, fleet=False))
-        if fleet := verdicts.fleet:
-            found += self._runs(fleet.groups, verdicts.start, fleet.flag, fleet.surprise, fleet=True)
+        found = list(self._runs(keys, detections.start, detections.flag, detections.score, fleet=False))
+        if fleet := detections.fleet:
+            found += self._runs(fleet.groups, detections.start, fleet.flag, fleet.surprise, fleet=True)
         with self._lock:
             for alert in found:
-                goes_on = previous if alert.start == verdicts.start else None
+                goes_on = previous if alert.start == detections.start else None
                 self._unsaved.append((alert, goes_on or alert.start - self._step))
 
     def flush(self) -> None:

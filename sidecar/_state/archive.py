@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sidecar._runs import runs
+from sidecar._domain.runs import runs
 from sidecar._state.blocks import Blocks
 from sidecar._state.files import ArrayFile, Arrays, array_json, json_array
 from sidecar._state.formats import Patch, extents

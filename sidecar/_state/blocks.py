@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
-from sidecar._compiled import F32, I64
-from sidecar._settings import HOUR
+from sidecar._domain.settings import HOUR
+from sidecar._kernels.compiled import F32, I64
 from sidecar._state.files import Damaged, StateError, StateUnwritable, names_in, replacing, set_aside, writing
 from sidecar._state.formats import U64, BlockReader, Log, Patch, hashes_of, log_record, write_block
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sidecar._compiled import F32
+from sidecar._kernels.compiled import F32
 from sidecar._state.files import StateError
 from sidecar._state.formats import extents
-from sidecar._state.records import Records
+from sidecar._state.records import HistoryDatabase
 
 LAG = 600  # Saving `last` for every series is expensive, so the saved value may lag by this many seconds.
 
@@ -26,7 +26,7 @@ class StoredSeries:
 class Catalogue:
     """Callers hold `lock` for changes. `save` takes the lock itself, and releases it before writing."""
 
-    def __init__(self, records: Records, step: int, lock: threading.Lock) -> None:
+    def __init__(self, records: HistoryDatabase, step: int, lock: threading.Lock) -> None:
         self._records, self._step, self._lock = records, step, lock
         self.series = {row[0]: StoredSeries(*row) for row in records.select("SELECT * FROM series")}
         self._losses = records.losses

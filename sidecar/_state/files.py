@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
 
 Arrays = dict[str, NDArray[Any]]
 DAMAGED = "damaged"

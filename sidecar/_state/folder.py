@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 from numpy.typing import NDArray
 
 from sidecar import __version__
-from sidecar._settings import HISTORY, Missing
+from sidecar._domain.settings import HISTORY, Missing
 from sidecar._state.alerts import AlertLog
 from sidecar._state.archive import Archive
 from sidecar._state.files import (
@@ -28,7 +28,7 @@ from sidecar._state.files import (
 )
 from sidecar._state.history import History
 from sidecar._state.locks import LOCKS, claim, holding
-from sidecar._state.records import Records
+from sidecar._state.records import HistoryDatabase
 
 if TYPE_CHECKING:
     from sidecar._config import KpiConfig, PrometheusConfig
@@ -54,7 +54,7 @@ class KpiState:
     def __init__(self, path: Path, identity: str, step: int, missing: Missing, owner: bool) -> None:
         self.path, self.identity = path, identity
         folder = path / _HISTORIES / identity
-        records = Records(folder / RECORDS, repairs=owner)
+        records = HistoryDatabase(folder / RECORDS, repairs=owner)
         self.history = History(folder, records, step, missing, owner)
         self.alerts = AlertLog(records, step)
         self.archive = Archive(path / _ARCHIVE)

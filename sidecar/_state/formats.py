@@ -15,7 +15,7 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, I64, Mask
+from sidecar._kernels.compiled import F32, I64, Mask
 from sidecar._state.files import Damaged
 
 U64 = NDArray[np.uint64]

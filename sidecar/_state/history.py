@@ -11,17 +11,17 @@ from pathlib import Path
 
 import numpy as np
 
-from sidecar._compiled import F32, Mask
-from sidecar._runs import runs
-from sidecar._settings import HISTORY, WEEK, Missing
+from sidecar._domain.detections import FleetDetections
+from sidecar._domain.runs import runs
+from sidecar._domain.settings import HISTORY, WEEK, Missing
+from sidecar._domain.track import Track
+from sidecar._kernels.compiled import F32, Mask
 from sidecar._state.blocks import Blocks, lay, rows_in
 from sidecar._state.catalogue import LAG, Catalogue, StoredSeries
 from sidecar._state.files import StateUnwritable
 from sidecar._state.formats import Patch, hashes_of
-from sidecar._state.records import Records
+from sidecar._state.records import HistoryDatabase
 from sidecar._state.rows import AHEAD, IN_ORDER, KNOWN, context_keys, is_series, read_tracks, rows_behind
-from sidecar._track import Track
-from sidecar._verdicts import FleetVerdicts
 
 _MOST_UNSAVED_BYTES = 64 << 20
 _PATCH_BYTES = 500  # what a patch costs in memory besides its points
@@ -46,7 +46,9 @@ class History:
     for the disk. `settled` is the last step that was read in order, and a backfill resumes after it.
     """
 
-    def __init__(self, folder: Path, records: Records, step: int, missing: Missing, owner: bool) -> None:
+    def __init__(
+        self, folder: Path, records: HistoryDatabase, step: int, missing: Missing, owner: bool
+    ) -> None:
         self.step, self.missing = step, missing
         self.blocks = Blocks(folder, step, repairs=owner)
         self.unsaved_bytes = 0
@@ -87,7 +89,7 @@ class History:
             known = np.full((1, values.shape[1]), AHEAD if ahead else IN_ORDER, np.float32)
             self._queue(Patch(start, [*keys, KNOWN], np.concatenate([values, known], dtype=np.float32)))
 
-    def stage_fleet(self, start: int, keys: Sequence[str], fleet: FleetVerdicts | None) -> None:
+    def stage_fleet(self, start: int, keys: Sequence[str], fleet: FleetDetections | None) -> None:
         """Stage the fleet context that a series needs to be replayed alone.
 
         The caller must pass a new `keys` object whenever the series change.

@@ -23,7 +23,7 @@ _SCHEMA = (
 )
 
 
-class Records:
+class HistoryDatabase:
     """Opens a connection for each use, so a thousand KPIs hold no open files and any thread may call.
 
     It uses SQLite's default journal, because a write-ahead log cannot be read on a read-only disk.

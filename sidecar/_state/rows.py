@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from sidecar._compiled import F32
-from sidecar._settings import Missing
-from sidecar._track import Track
-from sidecar._verdicts import FLEET_CONTEXT
+from sidecar._domain.detections import FLEET_CONTEXT
+from sidecar._domain.settings import Missing
+from sidecar._domain.track import Track
+from sidecar._kernels.compiled import F32
 
 _RESERVED = "\0"  # no series' key begins with it
 KNOWN = f"{_RESERVED}known"  # This row has IN_ORDER or AHEAD at each step whose query succeeded.

@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sidecar._compiled import F64
-from sidecar._config.role import inferred_role
-from sidecar._settings import Direction, Role
+from sidecar._domain.role import inferred_role
+from sidecar._domain.settings import Direction, Role
+from sidecar._kernels.compiled import F64
 
 _ERRORS = re.compile(r"errs?|errors?|fail(ed|ures?)?|faults?|timeouts?|5xx|restarts")
 _LATENCY = re.compile(r"lat|latency|duration|delay|rtt|p\d\d+")

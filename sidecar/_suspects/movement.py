@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from sidecar._compiled import F64, I64, Mask
-from sidecar._settings import HOUR
+from sidecar._domain.settings import HOUR
+from sidecar._kernels.compiled import F64, I64, Mask
 from sidecar._suspects.metric import Meaning, Metric
 
 _BASELINE_POINTS = 60  # the baseline has this many points or an hour, whichever is longer

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
+from sidecar._formatting.text import printable
+from sidecar._formatting.units import format_value
 from sidecar._suspects.movement import Movement
-from sidecar._text import printable
-from sidecar._units import format_value
 
 _MOST_NAMED = 3
 

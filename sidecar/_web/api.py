@@ -7,9 +7,9 @@ import anyio
 from fastapi import APIRouter, Request, Response
 
 from sidecar import __version__
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.settings import DAY
 from sidecar._service.service import Service
-from sidecar._settings import DAY
 from sidecar._web import describe
 from sidecar._web.fleet import fleet_of
 from sidecar._web.guard import Policy

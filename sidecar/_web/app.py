@@ -8,7 +8,7 @@ from fastapi.responses import FileResponse, PlainTextResponse
 from starlette.exceptions import HTTPException
 
 from sidecar._config.values import parse_listen
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
 from sidecar._labels.grafana import GrafanaError
 from sidecar._labels.label import UnknownLabel
 from sidecar._service.export.exposition import CONTENT_TYPE

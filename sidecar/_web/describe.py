@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sidecar._compiled import I64
 from sidecar._config import KpiConfig
+from sidecar._formatting.units import unit_of
+from sidecar._kernels.compiled import I64
 from sidecar._labels.label import Label
 from sidecar._retraining.kpi_model import TrainingStatus
 from sidecar._service.service import Service
 from sidecar._service.status import FleetStatus, KpiStatus, SeriesTable
 from sidecar._sources.naming import exported_labels
 from sidecar._sources.series import series_key, series_labels
-from sidecar._units import unit_of
 from sidecar._web.names import naming_labels
 
 Json = dict[str, Any]

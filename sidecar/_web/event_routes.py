@@ -4,10 +4,10 @@ from fastapi import APIRouter, Response
 from pydantic import BaseModel, ConfigDict
 
 from sidecar._events.store import new_event
+from sidecar._formatting.text import printable
 from sidecar._labels.table import parse_time
 from sidecar._service.service import Service
 from sidecar._service.status import NotFound
-from sidecar._text import printable
 from sidecar._web.protocol import PREFIX, Limit, Pairs, Time, reply
 from sidecar._web.search import wanted_labels
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sidecar._domain.settings import HISTORY
 from sidecar._service.service import Service
-from sidecar._settings import HISTORY
 from sidecar._sources.series import series_labels
 from sidecar._web.describe import Json, numbers
 from sidecar._web.points import Buckets, middles

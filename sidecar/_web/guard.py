@@ -18,7 +18,7 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from sidecar._config.secrets import read_secret
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
 
 log = logging.getLogger(__name__)
 

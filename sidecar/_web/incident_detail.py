@@ -6,7 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
 from sidecar._events.log import SHOWN_BEFORE
 from sidecar._incidents.model import Incident, Member
 from sidecar._service.service import Service

@@ -9,12 +9,12 @@ import anyio
 from fastapi import APIRouter, Query, Response
 
 from sidecar._config.values import parse_timezone
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
+from sidecar._formatting.text import printable
 from sidecar._incidents.model import Incident
 from sidecar._service.investigation import DEFAULT_SPAN, zone_of
 from sidecar._service.service import Service
 from sidecar._service.status import NotFound
-from sidecar._text import printable
 from sidecar._web.describe import Json
 from sidecar._web.incident_detail import analyse_incident, describe_incident
 from sidecar._web.incident_suspects import investigate_span

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from itertools import groupby
 
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
 from sidecar._events.log import SHOWN_BEFORE
 from sidecar._service.investigation import Investigation
 from sidecar._service.service import Service

@@ -4,11 +4,11 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from sidecar._domain.track import Span
 from sidecar._incidents.model import Incident
 from sidecar._labels.periods import Timeline
 from sidecar._service.service import Service
 from sidecar._sources.series import series_labels
-from sidecar._track import Span
 from sidecar._web.describe import Json
 from sidecar._web.search import wanted_labels
 

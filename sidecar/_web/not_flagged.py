@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sidecar._compiled import Mask
+from sidecar._domain.runs import runs
+from sidecar._domain.settings import DAY, HOUR, Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.scheduled import scheduled_spans
+from sidecar._formatting.units import format_duration
+from sidecar._kernels.compiled import Mask
 from sidecar._labels.label import Label
 from sidecar._learning.model import Model
-from sidecar._runs import runs
-from sidecar._settings import DAY, HOUR, Settings
 from sidecar._starter import load_starter
-from sidecar._track import Span, Track
-from sidecar._units import format_duration
 from sidecar._web.describe import Json
 from sidecar._web.replay import Conditions, Replay
 

@@ -1,9 +1,9 @@
 """What became of a KPI's flags: why one did not page, and what a KPI in shadow mode would have paged."""
 
+from sidecar._domain.settings import WEEK
 from sidecar._incidents.model import Incident
 from sidecar._service.incidents.membership import GroupIndex
 from sidecar._service.service import Service
-from sidecar._settings import WEEK
 from sidecar._sources.series import series_labels
 from sidecar._web.describe import Json, group_key
 from sidecar._web.review_queue import fired_alerts

@@ -3,10 +3,10 @@
 from collections import OrderedDict
 from dataclasses import replace
 
+from sidecar._domain.detections import REASONS
 from sidecar._engine.replay import explain
 from sidecar._service.service import Service
 from sidecar._service.status import NotFound
-from sidecar._verdicts import REASONS
 from sidecar._web.describe import Json, numbers
 from sidecar._web.not_flagged import why_not_flagged
 from sidecar._web.paging import why_not_paged

@@ -5,13 +5,13 @@ from itertools import compress
 
 import numpy as np
 
-from sidecar._compiled import F32, I64
+from sidecar._domain.track import Track
 from sidecar._engine.calendar import calendar
 from sidecar._engine.scheduled import scheduled_spans
+from sidecar._kernels.compiled import F32, I64
 from sidecar._learning.metrics import runs
 from sidecar._service.service import Service
 from sidecar._sources.series import series_labels
-from sidecar._track import Track
 from sidecar._web.describe import Json, group_key, identity, numbers
 from sidecar._web.links import links
 from sidecar._web.past import Past

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sidecar._domain.settings import Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.engine import Engine
 from sidecar._engine.features.fleet import fleet_features
 from sidecar._engine.model.classifier import Classifier
-from sidecar._settings import Settings
-from sidecar._track import Span, Track
 from sidecar._web.describe import Json
 
 COLUMNS = ("value", "score", "expected", "lower", "upper", "flag", "reason")

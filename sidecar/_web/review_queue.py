@@ -4,11 +4,11 @@ import logging
 import threading
 from collections.abc import Iterable, Iterator
 
+from sidecar._domain.track import Span
 from sidecar._labels.periods import Timeline
 from sidecar._learning.suggest import Suggestion
 from sidecar._service.service import Service
 from sidecar._service.status import KpiStatus
-from sidecar._track import Span
 from sidecar._web.describe import Json, group_key, identity
 
 _ALERTS_READ = 2000  # the newest of each KPI

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from sidecar._domain.errors import SidecarError
 from sidecar._engine.features.fleet import Fleet
-from sidecar._errors import SidecarError
 from sidecar._service.service import Service
 from sidecar._service.status import KpiStatus
 from sidecar._sources.naming import exported_labels

@@ -14,7 +14,7 @@ import uvicorn
 
 from sidecar import __version__
 from sidecar._config.values import parse_listen
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
 from sidecar._service.service import Service
 from sidecar._web import create_app
 

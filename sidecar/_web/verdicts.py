@@ -11,6 +11,8 @@ from pydantic import BaseModel, ConfigDict, model_validator
 from starlette.datastructures import Headers
 
 from sidecar._config import KpiConfig
+from sidecar._domain.track import Kind
+from sidecar._formatting.text import printable
 from sidecar._labels.book import Change
 from sidecar._labels.label import Label, new_label
 from sidecar._labels.periods import Period
@@ -18,8 +20,6 @@ from sidecar._labels.verdicts import Observed
 from sidecar._service.service import Service
 from sidecar._service.status import NotFound
 from sidecar._sources.series import series_labels
-from sidecar._text import printable
-from sidecar._track import Kind
 from sidecar._web import describe
 from sidecar._web.protocol import PREFIX, Time, reply
 

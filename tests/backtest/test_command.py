@@ -8,10 +8,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sidecar._backtest.files import read_files
+from sidecar._domain.settings import Settings
+from sidecar._domain.track import Track
 from sidecar._engine.replay import replay
-from sidecar._settings import Settings
 from sidecar._starter import load_starter
-from sidecar._track import Track
 from tests.support.blocks import seasonal
 from tests.support.recordings import (
     CUT,

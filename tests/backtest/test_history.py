@@ -9,11 +9,11 @@ import pytest
 
 from sidecar._backtest.history import from_tracks, label_snapshot
 from sidecar._config import load
+from sidecar._domain.track import Span, Track
 from sidecar._labels.book import LabelBook
 from sidecar._labels.label import new_label
 from sidecar._labels.store import LabelStore
 from sidecar._state.folder import StateFolder
-from sidecar._track import Span, Track
 from tests.support.grafana import Grafana
 from tests.support.recordings import CUT, LATER_DROPS, STEP, TIMES, VALUES, flagged, read_output, with_drops
 from tests.support.servers import Prometheus

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from sklearn.metrics import average_precision_score
 
+from sidecar._domain.settings import WEEK, Preference
 from sidecar._learning import metrics
 from sidecar._learning.metrics import Counts
-from sidecar._settings import WEEK, Preference
 
 
 def labels_of(text):

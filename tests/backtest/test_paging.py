@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from sidecar._backtest.evaluation.paging import GROUP_INTERVAL, GROUP_WAIT, Alert, pages_of
 from sidecar._backtest.evaluation.rules import firing_times
-from sidecar._runs import runs
+from sidecar._domain.runs import runs
 from tests.support.servers import require
 
 

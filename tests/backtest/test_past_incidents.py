@@ -11,15 +11,15 @@ import pytest
 from sidecar._backtest.importing.standing_out import stood_out
 from sidecar._backtest.incident_list import MAX_ROWS, ColumnNames, label_values, read_incidents, service_hint
 from sidecar._config import load
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.settings import Settings
+from sidecar._domain.track import Track
 from sidecar._engine.replay import replay
-from sidecar._errors import SidecarError
 from sidecar._learning.train import train
 from sidecar._retraining.material import gather, stored_spans
-from sidecar._settings import Settings
 from sidecar._sources.series import series_key
 from sidecar._starter import load_starter
 from sidecar._state.folder import StateFolder
-from sidecar._track import Track
 from tests.backtest.shop import DAY, LENGTH, STEP, configuration, incident_list, iso, shop
 from tests.support.blocks import START, seasonal
 from tests.support.servers import Prometheus, free_port

@@ -15,8 +15,8 @@ from sidecar._backtest.grid import find_step, on_grid
 from sidecar._backtest.reader import read_csv
 from sidecar._csv import table
 from sidecar._csv.table import CsvError
-from sidecar._errors import SidecarError
-from sidecar._settings import Settings
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.settings import Settings
 
 TIMES = [1_710_457_080 + 60 * number for number in range(5)]  # 14 March 2024, from 22:58 UTC
 VALUES = [1234.5, -0.25, 7.0, 1_000_000.75, 12.125]

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sidecar._backtest import charts, figures
+from sidecar._domain.settings import Settings
 from sidecar._learning import metrics
-from sidecar._settings import Settings
 from tests.support.recordings import DROPS, TIMES, with_drops, write_csv
 from tests.support.web import chromium
 

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from sidecar._calendar import ical
 from sidecar._config import ConfigError, fingerprint, load
+from sidecar._domain.settings import HOUR
 from sidecar._engine.scheduled import scheduled_spans
-from sidecar._settings import HOUR
 
 BERLIN = ZoneInfo("Europe/Berlin")
 YEAR = [int(datetime(year, 1, 1, tzinfo=BERLIN).timestamp()) for year in (2027, 2028)]

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sidecar._config import ConfigError, KpiConfig, load
+from sidecar._domain.settings import DAY
 from sidecar._engine.scheduled import scheduled_spans
-from sidecar._settings import DAY
 
 BERLIN = ZoneInfo("Europe/Berlin")
 

@@ -11,7 +11,7 @@ import yaml
 
 from sidecar._config import KpiConfig, PrometheusConfig, fingerprint, load
 from sidecar._config.schema import json_schema
-from sidecar._settings import Preference, Settings
+from sidecar._domain.settings import Preference, Settings
 
 DOCS = Path(__file__).parents[2] / "docs"
 HEAD = "prometheus: {url: 'http://localhost:9090'}\n"

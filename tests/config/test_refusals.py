@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from sidecar._config import Config, ConfigError, KpiConfig, fingerprint, load
 from sidecar._config.schema import json_schema
 from sidecar._config.secrets import SecretError, read_secret
-from sidecar._text import TextError, csv_safe, csv_unsafe, decode, printable
+from sidecar._formatting.text import TextError, csv_safe, csv_unsafe, decode, printable
 
 HEAD = "prometheus: {url: 'http://localhost:9090'}\n"
 KPI = HEAD + "kpis:\n  - name: a\n    query: up\n    "

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from sidecar._units import format_value
+from sidecar._formatting.units import format_value
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sidecar._config import values
-from sidecar._units import format_duration
+from sidecar._formatting.units import format_duration
 
 PIECES = [
     *"019.,e-+% :/@[]_\0\N{ARABIC-INDIC DIGIT ONE}\N{SUPERSCRIPT TWO}",

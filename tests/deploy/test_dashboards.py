@@ -9,10 +9,10 @@ import pytest
 import yaml
 
 from grafana import build
+from sidecar._formatting.units import UNITS
 from sidecar._labels.label import KINDS
 from sidecar._labels.tags import alert_tags
 from sidecar._service.status import Reason
-from sidecar._units import UNITS
 from tests.support.grafana import Grafana
 from tests.support.running import Sidecar, noise
 from tests.support.servers import Prometheus, free_port, scrape_job, wait_for

@@ -6,10 +6,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
+from sidecar._domain.settings import DAY, Settings
+from sidecar._domain.track import Track
 from sidecar._engine.model.classifier import MUNINN
 from sidecar._engine.replay import replay
-from sidecar._settings import DAY, Settings
-from sidecar._track import Track
 
 STEP = 900
 BERLIN = ZoneInfo("Europe/Berlin")

@@ -6,6 +6,8 @@ from functools import cache
 import numpy as np
 import pytest
 
+from sidecar._domain.settings import DAY, WEEK, Preference, Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.replay import replay
 from sidecar._learning import metrics
 from sidecar._learning.metrics import Counts
@@ -14,8 +16,6 @@ from sidecar._learning.papers import severities
 from sidecar._learning.papers.opprentice import best_threshold, train_opprentice
 from sidecar._learning.papers.severities import THRESHOLDS, Examples
 from sidecar._learning.truth import point_labels
-from sidecar._settings import DAY, WEEK, Preference, Settings
-from sidecar._track import Span, Track
 from tests.support.blocks import START, seasonal
 
 STEP = 1800

@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.data import Labelled, figures
 from benchmarks.peers import adaptive_bands, rolling_z, run_peers
-from sidecar._track import Track
+from sidecar._domain.track import Track
 from tests.support.blocks import START, seasonal
 
 STEP = 300

@@ -13,8 +13,8 @@ import numpy as np
 import psutil
 
 from sidecar._config import load
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._labels.store import LabelStore
-from sidecar._settings import DAY, HOUR
 from sidecar._state.folder import StateFolder
 from tests.support.running import Sidecar, World, traffic
 from tests.support.servers import ScriptedServer, wait_for

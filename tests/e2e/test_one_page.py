@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._service.service import Service
-from sidecar._settings import DAY, HOUR
 from tests.support.running import NOW, Clock, traffic
 from tests.support.servers import FAULTS, Reply, ScriptedServer, wait_for
 

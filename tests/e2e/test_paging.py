@@ -6,8 +6,8 @@ import httpx
 import numpy as np
 import pytest
 
+from sidecar._domain.settings import DAY, HOUR, WEEK
 from sidecar._service.service import Service
-from sidecar._settings import DAY, HOUR, WEEK
 from tests.support.running import NOW, Clock, noise, scrape, traffic
 from tests.support.servers import Prometheus, VictoriaMetrics, wait_for
 from tests.support.web import served

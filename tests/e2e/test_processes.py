@@ -7,9 +7,9 @@ import time
 import numpy as np
 import pytest
 
+from sidecar._domain.settings import HOUR
 from sidecar._service import logs
 from sidecar._service.sharding import shard_of
-from sidecar._settings import HOUR
 from sidecar._web.serve import _bind
 from tests.support.running import Sidecar, World, noise, traffic
 from tests.support.servers import Reply, ScriptedServer, free_port, scrape_job, wait_for

@@ -4,8 +4,8 @@ import time
 
 import numpy as np
 
+from sidecar._domain.settings import HOUR
 from sidecar._service.service import Service
-from sidecar._settings import HOUR
 from tests.support.running import noise, scrape
 from tests.support.servers import Prometheus, Reply, ScriptedServer, scrape_job, wait_for
 

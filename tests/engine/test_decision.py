@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
+from sidecar._domain.settings import DAY, HOUR, Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.engine import Engine
 from sidecar._engine.replay import explain, replay
-from sidecar._settings import DAY, HOUR, Settings
 from sidecar._starter import load_starter
-from sidecar._track import Span, Track
 
 START, AT = 1_790_035_200, 8 * 1440  # where faults begin
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
+from sidecar._domain.settings import DAY, Settings
+from sidecar._domain.track import Track
 from sidecar._engine.features.pipeline import Pipeline
 from sidecar._engine.replay import features_of
-from sidecar._settings import DAY, Settings
 from sidecar._starter import load_starter
-from sidecar._track import Track
 
 
 def features(values, start=1_790_553_600, step=900, inputs="features"):

@@ -6,12 +6,12 @@ Training uses none of these generators, and they must never be added to it.
 import numpy as np
 import pytest
 
+from sidecar._domain.detections import REASON
+from sidecar._domain.runs import runs
+from sidecar._domain.settings import DAY, HOUR, Settings
+from sidecar._domain.track import Track
 from sidecar._engine.replay import replay
-from sidecar._runs import runs
-from sidecar._settings import DAY, HOUR, Settings
 from sidecar._starter import load_starter
-from sidecar._track import Track
-from sidecar._verdicts import REASON
 
 MONDAY, STEP, SEEDS = 1_790_553_600, 180, range(6)
 TIMES = np.arange(0, 29 * DAY, STEP)

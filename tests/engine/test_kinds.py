@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
+from sidecar._domain.detections import REASON
+from sidecar._domain.runs import runs
+from sidecar._domain.settings import DAY, HOUR, Settings, TimeInterval
+from sidecar._domain.track import Span, Track
 from sidecar._engine.replay import explain, replay
-from sidecar._runs import runs
-from sidecar._settings import DAY, HOUR, Settings, TimeInterval
 from sidecar._starter import load_starter
-from sidecar._track import Span, Track
-from sidecar._verdicts import REASON
 
 MONDAY, STEP = 1_790_553_600, 120
 TIMES = np.arange(0, 24 * DAY, STEP)

@@ -6,10 +6,10 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+from sidecar._domain.settings import DAY, FleetSettings, Settings
+from sidecar._domain.track import Span
 from sidecar._engine.engine import Engine, StaleSnapshot
-from sidecar._settings import DAY, FleetSettings, Settings
 from sidecar._starter import load_starter
-from sidecar._track import Span
 from tests.support.odd import AUTUMN, ZONE
 
 SEEDS = range(4)

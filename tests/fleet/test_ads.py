@@ -3,6 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from sidecar._domain.settings import Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.model.classifier import MUNINN, Classifier
 from sidecar._engine.replay import replay
 from sidecar._learning.inherit import inherit, unlabelled_centroids
@@ -12,8 +14,6 @@ from sidecar._learning.papers.ads import _best_f_threshold, train_ads
 from sidecar._learning.papers.cple import cple, fit_forest, project
 from sidecar._learning.papers.rocka import Clusters, cluster
 from sidecar._learning.papers.standardised import NAMES
-from sidecar._settings import Settings
-from sidecar._track import Span, Track
 
 STEP, DAY, START = 600, 144, 1_700_006_400
 PAST = 8 * DAY

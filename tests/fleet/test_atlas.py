@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from benchmarks.fleet import START, Generated
+from sidecar._domain.settings import FleetSettings, Settings
+from sidecar._domain.track import Track
 from sidecar._engine.features.fleet import Fleet, fleet_features, with_fleet
 from sidecar._learning.metrics import runs
-from sidecar._settings import FleetSettings, Settings
-from sidecar._track import Track
 
 DAY = 1440
 SETTINGS = Settings()

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from sidecar._domain.track import Track
 from sidecar._learning.papers.rocka import NO_CLUSTER, Clusters, assign, cluster, shape_distances
-from sidecar._track import Track
 
 STEP = 600
 DAY = 144

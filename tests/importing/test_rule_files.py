@@ -5,7 +5,7 @@ import json
 import pytest
 import yaml
 
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
 from sidecar._rulefiles import Rule, read_rules
 
 RULES = """\

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sidecar._settings import DAY, HOUR
+from sidecar._domain.settings import DAY, HOUR
 from tests.support.running import NOW, noise
 
 TIMES = np.arange(NOW - 8 * DAY, NOW, 300)
@@ -36,9 +36,7 @@ def backtest(cli, tmp_path):
 
 
 def test_departures_too_weak_to_flag_are_an_incident_together(backtest):
-    rows = backtest(
-        [metric(number, 5 * during(EVENT) * (number < 8)) for number in range(12)], "--incidents"
-    )
+    rows = backtest([metric(number, 5 * during(EVENT) * (number < 8)) for number in range(12)], "--incidents")
     first = rows[rows["flag"] > 0][0]
     assert EVENT <= first["timestamp"] <= EVENT + 900 and first["value"] <= 1
     assert not rows["flag"][rows["timestamp"] > EVENT + 2 * HOUR].any()

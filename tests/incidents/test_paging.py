@@ -4,10 +4,10 @@ from datetime import UTC, datetime
 
 import pytest
 
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._incidents.group import TOGETHER
 from sidecar._labels.events import Event
 from sidecar._service.service import Service
-from sidecar._settings import DAY, HOUR
 from sidecar._sources.base import SourceError
 from tests.support.running import NOW, Clock, World, scrape, traffic
 

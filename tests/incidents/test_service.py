@@ -5,10 +5,10 @@ import csv
 import numpy as np
 import pytest
 
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._service.incidents import tracker
 from sidecar._service.service import Service
 from sidecar._service.sharding import Shard, shard_of
-from sidecar._settings import DAY, HOUR
 from sidecar._sources.series import series_labels
 from tests.support.running import NOW, Clock, World, scrape, traffic
 

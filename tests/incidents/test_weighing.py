@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sidecar._domain.detections import REASON
+from sidecar._domain.settings import DAY, Settings
+from sidecar._domain.track import Span, Track
 from sidecar._incidents.evidence import Departure, Point
 from sidecar._incidents.level import learn_level
 from sidecar._incidents.replay import replay_group
-from sidecar._settings import DAY, Settings
-from sidecar._track import Span, Track
-from sidecar._verdicts import REASON
 from tests.support.running import NOW, noise
 
 TIMES = NOW - 8 * DAY + 60 * np.arange(9 * 1440)

@@ -9,12 +9,12 @@ import trustme
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sidecar._domain.track import Span
 from sidecar._labels import grafana as client
 from sidecar._labels.events import Event
 from sidecar._labels.label import KINDS, Label, Problem, canonical_match
 from sidecar._labels.tags import Annotation, match_tags, read_annotation
 from sidecar._sources.series import series_key
-from sidecar._track import Span
 from tests.support.grafana import Grafana, parse_tags
 from tests.support.servers import FAULTS, Reply
 

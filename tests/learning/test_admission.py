@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from sidecar._domain.settings import DAY, HOUR, Preference, Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.replay import replay
 from sidecar._learning.admission import admit
 from sidecar._learning.model import Model, Outcome
 from sidecar._learning.suggest import ask
 from sidecar._learning.train import train
-from sidecar._settings import DAY, HOUR, Preference, Settings
 from sidecar._starter import load_starter
-from sidecar._track import Span, Track
 from tests.support.state import T0, model_with
 
 STEP, STEPS = 300, 2400

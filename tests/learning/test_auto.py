@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from sidecar._domain.settings import DAY, HOUR, Preference, Settings, TimeInterval
+from sidecar._domain.track import Span, Track
 from sidecar._engine.replay import replay
 from sidecar._learning.auto.labelled import read_labels
 from sidecar._learning.auto.replayed import replay_tracks
@@ -13,9 +15,7 @@ from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN
 from sidecar._learning.model import Model
 from sidecar._learning.suggest import ask
 from sidecar._learning.train import train
-from sidecar._settings import DAY, HOUR, Preference, Settings, TimeInterval
 from sidecar._starter import load_starter
-from sidecar._track import Span, Track
 from tests.support.stories import BURSTS, NOW, START, STEP, SUBTLE
 
 

@@ -1,7 +1,7 @@
 """Scoring and /metrics go on while reads of the labels and the archive hang."""
 
+from sidecar._domain.settings import DAY
 from sidecar._service.service import Service
-from sidecar._settings import DAY
 from tests.support.running import NOW, Clock, World, scrape, traffic
 
 

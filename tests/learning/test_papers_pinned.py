@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from sidecar._domain.settings import DAY, Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.model.classifier import MUNINN
 from sidecar._engine.replay import features_of, replay
 from sidecar._learning.train import train
-from sidecar._settings import DAY, Settings
 from sidecar._starter import load_starter
-from sidecar._track import Span, Track
 from tests.support.running import noise
 from tests.support.state import T0
 

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from sidecar._domain.settings import DAY, Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.replay import replay
 from sidecar._learning import metrics
 from sidecar._learning.model import Model
 from sidecar._learning.suggest import ask, eventful_day
 from sidecar._learning.train import train
-from sidecar._settings import DAY, Settings
 from sidecar._starter import load_starter
-from sidecar._track import Span, Track
 
 STEP, PAST = 300, 12_000
 SETTINGS = Settings(STEP)

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from sidecar._config import Config
+from sidecar._domain.settings import DAY, HOUR, WEEK
 from sidecar._engine.replay import replay
 from sidecar._labels.label import Label
 from sidecar._learning.model import Model, Outcome
@@ -20,7 +21,6 @@ from sidecar._retraining.jobs import KpiHandle, TrainingJob, learn
 from sidecar._retraining.process import JobProcess
 from sidecar._retraining.trainer import Trainer
 from sidecar._retraining.versions import ModelStore, ModelVersions, Report
-from sidecar._settings import DAY, HOUR, WEEK
 from sidecar._starter import load_starter
 from tests.support.bursts import (
     BURSTS,

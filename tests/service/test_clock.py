@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from apscheduler.schedulers import base as scheduler_module
 
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._service import schedule
 from sidecar._service.service import Service
-from sidecar._settings import DAY, HOUR
 from sidecar._state.folder import StateFolder
 from tests.support.running import NOW, scrape, traffic
 from tests.support.servers import wait_for

@@ -6,10 +6,10 @@ import time
 import numpy as np
 import pytest
 
+from sidecar._domain.settings import DAY, HISTORY, HOUR, WEEK
 from sidecar._service.cycle.gate import Gate
 from sidecar._service.service import Service
 from sidecar._service.sharding import Shard, shard_of
-from sidecar._settings import DAY, HISTORY, HOUR, WEEK
 from tests.support.running import NOW, scrape, traffic
 from tests.support.servers import ScriptedServer, wait_for
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from sidecar._config import KpiConfig
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._service.export import health
-from sidecar._settings import DAY, HOUR
 from sidecar._sources.naming import exported_labels
 from sidecar._sources.series import series_key
 from tests.support.running import NOW, noise, scrape, traffic

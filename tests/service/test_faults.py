@@ -10,14 +10,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._engine.engine import Engine
-from sidecar._errors import SidecarError
 from sidecar._service.cycle.snapshot import Snapshot
-from sidecar._settings import DAY, HOUR
 from sidecar._sources.base import SourceError
 from sidecar._state.blocks import Blocks
 from sidecar._state.folder import KpiState
-from sidecar._state.records import Records
+from sidecar._state.records import HistoryDatabase
 from tests.support.grafana import Grafana
 from tests.support.running import NOW, scrape, traffic
 from tests.support.servers import FAULTS, Reply, wait_for
@@ -262,7 +262,9 @@ def test_late_samples_mend_the_history_and_change_no_score(world, clock, open_se
     assert scrape(service).get("kpi_sidecar_late_points_total") >= 2
 
 
-@pytest.mark.parametrize("slow", [(KpiState, "save_snapshot"), (Blocks, "append"), (Records, "change")])
+@pytest.mark.parametrize(
+    "slow", [(KpiState, "save_snapshot"), (Blocks, "append"), (HistoryDatabase, "change")]
+)
 def test_scoring_never_waits_for_the_disk(world, clock, open_service, monkeypatch, slow):
     world.add("orders", traffic("a", NOW - 2 * HOUR, drops=[(NOW + 120, NOW + DAY)]))
     service, work = open_service("orders", run=False), getattr(*slow)

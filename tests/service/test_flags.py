@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from sidecar._config import KpiConfig
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._engine.engine import Engine
-from sidecar._errors import SidecarError
 from sidecar._retraining.feed import ModelFeed
 from sidecar._service.cycle.earlier_days import EarlierDays
 from sidecar._service.cycle.endings import Endings
 from sidecar._service.flags.state import BLIND_TIMEOUT
-from sidecar._settings import DAY, HOUR
 from sidecar._sources.base import SourceError
 from tests.support.running import NOW, noise, scrape, traffic
 from tests.support.servers import wait_for

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from sidecar._config import KpiConfig, PrometheusConfig
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._service.cycle.gaps import SCRAPE_AGE, Gap, ScrapeWatches, distorted, find_gaps
-from sidecar._settings import DAY, HOUR
 from sidecar._sources.prometheus import PrometheusSource
 from tests.support.running import NOW, noise, scrape, traffic
 from tests.support.servers import FAULTS, Prometheus, Reply, ScriptedServer

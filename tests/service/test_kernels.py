@@ -8,16 +8,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sidecar._compiled import KERNELS, dry_run, interpret_while_compiling
+from sidecar._domain.settings import Settings
 from sidecar._engine.engine import Engine
+from sidecar._kernels.compiled import KERNELS, dry_run, interpret_while_compiling
 from sidecar._service.kernels import Compilation, score_samples
-from sidecar._settings import Settings
 from sidecar._starter import load_starter
 from tests.support.running import NOW
 from tests.support.state import flip_byte, full_disk, noise
 
 SOURCE = """
-from sidecar._compiled import kernel
+from sidecar._kernels.compiled import kernel
 
 @kernel
 def double(value: int) -> int:

@@ -5,7 +5,7 @@ import signal
 
 import psutil
 
-from sidecar._settings import DAY, HOUR
+from sidecar._domain.settings import DAY, HOUR
 from tests.support.grafana import Grafana
 from tests.support.running import NOW, scrape, traffic
 from tests.support.servers import wait_for

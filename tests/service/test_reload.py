@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._service.service import Service
-from sidecar._settings import DAY, HOUR
 from tests.support.running import NOW, scrape, traffic
 from tests.support.servers import ScriptedServer, wait_for
 

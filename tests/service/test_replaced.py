@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from sidecar._domain.settings import DAY, HOUR
+from sidecar._domain.siblings import role_of
 from sidecar._engine.replay import replay
 from sidecar._service.cycle.windows import still_scraped, summed_seconds
-from sidecar._settings import DAY, HOUR
-from sidecar._siblings import role_of
 from tests.support.running import NOW, noise, scrape, traffic
 from tests.support.servers import Prometheus
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._engine.replay import replay
-from sidecar._settings import DAY, HOUR
 from tests.support.running import NOW, noise, scrape, traffic
 from tests.support.servers import Reply, ScriptedServer, matrix
 

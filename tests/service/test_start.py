@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._service.cycle import loop
-from sidecar._settings import DAY, HOUR
 from sidecar._sources.base import SourceError
 from tests.support.running import NOW, scrape, traffic
 from tests.support.servers import wait_for

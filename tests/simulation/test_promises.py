@@ -15,7 +15,7 @@ from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
 from sidecar._incidents.dependencies import ORIGIN_WAIT, RECOVERY_WAIT
 from tests.simulation.twins import JOBS, KPIS, Scrape, Shop, Sidecar
 from tests.support.running import NOW, Clock

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import yaml
 
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._service.service import Service
-from sidecar._settings import DAY, HOUR
 from sidecar._sources.base import SourceError
 from tests.support.running import NOW, Clock, World, traffic
 

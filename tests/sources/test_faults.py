@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sidecar._config import KpiConfig, PrometheusConfig
-from sidecar._http import redacted
+from sidecar._runtime.http import redacted
 from sidecar._sources import matrix as decoding
 from sidecar._sources import session
 from sidecar._sources.base import SourceError

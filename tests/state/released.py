@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._labels.table import write_csv
 from sidecar._service.service import Service
-from sidecar._settings import DAY, HOUR
 from sidecar._state.folder import FORMAT
 from tests.support.grafana import Grafana
 from tests.support.running import NOW, Clock, World, traffic

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._service.service import Service
-from sidecar._settings import DAY, HOUR
 from tests.support.running import NOW, Clock, World, traffic
 from tests.support.servers import wait_for
 

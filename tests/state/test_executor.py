@@ -8,8 +8,8 @@ import psutil
 import pytest
 from numpy.testing import assert_array_equal
 
-from sidecar._executor import ExecutorError, executor
 from sidecar._retraining.process import JobFailed, JobProcess
+from sidecar._runtime.executor import ExecutorError, executor
 from tests.support import tasks
 from tests.support.servers import free_port, wait_for
 from tests.support.state import dask_cluster
@@ -43,7 +43,7 @@ def test_dask_gives_the_same_results_and_a_killed_worker_loses_none(tmp_path):
 def test_a_scheduler_with_no_worker_or_one_that_goes_away_is_not_waited_for(tmp_path, monkeypatch):
     with dask_cluster(tmp_path, 0) as cluster:
         with monkeypatch.context() as patch, executor(1, cluster.scheduler_address) as run:
-            patch.setattr("sidecar._executor._NO_WORKER_SECONDS", 0)
+            patch.setattr("sidecar._runtime.executor._NO_WORKER_SECONDS", 0)
             with pytest.raises(ExecutorError, match="has had no worker"):
                 list(run(tasks.square, [1]))
 
@@ -56,7 +56,7 @@ def test_a_scheduler_with_no_worker_or_one_that_goes_away_is_not_waited_for(tmp_
 
 
 def test_a_scheduler_that_is_not_there_is_named(monkeypatch):
-    monkeypatch.setattr("sidecar._executor._CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("sidecar._runtime.executor._CONNECT_SECONDS", 0.2)
     address = f"tcp://127.0.0.1:{free_port()}"
     with pytest.raises(ExecutorError, match=f"no Dask scheduler answers at {address}"), executor(1, address):
         pass

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from sidecar._domain.settings import DAY, HISTORY
 from sidecar._engine.engine import Engine
 from sidecar._learning.model import Outcome
 from sidecar._retraining.versions import ModelVersions, Report
-from sidecar._settings import DAY, HISTORY
 from sidecar._starter import load_starter
 from sidecar._state.backup import back_up, restore
 from sidecar._state.files import StateError, StateUnwritable

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from sidecar._domain.settings import DAY, HISTORY, HOUR, WEEK
 from sidecar._engine.features.fleet import Fleet, fleet_features
-from sidecar._settings import DAY, HISTORY, HOUR, WEEK
 from sidecar._state.files import StateUnwritable
 from sidecar._state.folder import StateFolder
 from tests.support.state import PROMETHEUS, T0, contents, flip_byte, full_disk, keys_of, kpi, noise

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 import sidecar
+from sidecar._domain.settings import Settings
 from sidecar._engine.features.pipeline import Pipeline
 from sidecar._learning.model import Model
 from sidecar._service.service import Service
-from sidecar._settings import Settings
 from sidecar._starter import SHIPPED, load_starter
 from tests.state.released import FOLDER, STEP
 from tests.support.running import Clock, World, scrape, traffic

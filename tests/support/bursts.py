@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sidecar._settings import DAY
-from sidecar._track import Span
+from sidecar._domain.settings import DAY
+from sidecar._domain.track import Span
 from tests.support.state import T0, kpi, noise
 
 STEP = 300

@@ -6,10 +6,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from sidecar._domain.settings import DAY, HOUR, Settings
+from sidecar._domain.track import Track
 from sidecar._engine.replay import replay
-from sidecar._settings import DAY, HOUR, Settings
 from sidecar._starter import load_starter
-from sidecar._track import Track
 
 ZONE = "Europe/Berlin"
 SPRING = int(datetime(2026, 3, 29, tzinfo=UTC).timestamp())  # the clocks go forward an hour later

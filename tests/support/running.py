@@ -12,7 +12,7 @@ import httpx
 import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
-from sidecar._settings import DAY
+from sidecar._domain.settings import DAY
 from sidecar._sources.base import Batch
 from sidecar._sources.series import series_key
 from tests.support.servers import Reply, Request, _Process, matrix, require

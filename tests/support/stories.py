@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sidecar._settings import DAY, HOUR
-from sidecar._track import Kind, Span, Track
+from sidecar._domain.settings import DAY, HOUR
+from sidecar._domain.track import Kind, Span, Track
 
 NOW = 1_790_000_400
 STEP = 60

@@ -13,8 +13,8 @@ from playwright.sync_api import Browser, sync_playwright
 from sidecar._config import Config, KpiConfig
 from sidecar._demo.shop import MINUTE, Metric, Moments
 from sidecar._demo.source import SimulatedSource
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._service.service import Service
-from sidecar._settings import DAY, HOUR
 from sidecar._sources.series import series_key
 from sidecar._web import create_app
 from tests.support.servers import require, wait_for

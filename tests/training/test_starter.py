@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
+from sidecar._domain.settings import Settings
 from sidecar._engine.engine import can_score
 from sidecar._engine.features import scales
 from sidecar._engine.features.fleet import FLEET_FEATURES
 from sidecar._engine.features.pipeline import Pipeline
 from sidecar._learning.model import Model
-from sidecar._settings import Settings
 from sidecar._starter import SHIPPED, load_starter
 from tests.support import odd
 from training.__main__ import main

@@ -9,10 +9,10 @@ import pytest
 from starlette.testclient import TestClient
 
 from sidecar._demo.shop import Metric
+from sidecar._domain.detections import REASONS
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._engine.replay import replay
 from sidecar._learning.suggest import Suggestion
-from sidecar._settings import DAY, HOUR
-from sidecar._verdicts import REASONS
 from sidecar._web import create_app, fleet, review_queue
 from sidecar._web.past import Past
 from tests.support.grafana import Grafana

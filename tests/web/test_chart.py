@@ -7,8 +7,8 @@ from zoneinfo import ZoneInfo
 import pytest
 from playwright.sync_api import expect
 
-from sidecar._settings import DAY, HOUR
-from sidecar._units import UNITS, format_value, unit_of
+from sidecar._domain.settings import DAY, HOUR
+from sidecar._formatting.units import UNITS, format_value, unit_of
 from tests.support.web import MARKUP, NOW, chromium, served, shop_service
 
 ZURICH = ZoneInfo("Europe/Zurich")

@@ -9,7 +9,7 @@ from starlette.testclient import TestClient
 
 from sidecar._demo.run import demo_service
 from sidecar._demo.shop import METRICS
-from sidecar._settings import DAY, HOUR, WEEK
+from sidecar._domain.settings import DAY, HOUR, WEEK
 from sidecar._web import create_app
 from sidecar._web.review_queue import review_queue
 from tests.support.servers import free_port, wait_for

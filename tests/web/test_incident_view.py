@@ -10,9 +10,9 @@ from playwright.sync_api import expect
 
 from sidecar._demo.run import demo_service
 from sidecar._demo.shop import METRICS, MINUTE, SERVICES, Metric
+from sidecar._domain.settings import HOUR
 from sidecar._events.store import new_event
 from sidecar._incidents.model import Incident, Member
-from sidecar._settings import HOUR
 from sidecar._sources.series import series_key
 from tests.support.pages import PHONE
 from tests.support.servers import wait_for

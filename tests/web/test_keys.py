@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 
 from sidecar._config import KpiConfig
 from sidecar._demo.shop import MINUTE, Metric
-from sidecar._settings import DAY, HOUR
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._sources.series import series_key
 from tests.support.pages import drag, explained, listed, stored
 from tests.support.web import NOW, served, shop_service

@@ -7,9 +7,9 @@ from urllib.parse import urlencode
 import pytest
 from playwright.sync_api import expect
 
+from sidecar._domain.settings import HOUR
 from sidecar._labels.events import Event
 from sidecar._retraining.kpi_model import TrainingStatus
-from sidecar._settings import HOUR
 from tests.support.pages import PHONE, drag, explained, listed, stored
 from tests.support.servers import wait_for
 from tests.support.web import (

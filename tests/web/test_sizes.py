@@ -7,7 +7,7 @@ from playwright.sync_api import expect
 
 from sidecar._config import KpiConfig
 from sidecar._demo.shop import MINUTE, Metric
-from sidecar._settings import HOUR
+from sidecar._domain.settings import HOUR
 from tests.support.pages import PHONE, explained, listed
 from tests.support.web import pod_labels, served, shop_service
 

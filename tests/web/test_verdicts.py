@@ -3,8 +3,8 @@
 import pytest
 from starlette.testclient import TestClient
 
+from sidecar._domain.settings import DAY
 from sidecar._labels.label import new_label
-from sidecar._settings import DAY
 from sidecar._web import create_app
 from tests.support.web import DROPS, EU, EU_ID, LATENCY, NOW, ORDERS, US, Clock, shop_service
 

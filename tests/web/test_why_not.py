@@ -8,8 +8,8 @@ from starlette.testclient import TestClient
 
 from sidecar._config import KpiConfig
 from sidecar._demo.shop import MINUTE, Metric
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._engine.model.classifier import Exemption, Regions, logit
-from sidecar._settings import DAY, HOUR
 from sidecar._web import create_app
 from tests.support.servers import wait_for
 from tests.support.web import NOW, shop_service

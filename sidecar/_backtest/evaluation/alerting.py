@@ -14,16 +14,16 @@ from sidecar._backtest.evaluation.history import last_point
 from sidecar._backtest.evaluation.paging import GROUP_INTERVAL, GROUP_WAIT, Alert
 from sidecar._backtest.fetching import FleetEvent
 from sidecar._backtest.incident_list import series_values
-from sidecar._compiled import Mask
 from sidecar._config import Config, KpiConfig
+from sidecar._domain.runs import runs
+from sidecar._domain.settings import DAY, HOUR
+from sidecar._domain.track import Track
 from sidecar._incidents.dependencies import Call, CallGraph, replay_pages
 from sidecar._incidents.evidence import Departure, SeriesId
 from sidecar._incidents.model import DEFAULT_SEVERITY, Incident, Member, severity_order
 from sidecar._incidents.replay import replay_group
-from sidecar._runs import runs
+from sidecar._kernels.compiled import Mask
 from sidecar._service.incidents.membership import GroupIndex
-from sidecar._settings import DAY, HOUR
-from sidecar._track import Track
 
 _TICKET = "info"  # the severity that the example route sends to no person
 _FLEET_SHARE, _FLEET_LEAST = 0.05, 2  # a fleet's alert lasts while this many of the KPI's series are flagged

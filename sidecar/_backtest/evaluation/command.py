@@ -21,12 +21,12 @@ from sidecar._backtest.figures import moment
 from sidecar._backtest.history import label_snapshot
 from sidecar._backtest.incident_list import ListedIncident
 from sidecar._config import Config
-from sidecar._errors import SidecarError
-from sidecar._executor import executor
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.settings import HOUR, WEEK, Period
+from sidecar._formatting.text import listed, printable
 from sidecar._rulefiles import Rule
-from sidecar._settings import HOUR, WEEK, Period
+from sidecar._runtime.executor import executor
 from sidecar._sources.prometheus import PrometheusSource
-from sidecar._text import listed, printable
 
 RESULT = "evaluation.json"
 

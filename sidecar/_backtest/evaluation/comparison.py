@@ -9,9 +9,9 @@ from functools import cached_property
 from sidecar._backtest.evaluation.paging import GROUP_INTERVAL, Alert, Page, pages_of
 from sidecar._backtest.incident_list import ListedIncident
 from sidecar._config import KpiConfig
+from sidecar._domain.settings import HOUR, WEEK, Period
+from sidecar._domain.track import Track
 from sidecar._incidents.evidence import SeriesId
-from sidecar._settings import HOUR, WEEK, Period
-from sidecar._track import Track
 
 _EARLY = HOUR  # a listed start is often when somebody noticed, so an alert may begin this much before it
 _SLACK = 300  # seconds by which an alert may fall short of the incident at either end

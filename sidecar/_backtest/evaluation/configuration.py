@@ -11,17 +11,17 @@ from sidecar._backtest.incident_list import series_values
 from sidecar._backtest.run import marks_by_key
 from sidecar._backtest.scoring import ReplayJob, find_departures
 from sidecar._config import Config, KpiConfig
-from sidecar._errors import SidecarError
-from sidecar._executor import Run
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.parallel import Run
+from sidecar._domain.settings import DAY, Period
+from sidecar._domain.track import Span, Track
+from sidecar._formatting.text import counted, listed
 from sidecar._incidents.evidence import Departure
 from sidecar._labels.label import Label
 from sidecar._labels.resolve import LabelIndex
 from sidecar._learning.model import Outcome
 from sidecar._learning.train import train
-from sidecar._settings import DAY, Period
 from sidecar._starter import load_starter
-from sidecar._text import counted, listed
-from sidecar._track import Span, Track
 
 _BUDGET_HISTORY = 5 * DAY  # a budget is set from this much history at least
 _LEAD_IN = DAY  # scored before a stage, so that an alert that was already firing is not taken for a new one

@@ -10,15 +10,15 @@ import numpy as np
 from sidecar._backtest.fetching import batches, fetch_tracks
 from sidecar._backtest.series import OnShare
 from sidecar._config import Config, KpiConfig
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.runs import runs
+from sidecar._domain.settings import HOUR, WEEK, Period
+from sidecar._domain.track import Track
 from sidecar._incidents.dependencies import Call
-from sidecar._runs import runs
 from sidecar._service.cycle.gaps import Gap, distorted
 from sidecar._service.cycle.windows import summed_seconds
-from sidecar._settings import HOUR, WEEK, Period
 from sidecar._sources.base import Source, SourceError
 from sidecar._sources.series import series_labels
-from sidecar._track import Track
 
 WARM_UP = 2 * WEEK  # of history before the period, from which the engine learns each series' patterns
 SERVER_FAULTS = ("unreachable", "tls", "auth")  # no other query would fare better

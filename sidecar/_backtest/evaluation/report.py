@@ -12,11 +12,11 @@ from sidecar._backtest.evaluation.paging import Page
 from sidecar._backtest.figures import moment
 from sidecar._backtest.incident_list import ListedIncident, series_values
 from sidecar._config import KpiConfig
+from sidecar._domain.settings import HOUR, Period
+from sidecar._domain.track import Track
+from sidecar._formatting.text import counted
 from sidecar._incidents.evidence import SeriesId
-from sidecar._settings import HOUR, Period
 from sidecar._sources.series import series_labels
-from sidecar._text import counted
-from sidecar._track import Track
 
 _MOST_CHARTS = 30
 _MOST_ROWS = 500

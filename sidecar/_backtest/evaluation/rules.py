@@ -12,12 +12,12 @@ from sidecar._backtest.evaluation.paging import Alert
 from sidecar._backtest.fetching import batches
 from sidecar._backtest.incident_list import folded, label_values
 from sidecar._backtest.series import OnShare
+from sidecar._domain.runs import runs
+from sidecar._domain.settings import HOUR, Period
+from sidecar._formatting.text import counted, listed
 from sidecar._rulefiles import Rule
-from sidecar._runs import runs
-from sidecar._settings import HOUR, Period
 from sidecar._sources.base import Source, SourceError
 from sidecar._sources.series import series_key, series_labels
-from sidecar._text import counted, listed
 
 _DEFAULT_INTERVAL, _SHORTEST_INTERVAL = 60, 10  # seconds
 _NOT_PAGING = ("info", "none")  # severities

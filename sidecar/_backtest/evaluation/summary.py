@@ -10,9 +10,9 @@ from sidecar._backtest.figures import moment
 from sidecar._backtest.html import Cells
 from sidecar._backtest.incident_list import ListedIncident
 from sidecar._config.kpi import Bounds
-from sidecar._settings import DAY
-from sidecar._text import counted
-from sidecar._units import format_duration
+from sidecar._domain.settings import DAY
+from sidecar._formatting.text import counted
+from sidecar._formatting.units import format_duration
 
 _JSON_VERSION = 1
 _NOISIEST_SHOWN = 5

@@ -12,19 +12,19 @@ from sidecar._backtest.importing.standing_out import stood_out
 from sidecar._backtest.incident_list import ListedIncident, series_values, service_hint
 from sidecar._backtest.series import OnShare
 from sidecar._config import Config, KpiConfig
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.settings import DAY
+from sidecar._domain.track import Span
 from sidecar._engine.replay import replay
-from sidecar._errors import SidecarError
+from sidecar._formatting.text import counted, quoted
 from sidecar._labels.label import Label, new_label
 from sidecar._labels.periods import on_grid
 from sidecar._labels.resolve import LabelIndex, SeriesIndex
 from sidecar._learning.truth import teaches
 from sidecar._retraining.archiving import excerpts_of
-from sidecar._settings import DAY
 from sidecar._sources.prometheus import PrometheusSource
 from sidecar._sources.series import series_labels
 from sidecar._starter import load_starter
-from sidecar._text import counted, quoted
-from sidecar._track import Span
 
 MOST_LOOKED_UP = 500  # old labels of one KPI in one import
 

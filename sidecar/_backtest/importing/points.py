@@ -9,17 +9,17 @@ import numpy as np
 
 from sidecar._backtest.fetching import fetch_tracks, fleet_of, side_by_side
 from sidecar._config import Config, KpiConfig
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.settings import DAY, HOUR
+from sidecar._domain.track import Span, Track
 from sidecar._learning.locate import search_window, shortlist
 from sidecar._retraining.archiving import AFTER, BEFORE, MOST_SERIES
-from sidecar._settings import DAY, HOUR
 from sidecar._sources.base import Source, SourceError
 from sidecar._state.archive import Excerpt
 from sidecar._state.blocks import Blocks
 from sidecar._state.folder import StateFolder
 from sidecar._state.formats import Patch
 from sidecar._state.rows import IN_ORDER, KNOWN
-from sidecar._track import Span, Track
 
 _SCREEN_CONTEXT = DAY + 2 * HOUR  # what `shortlist` compares an event with
 _LONGEST_SCREENED = DAY

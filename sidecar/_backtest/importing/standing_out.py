@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from sidecar._settings import DAY, WEEK, Period
-from sidecar._track import Track
-from sidecar._verdicts import Verdicts
+from sidecar._domain.detections import Detections
+from sidecar._domain.settings import DAY, WEEK, Period
+from sidecar._domain.track import Track
 
 _AVERAGED = 15  # points at most
 _MOST_BANDS = 5  # so that one wild point does not make a lasting departure
@@ -13,7 +13,7 @@ _LEAST_BANDS = 0.5
 _MARGIN = 1.5  # over the largest departure of a usual day
 
 
-def stood_out(track: Track, scored: Verdicts, window: Period) -> bool:
+def stood_out(track: Track, scored: Detections, window: Period) -> bool:
     """Whether the series was flagged, or departed for longer and further than it does on a usual day.
 
     The second kind matters most, because an incident that the sidecar would have missed teaches most.

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, F64, I64, Mask, kernel
+from sidecar._domain.settings import Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.features.pipeline import Rows
 from sidecar._engine.features.records import Records
-from sidecar._settings import Settings
-from sidecar._track import Span, Track
+from sidecar._kernels.compiled import F32, F64, I64, Mask, kernel
 
 U8 = NDArray[np.uint8]
 

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, I64, Mask
+from sidecar._domain.detections import REASON
 from sidecar._engine.features.pipeline import Rows
-from sidecar._verdicts import REASON
+from sidecar._kernels.compiled import F32, I64, Mask
 
 _GROSS = 6  # gates, from which an earlier event counts as one of the series' bursts
 _INSIDE = 0.8  # of the daily scale

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sidecar._compiled import F32, F64
+from sidecar._domain.detections import REASON, REASONS
+from sidecar._domain.settings import DAY, HOUR, Settings
+from sidecar._domain.track import Track
 from sidecar._engine.decision.reasons import classify
 from sidecar._engine.features.pipeline import Rows
 from sidecar._engine.model.classifier import Classifier
-from sidecar._settings import DAY, HOUR, Settings
-from sidecar._track import Track
-from sidecar._verdicts import REASON, REASONS
+from sidecar._kernels.compiled import F32, F64
 
 _MOST = 4  # reasons
 _LEAST_WEIGHT = 0.05  # of all that raised the score

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, F64, I64, kernel
 from sidecar._engine.features.records import Records, declare
+from sidecar._kernels.compiled import F32, F64, I64, kernel
 
 _DAY = 86400
 _SOME, _MANY, _TRAIL = 8, 30, 32  # points that are looked back over, and kept: a power of two

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, F64, I64, Mask, kernel
 from sidecar._engine.features.records import Records, declare
+from sidecar._kernels.compiled import F32, F64, I64, Mask, kernel
 
 _HOUR, _DAY = 3600, 86400
 _TICKS, _DAYS = 6, 28  # levels kept for a day, and days

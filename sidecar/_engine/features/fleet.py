@@ -11,11 +11,11 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sidecar._compiled import F32, I64
+from sidecar._domain.detections import CONTEXT_WIDTH, FleetDetections
+from sidecar._domain.settings import DAY, Settings
+from sidecar._domain.track import Track
 from sidecar._engine.features import fleet_kernels as kernels
-from sidecar._settings import DAY, Settings
-from sidecar._track import Track
-from sidecar._verdicts import CONTEXT_WIDTH, FleetVerdicts
+from sidecar._kernels.compiled import F32, I64
 
 FLEET_FEATURES = ("fleet_surprise", "fleet_rank")
 
@@ -64,7 +64,7 @@ class Fleet:
         self._watched = np.searchsorted(alive, self._watched[watched])
         self._states, self._peaks = self._states[watched], self._peaks[watched]
 
-    def advance(self, start: int, values: F32) -> FleetVerdicts:
+    def advance(self, start: int, values: F32) -> FleetDetections:
         """Take in `values`, [S, T]. `start` is later than every earlier point."""
         if len(values) != len(self._group_of):  # the kernel checks no bounds
             raise ValueError(f"expected {len(self._group_of)} series, got {len(values)}")
@@ -92,7 +92,9 @@ class Fleet:
                 features,
             )
         surprise = context[:, :, kernels.SURPRISE]
-        return FleetVerdicts(self._groups, self._group_of, surprise, flag, series_surprise, context, features)
+        return FleetDetections(
+            self._groups, self._group_of, surprise, flag, series_surprise, context, features
+        )
 
     def _slots(self, start: int, count: int) -> I64:
         """Each step's quarter of an hour, counted in local time."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sidecar._compiled import F32, F64, I64, Mask, kernel
+from sidecar._kernels.compiled import F32, F64, I64, Mask, kernel
 
 # A series' state. Sums are over (tick - ORIGIN, value - BASE), which keeps them small.
 N, SX, SXX, SY, SXY, ORIGIN, BASE, SCALE, LEVEL, SLOPE = range(10)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, F64, I64, Mask, kernel
 from sidecar._engine.features.records import Records, declare
+from sidecar._kernels.compiled import F32, F64, I64, Mask, kernel
 
 _HOUR, _DAY_HOURS = 3600, 24
 _DAYS, _LEAST_DAYS = 7, 3

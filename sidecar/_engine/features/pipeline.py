@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, F64, I64, Mask
 from sidecar._detectors import DETECTORS
 from sidecar._detectors.base import Block
+from sidecar._domain.settings import HOUR, Settings
 from sidecar._engine.calendar import Calendar
 from sidecar._engine.features import (
     context,
@@ -27,7 +27,7 @@ from sidecar._engine.features.published import PublishedDetectors
 from sidecar._engine.features.records import Records, names_of, write_rows
 from sidecar._engine.marks import HOLIDAY, INCIDENT, MAINTENANCE, U8, Marks
 from sidecar._engine.model.classifier import Inputs
-from sidecar._settings import HOUR, Settings
+from sidecar._kernels.compiled import F32, F64, I64, Mask
 
 State = dict[str, NDArray[Any]]
 

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, F64, I64, kernel
 from sidecar._detectors import DETECTORS
 from sidecar._detectors.base import Block, Detector
 from sidecar._detectors.muninn import Muninn
+from sidecar._domain.settings import DAY, HOUR
 from sidecar._engine.calendar import Calendar
 from sidecar._engine.marks import Marks
 from sidecar._engine.model.classifier import Inputs
-from sidecar._settings import DAY, HOUR
+from sidecar._kernels.compiled import F32, F64, I64, kernel
 
 State = dict[str, NDArray[Any]]
 

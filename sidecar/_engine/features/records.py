@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, kernel
+from sidecar._kernels.compiled import F32, kernel
 
 Records = NDArray[Any]
 

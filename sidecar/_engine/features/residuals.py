@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, F64, I64, Mask, kernel
 from sidecar._engine.features.records import Records, declare
+from sidecar._kernels.compiled import F32, F64, I64, Mask, kernel
 
 _RECENT = 64  # as in the detectors' Block
 _SHORT, _LONG = 10, 60  # points in the two medians

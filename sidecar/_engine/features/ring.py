@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, F64, I64, Mask, kernel
 from sidecar._engine.features.records import Records
+from sidecar._kernels.compiled import F32, F64, I64, Mask, kernel
 
 OFFERS = 8  # each of the last seven days, and the day two weeks ago
 DAYS = 14

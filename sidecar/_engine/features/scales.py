@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, F64, I64, Mask, kernel
+from sidecar._kernels.compiled import F32, F64, I64, Mask, kernel
 
 NAMES = (
     "typical",  # the median day's mean size

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, F64, I64, kernel
 from sidecar._engine.features.records import Records, declare
+from sidecar._kernels.compiled import F32, F64, I64, kernel
 
 DAYS, _OFFERS = 14, 8  # as in ring.py
 _WEEK_DAYS, _DAY_HOURS, _HOUR = 7, 24, 3600

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F64, I64, Mask, kernel
 from sidecar._engine.features.records import Records, declare
+from sidecar._kernels.compiled import F64, I64, Mask, kernel
 
 _DAY = 86400
 _WEEK, _LIFE = 7 * _DAY, 28 * _DAY

@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from sidecar._compiled import F32, F64, Mask
 from sidecar._engine.model.forest import Forest
+from sidecar._kernels.compiled import F32, F64, Mask
 
 Inputs = Literal["features", "severities", "muninn"]
 _Number = TypeVar("_Number", float, F64)

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, F64, I64, kernel
+from sidecar._kernels.compiled import F32, F64, I64, kernel
 
 U32 = NDArray[np.uint32]
 _LANES = 32  # rows walked together, so that one row's loads hide another's latency

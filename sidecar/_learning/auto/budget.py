@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sidecar._compiled import F64
+from sidecar._domain.parallel import Run
+from sidecar._domain.settings import DAY, WEEK, Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.decision.flags import Decider
 from sidecar._engine.marks import shapes_baseline
 from sidecar._engine.model.classifier import Classifier, Exemption, expit, logit
 from sidecar._engine.replay import join, row_pieces
-from sidecar._executor import Run
+from sidecar._kernels.compiled import F64
 from sidecar._learning import metrics
 from sidecar._learning.auto.labelled import LabelledSeries
 from sidecar._learning.auto.regions import never_silenced
 from sidecar._learning.auto.replayed import excluded_spans
 from sidecar._learning.model import AlertRates, BudgetOption, Model
-from sidecar._settings import DAY, WEEK, Settings
-from sidecar._track import Span, Track
 
 _LONGEST_WARM_UP, _WARM_UP_SHARE = WEEK, 0.25  # the start of a history, whose alerts are not counted
 LOOKBACK = 4 * WEEK + _LONGEST_WARM_UP

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sidecar._compiled import Mask
+from sidecar._domain.settings import WEEK
 from sidecar._engine.model.classifier import Classifier
+from sidecar._formatting.text import counted
+from sidecar._kernels.compiled import Mask
 from sidecar._learning import metrics
 from sidecar._learning.auto.labelled import LabelledSeries
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN
 from sidecar._learning.model import Model
-from sidecar._settings import WEEK
-from sidecar._text import counted
 
 
 class _Change(NamedTuple):

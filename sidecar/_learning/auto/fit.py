@@ -10,17 +10,17 @@ from functools import cached_property
 
 import numpy as np
 
-from sidecar._compiled import F64
+from sidecar._domain.parallel import Run
+from sidecar._domain.settings import Preference
 from sidecar._engine.model.classifier import Classifier, Correction, expit, logit
 from sidecar._engine.model.forest import Forest
-from sidecar._executor import Run
+from sidecar._kernels.compiled import F64
 from sidecar._learning.auto import trees
 from sidecar._learning.auto.labelled import LabelledSeries
 from sidecar._learning.auto.posterior import CEILING, Posterior, fit_posterior
 from sidecar._learning.auto.regions import harmless
 from sidecar._learning.auto.threshold import Choice, ScoredSeries, choose
 from sidecar._learning.metrics import ANOMALY, NORMAL
-from sidecar._settings import Preference
 
 _TRUSTED_FROM = 40  # with this many verdicts, each is taken at face value when the threshold is chosen
 _LEAST_FOR_TREES = 12  # incidents, and as many events known to be normal

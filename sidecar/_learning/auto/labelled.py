@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from sidecar._compiled import F32, F64, I64, Mask
+from sidecar._domain.runs import runs
+from sidecar._domain.track import Span
+from sidecar._kernels.compiled import F32, F64, I64, Mask
 from sidecar._learning import metrics
 from sidecar._learning.auto.replayed import ReplayedTrack
 from sidecar._learning.locate import incident, search_window
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Labels
-from sidecar._runs import runs
-from sidecar._track import Span
 
 _FAINTEST = -6.0  # log-odds from the starter model's threshold: nothing below this is an event
 _CORE = 2.4  # an event includes the points this many log-odds below its peak, or below the threshold

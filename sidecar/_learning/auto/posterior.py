@@ -11,8 +11,8 @@ from math import erfc
 
 import numpy as np
 
-from sidecar._compiled import F64, I64, Mask
 from sidecar._engine.model.classifier import Ramp
+from sidecar._kernels.compiled import F64, I64, Mask
 from sidecar._learning.auto.labelled import LabelledSeries
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Labels, alerts
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sidecar._compiled import F64
+from sidecar._kernels.compiled import F64
 from sidecar._learning.auto.labelled import LabelledSeries
 from sidecar._learning.auto.posterior import LABEL_NOISE, SPREAD, Design, normal_cdf, normal_pdf
 from sidecar._learning.metrics import UNKNOWN

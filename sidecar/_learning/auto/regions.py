@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sidecar._compiled import F32, F64, Mask
 from sidecar._engine.model.classifier import Regions
+from sidecar._kernels.compiled import F32, F64, Mask
 from sidecar._learning.auto.labelled import LabelledSeries
 from sidecar._learning.metrics import ANOMALY, NORMAL
 

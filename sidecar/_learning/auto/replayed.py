@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sidecar._compiled import F32, F64, I64, Mask
+from sidecar._domain.parallel import Run
+from sidecar._domain.settings import HOUR, Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.decision.flags import Decider, barred
 from sidecar._engine.features.pipeline import Rows
 from sidecar._engine.model.classifier import Classifier, logit
 from sidecar._engine.replay import join, row_pieces
 from sidecar._engine.scheduled import scheduled_spans
-from sidecar._executor import Run
+from sidecar._kernels.compiled import F32, F64, I64, Mask
 from sidecar._learning.locate import search_window
 from sidecar._learning.sampling import chance, suspicion
-from sidecar._settings import HOUR, Settings
-from sidecar._track import Span, Track
 
 _PER_SPAN = 120  # rows kept from the start of a marked span, and as many again from its rest
 _ROWS = 200_000  # suspect rows kept in memory, over all tracks

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sidecar._compiled import F64, Mask
+from sidecar._domain.settings import Preference
+from sidecar._kernels.compiled import F64, Mask
 from sidecar._learning import metrics
 from sidecar._learning.auto.labelled import LabelledSeries
 from sidecar._learning.metrics import NORMAL, UNKNOWN, Counts
 from sidecar._learning.model import Estimate
-from sidecar._settings import Preference
 
 # Thresholds to choose from, in log-odds from the starter model's.
 LEVELS = np.r_[np.arange(-9, -3, 0.5), np.arange(-3, 5.1, 0.25)]

@@ -7,9 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sidecar._compiled import Mask
+from sidecar._domain.parallel import Run
+from sidecar._domain.settings import Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.model.classifier import Classifier
-from sidecar._executor import Run
+from sidecar._formatting.text import counted
+from sidecar._kernels.compiled import Mask
 from sidecar._learning.auto.budget import Recent, within_budget
 from sidecar._learning.auto.effect import describe_effect
 from sidecar._learning.auto.fit import Fit, fit
@@ -19,9 +22,6 @@ from sidecar._learning.auto.threshold import estimate
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, count
 from sidecar._learning.model import Model, Outcome
 from sidecar._learning.truth import narrowed, teaches
-from sidecar._settings import Settings
-from sidecar._text import counted
-from sidecar._track import Span, Track
 
 
 def train_auto(

@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from sidecar._compiled import F32, F64, I64
+from sidecar._domain.settings import HOUR
 from sidecar._engine.model.classifier import expit
 from sidecar._engine.model.forest import Forest
+from sidecar._kernels.compiled import F32, F64, I64
 from sidecar._learning.auto.labelled import LabelledSeries
 from sidecar._learning.metrics import ANOMALY, UNKNOWN
-from sidecar._settings import HOUR
 
 FOLDS = 4
 _TREES = 50

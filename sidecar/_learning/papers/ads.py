@@ -13,9 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from sidecar._compiled import F32, F64, I64, Mask
+from sidecar._domain.settings import DAY, WEEK, Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.engine import can_score
 from sidecar._engine.model.classifier import Classifier
+from sidecar._kernels.compiled import F32, F64, I64, Mask
 from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, NORMAL
 from sidecar._learning.model import Model, Outcome
@@ -24,8 +26,6 @@ from sidecar._learning.papers.face_value import Placed, has_enough, too_little
 from sidecar._learning.papers.rocka import NO_CLUSTER, cluster, scale_of
 from sidecar._learning.papers.standardised import NAMES, STANDARD, Scale, rescaled, severities
 from sidecar._learning.truth import point_labels
-from sidecar._settings import DAY, WEEK, Settings
-from sidecar._track import Span, Track
 
 _MOST_SOURCES = 5  # of one target
 _TARGETS_A_TASK = 16

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sidecar._compiled import F32, F64
 from sidecar._engine.model.forest import Forest
+from sidecar._kernels.compiled import F32, F64
 
 _TREES = 30
 _LEAVES = 48  # in each tree, which keeps each series' forest under 50 KB

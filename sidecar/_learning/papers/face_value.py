@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from sidecar._domain.settings import DAY, Method
+from sidecar._domain.track import Span, Track
 from sidecar._learning.metrics import ANOMALY, NORMAL, Labels
-from sidecar._settings import DAY, Method
-from sidecar._track import Span, Track
 
 
 class Placed:

@@ -13,17 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from sidecar._compiled import F64, I64
+from sidecar._domain.settings import WEEK, Preference, Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.engine import can_score
 from sidecar._engine.model.classifier import Classifier
+from sidecar._kernels.compiled import F64, I64
 from sidecar._learning import metrics
 from sidecar._learning.metrics import NORMAL, Counts, Labels
 from sidecar._learning.model import Estimate, Model, Outcome
 from sidecar._learning.papers.face_value import Placed, has_enough, too_little
 from sidecar._learning.papers.severities import THRESHOLDS, Examples
 from sidecar._learning.truth import point_labels
-from sidecar._settings import WEEK, Preference, Settings
-from sidecar._track import Span, Track
 
 FOLDS = 5
 SMOOTHING = 0.8

@@ -9,9 +9,9 @@ from numpy import fft
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, F64, I64
-from sidecar._settings import DAY, WEEK
-from sidecar._track import Track
+from sidecar._domain.settings import DAY, WEEK
+from sidecar._domain.track import Track
+from sidecar._kernels.compiled import F32, F64, I64
 
 LOOKBACK = WEEK
 NO_CLUSTER = -1

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from sidecar._compiled import F32, F64, I64, Mask
+from sidecar._domain.settings import Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.decision.flags import Decider
 from sidecar._engine.model.forest import Forest
 from sidecar._engine.replay import features_of
+from sidecar._kernels.compiled import F32, F64, I64, Mask
 from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Counts, Labels
-from sidecar._settings import Settings
-from sidecar._track import Span, Track
 
 TREES = 100
 THRESHOLDS: F64 = (np.arange(TREES) + 0.5) / TREES  # one between each two numbers of votes

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from sidecar._compiled import F32, F64, I64
 from sidecar._detectors import DETECTORS
+from sidecar._domain.settings import Settings
+from sidecar._domain.track import Span, Track
 from sidecar._engine.model.classifier import Classifier
 from sidecar._engine.replay import features_of
-from sidecar._settings import Settings
-from sidecar._track import Span, Track
+from sidecar._kernels.compiled import F32, F64, I64
 
 Scale = tuple[float, float]  # a series' mean and standard deviation
 STANDARD: Scale = (0.0, 1.0)

@@ -5,10 +5,10 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from sidecar._domain.settings import HOUR
 from sidecar._service.cycle.pacing import Retired
 from sidecar._service.cycle.scorer import Scorer
 from sidecar._service.cycle.snapshot import Overtaken
-from sidecar._settings import HOUR
 from sidecar._state.files import Arrays, StateUnwritable
 from sidecar._state.folder import KpiState
 

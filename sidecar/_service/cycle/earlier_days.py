@@ -6,8 +6,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from sidecar._compiled import F32, Mask
 from sidecar._config import KpiConfig
+from sidecar._kernels.compiled import F32, Mask
 from sidecar._state.blocks import rows_in
 
 AROUND = 1800  # seconds by which a daily pattern may be early or late

@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from sidecar._compiled import F32
+from sidecar._kernels.compiled import F32
 from sidecar._service.cycle.slots import SeriesSlots
 from sidecar._service.cycle.windows import fading_seconds, summed_seconds
 from sidecar._sources.base import Batch

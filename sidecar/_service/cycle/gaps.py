@@ -17,14 +17,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sidecar._compiled import F32, I64, Mask
 from sidecar._config import KpiConfig
 from sidecar._config.kpi import QUERY_TOKEN
 from sidecar._config.values import parse_duration
-from sidecar._runs import runs
+from sidecar._domain.runs import runs
+from sidecar._formatting.units import format_duration
+from sidecar._kernels.compiled import F32, I64, Mask
 from sidecar._sources.base import Batch, Source, SourceError
 from sidecar._sources.series import rank, series_labels
-from sidecar._units import format_duration
 
 log = logging.getLogger(__name__)
 

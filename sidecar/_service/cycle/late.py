@@ -8,8 +8,8 @@ from itertools import compress
 import numpy as np
 
 from sidecar._config import KpiConfig
+from sidecar._domain.settings import HOUR
 from sidecar._service.cycle.reader import Reader
-from sidecar._settings import HOUR
 from sidecar._sources.base import Batch, SourceError
 from sidecar._state.history import History
 

@@ -3,10 +3,10 @@
 import logging
 from itertools import compress
 
+from sidecar._formatting.text import printable
+from sidecar._formatting.units import format_duration
 from sidecar._service.status import KpiStatus
 from sidecar._sources.series import series_labels
-from sidecar._text import printable
-from sidecar._units import format_duration
 
 log = logging.getLogger(__name__)
 

@@ -9,6 +9,9 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 from sidecar._config import KpiConfig
+from sidecar._domain.settings import DAY, HISTORY, HOUR, WEEK
+from sidecar._formatting.text import printable
+from sidecar._formatting.units import format_duration
 from sidecar._service.cycle.background import read_ahead, release_memory
 from sidecar._service.cycle.checkpoints import Checkpointer
 from sidecar._service.cycle.gate import Gate
@@ -21,10 +24,7 @@ from sidecar._service.cycle.reader import stored_batches
 from sidecar._service.cycle.scorer import Scorer
 from sidecar._service.cycle.shared import Shared
 from sidecar._service.status import KpiStatus, Reason
-from sidecar._settings import DAY, HISTORY, HOUR, WEEK
 from sidecar._sources.base import Batch, Source, SourceError
-from sidecar._text import printable
-from sidecar._units import format_duration
 
 log = logging.getLogger(__name__)
 
@@ -132,14 +132,14 @@ class KpiLoop:
 
     def _score(self, scorer: Scorer, batch: Batch) -> None:
         scored = batch.start >= self._scored_from
-        verdicts = scorer.score(batch, scored)
-        self.state.history.stage_fleet(batch.start, scorer.slots.keys, verdicts.fleet)
+        detections = scorer.score(batch, scored)
+        self.state.history.stage_fleet(batch.start, scorer.slots.keys, detections.fleet)
         if scored:
-            self.state.alerts.record(scorer.slots.keys, verdicts, scorer.newest)
+            self.state.alerts.record(scorer.slots.keys, detections, scorer.newest)
             replaying = scorer.replay_until is not None
-            scorer.accept(verdicts, math.inf if replaying else self._publisher.flags.watched_until)
+            scorer.accept(detections, math.inf if replaying else self._publisher.flags.watched_until)
             if self._behind_from is not None:
-                self._shared.on_replayed(self.kpi, scorer.slots.keys, verdicts)
+                self._shared.on_replayed(self.kpi, scorer.slots.keys, detections)
         scorer.dismiss_overdue(batch, self._publisher.open_keys)
 
     def _publish(self, scorer: Scorer) -> None:

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sidecar._compiled import F32, I64, Mask
+from sidecar._domain.settings import HOUR
+from sidecar._domain.siblings import choose_sibling, role_of
+from sidecar._kernels.compiled import F32, I64, Mask
 from sidecar._service.cycle.slots import SeriesSlots
 from sidecar._service.cycle.windows import summed_seconds
-from sidecar._settings import HOUR
-from sidecar._siblings import choose_sibling, role_of
 from sidecar._sources.series import series_labels
 
 _HANDOVER = 900  # A series counts as a replacement if it starts within this many seconds of another's end.

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 
 from sidecar._config import KpiConfig
-from sidecar._threads import run_in_background
+from sidecar._runtime.threads import run_in_background
 
 PAUSE = 10.0  # seconds between tries while the clock is behind, or after an internal error
 

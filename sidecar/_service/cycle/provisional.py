@@ -10,8 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sidecar._compiled import F32, Mask, interpret_while_compiling, is_compiling
 from sidecar._config import KpiConfig
+from sidecar._domain.detections import Detections
+from sidecar._domain.settings import HOUR
+from sidecar._kernels.compiled import F32, Mask, interpret_while_compiling, is_compiling
 from sidecar._service.cycle.earlier_days import AROUND, EarlierDays
 from sidecar._service.cycle.pacing import PAUSE, Pacer, Retired
 from sidecar._service.cycle.publisher import Publisher
@@ -19,12 +21,10 @@ from sidecar._service.cycle.reader import stored_batches
 from sidecar._service.cycle.scorer import Scorer
 from sidecar._service.cycle.shared import Shared
 from sidecar._service.flags.observation import Observation
-from sidecar._settings import HOUR
 from sidecar._sources.base import Batch, Source, SourceError
 from sidecar._sources.series import series_key
 from sidecar._state.blocks import lay, rows_in
 from sidecar._state.folder import KpiState
-from sidecar._verdicts import Verdicts
 
 log = logging.getLogger(__name__)
 
@@ -130,7 +130,7 @@ class ProvisionalLoop:
             scorer.next_time, scorer.replay_until = stored + self._kpi.step, None
         yield from self._reader.batches(scorer.next_time or due, due, len(scorer.slots.keys))
 
-    def _score(self, scorer: Scorer, batch: Batch, scored: bool, due: int) -> Verdicts | None:
+    def _score(self, scorer: Scorer, batch: Batch, scored: bool, due: int) -> Detections | None:
         scorer.look_for_retired(batch, due, self._reader.still_scraped)
         with self._shared.computing.turn():
             self.pacer.stop_if_retired()
@@ -139,10 +139,10 @@ class ProvisionalLoop:
                 self._state.history.stage(batch.start, batch.keys, batch.values, ahead=True)
             points = len(scorer.slots.keys) * newest_hours(self._kpi.step) // self._kpi.step
             with interpret_while_compiling(points <= _FEW_POINTS):
-                verdicts = scorer.score(batch, scored)
+                detections = scorer.score(batch, scored)
             if scored:
-                scorer.accept(verdicts)
-        return verdicts if scored else None
+                scorer.accept(detections)
+        return detections if scored else None
 
     def _post(self, scorer: Scorer, seen: Observation, began: float) -> None:
         self.pacer.stop_if_retired()
@@ -195,11 +195,11 @@ class ProvisionalLoop:
         today[:, -1] = table.value
         return days.compare(table.keys, today, np.nan_to_num(table.upper - table.lower) / 2)
 
-    def _record_alerts(self, seen: Observation, verdicts: Verdicts) -> None:
+    def _record_alerts(self, seen: Observation, detections: Detections) -> None:
         """Record this engine's alerts for the review page. The full engine later records each whole run."""
-        flag = np.zeros_like(verdicts.flag)
+        flag = np.zeros_like(detections.flag)
         flag[:, -1] = seen.series.flag
-        self._state.alerts.record(seen.series.keys, replace(verdicts, flag=flag, fleet=None))
+        self._state.alerts.record(seen.series.keys, replace(detections, flag=flag, fleet=None))
 
     def _read_days_if_due(self, keys: list[str], time: int) -> None:
         """Read the earlier days on another thread, because Prometheus may be slow to serve old data."""

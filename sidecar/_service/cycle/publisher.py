@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from sidecar._config import KpiConfig
+from sidecar._domain.siblings import CURE
+from sidecar._domain.track import Span
+from sidecar._formatting.units import format_duration
 from sidecar._service.cycle.scorer import Scorer
 from sidecar._service.export.exposition import Renderer, Samples
 from sidecar._service.flags.observation import Observation
 from sidecar._service.flags.state import FlagState
 from sidecar._service.flags.storage import encode
 from sidecar._service.status import FleetStatus, KpiStatus, Reason, SeriesTable
-from sidecar._siblings import CURE
 from sidecar._state.files import Arrays
-from sidecar._track import Span
-from sidecar._units import format_duration
 
 _SLACK = 30.0  # seconds
 _MOST_GRACE = 300.0

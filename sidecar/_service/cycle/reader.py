@@ -9,18 +9,18 @@ from itertools import compress
 
 import numpy as np
 
-from sidecar._compiled import Mask
 from sidecar._config import KpiConfig
-from sidecar._runs import runs
+from sidecar._domain.runs import runs
+from sidecar._domain.settings import DAY
+from sidecar._formatting.text import printable
+from sidecar._formatting.units import format_duration
+from sidecar._kernels.compiled import Mask
 from sidecar._service.clock import Clock
 from sidecar._service.cycle import windows
 from sidecar._service.cycle.gaps import Gap, ScrapeWatches, distorted
 from sidecar._service.cycle.gate import Gate
-from sidecar._settings import DAY
 from sidecar._sources.base import Batch, Source, SourceError, pieces
 from sidecar._state.history import History
-from sidecar._text import printable
-from sidecar._units import format_duration
 
 log = logging.getLogger(__name__)
 

@@ -9,6 +9,9 @@ from itertools import compress, pairwise
 import numpy as np
 
 from sidecar._config import KpiConfig
+from sidecar._domain.detections import Detections, FleetDetections
+from sidecar._domain.settings import DAY, HOUR
+from sidecar._domain.track import Span
 from sidecar._engine.engine import Engine, StaleSnapshot
 from sidecar._retraining.feed import ModelFeed, ScoringInputs
 from sidecar._service.cycle.endings import Endings, last_points
@@ -18,14 +21,11 @@ from sidecar._service.cycle.slots import SeriesSlots
 from sidecar._service.cycle.snapshot import Snapshot
 from sidecar._service.flags.observation import Observation
 from sidecar._service.status import FleetStatus
-from sidecar._settings import DAY, HOUR
 from sidecar._sources.base import Batch, SourceError
 from sidecar._sources.series import series_key, series_labels
 from sidecar._starter import load_starter
 from sidecar._state.files import Arrays, array_json, json_array
 from sidecar._state.folder import KpiState
-from sidecar._track import Span
-from sidecar._verdicts import FleetVerdicts, Verdicts
 
 _LAYOUT = 3  # the version of this module's part of a snapshot
 _CELLS = 1_000_000  # points in one call to the engine
@@ -150,7 +150,7 @@ class Scorer:
             self.dropped = int(np.count_nonzero(~placed & present[:, -1]))
         return Batch(list(compress(batch.keys, placed.tolist())), batch.values[placed], start=batch.start)
 
-    def score(self, batch: Batch, judge: bool = True) -> Verdicts:
+    def score(self, batch: Batch, judge: bool = True) -> Detections:
         """Advance the engine. Without `judge`, the points only update its baselines and are not scored."""
         self._follow_inputs()
         slots, length = self.slots, batch.values.shape[1]
@@ -161,21 +161,21 @@ class Scorer:
         for key, sibling in self._newcomers.pair(batch.start, block):
             self._engine.start_from(key, sibling)
         slots.note_points(batch.start, raw, block)
-        verdicts = self._engine.advance(batch.start, block, score=judge)
+        detections = self._engine.advance(batch.start, block, score=judge)
         self.next_time = batch.start + length * self.kpi.step
-        return verdicts
+        return detections
 
-    def accept(self, verdicts: Verdicts, watched_until: float = math.inf) -> None:
+    def accept(self, detections: Detections, watched_until: float = math.inf) -> None:
         """Record these scores as the newest.
 
         A flag that rose after `watched_until` is included in the next observation, even if it has fallen
         again.
         """
         slots = self.slots
-        slots.note_scores(verdicts)
-        self.fleets = self._describe_fleets(verdicts.fleet)
-        self.newest = verdicts.start + (verdicts.flag.shape[1] - 1) * self.kpi.step
-        rose = np.flatnonzero(slots.rows["raised_at"] >= max(watched_until + 1, verdicts.start))
+        slots.note_scores(detections)
+        self.fleets = self._describe_fleets(detections.fleet)
+        self.newest = detections.start + (detections.flag.shape[1] - 1) * self.kpi.step
+        rose = np.flatnonzero(slots.rows["raised_at"] >= max(watched_until + 1, detections.start))
         self._unreported.update(slots.keys[row] for row in rose.tolist())
 
     def observation(self, flagged: Collection[str]) -> Observation | None:
@@ -356,7 +356,7 @@ class Scorer:
     def _shape(self) -> list[object]:
         return [_LAYOUT, *sorted(self.kpi.fleet.group_by)]
 
-    def _describe_fleets(self, fleet: FleetVerdicts | None) -> list[FleetStatus]:
+    def _describe_fleets(self, fleet: FleetDetections | None) -> list[FleetStatus]:
         if fleet is None:
             return []
         sizes = np.bincount(fleet.group_of, minlength=len(fleet.groups))

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from sidecar._config import KpiConfig
+from sidecar._domain.detections import Detections
 from sidecar._retraining.feed import ModelFeed
 from sidecar._service.clock import Clock
 from sidecar._service.cycle.background import TaskQueue
@@ -16,7 +17,6 @@ from sidecar._service.cycle.reader import Reader
 from sidecar._service.status import KpiStatus
 from sidecar._sources.base import Source
 from sidecar._state.folder import KpiState
-from sidecar._verdicts import Verdicts
 
 
 @dataclass
@@ -25,7 +25,7 @@ class Shared:
     feed: ModelFeed
     on_published: Callable[[], None]
     on_saved: Callable[[KpiStatus, KpiState], None]  # is called on the writer's thread
-    on_replayed: Callable[[KpiConfig, list[str], Verdicts], None]
+    on_replayed: Callable[[KpiConfig, list[str], Detections], None]
     scrapes: ScrapeWatches | None = None
     queries: Gate = field(default_factory=lambda: Gate(width=8, patience=1))
     backfills: Gate = field(default_factory=lambda: Gate(width=2, patience=20))

@@ -6,13 +6,13 @@ from itertools import compress
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32
 from sidecar._config import KpiConfig
+from sidecar._domain.detections import Detections
+from sidecar._domain.settings import DAY, HISTORY, HOUR
+from sidecar._domain.siblings import RECENT
+from sidecar._kernels.compiled import F32
 from sidecar._service.status import SeriesTable
-from sidecar._settings import DAY, HISTORY, HOUR
-from sidecar._siblings import RECENT
 from sidecar._sources.series import rank
-from sidecar._verdicts import Verdicts
 
 _EXPORTED_FOR = 300  # seconds after its last point for which a series' flag is still exported
 _GONE_AFTER = 900  # seconds of silence after which a series counts as gone
@@ -111,21 +111,21 @@ class SeriesSlots:
             order = np.argsort(~np.isnan(both[gappy]), axis=1, kind="stable")[:, -RECENT:]
             rows["recent"][gappy] = np.take_along_axis(both[gappy], order, axis=1)
 
-    def note_scores(self, verdicts: Verdicts) -> None:
-        rows, flags = self.rows, verdicts.flag
-        times = verdicts.start + self.kpi.step * np.arange(flags.shape[1])
+    def note_scores(self, detections: Detections) -> None:
+        rows, flags = self.rows, detections.flag
+        times = detections.start + self.kpi.step * np.arange(flags.shape[1])
         for row in np.flatnonzero(flags.any(axis=1)).tolist():
             rows["flagged_at"][row] = times[flags[row]][-1]
             if len(rises := np.flatnonzero(np.diff(flags[row], prepend=rows["flag"][row]) & flags[row])):
                 at = row, rises[-1]
-                rows["raised_at"][row], rows["raised_reason"][row] = times[at[1]], verdicts.reason[at]
-                rows["raised_value"][row] = verdicts.value[at]
-                rows["raised_expected"][row] = verdicts.expected[at]
-        cleared = np.isfinite(verdicts.score) & ~flags
+                rows["raised_at"][row], rows["raised_reason"][row] = times[at[1]], detections.reason[at]
+                rows["raised_value"][row] = detections.value[at]
+                rows["raised_expected"][row] = detections.expected[at]
+        cleared = np.isfinite(detections.score) & ~flags
         np.maximum(rows["cleared_at"], (cleared * times).max(axis=1), out=rows["cleared_at"])
-        rows["threshold"] = verdicts.threshold
+        rows["threshold"] = detections.threshold
         for name in (*_GAUGES, "flag", "reason", "muted"):
-            rows[name] = getattr(verdicts, name)[:, -1]
+            rows[name] = getattr(detections, name)[:, -1]
 
     def is_steady(self, row: int) -> bool:
         """Whether the series is usually present.

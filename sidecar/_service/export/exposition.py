@@ -12,8 +12,8 @@ from itertools import compress
 
 import numpy as np
 
-from sidecar._compiled import F32, Mask
 from sidecar._config import KpiConfig
+from sidecar._kernels.compiled import F32, Mask
 from sidecar._service.incidents.findings import anomaly_info
 from sidecar._service.status import FleetStatus, SeriesTable
 from sidecar._sources.naming import LabelTexts

@@ -10,13 +10,13 @@ from typing import get_args
 from prometheus_client import PROCESS_COLLECTOR, generate_latest
 
 from sidecar import __version__
+from sidecar._domain.track import Kind
 from sidecar._labels.book import GrafanaStatus
 from sidecar._retraining.feed import LabelCounts
 from sidecar._service.export.exposition import heading
 from sidecar._service.sharding import Shard
 from sidecar._service.status import KpiStatus
 from sidecar._sources.naming import merged, written
-from sidecar._track import Kind
 
 PREFIX = "kpi_sidecar_"
 HELP = {

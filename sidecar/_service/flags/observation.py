@@ -3,9 +3,9 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from sidecar._compiled import I64, Mask
+from sidecar._domain.track import Span
+from sidecar._kernels.compiled import I64, Mask
 from sidecar._service.status import FleetStatus, SeriesTable
-from sidecar._track import Span
 
 
 @dataclass(frozen=True, eq=False)

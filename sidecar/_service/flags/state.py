@@ -11,14 +11,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sidecar._config import KpiConfig
+from sidecar._domain.detections import REASON
+from sidecar._domain.settings import DAY
+from sidecar._domain.track import Span
 from sidecar._engine.decision.flags import LINGER
 from sidecar._engine.scheduled import scheduled_spans
 from sidecar._service.flags.observation import Observation
 from sidecar._service.status import FleetStatus, SeriesTable
-from sidecar._settings import DAY
 from sidecar._sources.series import series_key, series_labels, without_metric_name
-from sidecar._track import Span
-from sidecar._verdicts import REASON
 
 BLIND_TIMEOUT = DAY  # seconds for which a flag stays up while its KPI is not scored
 ENDED_EXPORTED_FOR = 300  # seconds for which an ended flag is exported as 0, which resolves its alert at once

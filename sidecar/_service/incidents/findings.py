@@ -7,13 +7,13 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from sidecar._config import KpiConfig
+from sidecar._formatting.text import printable
+from sidecar._formatting.units import format_value
 from sidecar._incidents.evidence import Point
 from sidecar._incidents.model import Member
 from sidecar._service.status import SeriesTable
 from sidecar._sources.naming import written
 from sidecar._sources.series import series_labels
-from sidecar._text import printable
-from sidecar._units import format_value
 
 _LONGEST_NAME = 300  # characters; some servers refuse a label of over 2,048 bytes
 _MOST_DESCRIBED = 200  # flagged series of one KPI

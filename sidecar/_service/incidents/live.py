@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sidecar._config import Config, KpiConfig
+from sidecar._domain.track import Span
 from sidecar._incidents.evidence import Departure, Point, weights
 from sidecar._incidents.group import TOGETHER, Group, joined
 from sidecar._incidents.level import learn_level
@@ -19,7 +20,6 @@ from sidecar._service.incidents.log import IncidentLog
 from sidecar._service.incidents.membership import GroupIndex
 from sidecar._service.incidents.profiles import ProfileCache, Values
 from sidecar._service.status import KpiStatus, SeriesTable
-from sidecar._track import Span
 
 Spans = Callable[[str], Sequence[Span]]
 

@@ -6,12 +6,12 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
 from sidecar._events.log import EventLog
+from sidecar._formatting.text import printable
 from sidecar._incidents.model import Incident
 from sidecar._service.investigation import Investigation
 from sidecar._sources.series import series_labels
-from sidecar._text import printable
 
 log = logging.getLogger(__name__)
 

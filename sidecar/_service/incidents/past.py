@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from sidecar._config import KpiConfig
+from sidecar._domain.detections import Detections
+from sidecar._domain.track import Track
 from sidecar._incidents.evidence import Departure, SeriesId, departures
 from sidecar._incidents.model import Incident
 from sidecar._incidents.profile import week_before
 from sidecar._incidents.replay import replay_group
 from sidecar._service.incidents.live import LiveGroups, Spans
 from sidecar._service.incidents.profiles import Values, read_tracks
-from sidecar._track import Track
-from sidecar._verdicts import Verdicts
 
 _MOST_REMEMBERED = 100_000  # departures, about 30 MB until they are weighed
 
@@ -34,9 +34,9 @@ class PastDepartures:
         """Whether an incident of this KPI at this time may still be found."""
         return self.is_waiting and time <= self._queued_until.get(kpi, -1)
 
-    def add(self, kpi: KpiConfig, keys: Sequence[str], verdicts: Verdicts) -> None:
+    def add(self, kpi: KpiConfig, keys: Sequence[str], detections: Detections) -> None:
         """Queue the departures in these scores. This is safe on any thread."""
-        found = departures(kpi.name, keys, kpi, verdicts)
+        found = departures(kpi.name, keys, kpi, detections)
         with self._lock:
             self._arrived += found
             times = [each.point.time for each in found]

@@ -3,12 +3,12 @@
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
-from sidecar._compiled import F32
 from sidecar._config import KpiConfig
-from sidecar._errors import SidecarError
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.track import Track
 from sidecar._incidents.evidence import SeriesId
 from sidecar._incidents.profile import Profile, profile_of, week_before
-from sidecar._track import Track
+from sidecar._kernels.compiled import F32
 
 # Only this many profiles are read in a round, so that a fault on a thousand hosts pages without delay.
 _READS_A_ROUND = 100

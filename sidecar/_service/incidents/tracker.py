@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import cache
 
 from sidecar._config import Config, KpiConfig
+from sidecar._domain.detections import Detections
+from sidecar._domain.track import Span
 from sidecar._incidents.model import Incident
 from sidecar._service.export.exposition import Samples
 from sidecar._service.incidents.calls import CallWatch
@@ -20,8 +22,6 @@ from sidecar._service.investigation import zone_of
 from sidecar._service.sharding import Shard
 from sidecar._service.status import KpiStatus, NotFound
 from sidecar._state.folder import INCIDENTS, StateFolder
-from sidecar._track import Span
-from sidecar._verdicts import Verdicts
 
 _STALLED_AFTER = 90  # seconds
 _PAST_A_STEP = 0.2  # each step may spend this many seconds on past incidents
@@ -73,10 +73,10 @@ class Incidents:
             self._calls = CallWatch(config)
         self._config, self._stepped_at = config, time.monotonic()
 
-    def remember(self, kpi: KpiConfig, keys: Sequence[str], verdicts: Verdicts) -> None:
+    def remember(self, kpi: KpiConfig, keys: Sequence[str], detections: Detections) -> None:
         """Take scores from a backfill or a replay. Their incidents are listed, but page nobody."""
         if self._config and self._config.incidents.group_by:
-            self._past.add(kpi, keys, verdicts)
+            self._past.add(kpi, keys, detections)
 
     def step(self, config: Config, statuses: Sequence[KpiStatus], now: float) -> None:
         """Update the incidents. `statuses` has every KPI that this shard runs under `config`."""

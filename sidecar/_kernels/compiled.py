@@ -11,7 +11,7 @@ import numpy as np
 from numba.extending import overload
 from numpy.typing import NDArray
 
-from sidecar._kernel_cache import KernelCache, Signature
+from sidecar._kernels.cache import KernelCache, Signature
 
 F32 = NDArray[np.float32]
 F64 = NDArray[np.float64]

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from sidecar._compiled import F32, I64
+from sidecar._kernels.compiled import F32, I64
 
 Kind = Literal["anomaly", "normal", "reviewed", "maintenance", "changed"]
 

@@ -13,9 +13,8 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
-from sidecar._errors import SidecarError
-
-Run = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+from sidecar._domain.errors import SidecarError
+from sidecar._domain.parallel import Run
 
 _CONNECT_SECONDS = 20
 _NO_WORKER_SECONDS = 300.0  # long enough for an autoscaler to bring up a node

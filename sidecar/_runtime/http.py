@@ -12,8 +12,8 @@ from urllib.parse import urlsplit
 import msgspec
 
 from sidecar import __version__
-from sidecar._text import printable
-from sidecar._threads import run_in_background
+from sidecar._formatting.text import printable
+from sidecar._runtime.threads import run_in_background
 
 # Replies are asked for uncompressed, because compressing one takes Prometheus longer than the query does.
 COMMON_HEADERS = {

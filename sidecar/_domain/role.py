@@ -7,7 +7,7 @@ A `resource` KPI measures what the service runs on, such as CPU or disk, which m
 import re
 from collections.abc import Iterator, Sequence
 
-from sidecar._settings import Role
+from sidecar._domain.settings import Role
 
 # Exporters and runtimes whose metrics all describe a machine, a container or a process.
 _PLATFORM = re.compile(

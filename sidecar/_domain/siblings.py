@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from sidecar._compiled import F32
+from sidecar._kernels.compiled import F32
 
 CURE = "aggregate the label that changes away, as in sum without (LABEL) (...)"
 RECENT = 9  # points that give a series' level and noise

@@ -5,7 +5,7 @@ import re
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-from sidecar._settings import DAY, HOUR
+from sidecar._domain.settings import DAY, HOUR
 
 _DIGITS = 3
 _MICRO = "\N{MICRO SIGN}"

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sidecar._compiled import I64
+from sidecar._kernels.compiled import I64
 
 
 def runs(mask: ArrayLike) -> tuple[I64, I64]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from sidecar._compiled import F32, I64, Mask
+from sidecar._kernels.compiled import F32, I64, Mask
 
 # A fleet's context at one step: its surprise, what was done to its lines, and quantiles over its series.
 FLEET_CONTEXT = ("surprise", "upkeep", "q50", "q75", "q90", "q97", "q100")
@@ -32,7 +32,7 @@ REASON = {name: number for number, name in enumerate(_REASONS)}
 
 
 @dataclass(frozen=True, eq=False)
-class FleetVerdicts:
+class FleetDetections:
     """For G groups, S series and T steps. Surprises are NaN where a group was not tested."""
 
     groups: list[str]
@@ -51,7 +51,7 @@ class FleetVerdicts:
 
 
 @dataclass(frozen=True)
-class Verdicts:
+class Detections:
     """Arrays are [S, T], and NaN where a point was not scored."""
 
     start: int
@@ -62,6 +62,6 @@ class Verdicts:
     upper: F32
     flag: Mask
     threshold: F32  # [S]
-    fleet: FleetVerdicts | None
+    fleet: FleetDetections | None
     reason: NDArray[np.uint8]  # an index into REASONS; 0 where there is no flag
     muted: Mask  # the point is no evidence of an incident: a setting or a label keeps it from flagging

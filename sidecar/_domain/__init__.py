@@ -1,0 +1,1 @@
+"""The types and small pure functions that every layer shares."""

@@ -1,0 +1,1 @@
+"""Turns numbers into readable text, and makes users' text safe to show."""

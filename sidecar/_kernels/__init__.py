@@ -1,0 +1,1 @@
+"""Compiles numerical kernels with Numba, and caches them on disk."""
