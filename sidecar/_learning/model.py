@@ -139,6 +139,7 @@ def _build(entry: dict[str, Any], forests: Sequence[Forest]) -> Classifier:
         own: dict[str, Any] = {
             "ramps": tuple(Ramp(*ramp) for ramp in part["ramps"]),
             "harmless": regions(part["harmless"]),
+            "outlasting": regions(part["outlasting"]) if "outlasting" in part else None,
         }
         entry["correction"] = Correction(**with_forests(part) | own)
     if part := entry.get("exemption"):

@@ -196,7 +196,7 @@ def test_where_two_series_draw_the_line_does_not_silence_the_others():
     assert replay(tracks[3], Settings(), model.default).flag[0, 11_000:11_010].any()
 
 
-def test_every_second_incident_is_learnt_as_it_looked_before_it_had_a_label():
+def test_every_second_long_incident_is_learnt_as_it_looked_before_it_had_a_label():
     track = noise("a", 0, drop=np.r_[4000:4300, 5440:5740])
     spans = [Span("anomaly", at(start), at(start + 299), id=str(start)) for start in (4000, 5440)]
     both, first, neither = (

@@ -56,10 +56,12 @@ def test_ten_answers_teach_where_a_team_draws_the_line_near_misses_included():
 def test_a_question_is_short_and_a_long_event_is_asked_once():
     track, _ = with_spikes()
     track.values[6000:6130] += np.linspace(8, 60, 130)
-    [long] = [each for each in questions([track], limit=100) if 6000 <= each.end // STEP <= 6125]
+    [long] = [
+        each for each in questions([track], limit=100) if each.start < 6130 * STEP and each.end >= 6000 * STEP
+    ]
     assert long.end - long.start < 60 * STEP
     again = questions([track], [Span("anomaly", long.start, long.end)], limit=100)
-    assert not [each for each in again if 6000 <= each.end // STEP <= 6125]
+    assert not [each for each in again if each.start < 6130 * STEP and each.end >= 6000 * STEP]
 
 
 def test_one_moment_is_asked_once_however_many_series_moved():

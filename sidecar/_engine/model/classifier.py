@@ -69,6 +69,10 @@ class Correction:
     harmless: Regions
     floor: float  # the starter model's hold level: below it there is nothing to silence
     lift: float = 0.0  # how far the threshold is above the starter model's
+    # A label can silence an event's start, and the starter model may score the rest only at its hold level.
+    # So an event that is as large as a silenced one, but clearly longer, gets at least these log-odds.
+    outlasting: Regions | None = None
+    outlasting_level: float = 0.0
 
     def unguarded(self, starter: F64, columns: F32, names: tuple[str, ...]) -> F64:
         margin = self.shift + self.slope * np.minimum(starter, self.ceiling)
@@ -84,9 +88,12 @@ class Correction:
 
     def apply(self, starter: F64, columns: F32, names: tuple[str, ...]) -> F64:
         margin = self.unguarded(starter, columns, names)
-        return np.maximum(
-            margin, starter + self.lift, out=margin, where=self.guarded(starter, columns, names)
-        )
+        guarded = self.guarded(starter, columns, names)
+        np.maximum(margin, starter + self.lift, out=margin, where=guarded)
+        if self.outlasting:
+            longer = self.outlasting.contain(columns, names, guarded)
+            np.maximum(margin, self.outlasting_level + self.lift, out=margin, where=longer)
+        return margin
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ from sidecar._kernels.compiled import F64
 from sidecar._learning.auto import trees
 from sidecar._learning.auto.labelled import LabelledSeries
 from sidecar._learning.auto.posterior import CEILING, Posterior, fit_posterior
-from sidecar._learning.auto.regions import harmless
+from sidecar._learning.auto.regions import harmless, outlasting
 from sidecar._learning.auto.threshold import Choice, ScoredSeries, choose
 from sidecar._learning.metrics import ANOMALY, NORMAL
 
@@ -26,6 +26,7 @@ _TRUSTED_FROM = 40  # with this many verdicts, each is taken at face value when 
 _LEAST_FOR_TREES = 12  # incidents, and as many events known to be normal
 _LEAST_SERIES_TO_GENERALISE = 12  # series with verdicts, before the others get the whole correction
 _WEIGHT_OF_FEW = 0.5  # the share of the correction that the others get until then
+_JUST_ABOVE = 0.01  # log-odds
 _LEAST_GAIN = -1.0  # trees may misjudge one more event, which is chance, because they rank points better
 
 
@@ -80,11 +81,15 @@ class Fit:
 
 def fit(series: Sequence[LabelledSeries], starter: Classifier, preference: Preference, run: Run = map) -> Fit:
     posterior, covered, level = fit_posterior(series), harmless(series), logit(starter.threshold)
+    longer = outlasting(series)
 
     def correction(key: str | None, posterior: Posterior = posterior) -> Correction:
         shift = posterior.shift + posterior.offsets.get(key or "", 0) + level * (1 - posterior.slope)
         ceiling, floor = level + CEILING, logit(starter.hold)
-        return Correction(shift, posterior.slope, ceiling, posterior.ramps, (), covered.of(key), floor)
+        found = Correction(shift, posterior.slope, ceiling, posterior.ramps, (), covered.of(key), floor)
+        if key is not None and key in longer:
+            return replace(found, outlasting=longer.of(key), outlasting_level=level + _JUST_ABOVE)
+        return found
 
     keys = list(dict.fromkeys(each.key for each in series))
     own = {key: correction(key) for key in keys if key in posterior.offsets or key in covered}

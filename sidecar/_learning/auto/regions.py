@@ -38,7 +38,7 @@ class _LabelledEvent:
     own: F64  # boxes, as [boxes, names, 2]
     lent: F64
     peak: F32  # [names]
-    sure: bool  # whether the starter model is sure that it was an incident
+    excess: float  # the starter model's highest log-odds, less its threshold
 
 
 class Coverage:
@@ -76,8 +76,13 @@ def harmless(series: Sequence[LabelledSeries]) -> Coverage:
             inside = (boxes[..., 0] <= mark.peak) & (mark.peak <= boxes[..., 1])
             return int(np.any(np.all(inside, axis=2), axis=1).sum()) > 1
 
-        marks = [mark for mark in marks if not mark.sure or confirmed(mark)]
+        marks = [mark for mark in marks if mark.excess < _SURE or confirmed(mark)]
     return Coverage(marks)
+
+
+def outlasting(series: Sequence[LabelledSeries]) -> Coverage:
+    """On each series, the events that are as large as a false alert there, but clearly longer."""
+    return Coverage([each for each in _labelled_events(series, NORMAL, _longer_boxes) if each.excess >= 0])
 
 
 def never_silenced(series: Sequence[LabelledSeries]) -> Coverage:
@@ -101,9 +106,7 @@ def _labelled_events(
                 feature = dict(zip(_NAMES, columns[:, marked], strict=True))
                 own, lent = map(_bounds, boxes_of(feature))
                 peak = columns[:, marked[np.argmax(np.abs(feature["raw.departure"]))]]
-                yield _LabelledEvent(
-                    each.key, own, lent, peak, replayed.excess[replayed.kept[marked]].max() >= _SURE
-                )
+                yield _LabelledEvent(each.key, own, lent, peak, replayed.excess[replayed.kept[marked]].max())
 
 
 def _normal_boxes(feature: Mapping[str, F32]) -> tuple[list[Box], list[Box]]:
@@ -137,6 +140,12 @@ def _incident_boxes(feature: Mapping[str, F32]) -> tuple[list[Box], list[Box]]:
     off, side, size = (float(feature[name][peak]) for name in ("raw.departure", "side", "seasonal.daily"))
     own = {"raw.departure": (_SMALLER * off, np.inf) if off > 0 else (-np.inf, _SMALLER * off)}
     return [own], [{"side": (side, side), "seasonal.daily": (_SMALLER * size, np.inf)}]
+
+
+def _longer_boxes(feature: Mapping[str, F32]) -> tuple[list[Box], list[Box]]:
+    [as_large], _ = _incident_boxes(feature)
+    longer = {name: (LARGER * float(feature[name].max()) + _SPARE_POINTS, np.inf) for name in _LENGTHS}
+    return [{**as_large, **longer}], []
 
 
 def _bounds(boxes: Iterable[Box]) -> F64:

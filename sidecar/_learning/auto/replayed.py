@@ -18,6 +18,7 @@ from sidecar._kernels.compiled import F32, F64, I64, Mask
 from sidecar._learning.locate import search_window
 from sidecar._learning.sampling import chance, suspicion
 
+BRIEF = 20  # points; an incident that lasts longer is a long one
 _PER_SPAN = 120  # rows kept from the start of a marked span, and as many again from its rest
 _ROWS = 200_000  # suspect rows kept in memory, over all tracks
 _MOST_SUSPECT = 0.05  # of a track's points
@@ -128,7 +129,7 @@ def _replay(job: _ReplayJob) -> ReplayedTrack:
     pieces: list[Rows] = []
     margins, suspicions, weights, interests = [], [], [], []
     kept, cutoff, seen = [], -np.inf, 0
-    for rows in row_pieces(track, settings, _as_when_scored(job.spans)):
+    for rows in row_pieces(track, settings, _as_when_scored(job.spans, track.step)):
         margin, suspect = job.starter.margin(rows.columns, rows.names), suspicion(rows)
         odds = np.minimum(job.density * np.maximum(chance(rows), np.exp(np.minimum(margin + 2, 0))), 1)
         weight = (random.random(len(odds)) < odds) / odds
@@ -164,16 +165,17 @@ def _replay(job: _ReplayJob) -> ReplayedTrack:
     )
 
 
-def _as_when_scored(spans: Sequence[Span]) -> list[Span]:
-    """The spans, less every second anomaly.
+def _as_when_scored(spans: Sequence[Span], step: int) -> list[Span]:
+    """The spans, less every second long anomaly.
 
     The engine keeps a labelled anomaly out of its baselines, which makes it and later ones stand out more.
     But a new incident has no label while it is scored, and the ones before it may have none either. A model
     that learnt only from labelled incidents missed long shifts, and one that learnt only from unlabelled
     ones flagged too much after a label. So it learns from both.
     """
-    anomalies = sorted((span for span in spans if span.kind == "anomaly"), key=lambda span: span.start)
-    return [span for span in spans if span.kind != "anomaly"] + anomalies[::2]
+    long = [span for span in spans if span.kind == "anomaly" and span.end - span.start >= BRIEF * step]
+    hidden = set(sorted(long, key=lambda span: span.start)[1::2])
+    return [span for span in spans if span not in hidden]
 
 
 def _cutoff(interest: F64, count: int) -> float:

@@ -12,6 +12,7 @@ from sidecar._engine.model.classifier import expit
 from sidecar._engine.model.forest import Forest
 from sidecar._kernels.compiled import F32, F64, I64
 from sidecar._learning.auto.labelled import LabelledSeries
+from sidecar._learning.auto.replayed import BRIEF
 from sidecar._learning.metrics import ANOMALY, UNKNOWN
 
 FOLDS = 4
@@ -19,7 +20,6 @@ _TREES = 50
 # Left out: features in a series' own unit, and those that would only tell when a label was made.
 _EXCLUDED = re.compile(r"^raw\.|\.record$|^age$|^days$|\.days$|^smoothness$")
 _INCIDENT_WEIGHT = 12.0  # of a whole brief incident
-_BRIEF = 20  # points; a longer incident costs more to miss, and weighs more by the root of its length
 _HEAVIEST_POINT = 4.0
 _ONSET = 8  # points at an incident's start, which get half its weight
 _FAINT, _FAINT_POINT = 0.5, 0.5  # the weight of an incident's less clear points, and of each at most
@@ -108,7 +108,7 @@ def _targets(series: LabelledSeries, margin: F64) -> tuple[F64, F64]:
             parts = [part for part in np.split(np.flatnonzero(clear[rows]), [_ONSET]) if len(part)]
             for part in parts:
                 own[part] = min(_HEAVIEST_POINT, _INCIDENT_WEIGHT / len(parts) / len(part))
-            own *= np.sqrt(max(1, length / _BRIEF))
+            own *= np.sqrt(max(1, length / BRIEF))  # a long incident costs more to miss
     weight[series.ignored[kept] | np.isinf(replayed.excess[kept])] = 0
     return target, weight
 
