@@ -125,7 +125,7 @@ def overview() -> dashboard.Dashboard:
         ),
         number("Flagged now", "The number of series that are anomalous now.", f"sum({flag})", bad_from=1),
         number(
-            "Fleet events",
+            "Fleet anomalies",
             "The number of fleets in which many series are changing together now.",
             f"sum({once('kpi_fleet_anomaly_flag')})",
             bad_from=1,
@@ -341,7 +341,7 @@ def health() -> dashboard.Dashboard:
         ),
         listing(
             "Not scored",
-            "Each KPI that has no scored series now, with the reason. docs/metrics.md explains the reasons.",
+            "Each KPI that has no scored series now, with the reason. docs/troubleshooting.md has the cures.",
             {"Now": Column("max by (kpi, reason) (kpi_sidecar_not_scoring) > 0", "bool_yes_no")},
         ),
         graph(

@@ -167,7 +167,7 @@ groups:
             )
           )
 
-      # The `unless` leaves a fleet event to KpiFleetAnomaly. Otherwise each of its hosts would page.
+      # The `unless` leaves a fleet anomaly to KpiFleetAnomaly. Otherwise each of its hosts would page.
       - alert: KpiIncident
         expr: |
           (

@@ -37,7 +37,7 @@ inhibit_rules:
   - source_matchers: ['alertname="KpiIncident"', 'severity="critical"']
     target_matchers: ['alertname="KpiIncident"', 'severity!="critical"']
     equal: [incident_group]
-  # A fleet event pages once, not once for each series.
+  # A fleet anomaly pages once, not once for each series.
   - source_matchers: ['alertname="KpiFleetAnomaly"']
     target_matchers: ['alertname="KpiAnomaly"']
     equal: [kpi]

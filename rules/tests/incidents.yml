@@ -77,7 +77,7 @@ tests:
         eval_time: 0m
         exp_samples: [{labels: '{incident_group="shards"}', value: 1}]
 
-  - name: a fleet event stands for its hosts, but not for one that has paged already or has another fault
+  - name: a fleet anomaly stands for its hosts, but not for one that has paged already or has another fault
     interval: 1m
     input_series:
       - {series: 'kpi_fleet_anomaly_flag{job="s", instance="a", kpi="cpu"}', values: 0 1x3}

@@ -76,7 +76,7 @@ def page_timeline(
     for number, (kind, times) in enumerate(lanes.items()):
         rows = np.arange(len(times))
         shapes[kind] = _bars(x(times), rows, rows + 1, top + number * _LANE, _LANE - 4)
-    return _frame(shapes, width, height, scale, window, zone, "Incidents and pages")
+    return _frame(shapes, width, height, scale, window, zone, "Faults and pages")
 
 
 def _heights(values: F64) -> tuple[F64, float, float]:

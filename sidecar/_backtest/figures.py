@@ -20,7 +20,7 @@ from sidecar._learning import metrics
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Counts
 from sidecar._learning.model import AlertRates
 
-_HEADINGS = ("Points", "Alerts", "False", "Incidents", "Missed", "Precision", "Recall", "F1")
+_HEADINGS = ("Points", "Alerts", "False", "Faults", "Missed", "Precision", "Recall", "F1")
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ def conclusions(summary: Summary) -> list[str]:
         longest = format_duration(round(each.max()))
         sentences.append(
             f"Time to detect: a median of {time_to_detect(results)}, and at most {longest}, "
-            f"for the {len(each):,} of {counted(counts.incidents, 'incident')} that flagged at all."
+            f"for the {len(each):,} of {counted(counts.incidents, 'fault')} that flagged at all."
         )
     wanted = f"precision {preference.precision:g} and recall {preference.recall:g}, per {preference.per},"
     state = {True: "is met", False: "is not met", None: "cannot be measured: too little is labelled"}

@@ -1,4 +1,8 @@
-"""A team's list of past incidents, as CSV. `evaluate` and `labels import` both read it."""
+"""A team's list of past faults, as CSV. `evaluate --incidents` and `labels import` both read it.
+
+The code calls a row a "listed incident", after the option. Messages and reports call it a fault, because
+there an incident is always one that the sidecar opened.
+"""
 
 import re
 from collections.abc import Collection, Iterable, Sequence
@@ -163,7 +167,7 @@ def _missing(role: str, given: str | None, names: Sequence[str]) -> str:
     if given is not None:
         return f"there is no column {quoted(given)} (--{role}-column); {suggestion(given, shown, present)}"
     return (
-        f"found no column {role}; a list of incidents needs start, end and service. "
+        f"found no column {role}; a list of faults needs start, end and service. "
         f"Rename a column, or name it with --{role}-column ({present})"
     )
 
@@ -175,7 +179,7 @@ def _body(rows: Iterable[Row], names: list[str], file: str) -> list[Row]:
         if any(cells[len(names) :]):
             raise CsvError(f"{file}:{line}: there are more cells than columns; quote those with a separator")
         if len(body) == MAX_ROWS:
-            raise CsvError(f"{file}: it has more than {MAX_ROWS:,} incidents; export a shorter period")
+            raise CsvError(f"{file}: it has more than {MAX_ROWS:,} faults; export a shorter period")
         if cells[: len(names)] != names:  # files that were joined repeat their header
             body.append((line, cells + [""] * (len(names) - len(cells))))
     return body
@@ -192,7 +196,7 @@ def _ends(column: Column, starts: list[int], zone: str) -> list[int | None]:
     ends = dict(zip(rows, times, strict=True))
     for row, end in ends.items():
         if end < starts[row]:
-            raise column.fault(row, "is before the incident's start; correct one of the two")
+            raise column.fault(row, "is before the fault's start; correct one of the two")
     return [ends.get(row) for row in range(len(starts))]
 
 

@@ -61,7 +61,7 @@ def _period(summary: Summary) -> str:
 
 
 def _chart_legend(summary: Summary) -> str:
-    judged = {"incident": "labelled incident", "true": "true alert", "false": "false alert"}
+    judged = {"incident": "labelled fault", "true": "true alert", "false": "false alert"}
     names = {**judged, "unjudged": "alert in unlabelled time"} if summary.labelled else {"unjudged": "alert"}
     if summary.settings.holidays:
         names["holiday"] = "holiday"
@@ -127,9 +127,7 @@ def _series(number: int, result: Result, summary: Summary) -> str:
     counts, zone = result.counts, summary.settings.timezone
     facts = f"step {result.series.step}s, alerts {counts.alerts:,}"
     if (result.labels != UNKNOWN).any():
-        facts += (
-            f", false {counts.false_alerts:,}, incidents caught {counts.caught:,} of {counts.incidents:,}"
-        )
+        facts += f", false {counts.false_alerts:,}, faults caught {counts.caught:,} of {counts.incidents:,}"
     close_ups = "".join(
         f"<figure><figcaption>{what} at {figures.moment(result.times[row], zone)}</figcaption>"
         + charts.timeline(result, slice(max(0, row - _AROUND), row + _AROUND), 2 * _AROUND, summary)

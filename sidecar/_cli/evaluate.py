@@ -25,7 +25,7 @@ def evaluate(
     config: ConfigFile,
     since: Annotated[str, typer.Option(metavar="DURATION", help="How far back the period begins.")] = "14d",
     incidents: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Past incidents: CSV with start, end and service.")
+        Path | None, typer.Option(metavar="FILE", help="Past faults: CSV with start, end and service.")
     ] = None,
     rules: Annotated[
         list[Path] | None,
@@ -39,7 +39,7 @@ def evaluate(
     ] = None,
     min_recall: Annotated[
         str | None,
-        typer.Option(metavar="SHARE", help="The least share of incidents to catch.", rich_help_panel=_GATE),
+        typer.Option(metavar="SHARE", help="The least share of faults to catch.", rich_help_panel=_GATE),
     ] = None,
     max_pages_per_week: Annotated[
         str | None, typer.Option(metavar="N", help="The most pages a week.", rich_help_panel=_GATE)
@@ -71,7 +71,7 @@ def evaluate(
     columns = ColumnNames(start_column, end_column, service_column)
     if incidents is None and (recall is not None or any(columns)):
         needing = "--min-recall" if recall is not None else "naming a column"
-        raise typer.BadParameter(f"{needing} needs a list of incidents", param_hint="--incidents")
+        raise typer.BadParameter(f"{needing} needs a list of faults", param_hint="--incidents")
     loaded = load_config(config, state_dir)
     if not loaded.kpis:
         raise SidecarError(
@@ -119,7 +119,7 @@ def _parsed(
 
 
 def _read_rules(paths: list[Path]) -> list["Rule"]:
-    """The list is empty for `--rules ALERTS`."""
+    """The rules in these files. `--rules ALERTS` gives none, because what fired is read from Prometheus."""
     from sidecar._rulefiles import read_rules
 
     if paths == [_RECORDED] and not _RECORDED.exists():

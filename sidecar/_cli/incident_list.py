@@ -1,4 +1,4 @@
-"""The options with which `evaluate` and `labels import` read a list of past incidents."""
+"""The options with which `evaluate` and `labels import` read a list of past faults."""
 
 import sys
 from collections import Counter
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def _option(metavar: str, purpose: str) -> Any:
-    return typer.Option(metavar=metavar, help=purpose, rich_help_panel="Reading a list of incidents")
+    return typer.Option(metavar=metavar, help=purpose, rich_help_panel="Reading a list of faults")
 
 
 StartColumn = Annotated[str | None, _option("NAME", "The column of start times, such as created_on.")]
@@ -27,7 +27,7 @@ ListZone = Annotated[
 
 
 def zone_of(config: "Config", given: str | None) -> str:
-    """The zone that was given, or else the one that most KPIs have."""
+    """The time zone from `--timezone`, or else the one that most KPIs have."""
     from sidecar._config.values import parse_timezone
 
     if given is None:

@@ -1,4 +1,4 @@
-"""`kpi-sidecar labels`. It works while the service runs, which notices each change."""
+"""`kpi-sidecar labels`. These commands work while the service runs, and the service notices each change."""
 
 import getpass
 import os
@@ -48,7 +48,7 @@ def _book(config: Path, state_dir: Path | None) -> Iterator["LabelBook"]:
 def _current(book: "LabelBook", kpi: str | None) -> list["Label"]:
     name = None if kpi is None else book.kpi(kpi).name
     book.sync()
-    book.problems()  # logs those that have not been
+    book.problems()  # logs each problem that has not been logged yet
     return book.labels(name)
 
 
@@ -83,7 +83,7 @@ def _print(labels: list["Label"]) -> None:
         series = " ".join(match_tags(each.match) + [EXACT_TAG] * each.exact) or "-"
         cells = (each.id, ",".join(each.kpis), each.kind, iso(each.start), iso(each.end), each.origin, series)
         rows.append([*map(printable, cells), printable(each.text, 60)])
-    # One line for each, never folded, so that ids can be copied and lines filtered.
+    # Each label stays on one line, so that its id can be copied and the output can be searched with grep.
     widths = [min(40, max(map(len, column))) for column in zip(*rows, strict=True)]
     typer.echo("\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows))
 
@@ -113,7 +113,7 @@ def add(
     lost: Annotated[bool, typer.Option("--lost", help="Bring back what vanished from Grafana.")] = False,
     state_dir: StateDir = None,
 ) -> None:
-    """Add a label, in place of an earlier verdict on the same event. It goes to Grafana if that is set up."""
+    """Add a label, in place of an earlier verdict on the same span. It goes to Grafana if that is set up."""
     from sidecar._labels.label import new_label
     from sidecar._labels.table import iso, parse_time
     from sidecar._labels.tags import parse_match
@@ -147,7 +147,7 @@ def add(
 
 
 def _user() -> str:
-    """The person who runs the command, also through sudo. A container's user may have no name."""
+    """The login name of whoever runs the command, even through sudo. In a container there may be none."""
     with suppress(KeyError, OSError):
         return printable(os.environ.get("SUDO_USER") or getpass.getuser())
     return ""
@@ -167,7 +167,7 @@ def remove(
         raise typer.BadParameter("give the labels' ids, or --lost")
     with _book(config, state_dir) as book:
         book.sync()
-        known = [book.get(each) for each in dict.fromkeys(ids or ())]  # one wrong id removes nothing
+        known = [book.get(each) for each in dict.fromkeys(ids or ())]  # check every id before removing any
         for label in known:
             book.remove(label.id)
         typer.echo(f"Removed {counted(book.forget_lost() if lost else len(known), 'label')}.")
@@ -184,9 +184,9 @@ def import_labels(
     service_column: ServiceColumn = None,
     timezone: ListZone = None,
 ) -> None:
-    """Add the labels of a CSV file, or label the series that stood out in a list of past incidents.
+    """Add the labels of a CSV file, or label the series that stood out in a list of past faults.
 
-    A file of labels has the columns kpi, kind and start. A list of incidents has start, end and service.
+    A file of labels has the columns kpi, kind and start. A list of faults has start, end and service.
     Labels that exist already are skipped.
     """
     from sidecar._backtest.incident_list import ColumnNames, MissingColumn, is_incident_list, read_incidents
@@ -231,7 +231,7 @@ def _label_incidents(
         stop = "." * (not reason.endswith("?"))
         typer.echo(f"{name}:{incident.line}: {row} taught nothing: {printable(reason, 400)}{stop}")
     taught = len(incidents) - len(found.untaught)
-    typer.echo(f"Found series that stood out in {taught:,} of {counted(len(incidents), 'incident')}.")
+    typer.echo(f"Found series that stood out in {taught:,} of {counted(len(incidents), 'fault')}.")
     return found.labels
 
 

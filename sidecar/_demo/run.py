@@ -106,7 +106,7 @@ def _news(status: KpiStatus, url: str) -> News:
         yield learnt, learnt
     if events := [fleet for fleet in status.fleets if fleet.flag]:
         drivers = ", ".join(" ".join(series_labels(key).values()) for key, _ in events[0].drivers[:3])
-        yield (name, "fleet"), f"FLAGGED {name}: a fleet event, driven by {drivers}  {url}/?kpi={name}"
+        yield (name, "fleet"), f"FLAGGED {name}: a fleet anomaly, driven by {drivers}  {url}/?kpi={name}"
         return
     for row in table.flag.nonzero()[0]:
         pairs = [f"{label}={value}" for label, value in series_labels(table.keys[row]).items()]

@@ -19,7 +19,7 @@ from sidecar._web.names import naming_labels
 
 Json = dict[str, Any]
 
-_MOST_SHOWN = 6  # series and fleet events of one KPI, so that a status does not grow with the KPI
+_MOST_SHOWN = 6  # series and fleet anomalies of one KPI, so that a status does not grow with the KPI
 
 
 def numbers(values: ArrayLike) -> Any:
@@ -42,7 +42,7 @@ def identity(config: KpiConfig, key: str) -> Json:
 
 
 def group_key(config: KpiConfig, labels: Mapping[str, str]) -> str:
-    """The key under which the fleet events of this series' group are stored."""
+    """The key under which the fleet anomalies of this series' group are stored."""
     names = config.fleet.group_by
     return series_key({name: labels.get(name, "") for name in names}) if names else ""
 

@@ -121,7 +121,7 @@ def _peak(service: Service, member: Member, step: int) -> tuple[float | None, in
 
 
 def _coincident(service: Service, incident: Incident, shown: set[tuple[str, str]]) -> list[Json]:
-    """The other alerts and fleet events that fired during the incident or near its start, nearest first."""
+    """Other alerts and fleet anomalies that fired during the incident or near its start, nearest first."""
     start = first_move(incident)
     found = [
         item

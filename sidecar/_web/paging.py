@@ -71,7 +71,7 @@ def pages_of(service: Service, name: str, limit: int) -> Json:
         for item in fired_alerts(service, status, since)
         if item["type"] == "fleet" or not service.config.incidents.group_by
     ]
-    # The shipped rules leave an incident that begins during a fleet event to that event's alert.
+    # The shipped rules leave an incident that begins during a fleet anomaly to that anomaly's alert.
     events = [page for page in pages if page["group"]]
     for each in service.incidents.recent(since, _INCIDENTS_READ) if service.config.incidents.group_by else ():
         in_event = any(event["start"] <= each.start <= event["end"] for event in events)

@@ -90,7 +90,7 @@ def _context(service: Service, name: str, replay: Replay, shown: Track) -> Json:
 
 
 def _recorded(service: Service, name: str, key: str, start: float, end: float) -> Json:
-    """The series' alerts and its group's fleet events, oldest first."""
+    """The series' alerts and its group's fleet anomalies, oldest first."""
 
     def alerts(subject: str, fleet: bool) -> list[Json]:
         found = reversed(service.alerts(name, int(start), _MOST_ALERTS, key=subject, until=end))

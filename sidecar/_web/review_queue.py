@@ -61,7 +61,7 @@ def review_queue(service: Service, suggested: list[Suggestion], name: str | None
 
 
 def _item(kind: str, kpi: str, about: Json, start: int, end: int) -> Json:
-    """An item of the queue. A fleet event has a `group`, and every other item has a `series`."""
+    """An item of the queue. A fleet anomaly has a `group`, and every other item has a `series`."""
     subject = {"group" if kind == "fleet" else "series": about}
     span = {"start": start, "end": end, "time": start, "reason": None}
     return {"type": kind, "kpi": kpi, "series": None, "group": None} | subject | span
@@ -87,7 +87,7 @@ def _questions(suggested: list[Suggestion], status: KpiStatus) -> Iterator[Json]
 def fired_alerts(
     service: Service, status: KpiStatus, since: float = 0, until: float | None = None
 ) -> list[Json]:
-    """A KPI's alerts. As in paging, a fleet event replaces the series' alerts that begin during it."""
+    """A KPI's alerts. As in paging, a fleet anomaly replaces the series' alerts that begin during it."""
     found, items = service.alerts(status.name, since, _ALERTS_READ, until=until), []
     if len(found) == _ALERTS_READ:  # the alerts of a large event's series may have crowded the event out
         for fleet in status.fleets:

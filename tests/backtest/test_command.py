@@ -153,7 +153,7 @@ def test_time_to_detect_runs_from_an_incidents_start_to_its_first_flag(cli, tmp_
     values[LATER_DROPS[0] - 3 :][:3] = values[LATER_DROPS[0] - 51 :][:3]
     write_csv(tmp_path / "s.csv", values, labels)
     result = cli("backtest", "s.csv", "--method", "muninn")
-    assert "a median of 30m, and at most 1h30m, for the 7 of 8 incidents that flagged" in result.out
+    assert "a median of 30m, and at most 1h30m, for the 7 of 8 faults that flagged" in result.out
     assert "nothing was sent" in result.out
     assert "<dt>Time to detect</dt><dd>30m</dd>" in (tmp_path / "backtest" / "report.html").read_text()
 

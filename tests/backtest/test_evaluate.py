@@ -94,7 +94,7 @@ def test_it_names_the_kpis_behind_the_needless_pages(evaluate):
     result = evaluate(*LISTED, kpis=kpis, incidents={"group_by": ["service"]})
     found = json.loads(result.out)
     pages = found["results"]["config"]["other_pages"]
-    assert f"no listed incident are slow ({pages} pages, and it has `bounds`)" in found["notes"][0]
+    assert f"no listed fault are slow ({pages} pages, and it has `bounds`)" in found["notes"][0]
 
 
 def test_a_rule_that_fired_only_before_the_history_began_never_fired(evaluate):
@@ -117,7 +117,7 @@ def test_with_no_incident_list_it_still_compares_the_pages(evaluate):
     ("limit", "defaults", "words"),
     [
         (("--min-recall", "1", "--max-pages-per-week", "4"), {}, ""),
-        (("--min-recall", "50%"), {"min_deviation": "1000%"}, "caught 0 of 2 incidents"),
+        (("--min-recall", "50%"), {"min_deviation": "1000%"}, "caught 0 of 2 faults"),
         (("--max-pages-per-week", "0"), {}, "above --max-pages-per-week 0"),
         (("--min-recall", "0.5", "--since", "6h"), {}, "cannot be checked"),
     ],
@@ -204,7 +204,7 @@ def test_a_faulty_kpi_or_rule_stops_no_other_and_fails_a_gate(evaluate):
 @pytest.mark.parametrize(
     ("arguments", "keys", "words"),
     [
-        (("--min-recall", "0.9"), {}, "needs a list of incidents"),
+        (("--min-recall", "0.9"), {}, "needs a list of faults"),
         (("--min-recall", "90"), {}, "from 0 to 1"),
         (("--since", "soon"), {}, "is not a duration"),
         (("--incidents", "absent.csv"), {}, "cannot read absent.csv"),

@@ -66,7 +66,7 @@ def test_it_reads_the_exports_of_paging_tools(text, options, end):
         (
             f"start,end,service\n{NOON},{NOON - 1},a\n",
             {},
-            "a.csv:2: column 'end'.*before the incident's start",
+            "a.csv:2: column 'end'.*before the fault's start",
         ),
         (f"start,service\n{iso(NOON)},a\nsoon,b\n", {}, "a.csv:3: column 'start': 'soon'"),
         ("start,service\n01/02/2026 10:00,a\n", {}, "ambiguous"),
@@ -153,7 +153,7 @@ def test_incidents_label_the_series_that_stood_out_and_rows_that_taught_nothing_
     reasons = "nothing stood out in its 2 series", "did you mean search?", "still has points", "in the future"
     for line, (said, reason) in enumerate(zip(result.out.splitlines(), reasons, strict=False), 4):
         assert said.startswith(f"a.csv:{line}: ") and reason in said
-    assert "in 2 of 6 incidents.\nImported 2 labels" in result.out and "?." not in result.out
+    assert "in 2 of 6 faults.\nImported 2 labels" in result.out and "?." not in result.out
     assert taught("orders") == [series_key({"__name__": "orders", "service": "checkout"})]
     assert "Imported 0 labels; 2 existed" in run_import(text).out
 

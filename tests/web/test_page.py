@@ -45,7 +45,7 @@ def unasked(shop, api, monkeypatch):
 def test_from_the_overview_to_the_reason_to_a_verdict_and_a_new_model(visit, shop):
     page = visit("/")
     expect(page.locator("h1")).to_contain_text("firing")
-    fleet = page.locator(".flagged", has_text="Fleet event")
+    fleet = page.locator(".flagged", has_text="Fleet anomaly")
     assert {name.removeprefix("pod=") for name in fleet.locator(".name").all_inner_texts()} <= ROLLED_OUT
     page.locator(".flagged", has_text="orders").get_by_role("link").click()
     expect(explained(page)).to_contain_text(re.compile(r"\d\d% below"))
@@ -77,7 +77,7 @@ def test_an_alerts_link_selects_it_and_keys_step_through_the_others(visit):
 
     page = visit(f"/?kpi=cpu&time={ROLLOUTS[0] + 60}")
     expect(page.locator(".series-list h2")).to_have_text("Moved most at that time")
-    expect(explained(page).locator("h2")).to_have_text("Fleet event")
+    expect(explained(page).locator("h2")).to_have_text("Fleet anomaly")
     assert page.locator("h1 .series").inner_text().removeprefix("pod=") in ROLLED_OUT
     expect(page.locator(".legend")).to_contain_text("Fleet of 30")
 

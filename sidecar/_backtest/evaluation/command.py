@@ -77,10 +77,10 @@ def _compare(request: Request, source: PrometheusSource, progress: Progress) -> 
             replays[key] = replayer.replay(config, task(f"Replaying {_TITLES[key].lower()}"))
     incidents = [each for each in request.incidents if period[0] <= each.start <= period[1]]
     if outside := len(request.incidents) - len(incidents):
-        notes.append(f"Listed incidents outside the period, which are left out: {outside:,}.")
+        notes.append(f"Listed faults outside the period, which are left out: {outside:,}.")
     if unwatched := [each.service for each in incidents if not each.concerns(replays["config"].values)]:
         notes.append(
-            "No series has these services as a label value, so their incidents are missed: "
+            "No series has these services as a label value, so their faults are missed: "
             f"{listed(unwatched)}. Add a KPI, or write the service as its series' labels do."
         )
     contenders = [
@@ -121,7 +121,7 @@ def show(comparison: Comparison, out: Path) -> None:
     if rows := summary.incident_table(comparison, incidents[:_INCIDENTS_SHOWN]):
         console.print("", terminal.table_of(rows))
     lines = [
-        *[f"The report has the other {len(incidents) - _INCIDENTS_SHOWN:,} incidents."]
+        *[f"The report has the other {len(incidents) - _INCIDENTS_SHOWN:,} faults."]
         * (len(incidents) > _INCIDENTS_SHOWN),
         summary.period(comparison),
         *summary.findings(comparison),

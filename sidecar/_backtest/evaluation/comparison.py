@@ -1,4 +1,4 @@
-"""Sets the pages of each way of alerting against the incidents that really happened. It does no I/O."""
+"""Sets the pages of each way of alerting against the faults that really happened. It does no I/O."""
 
 import statistics
 from bisect import bisect_left, bisect_right
@@ -137,9 +137,9 @@ class Comparison:
         config, least, most = self.config, self.limits.min_recall, self.limits.max_pages_per_week
         missed = []
         if least is not None and config.recall is None:
-            missed.append("No listed incident lies in the period, so --min-recall cannot be checked.")
+            missed.append("No listed fault lies in the period, so --min-recall cannot be checked.")
         elif least is not None and config.recall is not None and config.recall < least:
-            caught = f"{len(config.caught):,} of {len(self.incidents):,} incidents"
+            caught = f"{len(config.caught):,} of {len(self.incidents):,} faults"
             missed.append(f"The configuration caught {caught}, which is below --min-recall {least:g}.")
         if most is not None and config.pages_per_week > most:
             rate = f"{config.pages_per_week:.2f} pages a week"

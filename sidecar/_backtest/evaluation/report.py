@@ -25,7 +25,7 @@ _LEAST_AROUND = 2 * HOUR  # on each side of an event, in its chart
 _METHOD = (
     "A page is a notification of a new alert, grouped as Alertmanager groups them by default. Reminders, "
     "all-clears, silences and alerts of severity info are not counted. Rules' alerts are grouped by name.",
-    "An incident is caught if an alert about its service paged, and began during the incident or up to five "
+    "A fault is caught if an alert about its service paged, and began during the fault or up to five "
     "minutes after it. An alert that began up to an hour early counts if it was still firing. Time to detect "
     "runs from the listed start to that page.",
     "The sidecar scored each point from earlier points alone, and learnt from no label in this period.",
@@ -35,7 +35,7 @@ _METHOD = (
 def render(comparison: Comparison) -> str:
     incidents = summary.by_interest(comparison)[:_MOST_ROWS]
     names = {each.key: each.title for each in comparison.contenders}
-    legend = html.legend(({"incident": "listed incident"} if incidents else {}) | names)
+    legend = html.legend(({"incident": "listed fault"} if incidents else {}) | names)
     sources = (
         html.section(f"{each.title}: what paged most", _sources(each)) for each in comparison.contenders
     )
@@ -50,16 +50,14 @@ def render(comparison: Comparison) -> str:
         f'<div class="pair">{_bar_charts(comparison)}</div>',
         html.section("When the pages came", legend, _overview(comparison)),
         html.section(
-            "Time to the first page of each incident",
+            "Time to the first page of each fault",
             html.table(summary.incident_table(comparison, incidents), "words", _MOST_CHARTS),
-            html.paragraph("Missed incidents come first.", "quiet"),
+            html.paragraph("Missed faults come first.", "quiet"),
         ),
         f'<div class="pair">{"".join(sources)}</div>',
+        html.section("The faults, close up", _incident_charts(comparison, incidents[:_MOST_CHARTS]), legend),
         html.section(
-            "The incidents, close up", _incident_charts(comparison, incidents[:_MOST_CHARTS]), legend
-        ),
-        html.section(
-            f"The sidecar's longest pages{' about no listed incident' * bool(incidents)}",
+            f"The sidecar's longest pages{' about no listed fault' * bool(incidents)}",
             _page_charts(comparison),
         ),
         html.section(
@@ -89,9 +87,7 @@ def _bar_charts(comparison: Comparison) -> str:
         for each in contenders
         if each.recall is not None
     )
-    return html.section("Pages a week", html.bars(pages)) + html.section(
-        "Incidents caught", html.bars(caught)
-    )
+    return html.section("Pages a week", html.bars(pages)) + html.section("Faults caught", html.bars(caught))
 
 
 def _sources(contender: Contender) -> str:

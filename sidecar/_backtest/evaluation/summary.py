@@ -35,9 +35,7 @@ def findings(comparison: Comparison) -> list[str]:
     for each in comparison.contenders:
         sentence = f"{each.title} would have sent {counted(len(each.pages), 'page')}"
         if comparison.incidents:
-            sentence += (
-                f" and caught {len(each.caught):,} of {counted(len(comparison.incidents), 'incident')}"
-            )
+            sentence += f" and caught {len(each.caught):,} of {counted(len(comparison.incidents), 'fault')}"
         sentences.append(f"{sentence}.")
     return sentences
 
@@ -60,7 +58,7 @@ def _noisiest(contender: Contender) -> str:
         for name, count in pages.most_common(_NOISIEST_SHOWN)
         if count > 1
     ]
-    which = "pages about no listed incident" if contender.incidents else "pages"
+    which = "pages about no listed fault" if contender.incidents else "pages"
     return f"{contender.title}: the KPIs in the most {which} are {', '.join(shown)}." if shown else ""
 
 
@@ -76,10 +74,10 @@ def totals(comparison: Comparison) -> Cells:
         "Pages a week": lambda each: f"{each.pages_per_week:,.1f}",
     }
     if count:
-        measures["Pages about no listed incident"] = lambda each: f"{len(each.other_pages):,}"
-        measures["Incidents caught"] = lambda each: f"{len(each.caught):,} of {count:,}"
+        measures["Pages about no listed fault"] = lambda each: f"{len(each.other_pages):,}"
+        measures["Faults caught"] = lambda each: f"{len(each.caught):,} of {count:,}"
         if several:
-            measures["Incidents that only it caught"] = lambda each: f"{len(comparison.only_caught(each)):,}"
+            measures["Faults that only it caught"] = lambda each: f"{len(comparison.only_caught(each)):,}"
         measures["Time to detect (median)"] = lambda each: _delay(each.time_to_detect, "-")
     elif several:
         measures["Pages that only it sent"] = lambda each: f"{len(comparison.only_paged(each)):,}"
@@ -104,7 +102,7 @@ def incident_table(comparison: Comparison, incidents: list[ListedIncident]) -> C
         for incident in incidents
     ]
     titles = [each.title for each in comparison.contenders]
-    return [["Incident", "Service", *titles, *["Description"] * described], *rows] if rows else []
+    return [["Fault", "Service", *titles, *["Description"] * described], *rows] if rows else []
 
 
 def sources(contender: Contender) -> list[tuple[str, int]]:

@@ -15,13 +15,13 @@ export const isFlagged = (kpi) => kpi.flagged > 0 || kpi.fleet_events.length > 0
 const badge = (tone, text, title) => el(`span.badge.${tone}`, { title }, text);
 
 export function healthBadge(kpi) {
-  if (isFlagged(kpi)) return badge("bad", kpi.fleet_events.length ? "Fleet event" : count(kpi.flagged, "flagged", "flagged"));
+  if (isFlagged(kpi)) return badge("bad", kpi.fleet_events.length ? "Fleet anomaly" : count(kpi.flagged, "flagged", "flagged"));
   return scoringBadge(kpi);
 }
 
 /** The state of the series on show, whose `flagged` is null while it is not known, and a link if others of its KPI are flagged. */
 export function seriesBadges(kpi, flagged) {
-  const others = isFlagged(kpi) && (kpi.fleet_events.length ? "Fleet event in this KPI" : kpi.flagged > flagged && `${count(kpi.flagged - flagged, "other series", "other series")} flagged`);
+  const others = isFlagged(kpi) && (kpi.fleet_events.length ? "Fleet anomaly in this KPI" : kpi.flagged > flagged && `${count(kpi.flagged - flagged, "other series", "other series")} flagged`);
   return [flagged ? badge("bad", "Flagged now") : scoringBadge(kpi, flagged !== null), others && el("a.muted.small.link", { href: reviewLink(kpi.name) }, others)];
 }
 

@@ -17,7 +17,7 @@ export class Lanes {
   }
 
   /**
-   * `items` are series, fleet events and events. `frame` is what all cards of a view share, from `frameOf`.
+   * `items` are series, fleet anomalies and events. `frame` is what all cards of a view share, from `frameOf`.
    * `head` and `foot` are texts. A chart loads only once it is on screen, so hundreds of lanes cost little.
    */
   show(items, frame, { title, head, foot }) {
@@ -68,7 +68,7 @@ function figures({ peak, expected, present }, unit) {
 
 function seriesLane(item, frame, kpi, glance) {
   const subject = item.series ?? item.group;
-  const note = item.group ? "A fleet event" : item.flagged === false ? "Moved without flagging" : sentence(item.reason || "flagged");
+  const note = item.group ? "A fleet anomaly" : item.flagged === false ? "Moved without flagging" : sentence(item.reason || "flagged");
   const href = kpi && reviewLink(item.kpi, subject, item.time);
   const name = el("span", { title: seriesName(subject.labels, "") }, el("b", item.kpi), " ", shortName(item.kpi, subject.labels));
   const text = el("span.name", name, "peak" in item ? figures(item, kpi?.unit) : glance?.words, el("span.muted.small", note));

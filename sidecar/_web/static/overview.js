@@ -135,7 +135,7 @@ function fleetCard(kpi, event) {
   );
   const group = seriesName(event.labels, "");
   const size = count(event.series, "series", "series");
-  return flagCard(kpi, `Fleet event across ${size}${group && ` of ${group}`}, driven by`, rows);
+  return flagCard(kpi, `Fleet anomaly across ${size}${group && ` of ${group}`}, driven by`, rows);
 }
 
 function flagCard(kpi, summary, rows, rest) {

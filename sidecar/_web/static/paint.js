@@ -75,7 +75,7 @@ function paintBand(plot, { points, step }) {
   }
 }
 
-/** Every series of the fleet in grey. During the selected fleet event, the series that moved most are in colour. */
+/** Every series of the fleet in grey. During the selected fleet anomaly, the series that moved most are in colour. */
 function paintFleet(plot, { fleet, step, selection }) {
   const trace = (series, style, width) => {
     for (const { values } of series) plot.line(values.map((_, i) => bucketMiddle(fleet, step, i)), values, style, width);

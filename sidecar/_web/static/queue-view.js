@@ -20,7 +20,7 @@ const PAUSE_MS = 1500; // after the last verdict, before the list may change
 const PATIENCE_MS = 3000; // for the first questions, before the alerts are shown without them
 const TYPES = {
   alert: { title: "Alert", tone: "bad" },
-  fleet: { title: "Fleet event", tone: "bad" },
+  fleet: { title: "Fleet anomaly", tone: "bad" },
   doubt: { title: "Not flagged", tone: "busy" },
   review: { title: "Worth a review", tone: "busy" },
 };
@@ -167,7 +167,7 @@ class RowView {
   }
 }
 
-/** A fleet event opens on the series that moved most in it. */
+/** A fleet anomaly opens on the series that moved most in it. */
 async function seriesOf({ kpi, series, group, time }) {
   series ??= (await get("series", { kpi, match: pairs(group), time, limit: 1 })).series[0];
   if (!series) throw new Error(`${kpi} no longer has the series of this item`);

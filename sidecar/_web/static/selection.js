@@ -1,7 +1,7 @@
 // A selection is what a verdict would be about. It names its own KPI and series, so that it can be judged
 // before its chart has loaded.
 //
-// It has `title`, `kpi`, `start`, `end`, and either a `series` or, for a fleet event, a `group`. It may have
+// It has `title`, `kpi`, `start`, `end`, and either a `series` or, for a fleet anomaly, a `group`. It may have
 // `time`, the point to explain; `reason`, why the page asks about it; `fired`, if it was an alert; and
 // `review`, if it is a long span to look through.
 
@@ -14,7 +14,7 @@ export function isSilenced(alert, { start, interval, score, flags }) {
 
 export function fleetSelection(kpi, { start, end, time, ...group }) {
   const reason = "Many series of this KPI moved at once. A verdict here applies to all of them.";
-  return { title: "Fleet event", kpi, group, start, end, time, reason };
+  return { title: "Fleet anomaly", kpi, group, start, end, time, reason };
 }
 
 /** The label that counts as the verdict on a span: the most specific of those that overlap it. */

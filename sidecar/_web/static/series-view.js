@@ -98,7 +98,7 @@ export class SeriesView {
     await Promise.all([this.#list(), this.#open(found.series[0], this.#time), this.#shadow.update(kpi)]);
   }
 
-  /** Selects the alert or fleet event at `time`, or else that point. With no `time`, it is the present. */
+  /** Selects the alert or fleet anomaly at `time`, or else that point. With no `time`, it is the present. */
   #open(series, time, range = null) {
     const kpi = this.#kpi;
     const select = () => {

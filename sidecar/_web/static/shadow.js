@@ -28,6 +28,6 @@ export const summary = ({ total, start, end }) => `${count(total, "time")} in th
 function row(kpi, { incident, series, group, start, end, time }) {
   const [href, name] = incident
     ? [incidentLink(incident), `Incident of ${incident.group}`]
-    : [reviewLink(kpi, series ?? group, time), series ? shortName(kpi, series.labels, "Alert") : `Fleet event ${seriesName(group.labels, "")}`];
+    : [reviewLink(kpi, series ?? group, time), series ? shortName(kpi, series.labels, "Alert") : `Fleet anomaly ${seriesName(group.labels, "")}`];
   return el("a.row", { href, "data-id": href }, el("span.name", el("span.series-name", name), el("span.muted.small", period(start, end))));
 }

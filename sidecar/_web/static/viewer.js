@@ -94,7 +94,7 @@ export class Viewer {
     await this.#fetch();
   }
 
-  /** A fleet event is drawn with its fleet. */
+  /** A fleet anomaly is drawn with its fleet. */
   select(selection) {
     const event = selection?.group ? selection : null;
     this.chart.set({ selection, ...(event !== this.#event && { fleet: null }) });
