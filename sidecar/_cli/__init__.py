@@ -1,4 +1,4 @@
-"""The `kpi-sidecar` command. Each subcommand has its own module, which imports its work lazily."""
+"""The `kpi-sidecar` command. Each subcommand has its own module, which delays slow imports until it runs."""
 
 import io
 import sys
@@ -25,7 +25,7 @@ from sidecar._cli.suggest import suggest
 from sidecar._domain.errors import SidecarError
 
 _SERVER = "--prometheus http://localhost:9090"
-# By group: each command, what it is for, and the arguments of an example.
+# For each section of `--help`, its commands: the function, its purpose, and the arguments of an example.
 _COMMANDS: dict[str, list[tuple[Callable[..., None] | typer.Typer, str, str]]] = {
     "Set up": [
         (demo, "See it work on simulated metrics.", "demo"),
@@ -74,7 +74,7 @@ def _build() -> typer.Typer:
         epilog="Commands read kpi-sidecar.yml unless --config names another file.",
         no_args_is_help=True,
         add_completion=False,
-        pretty_exceptions_enable=False,  # its tracebacks print local variables, which may hold secrets
+        pretty_exceptions_enable=False,  # Typer's tracebacks print local variables, which may hold secrets
     )
     for group, commands in _COMMANDS.items():
         for command, purpose, example in commands:

@@ -12,7 +12,7 @@ def demo(
     ] = "127.0.0.1:9877",
 ) -> None:
     """Run the service on simulated metrics. It needs nothing else, and keeps nothing."""
-    started = time.time()  # before the slow imports, as the script counts from here
+    started = time.time()  # the demo's faults are timed from here, so take it before the slow imports
 
     from sidecar._config.values import parse_listen
     from sidecar._demo.run import run_demo

@@ -131,7 +131,7 @@ def _link_base(url: str | None) -> str:
 
 
 def _report(plan: "Plan") -> Iterator[str]:
-    """Every KPI in use, and the rest gathered by reason. The file names them all."""
+    """A line for each enabled KPI. Those left out are grouped by reason, and the file lists them all."""
     for section in plan.sections:
         if section.title and (section.offers or section.skipped):
             yield f"From {printable(section.title, 400)}:"

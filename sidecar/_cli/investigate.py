@@ -13,7 +13,7 @@ from sidecar._formatting.text import counted, printable
 if TYPE_CHECKING:
     from sidecar._investigate.findings import Findings
 
-_MOST_SUSPECTS, _MOST_SERIES = 5, 3  # in the text; the JSON has them all
+_MOST_SUSPECTS, _MOST_SERIES = 5, 3  # limits for the text output; the JSON has every suspect
 _TIMES = "An ISO time, now-20m, or Unix seconds."
 
 
@@ -42,7 +42,11 @@ def investigate(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")] = False,
     timezone: Annotated[
         str | None,
-        typer.Option(metavar="ZONE", help="Of times that name no zone.", show_default="the KPIs', or UTC"),
+        typer.Option(
+            metavar="ZONE",
+            help="The zone of the output, and of times with no offset.",
+            show_default="the KPIs', or UTC",
+        ),
     ] = None,
     config: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The configuration.", show_default=str(DEFAULT_CONFIG))

@@ -1,4 +1,4 @@
-"""`kpi-sidecar model`: lists the trained models, and goes back from a bad one."""
+"""`kpi-sidecar model`: lists the trained models, and rolls back a bad one."""
 
 from typing import TYPE_CHECKING, Annotated
 

@@ -47,7 +47,10 @@ def kpi_flag(metavar: str, purpose: str) -> Any:
 
 
 def with_flags(kpi: "KpiConfig | None", **flags: str | None) -> "KpiConfig":
-    """The KPI, or one of defaults, with the flags that were given. Each is read as the key of its name."""
+    """Apply command-line options to a KPI, or to a KPI with default settings if `kpi` is None.
+
+    Each option is parsed like the YAML key of the same name.
+    """
     from pydantic import ValidationError
 
     from sidecar._config.kpi import Accuracy, KpiConfig

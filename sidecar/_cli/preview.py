@@ -15,20 +15,25 @@ def preview(
     query: Annotated[str, typer.Argument(metavar="QUERY", help="PromQL, in single quotes.")],
     prometheus: Annotated[
         str | None,
-        typer.Option(metavar="URL", help="Such as http://localhost:9090. Or else that of --config."),
+        typer.Option(metavar="URL", help="Such as http://localhost:9090; by default that of --config."),
     ] = None,
     config: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Names the server.", show_default=str(DEFAULT_CONFIG))
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="A configuration that names Prometheus.", show_default=str(DEFAULT_CONFIG)
+        ),
     ] = None,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Gets report.html and the scores.")] = Path(
-        "preview"
-    ),
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="The folder for report.html and the scores.")
+    ] = Path("preview"),
     step: Annotated[str | None, kpi_flag("DURATION", "The time between points; by default 1m.")] = None,
-    timezone: Annotated[str | None, kpi_flag("ZONE", "Of daily patterns; by default UTC.")] = None,
+    timezone: Annotated[str | None, kpi_flag("ZONE", "The zone of daily patterns; by default UTC.")] = None,
     role: RoleFlag = None,
     direction: Annotated[str | None, kpi_flag("up|down|both", "Which departures can flag.")] = None,
     min_duration: Annotated[str | None, kpi_flag("DURATION", "Shorter departures never flag.")] = None,
-    min_deviation: Annotated[str | None, kpi_flag("SIZE", "Smaller ones never flag: 0.5, or 10%.")] = None,
+    min_deviation: Annotated[
+        str | None, kpi_flag("SIZE", "Smaller departures never flag: 0.5, or 10%.")
+    ] = None,
     unit: Annotated[str | None, kpi_flag("UNIT", "A Grafana unit id, such as percentunit.")] = None,
     bearer_token_file: server.BearerTokenFile = None,
     username: server.Username = None,

@@ -41,7 +41,7 @@ def section(
     key_file: Path | None,
     header: list[str] | None,
 ) -> dict[str, Any]:
-    """The configuration's `prometheus` section that says the same."""
+    """These options as the `prometheus` section of a configuration."""
     return _given(
         url=url,
         bearer_token_file=bearer_token_file,
@@ -52,7 +52,10 @@ def section(
 
 
 def _given(**options: object) -> dict[str, Any]:
-    """Paths become absolute. Links are not followed: a mounted Secret's target changes on rotation."""
+    """The options that were set, with absolute paths.
+
+    Symbolic links are not resolved, because the target of a mounted Secret changes when it is rotated.
+    """
     given = {key: value for key, value in options.items() if value}
     return {key: str(value.absolute()) if isinstance(value, Path) else value for key, value in given.items()}
 
@@ -73,6 +76,6 @@ def validated(connection: dict[str, Any]) -> "PrometheusConfig":
     try:
         return PrometheusConfig.model_validate(connection)
     except ValidationError as error:
-        # Not chained: Pydantic's own text quotes the input, which may hold a password.
+        # Pydantic's error is not chained, because its text quotes the input, which may hold a password.
         location, fault = next(findings(error, PrometheusConfig))
         raise SidecarError(f"{dotted(('prometheus', *location))}: {fault}") from None

@@ -7,7 +7,7 @@ import typer
 
 from sidecar._cli.options import ConfigFile, StateDir, load_config, shown_time
 
-_POINTS = 2_000_000  # some ten seconds of scoring
+_POINTS = 2_000_000  # the most points to replay, which takes about ten seconds
 
 
 def suggest(

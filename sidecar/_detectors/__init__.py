@@ -1,4 +1,7 @@
-"""Opprentice's 14 detectors, in the order of its Table 3. To add one, write a file and list it here."""
+"""Opprentice's 14 detectors, in the order of its Table 3. To add one, write a file and list it here.
+
+Windows that are counted in points skip gaps, and windows in days follow the clock, so any step works.
+"""
 
 from sidecar._detectors.arima import Arima
 from sidecar._detectors.base import Detector

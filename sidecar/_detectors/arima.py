@@ -1,8 +1,8 @@
 """ARIMA(2, 1, 1), estimated as it runs by Hannan and Rissanen's two regressions.
 
 Both regressions are solved from running autocovariances, so an estimate costs the same however long
-the history is. The model sees changes that are clipped to six times their usual size: an outlier
-shows in full in the output, and then neither echoes in the forecasts nor bends the estimate.
+the history is. An outlier shows in full in the output. But the model learns from changes that are clipped to
+six times their usual size, so the outlier distorts neither the next forecasts nor the estimate.
 """
 
 from typing import Any
@@ -13,11 +13,11 @@ from sidecar._detectors.base import Block, Detector, State
 from sidecar._kernels.compiled import F32, F64, I64, kernel
 
 REFIT = 32  # points between estimates
-_LONG_ORDER = 16  # of the autoregression that stands in for the innovations
-_MEMORY = 2000  # points that the autocovariances remember
-_SIZE_MEMORY = 200  # changes that the usual size remembers
+_LONG_ORDER = 16  # the order of the long autoregression whose residuals estimate the innovations
+_MEMORY = 2000  # the autocovariances are averaged over about this many points
+_SIZE_MEMORY = 200  # the usual size of a change is averaged over about this many changes
 _CLIP = 6.0
-_RIDGE = 1e-3  # the first AR and MA terms cannot be told apart on a random walk
+_RIDGE = 1e-3  # avoids dividing by 0 on a random walk, where the first AR and MA terms cannot be told apart
 _LIMIT = 0.98  # keeps the MA term invertible
 
 _MODEL = np.dtype(
@@ -26,13 +26,13 @@ _MODEL = np.dtype(
 
 
 class Arima(Detector):
-    """The value less its one-step forecast. NaN for the 32 points before the first estimate."""
+    """The value minus its one-step forecast. NaN for the 32 points before the first estimate."""
 
     family = "arima"
     grid = ((),)
 
     def new_state(self, count: int) -> State:
-        """The model, the last changes over their usual size, and the autocovariances of those."""
+        """The model's terms, the latest changes divided by their usual size, and their autocovariances."""
         return np.zeros(count, _MODEL), np.zeros((count, _LONG_ORDER + 1)), np.zeros((count, _LONG_ORDER + 1))
 
     def run(self, block: Block, state: State, out: F32) -> None:

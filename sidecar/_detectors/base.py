@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from sidecar._kernels.compiled import F32, F64, I64
 
-RECENT = 64  # observed points kept before each new one
-RESOLUTION = 1e-6  # a spread below this share of the values is float32 rounding
+RECENT = 64  # how many earlier points a detector can read before each new one
+RESOLUTION = 1e-6  # a spread below this share of the values is only float32 rounding error
 
 State = tuple[NDArray[Any], ...]
 
@@ -30,7 +30,7 @@ class Block:
     seen: I64  # [S] how many points each series had before this block
     times: I64  # [N] Unix seconds
     day_seconds: I64  # [N] seconds since local midnight
-    earlier: F32  # [days, N] the same local time 1, 2, ... days ago; NaN if absent or kept out
+    earlier: F32  # [days, N] the same local time 1, 2, ... days ago; NaN if absent or excluded
 
 
 class Detector(ABC):
@@ -42,7 +42,7 @@ class Detector(ABC):
 
     family: ClassVar[str]
     grid: ClassVar[tuple[tuple[Any, ...], ...]]  # the paper's parameters, a tuple for each configuration
-    in_series_unit: ClassVar[bool] = True  # False if the output is a number of deviations
+    in_series_unit: ClassVar[bool] = True  # False if the output is in standard deviations
 
     def __init__(self, step: int, configurations: Sequence[tuple[Any, ...]] | None = None) -> None:
         self.step = step
@@ -54,11 +54,11 @@ class Detector(ABC):
 
     @property
     def days(self) -> int:
-        """How many rows of `Block.earlier` it reads."""
+        """How many earlier days the detector reads from `Block.earlier`."""
         return 0
 
     def new_state(self, count: int) -> State:
-        """The memory of `count` new series: arrays whose first axis is the series."""
+        """The initial state for `count` new series: arrays whose first axis is the series."""
         return ()
 
     @abstractmethod

@@ -10,13 +10,13 @@ CENTRE, SPREAD, FALLBACK = range(3)  # the rows of a summary
 # These make a MAD and a mean absolute deviation equal the standard deviation of normal noise.
 _PER_MAD = 1.4826
 _PER_MEAN_DEVIATION = 1.2533
-_LANES = 128  # samples sorted side by side, with no branch, so that the compiler vectorises it
+_LANES = 128  # columns are sorted this many at a time, without branches, so that the compiler vectorises
 
 
 def summarise(samples: F32, robust: bool, least: int) -> F64:
-    """[3, N] from [size, N]: each column's centre, its spread, and a spread to use if that is zero.
+    """Summarise each column of `samples`, [size, N], as [3, N]: its centre, spread and fallback spread.
 
-    They are the median and the scaled MAD if `robust`, else the mean and the standard deviation.
+    The first two are the median and the scaled MAD if `robust`, else the mean and the standard deviation.
     NaNs are left out, and a column with fewer than `least` numbers has the centre NaN.
     """
     summary = np.zeros((3, samples.shape[1]))
@@ -27,8 +27,8 @@ def summarise(samples: F32, robust: bool, least: int) -> F64:
 def standardise(block: Block, summary: F64, out: F32) -> None:
     """How many spreads each point lies above its centre.
 
-    A spread of zero, as constant series and sparse counts have, gives way to the largest of the
-    summary's fallback, the noise of the recent points and the resolution of the values.
+    Constant series and sparse counts have a spread of zero. It is replaced by the largest of the summary's
+    fallback, the noise of the recent points and the resolution of the values.
     """
     _standardise(block.offsets, block.recent, RECENT, RESOLUTION, summary, out)
 

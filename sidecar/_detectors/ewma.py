@@ -7,7 +7,7 @@ from sidecar._kernels.compiled import F32, F64, I64, kernel
 
 
 class Ewma(Detector):
-    """The value less the smoothed level of the points before it. NaN at a series' first point."""
+    """The value minus the smoothed level of the points before it. NaN at a series' first point."""
 
     family = "ewma"
     grid = ((0.1,), (0.3,), (0.5,), (0.7,), (0.9,))

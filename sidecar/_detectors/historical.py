@@ -1,4 +1,4 @@
-"""A point against the same local time on earlier days."""
+"""Compares a point with the same local time on earlier days."""
 
 from typing import ClassVar
 
@@ -10,7 +10,7 @@ LEAST_DAYS = 3
 
 
 class OverWeeks(Detector):
-    """Counts deviations over one to five weeks: by the median and the MAD if `robust`."""
+    """A detector that looks back one to five weeks. If `robust`, it uses the median and the MAD."""
 
     grid = ((1,), (2,), (3,), (4,), (5,))
     in_series_unit = False
@@ -22,7 +22,7 @@ class OverWeeks(Detector):
 
 
 class HistoricalAverage(OverWeeks):
-    """Standard deviations from the mean of this time of day, over some weeks. NaN with under 3 days."""
+    """Standard deviations from the mean of this time of day, over some weeks. NaN for the first 3 days."""
 
     family = "historical_average"
 

@@ -1,9 +1,11 @@
 """Additive Holt-Winters with a daily season, in a form that cannot diverge.
 
-The textbook form learns its season from what the level left over, and the level from what the
-season left over. With a season of 1,440 points that loop is unstable on much of the paper's grid.
-Here the season is learnt from the values alone, and Holt's damped smoothing runs on the rest. Both
-stages are stable for every parameter, and configurations with one gamma share one season.
+The textbook form learns the season from the level's residual, and the level from the season's residual. With
+a season of 1,440 points, that feedback diverges for many of the paper's parameters. Here the season is learnt
+from the values alone, and Holt's damped smoothing runs on the remainder. Both stages are always stable.
+
+The season has 96 bins a day, and configurations with the same gamma share it. So all 64 configurations keep
+2,600 bytes a series, where full seasons at a 1m step would take 360 KiB.
 """
 
 from typing import Any
@@ -14,7 +16,7 @@ from sidecar._detectors.base import Block, Detector, State
 from sidecar._kernels.compiled import F32, F64, I64, kernel
 
 DAMPING = 0.9
-BINS = 96  # of a day, at most
+BINS = 96  # the season's bins in a day; a long step has fewer
 _DAY = 86400
 _RATES = (0.2, 0.4, 0.6, 0.8)
 
@@ -23,7 +25,7 @@ _FILLING = np.dtype([("time", "i8"), ("bin", "i8"), ("count", "i8"), ("total", "
 
 
 class HoltWinters(Detector):
-    """The value less its one-step forecast, for (alpha, beta, gamma). NaN at a series' first point.
+    """The value minus its one-step forecast, for (alpha, beta, gamma). NaN at a series' first point.
 
     The season is kept as the rise from each bin's mean to the next, smoothed over days by gamma.
     """
@@ -59,7 +61,7 @@ def _season(
     rises: F32,
     moves: F64,
 ) -> None:
-    """Fill `moves` with how far each season has moved since the series' last point, and learn it."""
+    """Fill `moves` with each season's change since the series' last point, and update the seasons."""
     bins = rises.shape[2]
     width = _DAY / bins
     for s in range(len(filling)):
@@ -99,7 +101,7 @@ def _holt(
     trends: F64,
     out: F32,
 ) -> None:
-    """A level here includes its season."""
+    """Holt's damped smoothing. Each level includes the season, whose changes come from `moves`."""
     for s in range(len(levels)):
         for c in range(len(alphas)):
             level, trend = levels[s, c], trends[s, c]

@@ -1,7 +1,7 @@
 """The three detectors that average a window of points. Each is NaN until its window is full.
 
 A window is summed afresh at each point. A sliding sum would keep the rounding error of a huge
-outlier for good, and would not give exactly zero on a constant series.
+outlier for ever, and would not give exactly zero on a constant series.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ _WINDOWS = ((10,), (20,), (30,), (40,), (50,))
 
 
 class SimpleMa(Detector):
-    """The value less the mean of the points before it."""
+    """The value minus the mean of the points before it."""
 
     family = "simple_ma"
     grid = _WINDOWS
@@ -24,7 +24,7 @@ class SimpleMa(Detector):
 
 
 class WeightedMa(Detector):
-    """The value less a mean of the points before it, whose weights fall in a line with age."""
+    """The value minus a weighted mean of the points before it. The weights fall linearly with age."""
 
     family = "weighted_ma"
     grid = _WINDOWS
@@ -47,7 +47,7 @@ class MaOfDiff(Detector):
 
 
 def above_recent(block: Block, weights: F64, out: F32) -> None:
-    """Sum each point's excess over the points before it, by `weights` (oldest first, RECENT at most)."""
+    """The weighted sum of each point's differences from up to RECENT earlier ones, oldest weight first."""
     _above_recent(block.offsets, block.recent, block.seen, RECENT, weights, out)
 
 

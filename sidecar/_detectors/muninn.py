@@ -1,4 +1,4 @@
-"""Muninn's test (Goldberg and Shan, sections 2 and 4). It is no part of Opprentice's table."""
+"""Muninn's test (Goldberg and Shan, sections 2 and 4). It is not one of Opprentice's detectors."""
 
 from sidecar._detectors.base import Block, Detector, State
 from sidecar._detectors.deviations import standardise, summarise
@@ -7,7 +7,7 @@ from sidecar._kernels.compiled import F32
 
 
 class Muninn(Detector):
-    """(x - median) / (1.4826 MAD) over the same local time on the last 30 days. NaN with under 3."""
+    """(x - median) / (1.4826 MAD) over the same local time on the last 30 days. NaN for 3 days."""
 
     family = "muninn"
     grid = ((),)

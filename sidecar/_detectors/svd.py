@@ -1,8 +1,9 @@
 """Singular value decomposition of the last points.
 
-The first right singular vector v of a matrix is the first eigenvector of its small Gram matrix, and
-a high power of that, over its trace, is the projection v v'. Six squarings give the 64th power. That
-needs no memory and no starting vector, and has no branch, so many points are done side by side.
+The rank-one reconstruction needs only the projection v v' onto the first right singular vector v. That
+vector is the first eigenvector of the small Gram matrix, so a high power of the Gram matrix, divided by its
+trace, approaches v v'. Six squarings give the 64th power. The method needs no state, no starting vector and
+no branch, so the compiler can vectorise it across points.
 """
 
 import numpy as np
@@ -12,11 +13,11 @@ from sidecar._kernels.compiled import F32, F64, I64, kernel
 
 _SQUARINGS = 6
 _LANES = 64
-_ROUNDING = 1e-12  # a residual below this share of the value is the arithmetic's own
+_ROUNDING = 1e-12  # a residual below this share of the value is only rounding error
 
 
 class Svd(Detector):
-    """The value less its rank-one reconstruction. NaN until the matrix is full.
+    """The value minus its rank-one reconstruction. NaN until the matrix is full.
 
     The matrix holds the last `rows + columns - 1` points, each row one point later than the last.
     """
@@ -61,7 +62,7 @@ def _residuals(recent: F64, places: I64, shapes: I64, longest: int, widest: int,
 
 @kernel
 def _gram(window: F64, rows: int, columns: int, gram: F64) -> None:
-    """The upper triangle, scaled to a trace of 1 so that its powers neither overflow nor vanish."""
+    """The Gram matrix's upper triangle, scaled to a trace of 1 so that its powers stay in range."""
     for lag in range(columns):
         for lane in range(_LANES):
             gram[0, lag, lane] = 0.0

@@ -13,11 +13,12 @@ LEAST_SAMPLES = 8
 
 
 class Tsd(OverWeeks):
-    """The noise, in standard deviations.
+    """The value minus its season and trend, in standard deviations.
 
-    The season is the mean of this time of week over some weeks, or of this time of day over the last
-    six days where there is none. The trend and the noise's spread are the mean and the standard
-    deviation of what the season left over, at 48 points of the last day. NaN for a day and 8 samples.
+    The season is the mean of this time of week over some weeks. If no earlier week has a value, it is the
+    mean of this time of day over the last six days. The value minus the season is the remainder. The trend
+    and the spread are the mean and the standard deviation of 48 remainders sampled over the last day. The
+    output is NaN for the first day, and then until there are 8 samples.
     """
 
     family = "tsd"
@@ -52,7 +53,7 @@ class Tsd(OverWeeks):
 
 
 class TsdMad(Tsd):
-    """The same with medians and the MAD."""
+    """Like Tsd, but with medians and the MAD."""
 
     family = "tsd_mad"
     robust = True
@@ -60,7 +61,10 @@ class TsdMad(Tsd):
 
 @kernel
 def _sample(offsets: I64, remainders: F64, every: int, c: int, rings: F32, counts: I64) -> tuple[F32, I64]:
-    """Put every so many remainders in their series' ring. Gives each new ring, and the point that made it."""
+    """Put one remainder in `every` into its series' ring buffer.
+
+    Returns a copy of the ring after each addition, and the index of the point that was added.
+    """
     most = len(remainders) // every + len(counts)
     samples, sampled, found = np.empty((most, SAMPLES), np.float32), np.empty(most, np.int64), 0
     for s in range(len(counts)):

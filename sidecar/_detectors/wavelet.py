@@ -10,7 +10,7 @@ LEAST_POINTS = 16
 _DAY = 86400
 _LONGEST_DETAIL = 2 * 3600  # seconds: slower movements belong to the low band
 _COUNT, _MEAN, _SQUARES = range(3)
-_WHOLE = -1  # after the moments of each day come those of the whole window
+_WHOLE = -1  # `moments` has a row for each day, and this last row for the whole window
 
 
 class Wavelet(Detector):
@@ -27,12 +27,12 @@ class Wavelet(Detector):
 
     @property
     def lengths(self) -> tuple[int, int]:
-        """The points in the two means that part the bands."""
+        """The lengths, in points, of the two moving averages that separate the three bands."""
         long = min(RECENT, 2 ** max(2, int(np.log2(_LONGEST_DETAIL / self.step))))
         return min(4, long // 2), long
 
     def new_state(self, count: int) -> State:
-        """Each configuration's last day, and its moments."""
+        """For each configuration, the last day seen, and each day's count, mean and sum of squares."""
         shape = count, len(self.configurations)
         days = max((days for days, _ in self.configurations), default=0)
         return np.zeros(shape, np.int64), np.zeros((*shape, days + 2, 3))

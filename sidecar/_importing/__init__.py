@@ -1,4 +1,8 @@
-"""Makes KPIs from what a team already has: Grafana dashboards and Prometheus rules."""
+"""Makes KPIs from what a team already has: Grafana dashboards and Prometheus rules.
+
+`panels` and `alerts` turn each query into a `Candidate`. `choosing` tries the candidates on Prometheus and
+decides which to enable, and `planning` assembles the file that `init` writes.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import cache
@@ -16,9 +20,9 @@ from sidecar._rulefiles.documents import Document, FileError, files_under, read_
 from sidecar._rulefiles.rules import Rule, has_rules, rules_of
 
 MAX_QUERIES = 5000
-MAX_QUERY_TEXT = 1_000_000  # characters, in all of them
+MAX_QUERY_TEXT = 1_000_000  # characters in all the queries together
 
-_SHORTEST_WINDOW = 180  # seconds; like the presets' rates, it needs a scrape at least once a minute
+_SHORTEST_WINDOW = 180  # seconds; long enough for a rate() of metrics that are scraped once a minute
 _EXPECTED = "give a Grafana dashboard's JSON, a Prometheus rule file or a PrometheusRule resource"
 
 
@@ -36,7 +40,11 @@ class Inputs(NamedTuple):
 
 
 def read_inputs(paths: Sequence[Path]) -> Inputs:
-    """A named file that cannot be used is an error. In a folder it is skipped, unless all of them are."""
+    """Read the files and folders of `--from`.
+
+    A file that was named directly and cannot be used is an error. A bad file in a folder is skipped, unless
+    every file in that folder is bad.
+    """
     inputs = Inputs([], [], [])
     for path in paths:
         files, faults = files_under(path), []
@@ -55,7 +63,7 @@ def read_inputs(paths: Sequence[Path]) -> Inputs:
 def imported(
     inputs: Inputs, server: Server | None, step: int, keep_labels: Sequence[str], grafana_url: str
 ) -> Iterator[Section]:
-    """One section for each rule file and dashboard."""
+    """Yield a section of the configuration for each rule file and each dashboard."""
 
     @cache
     def has_label(metric: str, label: str) -> bool:

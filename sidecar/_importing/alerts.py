@@ -1,4 +1,7 @@
-"""Turns alerting rules into candidates: `expr > 0.05` becomes a KPI on `expr` with that bound."""
+"""Turns alerting rules into candidates: `expr > 0.05` becomes a KPI on `expr` with that bound.
+
+A guard is a further condition that a rule joins on with `and` or `unless`, such as `and traffic > 1`.
+"""
 
 import math
 import operator
@@ -44,17 +47,21 @@ _NUDGE = 2e-7  # relative; just above the precision of the 32-bit floats that bo
 
 
 class _Condition(NamedTuple):
-    """A rule, or one side of its `or`. It fires when `value` is outside the bounds and the guards allow."""
+    """A rule, or one side of its `or`. It fires if `value` is out of bounds and every guard holds."""
 
     value: Node
     low: float | None = None
     high: float | None = None
-    guards: tuple[Binary, ...] = ()  # each `and` or `unless`, of which only the right side counts
+    guards: tuple[Binary, ...] = ()  # each `and` or `unless` node; its right operand is the guard
     when_absent: bool = False
 
 
 def from_rules(rules: Iterable[Rule]) -> list[Candidate | Skipped]:
-    """Of rules on one query, the first is the one whose threshold can be kept and is reached soonest."""
+    """A candidate for each rule, or the reason why the rule is skipped.
+
+    Of several rules with the same query, only the first will be enabled. So they are sorted: those whose
+    threshold can become `bounds` come first, and among those the one that would fire soonest.
+    """
     found = [each for rule in rules for each in _from_rule(rule)]
     first_of: dict[object, int] = {}
 
@@ -85,7 +92,7 @@ def _from_rule(rule: Rule) -> Iterator[Candidate | Skipped]:
 
 
 def _from_dialect(rule: Rule) -> Candidate | Skipped:
-    """Without a tree, only a threshold at the very end of a single condition can be taken off."""
+    """Convert a rule that cannot be parsed. It must be a single condition that ends in its threshold."""
     found = _FINAL_THRESHOLD.fullmatch(text := flattened(rule.expr))
     if (
         not found
@@ -115,7 +122,7 @@ def _conditions(node: Node) -> list[_Condition]:
 
 
 def _compared(value: Node, sign: str, limit: float) -> _Condition:
-    """A value on a bound does not break it, so `>=` and `<=` move the bound by a hair."""
+    """Turn a comparison into bounds. A value equal to a bound does not flag, so `>=` and `<=` shift it."""
     hair = max(abs(limit) * _NUDGE, _TINY)
     match sign:
         case ">" | ">=":
@@ -126,7 +133,7 @@ def _compared(value: Node, sign: str, limit: float) -> _Condition:
             return _Condition(value, limit, limit)
     if limit == 0 and not (
         isinstance(value, Binary) and value.operator == "-"
-    ):  # such a value may be negative
+    ):  # a difference may be negative, so a lower bound cannot stand for `== 0`
         return _Condition(value, low=1.0 if _counts_targets(value) else _TINY)
     return _Condition(Binary("==", (value, Number(limit)), returns_bool=True), high=0.0)
 
@@ -171,10 +178,10 @@ def _merged(conditions: list[_Condition]) -> list[_Condition]:
 
 
 def _steady_guards(condition: _Condition) -> list[Binary]:
-    """Guards such as "the disk is writable" or "there is traffic", which hold in normal times.
+    """The guards that also hold in normal times, such as "the disk is writable" or "there is traffic".
 
-    A guard on a trend, or on the same threshold over another window, holds only during a fault. With it
-    the KPI would have no normal times to learn from.
+    A guard on a trend, or on the same threshold over another window, holds only during a fault. If the query
+    kept such a guard, it would return nothing in normal times, and the KPI would have no baseline.
     """
 
     def is_steady(guard: Binary) -> bool:
@@ -188,7 +195,7 @@ def _steady_guards(condition: _Condition) -> list[Binary]:
 
 
 def _from_condition(rule: Rule, condition: _Condition) -> Candidate:
-    """The bounds are in force only if the query has all the guards. Otherwise they would fire too often."""
+    """If a guard had to be dropped, `bounds` would fire more often than the rule, so it is a comment."""
     condition = condition._replace(value=counting_from_zero(condition.value))
     guarded, steady = condition.value, _steady_guards(condition)
     for guard in steady:
@@ -235,7 +242,7 @@ def _candidate(
 
 
 def _min_deviation(condition: _Condition) -> float | str:
-    """The threshold says what size matters, and a twentieth of that is too small to wake anyone."""
+    """Usually a twentieth of the rule's threshold: a smaller departure is not worth a page."""
     low, high = condition.low, condition.high
     if high is not None or low is None:
         return float(f"{high / 20:.2g}") if high and high > 0 else 0.0
@@ -248,7 +255,7 @@ def _min_deviation(condition: _Condition) -> float | str:
 
 
 def _named(texts: Mapping[str, str], reserved: tuple[str, ...] = ()) -> dict[str, str]:
-    """Those that the configuration accepts."""
+    """The labels or annotations that the configuration accepts, each on one line."""
     names = (name for name in texts if LABEL_NAME.fullmatch(name) and not name.startswith("__"))
     usable = [(name, one_line(texts[name])) for name in names if name not in reserved]
     return dict([pair for pair in usable if pair[1]][:MAX_LABELS])

@@ -30,20 +30,20 @@ CONSTANT = "it is a constant"
 
 @dataclass(frozen=True)
 class Candidate:
-    title: str  # the panel's or the rule's, for reports
+    title: str  # the panel's title or the rule's name, for messages
     entry: dict[str, Any]
-    tree: Node | None  # of its query, unless only the server understands that
+    tree: Node | None  # the parsed query, or None if it is not plain PromQL
     identity: object  # equal for candidates that are duplicates
     remark: str = ""
     optional: dict[str, Any] = field(default_factory=dict)  # keys that are offered as comments
-    fallback: "Candidate | None" = None  # to be used if the query has no data
+    fallback: "Candidate | None" = None  # another form of the query, used if this one has no data
 
     def with_tree(self, tree: Node) -> "Candidate":
         return replace(self, entry={**self.entry, "query": str(tree)}, tree=tree)
 
 
 def unreadable(query: str) -> str:
-    """Why the query is not worth parsing, if it is not."""
+    """The reason why the query cannot be parsed safely, or an empty string."""
     if len(query) > MAX_QUERY:
         return TOO_LONG
     return "its query has a quote that is not closed" * has_open_quote(query)
@@ -66,7 +66,7 @@ def one_line(text: str, limit: int = MAX_TEXT) -> str:
 
 
 def flattened(query: str) -> str:
-    """A query that has no tree, on one line and without its comments."""
+    """The query on one line and without its comments. It need not be valid PromQL."""
     pieces, position = [], 0
     for token in QUERY_TOKEN.finditer(query):
         if not token[0].startswith("#"):
@@ -76,7 +76,7 @@ def flattened(query: str) -> str:
 
 
 def zero_filled(tree: Node) -> Node:
-    """Makes each ratio of a part to its whole 0, and not absent, for a service that has had no error yet."""
+    """Rewrite each ratio like `errors / requests` so that it is 0, not absent, before the first error."""
 
     def fill(node: Node) -> Node:
         if not isinstance(node, Binary) or node.operator != "/" or node.matching != ALL_LABELS:
@@ -94,7 +94,7 @@ def zero_filled(tree: Node) -> Node:
 def counting_from_zero(tree: Node) -> Node:
     """`count(up == 1)` is absent when it should be 0, so it becomes `sum(up == bool 1)`.
 
-    Only a count that gives the query its value is changed. Inside another count, a new 0 would be counted.
+    A count inside another aggregation is left alone, because an outer count would count the new zeros.
     """
     match tree:
         case Aggregate("count", (Binary(sign, (_, Number()), returns_bool=False) as test,)) if (
@@ -107,7 +107,11 @@ def counting_from_zero(tree: Node) -> Node:
 
 
 def or_zero(ratio: Binary) -> Binary:
-    """The divisor is written twice, so one that has an `or` is left alone: nesting would double it again."""
+    """Turn `a / b` into `(a or 0 * b) / b`.
+
+    That writes `b` twice. If `b` already has an `or`, the ratio is left alone, so that nested ratios do not
+    double the query's length at each level.
+    """
     part, whole = ratio.operands
     if any(isinstance(node, Binary) and node.operator == "or" for node, _ in walk(whole)):
         return ratio

@@ -1,4 +1,9 @@
-"""Decides which candidates become KPIs, which become comments, and which are skipped."""
+"""Decides which candidates become KPIs, which become comments, and which are skipped.
+
+A duplicate panel and a query that the server refuses are skipped. A query becomes a comment if it has no
+data, only NaN or too many series. So does a panel's query that reads a counter without `rate()`, uses `@` or
+a long `offset`, or has been constant for an hour and measures neither failures nor health.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -22,13 +27,14 @@ from sidecar._sources.base import SourceError
 
 MOST_PER_DASHBOARD = 32
 
-_MOST_TRIED = 400  # queries of one dashboard; later ones become comments untried, once it has its KPIs
-_SERVER_FAULTS = ("unreachable", "tls", "auth", "rate_limited")  # these say nothing about one query
+# Once a dashboard has all its KPIs, the queries beyond this many become comments without being tried.
+_MOST_TRIED = 400
+_SERVER_FAULTS = ("unreachable", "tls", "auth", "rate_limited")  # no query is to blame for these
 _NO_DATA = "Prometheus has no data for it"
 
 
 class Chooser:
-    """Without a server, nothing is tried, and candidates are judged by their text alone."""
+    """Tries each candidate on the server. Without a server, it judges a candidate by its text alone."""
 
     def __init__(self, server: Server | None, labels_to_keep: Callable[[Node], Sequence[str]]) -> None:
         self._server = server
@@ -58,7 +64,7 @@ class Chooser:
             reason = f"it has the same query as {first}"
             if is_panel or _fault(candidate):
                 return Skipped(candidate.title, reason)
-            # A rule's other threshold or severity may be the one that the team prefers.
+            # Keep a duplicate rule as a comment, because the team may prefer its threshold or severity.
             return Offer(candidate.entry, reason, used=False, optional=candidate.optional)
         if fault := _fault(candidate):
             return Skipped(candidate.title, fault)
@@ -84,10 +90,10 @@ class Chooser:
         return Offer(candidate.entry, remark, not objection, labels, candidate.optional)
 
     def _with_kept_labels(self, rule: Candidate, trial: Trial, server: Server) -> tuple[Candidate, Trial]:
-        """A rule's series keep labels such as `team`, so that they join the same incidents as other KPIs.
+        """Add labels such as `team` to a rule's `by (...)`, so that it shares incidents with other KPIs.
 
-        The rule's threshold is for a whole series. So a label that would split one is not kept, and a
-        grand total is left alone.
+        A label is added only if the number of series stays the same, because the rule's threshold would not
+        fit a part of a series. A total that has no labels is left alone.
         """
         if not rule.tree or not trial.series or not all(trial.label_sets):
             return rule, trial
@@ -105,7 +111,7 @@ class Chooser:
 
 
 def _echo(tree: Node | None) -> str:
-    """Why a query that reads another time, like a chart's line for last week, would page needlessly."""
+    """The reason to disable a query that reads another time, such as last week's line, or else ''."""
     shifts = [node.shift for node, _ in walk(tree) if isinstance(node, Selector | Subquery)] if tree else []
     for words in map(str.split, shifts):
         if "@" in words:
@@ -116,7 +122,7 @@ def _echo(tree: Node | None) -> str:
 
 
 def _fault(candidate: Candidate) -> str:
-    """Why the configuration would refuse the entry, if it would."""
+    """The reason why the configuration would refuse the entry, or an empty string."""
     if not candidate.entry["query"].isprintable():
         return "its query has a control character"
     try:
@@ -128,7 +134,7 @@ def _fault(candidate: Candidate) -> str:
 
 
 def _tried(candidate: Candidate, server: Server, with_history: bool) -> tuple[Candidate, Trial]:
-    """The form of the candidate that has the most series, and what it returns."""
+    """Try the candidate and its other forms. Return the form with the most series, and its result."""
     trial = server.trial(candidate.entry["query"])
     if candidate.tree and (filled := zero_filled(candidate.tree)) != candidate.tree:
         better = candidate.with_tree(filled)

@@ -26,7 +26,7 @@ class Variable:
 
     @cached_property
     def longest_value(self) -> int:
-        """How many characters it may stand for in a query."""
+        """The most characters that the variable can expand to in a query."""
         return max(len(self.query), len(self.all_value), len(self.regex), sum(map(len, self.current)))
 
 
@@ -49,7 +49,7 @@ class Target:
     legend: str
     unit: str
     hidden: bool
-    other_source: str  # the type of its data source, unless that may speak PromQL
+    other_source: str  # the type of its data source, or empty if that source may accept PromQL
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Dashboard:
 
 
 def read_dashboard(data: Any) -> Dashboard | None:
-    """Takes an export, a reply of Grafana's API, or a resource. None if the data is no dashboard."""
+    """Read an export, a reply of Grafana's API or a Kubernetes resource. None if it is no dashboard."""
     for body in (_at(data, "dashboard"), _at(data, "spec"), data):
         title, uid = (
             one_line(_text(body, "title"), 200),
@@ -82,7 +82,7 @@ def read_dashboard(data: Any) -> Dashboard | None:
 def _classic_panels(parent: Any, collapsed: bool, depth: int) -> Iterator[Panel]:
     for panel in [*_list(parent, "panels"), *_list(parent, "rows")] if depth < _MAX_NESTING else ():
         units = _Units(_at(panel, "fieldConfig"))
-        # Before Grafana 7, a graph had its unit on its axis and a single figure in `format`.
+        # Before Grafana 7, a graph kept its unit on its axis, and a single-stat panel kept it in `format`.
         old_unit = _text(next(iter(_list(panel, "yaxes")), panel), "format")
         targets = [
             _target(
@@ -141,7 +141,7 @@ def _target(model: Any, unit: str, hidden: bool, source: str) -> Target:
 
 
 class _Units:
-    """A panel's unit, and those that its overrides give to single queries."""
+    """A panel's default unit, and the units that its overrides give to single queries."""
 
     def __init__(self, settings: Any) -> None:
         self._default = _text(settings, "defaults", "unit")

@@ -39,7 +39,7 @@ from sidecar._promql.tree import (
     walk,
 )
 
-# These stay at 0 or 1 for weeks, and are still worth watching.
+# Metrics of failures and of health may be constant for weeks, and are still worth watching.
 FAILURE = re.compile(
     r"err(or|s)|fail|drop(ped|s|_)|reject|timeout|oom|evict|restart|deadlock|unavailable|\b5(\.\.|xx)"
 )
@@ -53,21 +53,24 @@ _CAPACITY = re.compile(
 )
 _LATENCY = re.compile(r"latency|duration|response.time")
 _GOOD_NEWS = re.compile(r"success|availab|apdex|\bslo\b|budget|uptime|![~=]|\b1(00)? - ")
-# Words of a title that say which way is bad. The last one counts, as in "Memory usage: Free".
+# Words in a title that say which direction is bad. The last such word counts, as in "Memory usage: Free".
 _BAD_WAY = re.compile(
     r"\b(?:(?P<up>busy|used|usage|utili[sz]ation|pressure|load|saturation)|(?P<down>free|avail(?:able)?|idle))\b"
 )
 _SUCCESS = re.compile(r"success|availability|apdex")
-_TRAFFIC = re.compile(r"network|traffic|bandwidth|throughput")  # for which a drop is a fault too
+_TRAFFIC = re.compile(r"network|traffic|bandwidth|throughput")  # both a rise and a drop can be faults
 _SERVICE_LABELS: Sequence[str] = ("job", "service", "app", "namespace", "instance")  # the best first
 _PERCENT = {"percent": 100, "percentunit": 1}
-# An idle disk or network is near 0, where any departure is a large share. These sizes are harmless.
+# A resource's `min_deviation`, by unit. It is absolute, because an idle disk or network is near 0, where
+# even a harmless departure is a large percentage.
 _SMALL_FOR_A_RESOURCE = {
     "percent": 5, "percentunit": 0.05, "Bps": 100_000, "binBps": 100_000, "bps": 800_000,
     "iops": 50, "pps": 100,
 }  # fmt: skip
-_MOST_OF_A_FAMILY = 6  # such as node_memory_*; in closed rows, further ones also wait for the second round
-_FIRST_TARGETS = {False: 4, True: 2}  # of an open and of a collapsed panel; the rest wait for a second round
+# Queries beyond these counts are ranked last, so that one panel or one family of metrics, such as
+# node_memory_*, does not use up the dashboard's KPIs. A minor panel is a table, or is in a collapsed row.
+_MOST_OF_A_FAMILY = 6  # applies only to minor panels
+_FIRST_TARGETS = {False: 4, True: 2}  # queries of one panel, by whether the panel is minor
 
 
 @dataclass(frozen=True)
@@ -79,12 +82,12 @@ class PanelOptions:
     jobs_of: Callable[[str], set[str]] = lambda metric: set()
 
     def labels_to_keep(self, tree: Node) -> list[str]:
-        """Those of `keep_labels` that every metric of the query has."""
+        """The names in `keep_labels` that every metric of the query has."""
         return [name for name in self.keep_labels if all(self.has_label(m, name) for m in metrics(tree))]
 
 
 def from_dashboard(dashboard: Dashboard, options: PanelOptions) -> list[Candidate | Skipped]:
-    """Open rows come before closed ones, and what users feel before resources. Then the order is kept."""
+    """Rank open rows before collapsed ones, then services before resources, then in dashboard order."""
     resolver = Resolver(dashboard.variables, options.window)
     ranked: list[tuple[tuple[bool, ...], Candidate | Skipped]] = []
     families: Counter[str] = Counter()
@@ -141,7 +144,8 @@ def _candidate(
     kept = [*options.labels_to_keep(marked), *_named_service(marked)]
     match tree := split(marked, kept, _absent_labels(marked, options)):
         case Binary("or", (counts, fallback)) if fallback == ZERO and _has_labels(counts):
-            # Beside labelled series, vector(0) would only add a constant. It is kept while they are absent.
+            # Beside labelled series, `or vector(0)` only adds a constant series, so `missing: zero` replaces
+            # it. The original query is the fallback, in case there are no labelled series yet.
             return replace(
                 candidate(str(counts), counts, missing="zero"), fallback=candidate(str(tree), tree)
             )
@@ -156,7 +160,7 @@ def _title(panel: Panel, target: Target | None, resolver: Resolver) -> str:
         words = re.sub(r"\{\{.*?\}\}", "", legend).strip(" ,:-") or legend.replace("{", "").replace("}", "")
         parts.append(
             re.split(" [-\N{EN DASH}] ", words)[0] if len(words) > 20 else words
-        )  # less its explanation
+        )  # a long legend loses the explanation after its dash
     query = target.expr if target else ""
     cleaned = (one_line(resolver.title(one_line(part, 400), query), 200).strip(" ,:-") for part in parts)
     return ": ".join(filter(None, cleaned))
@@ -167,7 +171,7 @@ def _in_url(text: str) -> str:
 
 
 def _undecorated(node: Node) -> Node:
-    """Without what only tidies a chart: mirroring below the axis, hiding zeros, sorting and `topk`."""
+    """Remove what only tidies a chart: mirroring below the axis, hiding zeros, sorting and `topk`."""
     match node:
         case Negation((inner,)) | Binary("*", (inner, Number(-1.0)) | (Number(-1.0), inner)):
             return _undecorated(inner)
@@ -184,7 +188,11 @@ def _with_rate(node: Node) -> Node:
 
 
 def _within_listed_jobs(node: Node, options: PanelOptions) -> Node:
-    """Every job has `up`, but a dashboard that lists the jobs with `redis_up` shows only theirs."""
+    """Narrow a selector to the jobs that the dashboard's variable offers.
+
+    For example, every job has `up`. If the variable lists the instances that have `redis_up`, the panel only
+    ever shows `up` for the Redis jobs, and so should the KPI.
+    """
     if not isinstance(node, Selector):
         return node
     listed = {job for each in node.matchers if each.label == LISTED_BY for job in options.jobs_of(each.value)}
@@ -196,7 +204,7 @@ def _within_listed_jobs(node: Node, options: PanelOptions) -> Node:
 
 
 def _essence(node: Node) -> Node:
-    """What is left when queries that differ only in scale, window or the matchers' order are made equal."""
+    """Drop constant factors, windows and the order of matchers, so that duplicate queries compare equal."""
     match node:
         case Selector():
             return replace(node, matchers=tuple(sorted(node.matchers)), window="")
@@ -217,7 +225,7 @@ def _refuse_if_dull(tree: Node) -> None:
 
 
 def _is_inventory(tree: Node) -> bool:
-    """Whether every metric that gives the result its value is a capacity. The right of `and` gives none."""
+    """Whether the query reads only capacities. The right side of `and` only filters, so it is ignored."""
     match tree:
         case Binary("and" | "unless", (left, _)):
             return _is_inventory(left)
@@ -227,9 +235,10 @@ def _is_inventory(tree: Node) -> bool:
 
 
 def _named_service(tree: Node) -> list[str]:
-    """The label of the one service that the whole query reads, if nothing else says where its series are.
+    """The label to keep in a query that reads a single service: `job` for `sum(queue{job="cart"})`.
 
-    Keeping it changes no value. Without it, each panel of a service's dashboard would page on its own.
+    Keeping that label changes no value, but lets the service's KPIs share one incident. The list is empty if
+    the query is already split by a host or a service.
     """
     nodes = [node for node, _ in walk(tree)]
     read = [node.matchers for node in nodes if isinstance(node, Selector)]
@@ -257,7 +266,7 @@ def _has_labels(node: Node) -> bool:
 
 
 def _judging(query: str, title: str, unit: str) -> dict[str, Any]:
-    """Keys like those of the presets, so that a small or brief departure pages nobody."""
+    """Guess `direction`, `min_deviation` and `min_duration`, so that a small or brief departure is quiet."""
     unit, text = one_line(unit, 50), f"{title} {query}".lower()
     keys: dict[str, Any] = {"unit": unit} if unit else {}
     is_failure = bool(FAILURE.search(text))

@@ -12,8 +12,8 @@ from sidecar._discovery.server import Server
 from sidecar._domain.errors import SidecarError
 from sidecar._importing import Inputs, imported
 
-# An outage should not wait for the next minute. The preset cannot have this step itself, because a
-# configuration that already uses it would lose its history.
+# The step that `init` writes for `targets_up`, so that an outage pages sooner. The preset cannot set this
+# step itself, because a new step would restart the history of everyone who already uses the preset.
 _OUTAGE_STEP = 15
 
 
@@ -32,7 +32,7 @@ def plan_from_metrics(server: Server, step: int, keep_labels: Sequence[str]) -> 
 def plan_from_files(
     inputs: Inputs, server: Server | None, step: int, keep_labels: Sequence[str], grafana_url: str
 ) -> Plan:
-    """The presets that fit are added as comments, since the team's own KPIs probably cover the same."""
+    """The presets that fit are added as comments, since the imported KPIs probably cover their metrics."""
     kept = _kept(keep_labels, labels_to_keep(server, _words(inputs)) if server else ())
     sections = list(imported(inputs, server, step, kept, grafana_url))
     if not server:

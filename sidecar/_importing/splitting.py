@@ -30,13 +30,16 @@ ZERO = Call("vector", (Number(0.0),))
 
 class _Split(NamedTuple):
     node: Node
-    carried: frozenset[str] = frozenset()  # the labels to split by that its series have
-    added: frozenset[str] = frozenset()  # those of them that its series did not have in the panel
+    carried: frozenset[str] = frozenset()  # the labels to split by that this node's series have
+    added: frozenset[str] = frozenset()  # the carried labels that the original query had aggregated away
     was_scalar: bool = False  # it was inside scalar(), and so applies to every series of the other side
 
 
 def split(tree: Node, keep_labels: Sequence[str] = (), absent: Iterable[str] = ()) -> Node:
-    """`absent` are marked labels that the metrics do not have, such as `cluster` in a lone cluster."""
+    """Split the query by the labels that `variables` marked, and by `keep_labels`.
+
+    `absent` lists marked labels that the metrics do not have, such as `cluster` at a site with one cluster.
+    """
     return _Splitter(frozenset(keep_labels), frozenset(absent)).visit(tree).node
 
 
@@ -67,7 +70,7 @@ class _Splitter(NamedTuple):
         return _aggregate(changed, main) if isinstance(changed, Aggregate) else main._replace(node=changed)
 
     def _paired(self, node: Binary, parts: list[_Split]) -> _Split:
-        """A side that many series share, such as the total in a share of it, is not split by kept labels."""
+        """Split a binary operation. A side that many series share, like a total, ignores `keep_labels`."""
         paired = _binary(node, *parts)
         group = paired.node.matching.group if isinstance(paired.node, Binary) else ""
         if not self.kept or not (group or node.operator in ("and", "unless")):
@@ -98,14 +101,15 @@ def _binary(node: Binary, left: _Split, right: _Split) -> _Split:
     node = replace(node, operands=(left.node, right.node))
     if node.operator == "/" and left.added and left.carried == right.carried and node.matching == ALL_LABELS:
         match left.node:
-            case Binary("or", (part, fallback)) if fallback == ZERO:  # that 0 has no labels to pair by
+            case Binary("or", (part, fallback)) if fallback == ZERO:  # vector(0) has no labels to match
                 node = or_zero(replace(node, operands=(part, right.node)))
     if _is_scalar(left.node) or _is_scalar(right.node) or right.node == ZERO:
         return (right if _is_scalar(left.node) else left)._replace(node=node)
 
     both, matching = left.carried & right.carried, node.matching
     if left.was_scalar or right.was_scalar:
-        # The side that was a vector keeps its labels. Of two scalars, the one with more labels does.
+        # The result takes the labels of the side that was a vector. If both sides were scalars, it takes
+        # those of the side that has more labels.
         many = left if right.was_scalar and (not left.was_scalar or left.carried >= right.carried) else right
         group = "group_left" if many is left else "group_right"
         return many._replace(node=replace(node, matching=Matching(True, tuple(sorted(both)), group)))

@@ -1,7 +1,8 @@
 """Replaces a dashboard's template variables in a query.
 
-A variable that lets the viewer pick a host or a service is opened up to all of its choices, and its label
-is marked, so that `splitting` can give a series for each choice. Any other variable takes its saved value.
+A variable that lets the viewer pick a host or a service is replaced by a pattern for all of its choices. Its
+label is marked, so that `splitting` can give a series for each choice. Other variables take their saved
+values.
 """
 
 import re
@@ -14,8 +15,9 @@ from sidecar._importing.dashboards import Variable
 from sidecar._promql.parser import parse
 from sidecar._promql.tree import Matcher, Text, literal, regex_escaped, selectors
 
-SPLIT_BY = "__split_by__"  # a matcher with this name marks the label that is its value
-LISTED_BY = "__listed_by__"  # and this one names the metric whose jobs or instances the viewer picks from
+# Marks travel in the query as matchers with these names, and are removed before the query is used.
+SPLIT_BY = "__split_by__"  # its value is a label to split by
+LISTED_BY = "__listed_by__"  # its value is the metric whose jobs or instances the viewer picks from
 REFERENCE = re.compile(r"\$\{(\w+)(?::[^}]{0,50})?\}|\$([A-Za-z_]\w*)|\[\[(\w+)(?::\w+)?\]\]")
 
 _MAX_VALUE = 2000
@@ -28,7 +30,8 @@ _PART = re.compile(
 _IN_TITLE = re.compile(rf"(?P<lead>(?i:\b(?:of|for|on|in|at|to|from|by|per) ))?(?:{REFERENCE.pattern})")
 _INTERVAL = re.compile(r"__(rate_interval|interval|range|auto\w*?)(_s|_ms)?")
 _LABEL_VALUES = re.compile(r"\s*label_values\((.*),\s*([\w.]+)\s*\)\s*", re.DOTALL)
-# Where a dashboard offers "All" it shows a total, which is split up only by labels that say where.
+# Labels that name a place, such as a host or a service. A variable with an "All" option splits the query
+# only if its label is one of these. For any other label, such as `code`, the KPI is the total.
 PLACE = re.compile(
     r"(.*[_.])?(instance|host|hostname|node|nodename|server|job|service|app|application|namespace|cluster"
     r"|region|env|environment|deployment|workload)([_.]name)?"
@@ -46,16 +49,17 @@ class Resolver:
         self._window = window
 
     def resolved(self, query: str, marked: bool = True) -> str:
-        """The query, which must have no comments, with no variable left in it."""
+        """Replace every variable in the query. The query must have no comments."""
         used = (self._variables.get(_name(reference)) for reference in REFERENCE.finditer(query))
         if len(query) + sum(min(each.longest_value, _MAX_VALUE) for each in used if each) > MAX_QUERY:
             raise Unresolved(f"with its variables, {TOO_LONG}")
         return _PART.sub(lambda part: self._part(part, marked), query)
 
     def title(self, text: str, query: str) -> str:
-        """A variable that the query uses as a plain value, such as a quantile, shows that value.
+        """Replace the variables in a panel's title.
 
-        Any other is removed, since the KPI covers all its choices: "Errors of $service" becomes "Errors".
+        A variable that the query uses as a plain value, such as a quantile, becomes that value. Any other is
+        removed, since the KPI covers all its choices: "Errors of $service" becomes "Errors".
         """
 
         def shown(found: re.Match[str]) -> str:
@@ -112,12 +116,12 @@ class Resolver:
         return variable.kind in ("query", "custom") if variable else not name.startswith("__")
 
     def _pattern(self, name: str) -> str:
-        """A regular expression for all that the variable can be."""
+        """A regular expression for every value that the variable can have."""
         if not self._is_choice(name):
             return self._value(name, may_be_empty=True)
         variable = self._variables.get(name)
         if variable and variable.kind == "custom" and (options := _options(variable)):
-            # An option with a wildcard is meant as a pattern. In any other, a dot is a dot.
+            # An option with a wildcard is meant as a pattern. Any other option is matched literally.
             return (
                 f"({'|'.join(each if re.search('[*+|]', each) else regex_escaped(each) for each in options)})"
             )
@@ -126,7 +130,7 @@ class Resolver:
         return ".*"
 
     def _window_of(self, name: str) -> int:
-        """A shorter window than ours would miss what happens between two points."""
+        """The variable's range in seconds, but never so short that it misses time between two points."""
         with suppress(Unresolved, ValueError):
             return max(self._window, int(parse_duration(self._value(name))))
         return self._window
@@ -150,7 +154,7 @@ class Resolver:
 
 
 def _scope(variable: Variable, label: str) -> list[Matcher]:
-    """Matchers that keep an opened variable to the choices that the dashboard offers."""
+    """Matchers that limit the variable's label to the choices that the dashboard offers."""
     found = []
     if variable.kind == "query" and (listing := _LABEL_VALUES.fullmatch(variable.query[:_MAX_VALUE])):
         # An instance belongs to one job, so its job is the same in every metric. Other labels may not be.
@@ -165,7 +169,7 @@ def _scope(variable: Variable, label: str) -> list[Matcher]:
 
 
 def _options(variable: Variable) -> tuple[str, ...]:
-    """They are written `a, b`, or `name : a, name : b`, and `\\,` is a comma inside one."""
+    """A custom variable's options, written `a, b` or `name : a, name : b`. `\\,` is a literal comma."""
     if variable.kind not in ("custom", "interval") or len(variable.query) > _MAX_VALUE:
         return ()
     options = (each.rpartition(" : ")[2].strip() for each in re.split(r"(?<!\\),", variable.query))

@@ -1,7 +1,13 @@
-"""Decides what a new label does to the stored ones, so that one event has one verdict.
+"""Decides what a new label does to the stored ones, so that one departure has one verdict.
 
-The review page, the API and the command line all add labels through this rule. docs/labels.md has it as a
-table.
+The review page, the API and the command line all add labels through this rule. A new label replaces a stored
+one on the same series if both are about the same departure: their spans mostly overlap and neither is more
+than about twice as long, or the alert has grown since the first verdict. Otherwise:
+
+- A stored `anomaly` stays under a much wider `normal`, or under any `reviewed`.
+- A wide `normal` or `reviewed` stays when an `anomaly` is marked inside it.
+- A `normal` is cut out of a wide `anomaly`, and removes it if it covers the only alert in that span.
+- An `anomaly` on all series stays when one series is marked `normal`.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence

@@ -35,7 +35,7 @@ _DURATION_UNITS = {"d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1000, "ms"
 
 @lru_cache(maxsize=256)
 def parse(query: str) -> Node | None:
-    """None for a query that is wrong, huge, or in a dialect such as MetricsQL. The server judges those."""
+    """The query's tree, or None if the query is invalid, huge, or in a dialect such as MetricsQL."""
     if has_open_quote(query):
         return None
     code = QUERY_TOKEN.sub(lambda token: "" if token[0][0] in "\"'`#" else token[0], query)
@@ -48,12 +48,12 @@ def parse(query: str) -> Node | None:
 
 
 def has_open_quote(query: str) -> bool:
-    """Stops at the first one, since tokenizing the rest of such a text takes quadratic time."""
+    """Whether a quote is never closed. It stops there, as tokenizing the rest would take quadratic time."""
     return any(token[0] in ('"', "'", "`") for token in QUERY_TOKEN.finditer(query))
 
 
 def _without_backticks(token: re.Match[str]) -> str:
-    """A backslash between backticks is an ordinary character, but the library takes it for an escape."""
+    """Rewrite a raw string in double quotes, because the library misreads its backslashes as escapes."""
     return literal(token[0][1:-1]) if token[0][0] == "`" and token[0][1:] else token[0]
 
 

@@ -45,7 +45,7 @@ class Matcher(NamedTuple):
 
     @property
     def needs_label(self) -> bool:
-        """Whether no series without the label can match."""
+        """Whether only series that have the label can match."""
         has_empty_branch = "~" in self.operator and bool(re.search(r"(^|\|)(\.\*)?(\||$)", self.value))
         return (not self.value or has_empty_branch) == self.operator.startswith("!")
 
@@ -68,7 +68,7 @@ class Text:
 
 @dataclass(frozen=True)
 class Selector:
-    metric: str  # empty if the matchers do not name exactly one
+    metric: str  # empty unless the selector names exactly one metric
     matchers: tuple[Matcher, ...] = ()
     window: str = ""  # such as 5m
     shift: str = ""  # its `offset` and `@`, each after a space
@@ -127,10 +127,10 @@ class Negation:
 class Matching(NamedTuple):
     """How a binary operator pairs the series of its two sides."""
 
-    on: bool = False  # otherwise `labels` are ignored
+    on: bool = False  # True for `on (labels)`, and False for `ignoring (labels)`
     labels: tuple[str, ...] = ()
     group: str = ""  # group_left or group_right
-    copied: tuple[str, ...] = ()
+    copied: tuple[str, ...] = ()  # the labels in the brackets of group_left or group_right
 
     def __str__(self) -> str:
         pairing = f" {'on' if self.on else 'ignoring'} ({label_list(self.labels)})"

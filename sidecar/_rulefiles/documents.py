@@ -28,15 +28,15 @@ _NULLS = ("", "~", "null", "Null", "NULL")
 
 
 class FileError(SidecarError):
-    """A fault in a file. The message names the file, the place and the cure."""
+    """An error in a file. The message names the file, the place and the cure."""
 
 
 class Document(NamedTuple):
-    name: str  # of its file, safe to print
+    name: str  # the file's name, safe to print
     data: Any
 
     def place(self, part: object) -> str:
-        """FILE:LINE of a mapping in the document. JSON's reader gives no lines."""
+        """FILE:LINE of a mapping in the document. For JSON it is only FILE, as the parser gives no lines."""
         return f"{self.name}:{part.line}" if isinstance(part, _Mapping) else self.name
 
 
@@ -106,7 +106,7 @@ def _parse(text: str, name: str) -> list[Document]:
 
 
 class _YamlReader:
-    """Works on the parser's events, so that a limit stops it before the rest of the file is read."""
+    """Builds values from the parser's stream of events, so that it can stop as soon as a limit is hit."""
 
     def __init__(self, name: str, text: str) -> None:
         self._name = name

@@ -11,15 +11,15 @@ from sidecar._rulefiles.documents import Document, FileError, files_under, read_
 
 @dataclass(frozen=True)
 class Rule:
-    """Durations are in seconds. All text but `place` is as the file has it, and is not safe to print."""
+    """Durations are in seconds. Only `place` is safe to print: other text comes straight from the file."""
 
     name: str
     expr: str
     is_alert: bool = True  # otherwise it is a recording rule
     duration: float = 0.0  # its `for`
     keep_firing_for: float = 0.0
-    interval: float | None = None  # its group's, if the file gives one
-    labels: dict[str, str] = field(default_factory=dict)  # its group's and its own
+    interval: float | None = None  # the group's evaluation interval, if the file gives one
+    labels: dict[str, str] = field(default_factory=dict)  # the group's labels and the rule's own
     annotations: dict[str, str] = field(default_factory=dict)
     group: str = ""
     place: str = ""  # FILE:LINE
@@ -36,7 +36,7 @@ def read_rules(path: Path) -> list[Rule]:
 
 
 def has_rules(document: Document) -> bool:
-    """Grafana's exported alert rules also have `groups`, but beside an `apiVersion`."""
+    """Whether this is a Prometheus rule file. Grafana's alert rules have `groups` and an `apiVersion`."""
     body = _body(document.data)
     return "groups" in body and "apiVersion" not in body
 

@@ -3,6 +3,9 @@
 A group's score adds its strongest symptom (latency, errors) to its strongest resource (CPU, memory). Along
 the call graph, a caller hands most of its symptom to the callees that suffer too. A group that began to move
 later than the others loses some of its score.
+
+Request rates count half, and their blame travels the other way, to the caller, because traffic comes from
+there. `movement` decides whether a series has moved, and how strongly.
 """
 
 from collections import defaultdict
