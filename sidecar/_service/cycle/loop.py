@@ -21,6 +21,7 @@ from sidecar._service.cycle.pacing import PAUSE, Pacer, Retired
 from sidecar._service.cycle.provisional import newest_hours
 from sidecar._service.cycle.publisher import Publisher
 from sidecar._service.cycle.reader import stored_batches
+from sidecar._service.cycle.rotation import Stages
 from sidecar._service.cycle.scorer import Scorer
 from sidecar._service.cycle.shared import Shared
 from sidecar._service.status import KpiStatus, Reason
@@ -40,7 +41,7 @@ _FAILURES: dict[str, Reason] = {"native_histograms": "native_histograms", "too_l
 
 
 class KpiLoop:
-    """Runs one KPI's cycles, each on its own thread. Other threads write to the disk."""
+    """Runs one KPI's cycles, one at a time. Other threads write to the disk."""
 
     def __init__(
         self,
@@ -53,7 +54,7 @@ class KpiLoop:
     ) -> None:
         self.kpi, self.state, self._shared = kpi, checkpoints.state, shared
         self._publisher, self._checkpoints = publisher, checkpoints
-        self.pacer = Pacer(kpi, self.cycle)
+        self.pacer = Pacer(kpi, lambda: shared.cycles.submit(self._stages()))
         self.far_behind = False
         self.on_far_behind: Callable[[], None] = lambda: None
         self.fault = ""  # the last internal error, until a cycle succeeds
@@ -70,18 +71,9 @@ class KpiLoop:
         self._logged_at = self._began = self._scored_from = self._flags_saved_at = 0.0
 
     def cycle(self) -> None:
-        """Run one cycle. This never raises: an error becomes the reason in the KPI's status."""
-        try:
-            if scorer := self._in_step_with_clock(self._restored()):
-                self._cycle(scorer)
-        except Retired:
+        """Run one whole cycle on this thread."""
+        for _ in self._stages():
             pass
-        except SourceError as error:
-            self._failed(error)
-        except Exception as error:
-            self._broke(error)
-        finally:
-            self._shared.note_progress()
 
     def save(self) -> None:
         """Save the flags and points. This blocks on the disk."""
@@ -102,15 +94,33 @@ class KpiLoop:
         ):
             self._shared.writer.submit(self.save_flags)
 
-    def _cycle(self, scorer: Scorer) -> None:
+    def _stages(self) -> Stages:
+        """One cycle. This never raises: an error becomes the reason in the KPI's status."""
+        try:
+            if scorer := self._in_step_with_clock(self._restored()):
+                yield from self._cycle(scorer)
+        except Retired:
+            pass
+        except SourceError as error:
+            self._failed(error)
+        except Exception as error:
+            self._broke(error)
+        finally:
+            self._shared.note_progress()
+            self.pacer.note_end()
+
+    def _cycle(self, scorer: Scorer) -> Stages:
         with closing(self._fetch(scorer)) as batches:
             for fetched in batches:
                 scorer.look_for_retired(fetched, self._due, self._reader.still_scraped)
+                yield
                 with self._advancing():
                     batch = scorer.admit(fetched, self._publisher.open_keys)
                     self._store(batch)
                     self._score(scorer, batch)
+        yield
         self._publish(scorer)
+        yield
         self._after_publishing(scorer)
 
     def _fetch(self, scorer: Scorer) -> Generator[Batch, None, None]:

@@ -1,10 +1,9 @@
-"""Runs a KPI's cycle on a thread of its own whenever a step is due."""
+"""Starts a KPI's cycle whenever a step is due."""
 
 import time
 from collections.abc import Callable
 
 from sidecar._config import KpiConfig
-from sidecar._runtime.threads import run_in_background
 
 PAUSE = 10.0  # seconds between tries while the clock is behind, or after an internal error
 
@@ -14,14 +13,17 @@ class Retired(Exception):
 
 
 class Pacer:
-    """Starts one cycle at a time. `running_since` and `paused_until` are on the monotonic clock."""
+    """Starts one cycle at a time. `running_since` and `paused_until` are on the monotonic clock.
 
-    def __init__(self, kpi: KpiConfig, cycle: Callable[[], None]) -> None:
+    `start` hands a cycle to another thread, and that cycle calls `note_end` when it is over.
+    """
+
+    def __init__(self, kpi: KpiConfig, start: Callable[[], None]) -> None:
         self.done: int | None = None  # the step of the last successful cycle
         self.running_since: float | None = None
         self.paused_until = 0.0
         self.retired = False
-        self._kpi, self._cycle = kpi, cycle
+        self._kpi, self._start = kpi, start
 
     def start_if_due(self, now: float) -> None:
         if self.done is not None and 0 <= now - self._kpi.delay - self.done < self._kpi.step:
@@ -29,7 +31,7 @@ class Pacer:
         if not (self.retired or self.running_since or time.monotonic() < self.paused_until):
             self.running_since = time.monotonic()
             try:
-                run_in_background(self._run)
+                self._start()
             except RuntimeError:
                 self.running_since = None
                 raise
@@ -41,8 +43,5 @@ class Pacer:
         if self.retired:
             raise Retired
 
-    def _run(self) -> None:
-        try:
-            self._cycle()
-        finally:
-            self.running_since = None
+    def note_end(self) -> None:
+        self.running_since = None

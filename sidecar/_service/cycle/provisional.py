@@ -14,6 +14,7 @@ from sidecar._config import KpiConfig
 from sidecar._domain.detections import Detections
 from sidecar._domain.settings import HOUR
 from sidecar._kernels.compiled import F32, Mask, interpret_while_compiling, is_compiling
+from sidecar._runtime.threads import run_in_background
 from sidecar._service.cycle.earlier_days import AROUND, EarlierDays
 from sidecar._service.cycle.pacing import PAUSE, Pacer, Retired
 from sidecar._service.cycle.publisher import Publisher
@@ -56,7 +57,7 @@ class ProvisionalLoop:
         save: Callable[[], None],
     ) -> None:
         self.answered = threading.Event()  # set after the first scores, or after a failure
-        self.pacer = Pacer(kpi, self.cycle)
+        self.pacer = Pacer(kpi, lambda: run_in_background(self.cycle))
         self._kpi, self._state, self._shared, self._publisher, self._save = (
             kpi,
             state,
@@ -93,6 +94,7 @@ class ProvisionalLoop:
         finally:
             self._shared.note_progress()
             self.answered.set()
+            self.pacer.note_end()
 
     def retire(self) -> None:
         self.pacer.retired, self._scorer = True, None

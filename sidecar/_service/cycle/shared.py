@@ -14,6 +14,7 @@ from sidecar._service.cycle.background import TaskQueue
 from sidecar._service.cycle.gaps import ScrapeWatches
 from sidecar._service.cycle.gate import Gate
 from sidecar._service.cycle.reader import Reader
+from sidecar._service.cycle.rotation import Rotation
 from sidecar._service.status import KpiStatus
 from sidecar._sources.base import Source
 from sidecar._state.folder import KpiState
@@ -27,6 +28,7 @@ class Shared:
     on_saved: Callable[[KpiStatus, KpiState], None]  # is called on the writer's thread
     on_replayed: Callable[[KpiConfig, list[str], Detections], None]
     scrapes: ScrapeWatches | None = None
+    cycles: Rotation = field(default_factory=lambda: Rotation(width=32, patience=0.01))
     queries: Gate = field(default_factory=lambda: Gate(width=8, patience=1))
     backfills: Gate = field(default_factory=lambda: Gate(width=2, patience=20))
     # Only one thread computes at a time, because each one competes with scrapes for the GIL.
