@@ -25,6 +25,11 @@ class Calendar:
 
 
 def calendar(zone: str, start: int, step: int, count: int, days: int) -> Calendar:
+    """The KPIs that score the same step share its calendar, so do not write to the arrays."""
+    return (_shared_calendar if count == 1 else _calendar)(zone, start, step, count, days)
+
+
+def _calendar(zone: str, start: int, step: int, count: int, days: int) -> Calendar:
     times = start + step * np.arange(count, dtype=np.int64)
     back = DAY * np.arange(1, days + 1)
     eras = range((start - (days + 1) * DAY) // ERA, (int(times[-1]) + HOUR) // ERA + 1)
@@ -43,6 +48,9 @@ def calendar(zone: str, start: int, step: int, count: int, days: int) -> Calenda
     lags[:] = np.rint(seconds / step)
     day, day_seconds = np.divmod(times + now, DAY)
     return Calendar(times, day_seconds, (day + 3) % 7, lags, offset(times - HOUR) != offset(times + HOUR))
+
+
+_shared_calendar = lru_cache(maxsize=64)(_calendar)
 
 
 @lru_cache(maxsize=1024)

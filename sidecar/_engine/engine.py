@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -168,7 +168,7 @@ class Engine:
                     absent = np.isnan(points) & begun
                 if self.settings.missing == "zero":
                     points = np.where(absent, np.float32(0), points)
-                marks = replace(all_marks, row=all_marks.row[series])
+                marks = Marks(all_marks.row[series], all_marks.first_hour, all_marks.hours, all_marks.points)
                 fleet = None if fleet_features is None else fleet_features[:, series, steps]
                 yield Chunk(
                     series,
@@ -267,10 +267,13 @@ class Engine:
 def _score(extract: Extract, classifiers: list[Classifier], series: I64) -> F32:
     """Score each row by its series' classifier, with one call for all the rows that share one."""
     numbers = {classifier: number for number, classifier in enumerate(dict.fromkeys(classifiers))}
+    if len(numbers) == 1:
+        rows = extract.rows[classifiers[0].inputs]
+        return np.array(classifiers[0].score(rows.columns, rows.names), np.float32)
     number_of_row = np.array([numbers[each] for each in classifiers])[series]
     scores = np.empty(len(series), np.float32)
     for classifier, number in numbers.items():
         rows = extract.rows[classifier.inputs]
-        chosen = slice(None) if len(numbers) == 1 else number_of_row == number
+        chosen = number_of_row == number
         scores[chosen] = classifier.score(rows.columns[:, chosen], rows.names)
     return scores

@@ -49,10 +49,8 @@ class Pages:
             size = min(_PAGE, self.size - base)
             for first in range(0, size, most):
                 last = min(size, first + most)
-                yield (
-                    slice(base + first, base + last),
-                    {name: array[first:last] for name, array in page.items()},
-                )
+                part = page if size <= most else {name: array[first:last] for name, array in page.items()}
+                yield slice(base + first, base + last), part
 
     def snapshot(self) -> State:
         """Records are given as bytes, so that every array has a plain type."""

@@ -49,6 +49,7 @@ class GuardedSession(requests.Session):
     def __init__(self, config: PrometheusConfig) -> None:
         super().__init__()
         self.config = config
+        self._shown_url, self._login_in_url = split_credentials(config.url)
         self.clock_offset: float | None = None
         self.is_victoria_metrics = False
         self._query_options = {
@@ -97,8 +98,8 @@ class GuardedSession(requests.Session):
             headers["Authorization"] = bearer(config.bearer_token_file)
         elif login := config.basic_auth:
             headers["Authorization"] = http.basic(login.username, read_secret(login.password_file))
-        elif credentials := split_credentials(config.url)[1]:
-            headers["Authorization"] = http.basic(*credentials)
+        elif self._login_in_url:
+            headers["Authorization"] = http.basic(*self._login_in_url)
         headers.update(own)
         return headers
 
@@ -159,7 +160,7 @@ class GuardedSession(requests.Session):
     @contextmanager
     def _failures_explained(self) -> Iterator[None]:
         """The libraries' errors are not chained, because they quote addresses and headers."""
-        where = self.config.shown_url
+        where = self._shown_url
         try:
             yield
         except SecretError as error:

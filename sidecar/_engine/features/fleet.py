@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
+from functools import lru_cache
 from statistics import NormalDist
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -74,7 +75,10 @@ class Fleet:
         flag = np.zeros(shape, np.bool_)
         series_surprise = np.full(values.shape, np.nan, np.float32)
         features = np.zeros((len(FLEET_FEATURES), *values.shape), np.float32)
-        slots = self._slots(start, values.shape[1] if len(self._watched) else 0)
+        count = values.shape[1] if len(self._watched) else 0
+        slots = (_shared_slots if count <= 1 else _slots)(
+            self._settings.timezone, start, self._settings.step, count
+        )
         for group, state, peaks in zip(self._watched, self._states, self._peaks, strict=True):
             kernels.advance_group(
                 self._rings,
@@ -95,15 +99,6 @@ class Fleet:
         return FleetDetections(
             self._groups, self._group_of, surprise, flag, series_surprise, context, features
         )
-
-    def _slots(self, start: int, count: int) -> I64:
-        """Each step's quarter of an hour, counted in local time."""
-        zone = ZoneInfo(self._settings.timezone)
-        times = start + self._settings.step * np.arange(count, dtype=np.int64)
-        quarters, which = np.unique(times - times % kernels.SLOT_SECONDS, return_inverse=True)
-        offsets = [datetime.fromtimestamp(time, zone).utcoffset() for time in quarters.tolist()]
-        seconds = np.array([offset.total_seconds() if offset else 0 for offset in offsets], np.int64)
-        return (times + seconds[which]) // kernels.SLOT_SECONDS
 
     def snapshot(self) -> dict[str, NDArray[Any]]:
         """The state, as views of the live arrays."""
@@ -182,6 +177,19 @@ def _context(tracks: Sequence[Track], settings: Settings) -> F32:
             block[row, first : first + len(part.values)] = part.values
         parts.append(fleet.advance(start, block).context[0])
     return np.concatenate(parts)
+
+
+def _slots(timezone: str, start: int, step: int, count: int) -> I64:
+    """Each step's quarter of an hour, counted in local time."""
+    zone = ZoneInfo(timezone)
+    times = start + step * np.arange(count, dtype=np.int64)
+    quarters, which = np.unique(times - times % kernels.SLOT_SECONDS, return_inverse=True)
+    offsets = [datetime.fromtimestamp(time, zone).utcoffset() for time in quarters.tolist()]
+    seconds = np.array([offset.total_seconds() if offset else 0 for offset in offsets], np.int64)
+    return (times + seconds[which]) // kernels.SLOT_SECONDS
+
+
+_shared_slots = lru_cache(maxsize=64)(_slots)  # for the KPIs that score the same step
 
 
 def _rules(settings: Settings) -> kernels.Rules:

@@ -98,6 +98,7 @@ class Pipeline:
         self._vector_days = max(d.days for d in self._detectors.values())
         self.days = max(ring.DAYS, self._vector_days, self._published.days)
         self.hours_back = seasonal.hours_kept(self.days, settings.adapt_after)
+        self._window_hours = seasonal.window_hours(settings.adapt_after)
 
         own, at_hour = names_of(residuals.RESIDUALS), names_of(hourly_noise.AT_HOUR)
         sources = [*own, *at_hour, *(name for d in self._default for name in d.names)]
@@ -141,7 +142,8 @@ class Pipeline:
     ) -> Extract:
         """Advance `state` over `values` ([S, T]), and give rows if `wanted`. `fleet` is [features, S, T]."""
         offsets, at, packed, recent = residuals.pack(values, state["recent"], state["seen"])
-        count, series = len(at), np.repeat(np.arange(len(values)), np.diff(offsets))
+        counts = offsets[1:] - offsets[:-1]
+        count, series = len(at), np.arange(len(values)).repeat(counts)
         earlier = np.empty((self._vector_days, count), np.float32)
         block = Block(offsets, packed, recent, state["seen"], dates.times[at], dates.day_seconds[at], earlier)
         found = _Stages(*(np.zeros(count, each) for each in _DECLARED))
@@ -151,7 +153,7 @@ class Pipeline:
         band = self._measure(state, block, marks.points[marks.row[series], at], found, columns, wanted)
         severities = self._published.run(state, block, at, dates, marks)
         numbers = np.arange(1, count + 1) + (block.seen - offsets[:-1])[series]
-        state["seen"] += np.diff(offsets)
+        state["seen"] += counts
         if not wanted:
             return Extract(offsets, {})
 
@@ -171,7 +173,7 @@ class Pipeline:
     def _predict(
         self, state: State, block: Block, at: I64, dates: Calendar, marks: Marks, out: Records
     ) -> None:
-        step, window = self._settings.step, seasonal.window_hours(self._settings.adapt_after)
+        step, window = self._settings.step, self._window_hours
         earlier, marked = np.empty(len(at), ring.EARLIER), (marks.hours, marks.row, marks.first_hour)
         memory = state["ring.coarse"], state["ring.fine"], state["ring.frames"], state["ring.open"]
         grid = int(dates.times[0]) // step, step, dates.lags, dates.changing

@@ -14,6 +14,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -75,7 +76,7 @@ def distorted(gaps: list[Gap], query: str, times: I64, empty: Mask) -> Mask:
     """The steps at which a gap lies at either edge of a range in `query`, or explains an empty result."""
     found = np.zeros(len(times), bool)
     for gap in gaps:
-        ranges = set(_ranges(query))
+        ranges = _distinct_ranges(query)
         end = gap.end + _MARGIN * bool(ranges)
         within = (gap.start < times) & (times < end)
         found |= within & (times <= gap.start + max([_LOOKBACK, *ranges]) + _MARGIN)
@@ -84,6 +85,11 @@ def distorted(gaps: list[Gap], query: str, times: I64, empty: Mask) -> Mask:
             for length in ranges:
                 found |= (max(gap.start + length - _MARGIN, gap.end) <= times) & (times < end + length)
     return found
+
+
+@lru_cache(maxsize=4096)
+def _distinct_ranges(query: str) -> frozenset[float]:
+    return frozenset(_ranges(query))
 
 
 def _ranges(query: str) -> Iterator[float]:

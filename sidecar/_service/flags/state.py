@@ -147,15 +147,19 @@ class FlagState:
     def fleet_statuses(self, fleets: Sequence[FleetStatus], current: bool) -> list[FleetStatus]:
         """An engine's fleets with these flags in place of its own."""
         found = {
-            series_key(fleet.labels): replace(fleet, flag=False, known=current and fleet.known)
-            for fleet in fleets
+            series_key(each.labels): FleetStatus(
+                each.labels, each.size, each.surprise, False, each.drivers, current and each.known
+            )
+            for each in fleets
         }
         for key, flag in self.fleets.items():
             fleet = found.get(key) or FleetStatus(series_labels(key), 0, math.nan, False, [])
             is_up = not flag.ended_at and key not in self._judged_fleets
             known = not (is_up and key in self._unconfirmed)
             found[key] = replace(fleet, flag=is_up and known, known=known)
-        return [fleet if fleet.flag else replace(fleet, drivers=[]) for fleet in found.values()]
+        return [
+            each if each.flag or not each.drivers else replace(each, drivers=[]) for each in found.values()
+        ]
 
     def _follow_renamed(self, table: SeriesTable) -> None:
         """Keep a flag whose series lost only its metric name, as when `x` becomes `sum by (job) (x)`."""
