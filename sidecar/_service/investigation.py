@@ -11,7 +11,6 @@ from sidecar._domain.errors import SidecarError
 from sidecar._labels.events import SERVICE_LABELS
 from sidecar._service.incidents.membership import GroupIndex
 from sidecar._sources.series import series_labels
-from sidecar._state.catalogue import LAG
 from sidecar._state.history import History, Slab
 from sidecar._suspects.metric import Metric, meaning_of
 from sidecar._suspects.movement import baseline_start
@@ -22,6 +21,7 @@ _DEFAULT_GROUP_BY = (*SERVICE_LABELS, "instance")
 DEFAULT_SPAN = 15 * 60  # seconds, for a span that is given only one end
 _POINTS_AT_ONCE = 500_000
 _MOST_POINTS = 50_000_000  # in one ranking; more would keep a core from scoring for too long
+_JUST_ENDED = 600  # A series that ended up to this many seconds before the baseline is still read.
 
 Read = Callable[[Sequence[str]], Slab]
 
@@ -63,7 +63,7 @@ class Investigation:
             return
         first = baseline_start(self.start, kpi.step)
         stored = history.series().values()
-        keys = [each.key for each in stored if each.first <= self.end and each.last >= first - LAG]
+        keys = [each.key for each in stored if each.first <= self.end and each.last >= first - _JUST_ENDED]
         self.add(kpi, keys, lambda some: history.read(some, first, self.end), only)
 
     def group_calls(self, calls: Calls) -> set[tuple[str, str]]:

@@ -12,11 +12,13 @@ from apscheduler.jobstores.base import JobLookupError
 from apscheduler.schedulers.background import BackgroundScheduler
 from apscheduler.triggers.base import BaseTrigger
 
+from sidecar._runtime.threads import run_in_background
+
 
 class _DaemonThreads(BaseExecutor):
     """Runs each job on a daemon thread.
 
-    A pool's threads would keep the process alive while a server hangs.
+    The threads of APScheduler's pool would keep the process alive while a server hangs.
     """
 
     def _do_submit_job(self, job: Job, run_times: list[datetime]) -> None:
@@ -24,7 +26,7 @@ class _DaemonThreads(BaseExecutor):
             events: Any = run_job(job, "default", run_times, "apscheduler.executors")
             self._run_job_success(job.id, events)
 
-        threading.Thread(target=run, name=job.id, daemon=True).start()
+        run_in_background(run)
 
 
 class _Every(BaseTrigger):

@@ -10,7 +10,7 @@ from sidecar._state.folder import StateFolder
 
 log = logging.getLogger(__name__)
 
-_WALKING_SHARE = 0.001  # Searching the KPIs' folders for damaged files may use this share of the time.
+_WALKING_SHARE = 0.0002  # Searching the KPIs' folders for damaged files may use this share of the time.
 
 
 class ConfigFile:

@@ -12,7 +12,7 @@ from sidecar._state.files import StateError
 from sidecar._state.formats import extents
 from sidecar._state.records import HistoryDatabase
 
-LAG = 600  # Saving `last` for every series is expensive, so the saved value may lag by this many seconds.
+LAG = 3600  # Saving `last` for every series is expensive, so the saved value may lag by this many seconds.
 
 
 @dataclass(slots=True)
