@@ -184,13 +184,20 @@ def steady(bench: Bench) -> None:
         f"{size} series": (size, [f'wide{{size=~"{_up_to(bench.sizes, size)}"}}']) for size in bench.sizes
     }
     layouts[f"{most} series in {kpis} KPIs"] = most, [f'wide{{part="{part}"}}' for part in range(kpis)]
-    sidecars = {}
+    many, other = next(reversed(layouts)), "The same in the other version"
+    if bench.options.against:
+        layouts[other] = layouts[many]
+    sidecars, costs = {}, {}
     for number, (name, (size, queries)) in enumerate(layouts.items()):
+        if name == other:
+            processes.use_checkout(bench.options.against)
         config = bench.configure(f"steady{number}", queries, number * STEP // len(layouts))
         sidecars[name], _ = bench.launch(config, size)
         sidecars[name].end()
         report(f"{name}: restart", bench.start(sidecars[name], size))
 
+    if bench.options.against:
+        processes.use_checkout(bench.options.checkout)
     time.sleep(5)
     began, before = time.monotonic(), {name: cpu_seconds(each.pid) for name, each in sidecars.items()}
     for number in range(1, minutes * 60 // SCRAPE_INTERVAL + 1):
@@ -203,6 +210,9 @@ def steady(bench: Bench) -> None:
             raise SystemExit(f"{name}: scoring has stopped:\n{sidecar.log()}")
         report(f"{name}: CPU a minute, resident memory", f"{cpu:.2f} s, {megabytes(used)}")
         sidecar.end(signal.SIGKILL)
+        costs[name] = cpu
+    if other in costs:
+        report(f"{many}: CPU as a share of the other version's", f"{costs[many] / costs[other]:.2f}")
 
 
 def _up_to(sizes: list[int], size: int) -> str:
@@ -221,6 +231,7 @@ def main() -> None:
     parser.add_argument("--days", type=int, default=14, help="of that history")
     parser.add_argument("--minutes", type=int, default=2, help="over which CPU is measured")
     processes.add_checkout(parser)
+    parser.add_argument("--against", type=Path, help="a checkout that runs the many KPIs at the same time")
     options = parser.parse_args()
     processes.use_checkout(options.checkout)
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
