@@ -1,5 +1,6 @@
 """Runs a service and its web app until a signal ends them."""
 
+import asyncio
 import gc
 import logging
 import signal
@@ -22,12 +23,20 @@ log = logging.getLogger(__name__)
 
 # A scrape needs the GIL several times, and waits this many seconds whenever a cycle holds it.
 _SWITCH_INTERVAL = 0.001
+_TICK = 0.5  # seconds
+
+
+class _Server(uvicorn.Server):
+    async def main_loop(self) -> None:
+        """Waits for a signal. uvicorn's own ten ticks a second took an eighth of the CPU of 200 KPIs."""
+        while not await self.on_tick(0):
+            await asyncio.sleep(_TICK)
 
 
 def serve(service: Service, on_listening: Callable[[str], None] | None = None) -> None:
     """SIGHUP reloads. SIGTERM and SIGINT save the state and return."""
     with service, _bind(service.listen) as listener:
-        server = uvicorn.Server(
+        server = _Server(
             uvicorn.Config(
                 create_app(service),
                 log_config=None,
