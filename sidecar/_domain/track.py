@@ -58,5 +58,10 @@ class Span:
     keys: frozenset[str] | None = None
     id: str = ""
 
+    @property
+    def dismisses(self) -> bool:
+        """Whether it says that nothing is wrong, and so ends a flag or an incident that it touches."""
+        return self.kind in ("normal", "maintenance")
+
     def covers(self, key: str) -> bool:
         return self.keys is None or key in self.keys

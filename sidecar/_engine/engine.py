@@ -117,7 +117,7 @@ class Engine:
     def mark(self, spans: Iterable[Span]) -> None:
         """Replace the labels. The expected value follows at once, and the scales from here on."""
         self._spans = tuple(spans)
-        self._dismissals = [span for span in self._spans if span.kind in ("normal", "maintenance")]
+        self._dismissals = [span for span in self._spans if span.dismisses]
         for page in self._pages.pages:
             page["seasonal"]["aligned_hour"] = 0
 

@@ -119,7 +119,7 @@ class Scorer:
         judged = [
             min(span.end + 1, now)
             for span in (*marks, *_after_maintenance(self.dismissals, marks))
-            if span.kind in ("normal", "maintenance") and span.end >= max(scored_from, now - 2 * DAY)
+            if span.dismisses and span.end >= max(scored_from, now - 2 * DAY)
         ]
         times = np.append(times, [scored_from, *judged])
         cuts.update(np.ceil((times - batch.start) / step).clip(0, length).astype(int).tolist())

@@ -240,7 +240,7 @@ class FlagState:
 
 
 def _verdicts(labels: Sequence[Span]) -> list[Span]:
-    return [span for span in labels if span.kind in ("normal", "maintenance")]
+    return [span for span in labels if span.dismisses]
 
 
 def _is_judged(key: str, flag: Flag, time: int, verdicts: Sequence[Span]) -> bool:

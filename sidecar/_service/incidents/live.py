@@ -66,7 +66,7 @@ class LiveGroups:
             return False
         self._starting = starting
         for name in changed if self.groups else ():
-            verdicts = [span for span in spans_of(name) if span.kind in ("normal", "maintenance")]
+            verdicts = [span for span in spans_of(name) if span.dismisses]
             for group in self.groups.values():
                 group.dismiss(name, verdicts)
         self._profiles.begin_round()
@@ -225,7 +225,7 @@ def _is_known(table: SeriesTable, key: str) -> bool:
 
 def _dismisses(span: Span, member: Member) -> bool:
     overlaps = span.start <= member.end and member.start <= span.end
-    return span.kind in ("normal", "maintenance") and overlaps and span.covers(member.key)
+    return span.dismisses and overlaps and span.covers(member.key)
 
 
 def _departures(status: KpiStatus, time: int) -> Iterator[Departure]:
