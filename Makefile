@@ -47,7 +47,7 @@ test-oldest: .venv/.installed-dev servers
 simulate: .venv/.installed-dev
 	$(ONE_THREAD) SIMULATED_SCENARIOS=1000 SIMULATION_SEED=$(or $(SEED),1) $(BIN)/pytest tests/simulation --show-capture=no
 
-# Every accuracy figure in the docs, from the data sets that docs/accuracy.md lists. It takes some hours.
+# Every accuracy figure in the docs, from the data sets that docs/accuracy.md lists. It takes over an hour.
 # The held-out models take a quarter of an hour of that, and are kept until the starter model changes.
 HELD_OUT := .venv/held-out
 BENCHMARK := $(ONE_THREAD) $(BIN)/python -m benchmarks

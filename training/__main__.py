@@ -13,12 +13,13 @@ from sidecar._learning.model import Model
 from sidecar._starter import SHIPPED
 from training.checksum import CHECKSUM_KEY, feature_checksums
 from training.datasets import SOURCES, backgrounds
+from training.drills import DRILLS
 from training.fit import classifier, fit
 from training.rows import Sample, sample
 from training.scene import RESOURCE, SERVICE, Scene
-from training.scenes import generated_scene, leaking_scene, real_scenes
+from training.scenes import drill_scene, generated_scene, real_scenes
 
-_FOLDS = 2
+_FOLDS = 4
 
 
 def _scenes(data: Path, generated: int) -> Iterator[Scene]:
@@ -26,7 +27,8 @@ def _scenes(data: Path, generated: int) -> Iterator[Scene]:
     for seed in range(generated):
         yield generated_scene(seed)
         yield generated_scene(seed, young=True)
-    yield from map(leaking_scene, range(generated // 10))
+    for drill in DRILLS:
+        yield from (drill_scene(drill, seed) for seed in range(int(drill.share * generated)))
 
 
 def save(model: Classifier, path: Path) -> None:

@@ -1,7 +1,7 @@
-"""Kinds of long change, whose start may be an incident and whose aftermath is not.
+"""Kinds of long change, whose start may be a fault and whose aftermath is not.
 
 The expected value takes in a departure that lasts, so it is wrong for a while after one. These scenarios
-teach the model not to flag for that. Each multiplies a scene whose incidents are already planted.
+teach the model not to flag for that. Each multiplies a scene whose faults are already planted.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from numpy.random import Generator
 from sidecar._domain.settings import DAY, HOUR
 from sidecar._domain.track import Span
 from sidecar._kernels.compiled import F64
-from sidecar._learning.metrics import ANOMALY, UNKNOWN
+from sidecar._learning.metrics import UNKNOWN
 from training.scene import Scene, spread, trailing_mean
 
 Change = Callable[[Generator, Scene, int], None]  # the last argument is the point at which it starts
@@ -36,7 +36,7 @@ def new_level(rng: Generator, scene: Scene, at: int) -> None:
 
 
 def away_and_back(rng: Generator, scene: Scene, at: int) -> None:
-    """A long outage or a quiet week. Coming back is no incident."""
+    """A long outage or a quiet week. Coming back is no fault."""
     since, seconds = _since(scene, at), spread(rng, 10 * HOUR, 9 * DAY)
     factor = rng.uniform(0.03, 0.65) if rng.random() < 0.8 else spread(rng, 1.5, 4)
     _apply(scene, at, np.where((since >= 0) & (since < seconds), factor, 1), min(seconds, _ADAPTED))
@@ -51,24 +51,6 @@ def surge_that_fades(rng: Generator, scene: Scene, at: int) -> None:
     _apply(scene, at, 1 + spread(rng, 1, 9) * np.clip(since / HOUR, 0, 1) * fading, held + _ADAPTED)
 
 
-def leak(rng: Generator, scene: Scene, at: int) -> None:
-    """A steady series starts to climb by some percent a day, and goes on. The expected value follows it."""
-    noise = np.nanquantile(
-        np.abs(scene.values[scene.points(DAY) : at] - scene.values[: at - scene.points(DAY)]), 0.99
-    )
-    days = np.maximum(_since(scene, at), 0) / DAY
-    excess = days * max(spread(rng, 0.03, 0.6) * np.nanmean(scene.values[:at]), 2.5 * noise)
-    scene.values += excess
-    scene.labels[:, at:] = UNKNOWN
-    first = int(np.argmax(excess > 1.8 * noise))
-    for hours in range(
-        0, 30, 6
-    ):  # each stretch weighs as one incident, since a leak has no onset to be known by
-        begin = first + scene.points(hours * HOUR + HOUR)
-        where = slice(begin, begin + scene.points(5 * HOUR))
-        scene.labels[:, where], scene.planted[where] = ANOMALY, True
-
-
 def holiday(rng: Generator, scene: Scene, at: int) -> None:
     """A day or two that the KPI's calendar names, and that may be quiet."""
     since, seconds = _since(scene, at), DAY * int(rng.integers(1, 3))
@@ -78,7 +60,7 @@ def holiday(rng: Generator, scene: Scene, at: int) -> None:
 
 
 def maintenance(rng: Generator, scene: Scene, at: int) -> None:
-    """A declared window, in which anything may happen. Its end is no incident."""
+    """A declared window, in which anything may happen. Its end is no fault."""
     since, seconds = _since(scene, at), spread(rng, 900, 5 * HOUR)
     first, covered = scene.start + at * scene.step, int(seconds) + scene.window * scene.step
     scene.spans.append(Span("maintenance", first, first + covered))

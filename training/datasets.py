@@ -17,16 +17,20 @@ class Source:
 
     folder: str
     share: float  # of each series, from its start. The rest is left to be measured on.
-    labelled: bool  # whether its labels are learnt from
+    marked: float  # the weight of one of its labelled faults, or 0 if its labels are not learnt from
     copies: dict[int, float]  # for each step in seconds, how many copies of a series get scenarios
+
+    @property
+    def labelled(self) -> bool:
+        return self.marked > 0
 
 
 SOURCES = (
-    Source("aiops", 0.5, True, {60: 1.5, 300: 2, 900: 1, 3600: 2}),
-    Source("cloud", 0.5, True, {60: 3, 300: 2, 3600: 4}),
-    Source("smd", 0.5, False, {60: 0.4, 300: 2, 3600: 0.3}),
-    Source("nab/series", 1.0, False, {300: 4, 1800: 1, 3600: 2}),
-    Source("cesnet", 1.0, False, {600: 0.8, 3600: 0.4}),
+    Source("aiops", 0.5, 120, {60: 1.5, 300: 2, 900: 1, 3600: 2}),
+    Source("cloud", 0.5, 50, {60: 3, 300: 2, 3600: 4}),
+    Source("smd", 0.5, 0, {60: 0.4, 300: 2, 3600: 0.3}),
+    Source("nab/series", 1.0, 0, {300: 4, 1800: 1, 3600: 2}),
+    Source("cesnet", 1.0, 0, {600: 0.8, 3600: 0.4}),
 )
 
 

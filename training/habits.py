@@ -2,7 +2,7 @@
 
 To cure a kind of false alert, write a function here and give it a share in `HABITS`. What keeps a daily
 or weekly time is normal for both roles. What comes at odd times is normal only for a resource, and only
-from its fourth time: nobody could tell the first three from incidents.
+from its fourth time: nobody could tell the first three from faults.
 """
 
 from collections.abc import Callable, Iterable

@@ -27,11 +27,11 @@ _SIGNS = tuple(
 _ALWAYS_KEPT = 2.5  # the suspicion from which every normal row is kept
 _LEAST_CHANCE = 0.002
 _LONG_EVENT = 6  # points: the rows of a longer normal event count for less, as it would be one false alert
-_ONSET, _LATER = 6, 6  # rows from the start of an incident, and from its rest
+_ONSET, _LATER = 6, 6  # rows from the start of a fault, and from its rest
 _LATER_WEIGHT = 0.3  # against the first row
-_RECOVERY, _RECOVERY_CHANCE = 40, 0.08  # points after an incident, and the share of them that is kept
-_BLURRED = (2, 3)  # points before and after a marked incident, on which labellers differ
-_EDGE = 0.4  # of a marked incident's greatest suspicion: less than this is its loose edge
+_RECOVERY, _RECOVERY_CHANCE = 40, 0.08  # points after a fault, and the share of them that is kept
+_BLURRED = (2, 3)  # points before and after a marked fault, on which labellers differ
+_EDGE = 0.4  # of a marked fault's greatest suspicion: less than this is its loose edge
 _ORDINARY, _PLAIN = 0.6, 1.5  # suspicions that are always, and never, an edge
 # A departure that passes all of these in a labelled series is taken to have been overlooked.
 _OVERWHELMING = {"seasonal60.daily": 6, "seasonal60.record": 3, "beyond.record": 3}
@@ -41,11 +41,14 @@ RULES = ("frozen", "overdue", "creeping")  # these flag by themselves, so the tr
 @dataclass(frozen=True)
 class Sample:
     key: str
+    source: str
+    step: int
     labelled: bool
+    recorded: bool
     has_habit: bool
     columns: F32  # [features, rows]
     target: Mask  # [roles, rows]
-    weight: F64  # [roles, rows]; the rows of one incident add up to 1
+    weight: F64  # [roles, rows]; the rows of one fault add up to 1
     planted: Mask  # [rows]
 
 
@@ -76,11 +79,14 @@ def sample(scene: Scene) -> Sample:
     target = labels[:, kept] == ANOMALY
     return Sample(
         scene.key,
+        scene.source,
+        scene.step,
         scene.labelled,
+        scene.recorded,
         scene.has_habit,
         rows.columns[:, kept],
         target,
-        weight[:, kept],
+        weight[:, kept] * scene.weight,
         planted[kept],
     )
 
@@ -90,15 +96,15 @@ def _weights(labels: Labels, normal: F64, suspicion: F32, planted: Mask, seed: i
     marked = list(zip(*runs((labels == ANOMALY) & ~planted), strict=True))
     for start, end in marked:
         weight[max(0, start - _BLURRED[0]) : end + _BLURRED[1]] = 0
-    incidents = [
+    faults = [
         start + np.flatnonzero(labels[start:end] == ANOMALY)
         for start, end in zip(*runs(planted), strict=True)
     ]
     for start, end in marked:
         least = np.clip(_EDGE * suspicion[start:end].max(), _ORDINARY, _PLAIN)
-        incidents.append(start + np.flatnonzero(suspicion[start:end] >= least))
+        faults.append(start + np.flatnonzero(suspicion[start:end] >= least))
     rng = np.random.default_rng(seed)
-    for points in filter(len, incidents):
+    for points in filter(len, faults):
         onset, later = points[:_ONSET], rng.permutation(points[_ONSET:])[:_LATER]
         weight[onset], weight[later] = 2 / (2 + np.arange(len(onset))), _LATER_WEIGHT
         weight[points] /= weight[points].sum()

@@ -25,13 +25,15 @@ class Scene:
     values: F64
     labels: NDArray[np.int8]  # [roles, points]: ANOMALY, NORMAL, or UNKNOWN for a point not to learn from
     source: str  # the data set, or the generated shape
-    labelled: bool = False  # whether people marked its incidents, so that the rest is known to be normal
+    labelled: bool = False  # whether people marked its faults, so that the rest is known to be normal
+    recorded: bool = False  # whether it is a real series just as it was recorded
     window: int = 1  # the points that each value is averaged over, as by `rate(...[5m])`
+    weight: float = 1.0  # a factor for all its rows
     has_habit: bool = False
     habit: tuple[float, int] | None = None  # the signed size and the length of its harmless bursts
     holidays: tuple[Period, ...] = ()
     spans: list[Span] = field(default_factory=list)
-    planted: NDArray[np.bool_] = field(init=False)  # the points of planted incidents
+    planted: NDArray[np.bool_] = field(init=False)  # the points of planted faults
 
     def __post_init__(self) -> None:
         self.planted = np.zeros(len(self.values), np.bool_)

@@ -9,14 +9,15 @@ from numpy.random import Generator
 
 from sidecar._domain.settings import DAY, HOUR
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN
-from training.changes import CHANGES, leak
+from training.changes import CHANGES
 from training.datasets import Background
+from training.drills import Drill
 from training.habits import HABITS
 from training.planting import doubt_own_events, plant
 from training.scene import ROLES, Scene, pick, spread, trailing_mean, widened
-from training.shapes import SHAPES, daily, level
+from training.shapes import SHAPES, Shape
 
-_MONDAY = 18_998 * DAY
+_MONDAY = 18_995 * DAY
 _STEPS = {15: 0.4, 60: 5, 120: 1, 300: 5, 900: 0.7, 3600: 1.5}
 _YOUNG_STEPS = {5: 1, 15: 1, 60: 4, 300: 2}
 _WINDOWS = {1: 5, 2: 1, 3: 1, 5: 3}  # points in a `rate()` window, at steps of a minute or less
@@ -40,7 +41,7 @@ def real_scenes(backgrounds: Sequence[Background]) -> Iterator[Scene]:
             track.key, track.start, track.step, values, _for_each_role(labels), source.folder, source.labelled
         )
         if source.labelled:
-            yield whole
+            yield replace(whole, recorded=True)
         for step, copies in source.copies.items():
             for _ in range(int(copies + rng.random()) if step >= track.step else 0):
                 for scene in _pieces(rng, _as_queried(rng, whole, step)):
@@ -57,12 +58,7 @@ def generated_scene(seed: int, young: bool = False) -> Scene:
     seconds = min(4000 * step * rng.choice([1, 3]), 10 * DAY) if young else min(34_000 * step, 36 * DAY)
     make = pick(rng, SHAPES)
     shape = make(rng, np.arange(0.0, seconds, step))
-    values = shape.signal + shape.noise
-    labels = _for_each_role(np.where(np.broadcast_to(shape.unsure, len(values)), UNKNOWN, NORMAL))
-    first = int(rng.uniform(0, min(DAY, seconds / 4)) / step)
-    weekday = rng.integers(7) if shape.weekday is None else shape.weekday
-    start = int(_MONDAY + weekday * DAY + first * step)
-    scene = _as_queried(rng, Scene("", start, step, values[first:], labels[:, first:], make.__name__), step)
+    scene = _as_queried(rng, _scene_of(rng, shape, step, make.__name__), step)
     _add_scenarios(rng, scene, shape.smooth)
     if rng.random() < 0.12:
         scene.values[rng.random(len(scene.values)) < rng.choice([0.01, 0.3, 0.7, 0.9])] = np.nan
@@ -74,17 +70,25 @@ def generated_scene(seed: int, young: bool = False) -> Scene:
     return scene
 
 
-def leaking_scene(seed: int) -> Scene:
-    """A leak takes days to show, so it gets a scene of its own."""
-    rng = np.random.default_rng([seed, 2])
-    step, make = pick(rng, {60: 1, 300: 2}), pick(rng, {level: 2, daily: 1})
-    shape = make(rng, np.arange(0.0, rng.integers(10, 22) * DAY, step))
-    labels = _for_each_role(np.full(len(shape.signal), NORMAL))
-    scene = _as_queried(
-        rng, Scene("", _MONDAY, step, shape.signal + shape.noise, labels, make.__name__), step
-    )
-    leak(rng, scene, len(scene.values) - scene.points(rng.uniform(2, 3) * DAY))
+def drill_scene(drill: Drill, seed: int) -> Scene:
+    rng = np.random.default_rng([seed, zlib.crc32(drill.plant.__name__.encode())])
+    step, make = pick(rng, drill.steps), pick(rng, drill.shapes)
+    shape = make(rng, np.arange(0.0, spread(rng, *drill.days) * DAY, step))
+    scene = _as_queried(rng, _scene_of(rng, shape, step, make.__name__), step)
+    scene.weight = drill.weight
+    drill.plant(rng, scene)
     return scene
+
+
+def _scene_of(rng: Generator, shape: Shape, step: int, name: str) -> Scene:
+    """It starts at any time of the shape's first day."""
+    values = shape.signal + shape.noise
+    labels = _for_each_role(np.where(np.broadcast_to(shape.unsure, len(values)), UNKNOWN, NORMAL))
+    first = int(rng.uniform(0, min(DAY / step, len(values) / 4)))
+    weekday = rng.integers(7) if shape.weekday is None else shape.weekday
+    return Scene(
+        "", int(_MONDAY + weekday * DAY + first * step), step, values[first:], labels[:, first:], name
+    )
 
 
 def _add_scenarios(rng: Generator, scene: Scene, smooth: bool) -> None:

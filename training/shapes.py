@@ -75,7 +75,7 @@ def daily(rng: Generator, t: F64) -> Shape:
 
 
 def weekly(rng: Generator, t: F64) -> Shape:
-    """Weekends are quieter. The first one is no incident, unless it starts with a jump."""
+    """Weekends are quieter. The first one is no fault, unless it starts with a jump."""
     night, quiet, (weekend, weekday) = spread(rng, 0.03, 1.5), rng.uniform(0.05, 0.9), _weekends(rng, t)
     busy = _cycle(rng, t) if rng.random() < 0.5 else _office_hours(rng, t)
     sudden = rng.random() < 0.25
@@ -89,8 +89,17 @@ def weekly(rng: Generator, t: F64) -> Shape:
     )
 
 
+def weekly_latency(rng: Generator, t: F64) -> Shape:
+    """It rises with the load of a working day, and hardly at all on a weekend."""
+    weekend, weekday = _weekends(rng, t)
+    load = _office_hours(rng, t) * np.where(weekend, rng.uniform(0, 0.3), 1)
+    signal = 1 + spread(rng, 0.5, 4) * load
+    factor = _drift(rng, t, spread(rng, 0.01, 0.08)) * rng.lognormal(0, spread(rng, 0.02, 0.15), len(t))
+    return Shape(signal, signal * (factor - 1), weekday=weekday)
+
+
 def office(rng: Generator, t: F64) -> Shape:
-    """Requests that come in working hours. The first morning is no incident."""
+    """Requests that come in working hours. The first morning is no fault."""
     rate = spread(rng, 30, 3000) * (1 + spread(rng, 1, 30) * _office_hours(rng, t))
     counts = rng.poisson(rate * _drift(rng, t, spread(rng, 0.01, 0.12)))
     return Shape(rate, counts - rate, smooth=True)
@@ -266,7 +275,16 @@ def spiky(rng: Generator, t: F64) -> Shape:
 
 
 SHAPES: dict[Callable[[Generator, F64], Shape], float] = {
-    **{daily: 3, weekly: 6, deep_daily: 3, office: 3, wandering: 4, few_requests: 2, level: 3},
+    **{
+        daily: 3,
+        weekly: 5,
+        weekly_latency: 1,
+        deep_daily: 3,
+        office: 3,
+        wandering: 4,
+        few_requests: 2,
+        level: 3,
+    },
     **{on_off: 2, job: 3, spiky: 2, sparse: 2, rare_events: 2.5, ratio: 4, latency: 3, bucketed: 3.5},
     **{sawtooth: 2, growth: 2, constant: 1, stepped: 1, shelved: 1, capped: 1.5, per_replica: 1},
 }

@@ -1,6 +1,6 @@
 """Measures how far a departure stands out from a series' recent days, with no help from the engine.
 
-This decides which points of a planted incident are labelled as one, and which of a real series' own
+This decides which points of a planted fault are labelled as one, and which of a real series' own
 events are too striking to be called normal.
 """
 
@@ -13,7 +13,8 @@ from training.scene import Scene, trailing_mean, widened
 DAYS = 14
 _QUARTER = 900
 _JUMP_POINTS = 20
-_NEAR_HOURS = [-2, -1, 0, 1, 2, 3]  # around the hour in which an incident starts
+_STAY = 240  # seconds after which a jump is no longer a spike
+_NEAR_HOURS = [-2, -1, 0, 1, 2, 3]  # around the hour in which a fault starts
 _NEAR_DISCOUNT = 1.8  # a few hours of each day show less of the noise than whole days do
 _JUMP_DISCOUNT = 1.8
 _SMALL_VALUE = 0.2  # of the mean: a share of a smaller value than this means little
@@ -27,14 +28,17 @@ class Yardstick:
         self._scene, self._hour = scene, scene.points(HOUR)
         quarter = max(3, scene.points(_QUARTER))
         self._widths = sorted({1, 3, quarter, 3 * quarter, max(3 * quarter, scene.points(2 * HOUR))})
+        self._stay = max(1, scene.points(_STAY))
         self._lasting = np.array([*(width >= quarter for width in self._widths), True, False])
-        self.clean = scene.values.copy()  # without the incidents that are planted later
+        self.clean = scene.values.copy()  # without the faults that are planted later
         self.usual = _usual(scene.values, scene.points(DAY))
         size = np.abs(np.nan_to_num(self.usual))
         self._quarter, self._to_share = quarter, 1 / (1 + size / (_SMALL_VALUE * size.mean() or np.inf))
         self._views = np.nan_to_num(self._viewed(scene.values - self.usual, 0))
+        # When the second day begins, it is the usual value that jumps, and not the series.
+        self._views[-1, scene.points(DAY) :][: _JUMP_POINTS + 3] = 0
         hours = np.arange(0, len(scene.values), self._hour)
-        # [side, view, hour]. The second copy also holds the incidents that have been planted so far.
+        # [side, view, hour]. The second copy also holds the faults that have been planted so far.
         self._worst = np.maximum([np.maximum.reduceat(sign * self._views, hours, 1) for sign in (1, -1)], 0)
         self._worst_with_planted = self._worst.copy()
 
@@ -62,7 +66,9 @@ class Yardstick:
         ratios = np.maximum(ratios, soon * size / np.maximum(_NEAR_DISCOUNT * near, least)[:, None])
         if at < 24 * self._hour:  # a gradual change on the first day may be the daily curve
             return ratios[-1], ratios[-1]
-        return ratios.max(axis=0), ratios[self._lasting].max(axis=0)
+        # A jump that has stayed is plain even while the daily curve is too little known for the other views.
+        stayed = np.maximum.accumulate(ratios[-1]) * (np.arange(len(change)) >= self._stay)
+        return ratios.max(axis=0), np.maximum(ratios[self._lasting].max(axis=0), stayed)
 
     def note(self, at: int, change: F64) -> None:
         side = int(change.sum() < 0)
@@ -106,7 +112,10 @@ class Yardstick:
 
 
 def _usual(values: F64, day: int) -> F64:
-    """The middle one of three: the last seven days' median at this time, last week, and the week before."""
+    """The middle one of three: the last seven days' median at this time, last week, and the week before.
+
+    In the second week there are only two, and the one that was nearer over the last hours counts.
+    """
 
     def earlier(days: int) -> F64:
         return np.r_[np.full(days * day, np.nan), values][: len(values)]
@@ -118,4 +127,5 @@ def _usual(values: F64, day: int) -> F64:
     daily = np.where(known > 0, daily, so_far)
     week, fortnight = earlier(7), earlier(14)
     middle = np.clip(daily, np.minimum(week, fortnight), np.maximum(week, fortnight))
-    return np.where(np.isnan(middle), daily, middle)
+    by_week, by_day = (trailing_mean(np.abs(values - each), max(1, day // 8)) for each in (week, daily))
+    return np.where(np.isnan(middle), np.where(2 * by_week < by_day, week, daily), middle)

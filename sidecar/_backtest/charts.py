@@ -27,7 +27,7 @@ _SIDE, _MARGIN = 260, 44
 
 
 def timeline(result: Result, rows: slice, width: int, summary: Summary) -> str:
-    """Values with the calendar and the labelled incidents behind them, then the alerts, then the scores."""
+    """Values with the calendar and the labelled faults behind them, then the alerts, then the scores."""
     times, values, labels = result.times[rows], result.values[rows], result.labels[rows]
     x = np.rint((times - times[0]) / max(times[-1] - times[0], 1) * width).astype(np.int64)
     heights, low, high = _heights(values)

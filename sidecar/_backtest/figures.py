@@ -83,7 +83,7 @@ def _row(results: Sequence[Result], preference: Preference) -> list[str]:
 
 
 def delays(results: Sequence[Result]) -> F64:
-    """The seconds from the start of each labelled incident to its first flag, if it has one."""
+    """The seconds from the start of each labelled fault to its first flag, if it has one."""
     found = []
     for result in results:
         starts, ends = runs(result.labels == ANOMALY)

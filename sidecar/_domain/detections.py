@@ -21,7 +21,7 @@ _REASONS = {
     "drift": "a slow change over days",
     "frozen": "its value has stopped changing",
     "overdue": "a regular job has not run",
-    "labelled": "like an incident that was labelled",
+    "labelled": "like a fault that was labelled",
     "bound": "outside its configured bounds",
     "absent": "no data",
     "lasting": "on one side of its usual value for unusually long",

@@ -14,8 +14,8 @@ from sidecar._kernels.compiled import I64, kernel
 U8 = NDArray[np.uint8]
 
 KEPT_OUT, CHANGED = 2**60 - 1, 2**60  # bits of an hour: one for each of its minutes, and one more
-SETTLING, MAINTENANCE, HOLIDAY, INCIDENT = 1, 2, 4, 8  # bits of a point
-_POINT_BITS = {"maintenance": MAINTENANCE, "holiday": HOLIDAY, "anomaly": INCIDENT, "changed": SETTLING}
+SETTLING, MAINTENANCE, HOLIDAY, FAULT = 1, 2, 4, 8  # bits of a point
+_POINT_BITS = {"maintenance": MAINTENANCE, "holiday": HOLIDAY, "anomaly": FAULT, "changed": SETTLING}
 _ALL_ROWS = -1
 
 

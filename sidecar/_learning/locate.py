@@ -8,23 +8,23 @@ from sidecar._domain.settings import DAY, HOUR
 from sidecar._domain.track import Span
 from sidecar._kernels.compiled import F32, I64, Mask
 
-_POINT_REACH = 900  # seconds either side of a point annotation in which its incident is looked for
+_POINT_REACH = 900  # seconds either side of a point annotation in which its fault is looked for
 _LONGEST_FOUND = 2 * HOUR  # after a point annotation
 _EDGE = 0.4  # points below this share of the span's greatest suspicion are its loose edges
 _PLAIN = 1.5  # a point with this much suspicion is never an edge, however high the peak
 _ORDINARY = 0.6  # and a point with less is always an edge, unless the peak itself is as low
-_PAUSE = 3  # ordinary points that end the incident around a point annotation
+_PAUSE = 3  # ordinary points that end the fault around a point annotation
 
 
 def search_window(span: Span, step: int) -> tuple[int, int]:
-    """The first and last time at which a label's incident may lie."""
+    """The first and last time at which a label's fault may lie."""
     if span.end > span.start:
         return span.start, max(span.end, span.start + step - 1)
     reach = max(_POINT_REACH, 2 * step)
     return span.start - reach, span.start + max(reach, _LONGEST_FOUND)
 
 
-def incident(span: Span, step: int, times: I64, suspicion: F32) -> Mask:
+def fault(span: Span, step: int, times: I64, suspicion: F32) -> Mask:
     """Which points of the search window the label means. At least one, if any point is near enough."""
     if not len(times):
         return np.zeros(0, bool)
@@ -44,7 +44,7 @@ def incident(span: Span, step: int, times: I64, suspicion: F32) -> Mask:
 
 
 def clearest(suspicion: F32, top: float) -> Mask:
-    """The points that are not the loose edges of an incident that peaks at `top`."""
+    """The points that are not the loose edges of a fault that peaks at `top`."""
     return suspicion >= min(max(_EDGE * top, min(_ORDINARY, 0.7 * top)), _PLAIN)
 
 

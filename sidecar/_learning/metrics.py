@@ -17,7 +17,7 @@ from sidecar._domain.settings import WEEK, Preference
 from sidecar._kernels.compiled import F64, I64
 
 ANOMALY, NORMAL, UNKNOWN = 1, 0, -1
-DELAY = 7  # an incident is caught if it is flagged at most this many points after its first
+DELAY = 7  # a fault is caught if it is flagged at most this many points after its first
 MERGE = 10  # flags at most this many points apart are one alert
 TRUE_SHARE = 0.1  # of an alert's points, which must be anomalous for it to be true
 CURVE_RECALL = 0.66  # where `Ranking.precision_at_recall` reads the curve
@@ -40,7 +40,7 @@ def judge(labels: Labels, starts: I64, ends: I64) -> Labels:
 
 
 def caught(flags: ArrayLike, starts: I64, ends: I64, delay: int = DELAY) -> NDArray[np.bool_]:
-    """Whether each incident was flagged in time."""
+    """Whether each fault was flagged in time."""
     return _within(flags, starts, np.minimum(ends, starts + delay + 1)) > 0
 
 
@@ -61,7 +61,7 @@ class Counts:
     true_points: int = 0  # flagged and anomalous
     false_points: int = 0  # flagged and known to be normal
     anomalous_points: int = 0
-    caught_points: int = 0  # every point of the incidents that were caught
+    caught_points: int = 0  # every point of the faults that were caught
     seconds: float = 0.0
 
     def __add__(self, other: "Counts") -> "Counts":
@@ -78,7 +78,7 @@ class Counts:
         return _share(self.true_points, self.true_points + self.false_points)
 
     def recall(self, per: Literal["alert", "point"] = "alert") -> float | None:
-        """None if no incident is marked."""
+        """None if no fault is marked."""
         if per == "alert":
             return _share(self.caught, self.incidents)
         return _share(self.true_points, self.anomalous_points)
@@ -159,7 +159,7 @@ def curve(labels: Labels, scores: ArrayLike) -> Curve:
 
 
 def adjusted(labels: Labels, scores: ArrayLike) -> F64:
-    """ADS's point adjustment: every point of an incident takes the incident's highest score."""
+    """ADS's point adjustment: every point of a fault takes the fault's highest score."""
     scores = np.nan_to_num(np.asarray(scores, np.float64))
     inside = labels == ANOMALY
     starts, ends = runs(inside)

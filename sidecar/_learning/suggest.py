@@ -20,7 +20,7 @@ from sidecar._learning.model import Model
 
 @dataclass(frozen=True)
 class Suggestion:
-    """`judge` asks for one verdict. `review` asks to label a day's incidents, and then the day itself."""
+    """`judge` asks for one verdict. `review` asks to label a day's faults, and then the day itself."""
 
     kpi: str
     key: str

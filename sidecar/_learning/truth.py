@@ -1,4 +1,4 @@
-"""Reads labels as they were drawn, without looking for the incident inside them."""
+"""Reads labels as they were drawn, without looking for the fault inside them."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace

@@ -95,9 +95,7 @@ def test_a_fleet_event_pages_once_and_a_new_series_is_scored_and_assigned(stack,
     end = NOW + 2 * DAY
     history = [stored(f'cpu{{pod="{number}"}}', pod(number), NOW - 2 * DAY, end) for number in range(30)]
     history.append(stored('cpu{pod="new"}', pod(99), NOW + HOUR, end))
-    servers, go_to = run(
-        history, {"name": "cpu", "query": "sum by (pod) (cpu)", "role": "service"}, group_wait="3s"
-    )
+    servers, go_to = run(history, {"name": "cpu", "query": "sum by (pod) (cpu)"}, group_wait="3s")
     go_to(NOW)
     wait_for(lambda: servers.prometheus.query("kpi_fleet_anomaly_flag == 0"))
 

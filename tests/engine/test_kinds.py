@@ -90,7 +90,7 @@ def test_a_regular_job_stops(random):
 
 def test_a_job_that_rests_at_weekends_is_not_overdue(random):
     starts = np.arange(1, 24 * 24, 1.7)
-    assert not Judged(jobs(random, starts[starts // 24 % 7 < 5])).flag.any()
+    assert not Judged(jobs(random, starts[starts // 24 % 7 < 5]), role="resource").flag.any()
 
 
 @pytest.mark.parametrize("rate", [1.09, 0.9])

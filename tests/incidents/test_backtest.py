@@ -70,7 +70,7 @@ def test_a_lone_series_and_its_copies_flag_as_it_does(backtest):
 
 def test_events_marked_normal_in_the_training_share_page_no_more_but_worse_ones_do(backtest):
     blips = sum(during(NOW - hours * HOUR, 1800) for hours in (131, 104, 41))
-    columns = [metric(number, (4.5 * blips + 40 * during(EVENT)) * (number < 5)) for number in range(8)]
+    columns = [metric(number, (5.5 * blips + 40 * during(EVENT)) * (number < 5)) for number in range(8)]
 
     def paged(**label):
         rows = backtest(columns, "--incidents", **label)

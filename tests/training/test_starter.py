@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sidecar._domain.settings import Settings
+from sidecar._domain.settings import DAY, Settings
 from sidecar._engine.engine import can_score
 from sidecar._engine.features import scales
 from sidecar._engine.features.fleet import FLEET_FEATURES
@@ -11,9 +11,12 @@ from sidecar._engine.features.pipeline import Pipeline
 from sidecar._learning.model import Model
 from sidecar._starter import SHIPPED, load_starter
 from tests.support import odd
+from training import shapes
 from training.__main__ import main
 from training.checksum import CHECKSUM_KEY, feature_checksums
 from training.datasets import SOURCES
+from training.drills import Drill
+from training.scenes import drill_scene
 
 
 def test_the_features_are_those_that_the_starter_model_was_trained_on():
@@ -58,3 +61,12 @@ def test_the_script_rebuilds_a_working_starter_model_from_a_folder(tmp_path):
     flags = clock.flags(values, load_starter(out))
     assert flags[fault].any() and flags.mean() < 0.05
     assert [can_score(load_starter(path)) for path in held_out.iterdir()] == [True] * 2
+
+
+def test_a_generated_weekend_falls_on_a_saturday_and_a_sunday():
+    for seed in range(5):
+        scene = drill_scene(
+            Drill(lambda *_: None, 1, 1, (15, 16), {shapes.weekly_latency: 1}, {300: 1}), seed
+        )
+        weekday = ((scene.start + scene.seconds) // DAY + 3) % 7
+        assert set(np.argsort([scene.values[weekday == day].mean() for day in range(7)])[:2]) == {5, 6}

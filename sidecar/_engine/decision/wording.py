@@ -162,7 +162,7 @@ def _special_sentences(
         "lasting": REASONS[REASON["lasting"]]
         if feature["seasonal_area.daily"] > 1 and feature["seasonal_mean30.daily"] > 1
         else "",
-        "labelled": "as large as an incident that was labelled",
+        "labelled": "as large as a fault that was labelled",
     }
 
 

@@ -11,26 +11,22 @@ from sidecar._kernels.compiled import F32, F64, I64, kernel
 _DAY = 86400
 _SOME, _MANY, _TRAIL = 8, 30, 32  # points that are looked back over, and kept: a power of two
 _LIMIT = 1000.0
-_BURST = 6.0  # typical sizes of `seasonal60` from which a point counts as a burst
-_NOW, _HOURS, _DAYS, _SMOOTHNESS = 8, 120, 4000, 2000  # points that each running share remembers
+_NOW, _DAYS = 8, 4000  # points that each running share remembers
 _GAP, _SINCE_GAP = 5, 60  # missing points that make a gap, and the points for which one is remembered
 _GROWN_UP = 8  # days, by which a series has seen each day of the week
-_RUN_ENDS, _LONGEST_RUN = (
-    0.5,
-    500,
-)  # a run ends within this share of the daily scale; points are counted to this
+_RUN_ENDS = 0.5  # a run ends within this share of the daily scale
+_LONGEST_RUN = 500  # points
 
 # The scaled residuals that this stage reads, in the order of their rows.
 READS = (
     "seasonal.daily",
     "seasonal60.quiet",
-    "seasonal60.typical",
     "step.quiet",
     "median10.daily",
     "median60.daily",
     "at_hour.daily",
 )
-_SEASONAL, _SUDDEN, _SUDDEN_TYPICAL, _STEP, _MEDIAN10, _MEDIAN60, _AT_HOUR = range(len(READS))
+_SEASONAL, _SUDDEN, _STEP, _MEDIAN10, _MEDIAN60, _AT_HOUR = range(len(READS))
 
 CONTEXT = declare(
     "side",  # 1 if the point departs upward, else -1
@@ -42,11 +38,8 @@ CONTEXT = declare(
     "run.onset",  # the sharpest departure in that run
     "run.peak",
     "hour_run.least",  # the least departure of the last three points, against this hour's own noise
-    "bursts.hours",  # the share of points far from their recent level
-    "bursts.days",
     "repeats.now",  # the share of points equal to the one before
     "repeats.days",
-    "smoothness",  # the share of steps that go the way of the one before
     "gap.since",
     "age",  # in days
     "step_seconds",
@@ -74,9 +67,6 @@ MEMO = np.dtype(
         ("hour_trail", "f8", 2),
         ("onset", "f8"),
         ("peak", "f8"),
-        ("heading", "f8"),  # the sign of the last step
-        ("smoothness", "f8"),
-        ("bursts", "f8", 2),
         ("repeats", "f8", 2),
         ("trail", "f4", (2, _TRAIL)),  # of `seasonal60` and of `step`
     ],
@@ -112,7 +102,7 @@ def advance(
             if number == 0:
                 memo.born, memo.last = time, time - step
             _follow_departure(memo, number, scaled, n, row)
-            _follow_traits(memo, number, own.step, abs(scaled[_SUDDEN_TYPICAL, n]) > _BURST, row)
+            _follow_repeats(memo, number, own.step, row)
 
             memo.since_gap = 0 if time - memo.last > _GAP * step else memo.since_gap + 1
             memo.last, row["gap.since"] = time, min(memo.since_gap, _SINCE_GAP)
@@ -134,18 +124,11 @@ def advance(
 
 
 @kernel
-def _follow_traits(memo: Any, number: int, step: float, burst: bool, row: Any) -> None:
-    row["bursts.hours"], row["bursts.days"] = memo.bursts[0], memo.bursts[1]
+def _follow_repeats(memo: Any, number: int, step: float, row: Any) -> None:
     repeat, count = step == 0 and number > 0, number + 1
-    memo.bursts[0] += (burst - memo.bursts[0]) / min(count, _HOURS)
-    memo.bursts[1] += (burst - memo.bursts[1]) / min(count, _DAYS)
     memo.repeats[0] += (repeat - memo.repeats[0]) / min(count, _NOW)
     memo.repeats[1] += (repeat - memo.repeats[1]) / min(count, _DAYS)
     row["repeats.now"], row["repeats.days"] = memo.repeats[0], memo.repeats[1]
-    heading = (step > 0) - 1.0 * (step < 0)
-    if heading * memo.heading:
-        memo.smoothness += ((heading == memo.heading) - memo.smoothness) / min(count, _SMOOTHNESS)
-    memo.heading, row.smoothness = heading, memo.smoothness
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Where a value lies among the values of the last two weeks, whatever their time of day.
 
 A person who looks at a chart sees this first. A level that the series visits for hours every week is
-seldom an incident, however badly the expected value foresaw it, and a departure that is a small part
+seldom a fault, however badly the expected value foresaw it, and a departure that is a small part
 of the chart's height is hard to see at all.
 """
 
@@ -16,7 +16,7 @@ from sidecar._kernels.compiled import F32, F64, I64, Mask, kernel
 _HOUR, _DAY = 3600, 86400
 _DAYS = 14
 _HOURS = _DAYS * 24
-_RECENT_HOURS = 12  # these are no precedent, because they may belong to the incident at hand
+_RECENT_HOURS = 12  # these are no precedent, because they may belong to the fault at hand
 _NEARLY = 0.15  # of the departure: a level that falls short by less than this counts as the same
 _LIMIT = 100.0
 _FEW_DAYS = 4  # with fewer days than this, the second most extreme day is an ordinary one

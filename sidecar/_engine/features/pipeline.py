@@ -25,7 +25,7 @@ from sidecar._engine.features import (
 from sidecar._engine.features.fleet import FLEET_FEATURES
 from sidecar._engine.features.published import PublishedDetectors
 from sidecar._engine.features.records import Records, names_of, write_rows
-from sidecar._engine.marks import HOLIDAY, INCIDENT, MAINTENANCE, U8, Marks
+from sidecar._engine.marks import FAULT, HOLIDAY, MAINTENANCE, U8, Marks
 from sidecar._engine.model.classifier import Inputs
 from sidecar._kernels.compiled import F32, F64, I64, Mask
 
@@ -198,7 +198,7 @@ class Pipeline:
         baseline, moved, own, rare, stalled, at_hour, around, placed = found
         step, seen, offsets, times = self._settings.step, block.seen, block.offsets, block.times
         points, count = (offsets, times, block.values, step), len(times)
-        maintenance, holiday, labelled = (marks & bit > 0 for bit in (MAINTENANCE, HOLIDAY, INCIDENT))
+        maintenance, holiday, labelled = (marks & bit > 0 for bit in (MAINTENANCE, HOLIDAY, FAULT))
         scheduled = maintenance | holiday
         ignored, floor, reach = scheduled | labelled, np.empty(count), np.empty((2, count))
 

@@ -1,7 +1,7 @@
 """Whether the series has departed this far, and for this long, before.
 
 An event is a stretch away from the expected value. The largest of the last four weeks are kept for each
-side and each class of length. Labelled incidents are kept apart: neither they nor events of about
+side and each class of length. Labelled faults are kept apart: neither they nor events of about
 their size ever count as something that the series normally does.
 """
 
@@ -15,19 +15,17 @@ from sidecar._kernels.compiled import F64, I64, Mask, kernel
 
 _HOUR, _DAY = 3600, 86400
 _LIFE = 28 * _DAY
-_APART = 3 * _HOUR  # events closer than this may be one incident, and count once
+_APART = 3 * _HOUR  # events closer than this may be one fault, and count once
 _CLASS_ENDS = (2, 6, 16, 48)  # points: each class of length keeps its own largest events
 _CLASSES, _EACH, _LABELLED = len(_CLASS_ENDS) + 1, 6, 4
 _AGEING = 0.5  # of its peak, that an event has lost by the end of its life when it competes for a place
 _GATE = 4.5  # usual distances from the expected value at which an event begins
-_WARM_POINTS, _USUAL_POINTS = (
-    20,
-    1000,
-)  # before the usual distance is trusted, and the points that it remembers
+_WARM_POINTS = 20  # before the usual distance is trusted
+_USUAL_POINTS = 1000  # that the usual distance remembers
 _GOES_ON, _OF_PEAK = 0.6, 0.35  # an event lasts while it passes these shares of the gate and of its own peak
 _ESCALATES, _AFTER_POINTS = 2.5, 5  # a leap to this multiple of the peak, late in an event, begins a new one
-_GROSS = 4.0  # gates: a fainter incident cannot be told from noise when it comes again
-_LIKE_LABELLED = 0.7, 1.6  # times a labelled incident's peak
+_GROSS = 4.0  # gates: a fainter fault cannot be told from noise when it comes again
+_LIKE_LABELLED = 0.7, 1.6  # times a labelled fault's peak
 _LARGER, _LONGER = 1.35, 1.5  # how far an event may pass another and still be the same thing
 _ALIKE = 1.5  # and how far it may fall short
 _LEVEL, _LEVEL_POINTS = 0.78, 4  # a plateau's mean reaches this share of its peak, over so many points
@@ -46,7 +44,7 @@ RARITY = declare(
     "rarity.spread",  # the second largest against the fifth: near 1 for a job
     "rarity.length",  # the length of the third longest of those that were large enough
     "rarity.since",  # days since the last precedent
-    "rarity.labelled",  # 1 if it is like a labelled incident
+    "rarity.labelled",  # 1 if it is like a labelled fault
 )
 _EVENT = [("began", "u4"), ("peak", "f4"), ("length", "u2"), ("level", "u2")]
 _MEMO = np.dtype(
@@ -68,7 +66,7 @@ def new_state(count: int) -> dict[str, NDArray[Any]]:
 def advance(
     memos: Any,
     events: Any,
-    incidents: Any,
+    faults: Any,
     offsets: I64,
     times: I64,
     residuals: Records,
@@ -77,7 +75,7 @@ def advance(
     ignored: Mask,
     out: Records,
 ) -> None:
-    """Fill `out`, of RARITY, which is zeroed. Points that are like a labelled incident become `ignored`."""
+    """Fill `out`, of RARITY, which is zeroed. Points that are like a labelled fault become `ignored`."""
     peaks, lengths = np.empty(_PEAKS), np.empty(_LENGTHS)
     for s in range(len(memos)):
         memo = memos[s]
@@ -94,7 +92,7 @@ def advance(
                     or size < -gate
                     or (size > _ESCALATES * memo.peak and memo.length > _AFTER_POINTS)
                 ):
-                    _remember(memo, events[s], incidents[s], gate)
+                    _remember(memo, events[s], faults[s], gate)
                     memo.length = 0
             if not memo.length and not labelled[n]:
                 memo.label_peak = 0
@@ -113,7 +111,7 @@ def advance(
                     min(memo.length, _LONGEST),
                     min(memo.peak / gate, _LIMIT),
                 )
-                like = _is_like(memo, incidents[s])
+                like = _is_like(memo, faults[s])
                 row["rarity.labelled"] = like
                 ignored[n] |= like
                 _compare(memo, events[s, (1 - memo.side) // 2], 0 if like else time, peaks, lengths, row)
@@ -124,10 +122,10 @@ def advance(
 
 
 @kernel
-def _is_like(memo: Any, incidents: Any) -> bool:
+def _is_like(memo: Any, faults: Any) -> bool:
     found = False
-    for k in range(len(incidents)):
-        found |= _LIKE_LABELLED[0] < memo.side * memo.peak / incidents[k].peak < _LIKE_LABELLED[1]
+    for k in range(len(faults)):
+        found |= _LIKE_LABELLED[0] < memo.side * memo.peak / faults[k].peak < _LIKE_LABELLED[1]
     return found
 
 
@@ -164,17 +162,17 @@ def _compare(memo: Any, events: Any, time: int, peaks: F64, lengths: F64, row: A
 
 
 @kernel
-def _remember(memo: Any, both_sides: Any, incidents: Any, gate: float) -> None:
+def _remember(memo: Any, both_sides: Any, faults: Any, gate: float) -> None:
     events = both_sides[(1 - memo.side) // 2]
     if memo.in_label:
-        # A loose label may cover ordinary events too, so only its largest is the incident.
+        # A loose label may cover ordinary events too, so only its largest is the fault.
         if memo.peak > max(_GROSS * gate, memo.label_peak):
-            memo.labels += memo.label_peak == 0 and not _is_like(memo, incidents)
-            if memo.label_peak or not _is_like(memo, incidents):
-                incidents[memo.labels % _LABELLED].peak = memo.side * memo.peak
+            memo.labels += memo.label_peak == 0 and not _is_like(memo, faults)
+            if memo.label_peak or not _is_like(memo, faults):
+                faults[memo.labels % _LABELLED].peak = memo.side * memo.peak
             memo.label_peak = memo.peak
         return
-    if memo.scheduled or _is_like(memo, incidents):
+    if memo.scheduled or _is_like(memo, faults):
         return
     kind = 0
     for end in _CLASS_ENDS:
@@ -182,7 +180,7 @@ def _remember(memo: Any, both_sides: Any, incidents: Any, gate: float) -> None:
     slot, least = 0, np.inf
     for k in range(len(events)):
         age = memo.began - np.int64(events[k].began)
-        if age < _APART:  # the same incident, perhaps: keep what is not outdone
+        if age < _APART:  # the same fault, perhaps: keep what is not outdone
             if events[k].peak >= memo.peak and (events[k].length >= memo.length or k // _EACH == kind):
                 return
             if events[k].peak <= memo.peak and (events[k].length <= memo.length or k // _EACH == kind):

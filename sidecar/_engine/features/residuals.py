@@ -24,7 +24,7 @@ RESIDUALS = declare(
     "level",  # from the last day's level
     "seasonal",  # from the expected value
     "seasonal60",  # the same, less its own median over the last 60 points: the sudden part
-    "plain",  # from earlier days at their own level, which an incident today cannot drag along
+    "plain",  # from earlier days at their own level, which a fault today cannot drag along
     "beyond",  # past everything seen around this time on earlier days
     "for_hour",  # seasonal60, in units of the jitter that is usual at this hour
     "relative",  # seasonal, as a share of the value plus the expected value

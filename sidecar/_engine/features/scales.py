@@ -3,7 +3,7 @@
 Sizes are kept per day for two weeks, upward and downward apart. Medians over the days do not move for
 an outage, so its repeat looks as large as it did. The record does move, and so tells the model what the
 series has done before. A fault that comes daily moves the median day's extreme too, but not the extreme
-of its third worst period of half an hour. Maintenance, holidays, labelled incidents and events of their
+of its third worst period of half an hour. Maintenance, holidays, labelled faults and events of their
 size are left out.
 
 Medians would take a week to follow a series that has become noisier for good, or has changed its
@@ -187,7 +187,7 @@ def _follow_noise(memo: Any, tally: F32, moves: int, off: int, period: int, pati
 
 @kernel
 def _close_period(memo: Any, tally: F32, scale: F32, period: int) -> None:
-    """A period joins the day's tally one period late, so that an incident is not measured by itself."""
+    """A period joins the day's tally one period late, so that a fault is not measured by itself."""
     joining = _PERIOD if memo.periods == 0 else _LAST_PERIOD
     for k in range(scale.shape[1]):
         scale[LATELY, k] = (tally[_PERIOD, _SUM, k] + tally[joining, _SUM, k]) / (2 * period)

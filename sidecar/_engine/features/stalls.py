@@ -10,10 +10,8 @@ from sidecar._kernels.compiled import F64, I64, Mask, kernel
 
 _DAY = 86400
 _WEEK, _LIFE = 7 * _DAY, 28 * _DAY
-_WARM_POINTS, _USUAL_POINTS = (
-    20,
-    1000,
-)  # before the usual distance is trusted, and the points that it remembers
+_WARM_POINTS = 20  # before the usual distance is trusted
+_USUAL_POINTS = 1000  # that the usual distance remembers
 
 _LEAST_STILL, _LEAST_STILL_POINTS = 900, 5  # seconds, and points
 _LEAST_CHANGES, _CHANGES_KEPT = 100, 2000  # from which the chance that a value repeats is estimated

@@ -58,16 +58,14 @@ def within_budget(
 
     If `recent` has too little history, the threshold is raised by as much as the incumbent's was.
     """
-    budget, incidents = settings.preference.alerts_per_week or 0.0, never_silenced(labelled)
+    budget, faults = settings.preference.alerts_per_week or 0.0, never_silenced(labelled)
 
     def exempting(key: str | None) -> Classifier:
         classifier = model.classifier_for(key or "", starter)
-        return replace(classifier, exemption=Exemption(logit(classifier.threshold), incidents.of(key)))
+        return replace(classifier, exemption=Exemption(logit(classifier.threshold), faults.of(key)))
 
     default = exempting(None)
-    own = {
-        key: exempting(key) for key in {*model.by_series, *(s.key for s in labelled if s.key in incidents)}
-    }
+    own = {key: exempting(key) for key in {*model.by_series, *(s.key for s in labelled if s.key in faults)}}
     curve = _curve(recent, spans, settings, lambda key: own.get(key, default), run)
     if curve is not None:
         lift, rates = float(_RAISES[_nearest(curve, budget)]), _rates(curve, budget, default)
@@ -83,7 +81,7 @@ def within_budget(
         f"the budget of {budget:g} takes it from {rates.unbudgeted:.1f} to {rates.per_week:.1f} alerts a week"
     )
     if rates.per_week > 1.5 * budget:
-        remark += "; gross departures, broken bounds and events like labelled incidents always flag"
+        remark += "; gross departures, broken bounds and departures like labelled faults always flag"
     return replace(model, default=_raised(default, lift), by_series=by_series), remark
 
 

@@ -78,9 +78,9 @@ def _on_labels(changes: Sequence[_Change]) -> Iterator[str]:
             yield f"{harmless.count(False)} of {len(harmless)} {like} no longer flag"
         moved = Counter(each.flags for each in own if each.verdict == ANOMALY and each.flags != each.flagged)
         if moved[True]:
-            yield f"{shape} like {counted(moved[True], 'marked incident')} now flag"
+            yield f"{shape} like {counted(moved[True], 'marked fault')} now flag"
         if moved[False]:
-            yield f"{shape} like {counted(moved[False], 'marked incident')} no longer flag"
+            yield f"{shape} like {counted(moved[False], 'marked fault')} no longer flag"
 
 
 def _on_alerts(fired: int, gone: int, added: int) -> str:

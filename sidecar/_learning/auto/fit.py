@@ -23,7 +23,7 @@ from sidecar._learning.auto.threshold import Choice, ScoredSeries, choose
 from sidecar._learning.metrics import ANOMALY, NORMAL
 
 _TRUSTED_FROM = 40  # with this many verdicts, each is taken at face value when the threshold is chosen
-_LEAST_FOR_TREES = 12  # incidents, and as many events known to be normal
+_LEAST_FOR_TREES = 12  # faults, and as many events known to be normal
 _LEAST_SERIES_TO_GENERALISE = 12  # series with verdicts, before the others get the whole correction
 _WEIGHT_OF_FEW = 0.5  # the share of the correction that the others get until then
 _JUST_ABOVE = 0.01  # log-odds
@@ -113,7 +113,7 @@ def fit(series: Sequence[LabelledSeries], starter: Classifier, preference: Prefe
         for key, part in zip(keys, parts, strict=True)
         if key in own or not part.inherited
     }
-    # With both kinds of verdict, the fit draws a line between incidents and harmless events. Where a few
+    # With both kinds of verdict, the fit draws a line between faults and harmless events. Where a few
     # series put that line says little about the others, so those get a weaker correction and no trees.
     few = len(keys) > 1 and len(posterior.offsets) < _LEAST_SERIES_TO_GENERALISE
     if few and shared.count(ANOMALY) and shared.count(NORMAL):

@@ -12,13 +12,13 @@ from sidecar._domain.track import Span
 from sidecar._kernels.compiled import F32, F64, I64, Mask
 from sidecar._learning import metrics
 from sidecar._learning.auto.replayed import ReplayedTrack
-from sidecar._learning.locate import incident, search_window
+from sidecar._learning.locate import fault, search_window
 from sidecar._learning.metrics import ANOMALY, NORMAL, UNKNOWN, Labels
 
 _FAINTEST = -6.0  # log-odds from the starter model's threshold: nothing below this is an event
 _CORE = 2.4  # an event includes the points this many log-odds below its peak, or below the threshold
-_AFTERMATH = 3  # points after an incident that teach nothing
-_LOOSE_DELAY = 30  # points in which an incident must be flagged, where nobody placed its start with care
+_AFTERMATH = 3  # points after a fault that teach nothing
+_LOOSE_DELAY = 30  # points in which a fault must be flagged, where nobody placed its start with care
 # An anomaly label on several series means the most extreme one. It also means those that reach both this
 # suspicion and this share of the most extreme one's.
 _SUSPECT, _ALSO_AFFECTED = 1.3, 0.6
@@ -30,11 +30,11 @@ _CANNOT_FLAG = (
 
 @dataclass(frozen=True)
 class Events:
-    """A series' labelled incidents, and the stretches that would alert at some threshold, as row numbers."""
+    """A series' labelled faults, and the stretches that would alert at some threshold, as row numbers."""
 
     start: I64
     stop: I64
-    deadline: I64  # an incident is caught by a flag before this
+    deadline: I64  # a fault is caught by a flag before this
     verdict: Labels
 
 
@@ -45,7 +45,7 @@ class LabelledSeries:
     replayed: ReplayedTrack
     labels: Labels
     reviewed: Mask
-    clear: Mask  # the points of incidents that stand out
+    clear: Mask  # the points of faults that stand out
     ignored: Mask  # maintenance, holidays, and the loose edges of labels
 
     @property
@@ -55,7 +55,7 @@ class LabelledSeries:
     @cached_property
     def events(self) -> Events:
         replayed = self.replayed
-        incidents = np.column_stack(runs(self.labels == ANOMALY))
+        faults = np.column_stack(runs(self.labels == ANOMALY))
         taken = self.ignored | (self.labels == ANOMALY)
         others = [
             core + start
@@ -63,7 +63,7 @@ class LabelledSeries:
             for core in np.column_stack(_cores(replayed.excess[start:stop]))
             if not taken[start + core[0] : start + core[1]].any()
         ]
-        start, stop = np.vstack([incidents, *others]).T
+        start, stop = np.vstack([faults, *others]).T
         # An event needs a kept row that may flag: every fit reads the event's highest log-odds.
         may_flag = replayed.kept[np.isfinite(replayed.excess[replayed.kept])]
         holds = np.less(*np.searchsorted(may_flag, [start, stop]))
@@ -135,9 +135,7 @@ def _reviewed(replayed: ReplayedTrack, spans: Sequence[Span]) -> LabelledSeries:
 def _find(replayed: ReplayedTrack, span: Span) -> I64:
     window = replayed.within(*search_window(span, replayed.track.step))
     times = replayed.track.start + replayed.track.step * replayed.rows.at[window]
-    return window.start + np.flatnonzero(
-        incident(span, replayed.track.step, times, replayed.suspicion[window])
-    )
+    return window.start + np.flatnonzero(fault(span, replayed.track.step, times, replayed.suspicion[window]))
 
 
 def _extent(replayed: ReplayedTrack, span: Span, rows: I64) -> slice:

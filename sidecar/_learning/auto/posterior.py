@@ -1,6 +1,6 @@
 """Fits a few weights to the verdicts on events, with the starter model as their prior.
 
-An event is an incident with a probability that rises with its highest log-odds. The posterior is
+An event is a fault with a probability that rises with its highest log-odds. The posterior is
 Gaussian, by expectation propagation: unlike a single best fit, it moves with the first verdict and
 allows for any verdict being a mistake.
 """
@@ -25,8 +25,9 @@ CEILING = 4.5  # the starter model's log-odds count up to this far above its thr
 _SHIFT, _SLOPE, _SERIES = 1.1, 0.2, 1.4
 _RAMPS = (
     Ramp("side", -1, 1, 1.0),
-    Ramp("event.size", 1, 3, 0.8),
-    Ramp("event.size", 3, 10, 1.5),
+    Ramp("event.size", 1, 3, 1.2),
+    Ramp("event.size", 3, 6, 1.5),
+    Ramp("event.size", 6, 15, 1.0),
     Ramp("run.length", 1, 10, 0.6),
 )
 _LEAST_SLOPE = 0.2
@@ -37,8 +38,8 @@ _SLOW_FEATURES = ("seasonal_mean30.daily", "seasonal60_mean8.daily", "jitter30.d
 _UNSEEN, _BLANK = -3.0, -6.0
 _LEAST_STEP, _STEP_WEIGHT = 1.5, 8.0
 
-_MARKED = 0.02, 0.9  # bounds on the share of incidents that get marked
-_LEAST_MARKED_ALONE = 0.25  # the lower bound for a team that labels only incidents
+_MARKED = 0.02, 0.9  # bounds on the share of faults that get marked
+_LEAST_MARKED_ALONE = 0.25  # the lower bound for a team that labels only faults
 _TAILS = 2.0  # degrees of freedom of a series' prior; with heavy tails, verdicts that agree can move it far
 _ROUNDS = 20
 _erfc = np.frompyfunc(erfc, 1, 1)
@@ -98,7 +99,7 @@ class Posterior:
     slope: float
     ramps: tuple[Ramp, ...]
     offsets: dict[str, float]  # added to the shift, for the series with verdicts of their own
-    probabilities: list[F64]  # for each series, the probability that each event is an incident
+    probabilities: list[F64]  # for each series, the probability that each event is a fault
 
     def weakened(self, weight: float) -> "Posterior":
         """The same correction at `weight` times its strength. At 0 it changes nothing."""
@@ -111,7 +112,7 @@ def fit_posterior(series: Sequence[LabelledSeries]) -> Posterior:
     judged = np.unique(design.key_number[design.verdict != UNKNOWN])
     own = _SERIES * (design.key_number[:, None] == judged)
     shared, margins = len(design.centre), design.excess
-    # An incident that the starter model misses has its peak where it stands out most.
+    # A fault that the starter model misses has its peak where it stands out most.
     margins = [m + terms[2 + len(_RAMPS) :].sum(0) for m, terms in zip(margins, design.terms, strict=True)]
     for _ in range(2):  # the weights move the peaks
         terms, excess = design.at_peaks(margins)
@@ -140,10 +141,10 @@ def fit_posterior(series: Sequence[LabelledSeries]) -> Posterior:
 
 
 def _likelihood(verdict: Labels, excess: F64, key_number: I64) -> tuple[F64, F64]:
-    """The likelihood of each event's verdict, or of its lack of one, as `a + b * P(incident)`.
+    """The likelihood of each event's verdict, or of its lack of one, as `a + b * P(fault)`.
 
-    The larger the share of plain incidents that a team has labelled, the likelier it is that an unlabelled
-    event was harmless. Without this, anomaly labels alone would teach that every event is an incident.
+    The larger the share of plain faults that a team has labelled, the likelier it is that an unlabelled
+    event was harmless. Without this, anomaly labels alone would teach that every event is a fault.
     A team may watch only some of its series, so that share is counted apart for the events whose series
     has another verdict, and for the rest.
     """
@@ -183,7 +184,7 @@ def _propagate(rows: F64, offset: F64, a: F64, b: F64, shared: int) -> tuple[F64
 
 
 def _slow_feature_step(series: Sequence[LabelledSeries]) -> list[Ramp]:
-    """A step in the slow feature that best separates the missed incidents from other time, if any does."""
+    """A step in the slow feature that best separates the missed faults from other time, if any does."""
     best, most = [], 0
     for name in _SLOW_FEATURES:
         values = [each.replayed.feature(name) for each in series]

@@ -56,7 +56,7 @@ def questions(series: Sequence[LabelledSeries], excess: Sequence[F64]) -> Iterat
         row = int(np.argmax(np.where(free, worth, -1)))
         free[row], owner, own = False, design.owner[events[row]], number[events[row]]
         start, end = _span(series[owner], own, peaks[owner][own])
-        # Events of one KPI at the same time are probably one incident.
+        # Events of one KPI at the same time are probably one fault.
         if not any(old.start <= end and start <= old.end for old in asked):
             first = design.key_number[events[row]] not in design.key_number[judged]
             reason = _reason(series[owner], peaks[owner][own], height[row], first and len(design.keys) > 1)
@@ -93,5 +93,5 @@ def _reason(series: LabelledSeries, peak: int, height: float, first: bool) -> st
         stake = f"If it was harmless, similar {what}s will stop flagging."
     else:
         how = "does not flag" if height < -_FAR else "nearly flags"
-        stake = f"If it was an incident, similar {what}s are being missed."
+        stake = f"If it was a fault, similar {what}s are being missed."
     return f"This {what} {how}{', on a series with no verdict yet' * first}. {stake}"

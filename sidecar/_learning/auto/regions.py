@@ -1,7 +1,7 @@
 """Bounds, as boxes of feature values, on what a label may change.
 
 A normal label may silence only events that are not much larger or longer than the labelled one. A budget
-may not silence an event that is nearly as large as a labelled incident.
+may not silence an event that is nearly as large as a labelled fault.
 """
 
 from collections import defaultdict
@@ -20,7 +20,7 @@ Box = Mapping[str, tuple[float, float]]  # a feature that it leaves out is not l
 LARGER = 1.5  # a normal label covers events of up to this many times its size and its length
 _SPARE_POINTS = 2
 _SLIGHT_DROP = 0.25  # of the expected value
-_SMALLER = 0.75  # an event of this share of a labelled incident's size is exempt from the budget
+_SMALLER = 0.75  # an event of this share of a labelled fault's size is exempt from the budget
 _GROSS = 3.5  # times the greatest departure of the last two weeks
 _SURE = 2.5  # log-odds above the starter model's threshold
 
@@ -86,9 +86,9 @@ def outlasting(series: Sequence[LabelledSeries]) -> Coverage:
 
 
 def never_silenced(series: Sequence[LabelledSeries]) -> Coverage:
-    """What a budget may not silence: gross departures, and events as large as a labelled incident."""
+    """What a budget may not silence: gross departures, and events as large as a labelled fault."""
     return Coverage(
-        list(_labelled_events(series, ANOMALY, _incident_boxes)), [{"seasonal.record": (_GROSS, np.inf)}]
+        list(_labelled_events(series, ANOMALY, _fault_boxes)), [{"seasonal.record": (_GROSS, np.inf)}]
     )
 
 
@@ -135,7 +135,7 @@ def _normal_boxes(feature: Mapping[str, F32]) -> tuple[list[Box], list[Box]]:
     return [rise | rest, drop | rest], list(lent)
 
 
-def _incident_boxes(feature: Mapping[str, F32]) -> tuple[list[Box], list[Box]]:
+def _fault_boxes(feature: Mapping[str, F32]) -> tuple[list[Box], list[Box]]:
     peak = np.argmax(np.abs(feature["raw.departure"]))
     off, side, size = (float(feature[name][peak]) for name in ("raw.departure", "side", "seasonal.daily"))
     own = {"raw.departure": (_SMALLER * off, np.inf) if off > 0 else (-np.inf, _SMALLER * off)}
@@ -143,7 +143,7 @@ def _incident_boxes(feature: Mapping[str, F32]) -> tuple[list[Box], list[Box]]:
 
 
 def _longer_boxes(feature: Mapping[str, F32]) -> tuple[list[Box], list[Box]]:
-    [as_large], _ = _incident_boxes(feature)
+    [as_large], _ = _fault_boxes(feature)
     longer = {name: (LARGER * float(feature[name].max()) + _SPARE_POINTS, np.inf) for name in _LENGTHS}
     return [{**as_large, **longer}], []
 

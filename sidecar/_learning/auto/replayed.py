@@ -18,7 +18,7 @@ from sidecar._kernels.compiled import F32, F64, I64, Mask
 from sidecar._learning.locate import search_window
 from sidecar._learning.sampling import chance, suspicion
 
-BRIEF = 20  # points; an incident that lasts longer is a long one
+BRIEF = 20  # points; a fault that lasts longer is a long one
 _PER_SPAN = 120  # rows kept from the start of a marked span, and as many again from its rest
 _ROWS = 200_000  # suspect rows kept in memory, over all tracks
 _MOST_SUSPECT = 0.05  # of a track's points
@@ -169,8 +169,8 @@ def _as_when_scored(spans: Sequence[Span], step: int) -> list[Span]:
     """The spans, less every second long anomaly.
 
     The engine keeps a labelled anomaly out of its baselines, which makes it and later ones stand out more.
-    But a new incident has no label while it is scored, and the ones before it may have none either. A model
-    that learnt only from labelled incidents missed long shifts, and one that learnt only from unlabelled
+    But a new fault has no label while it is scored, and the ones before it may have none either. A model
+    that learnt only from labelled faults missed long shifts, and one that learnt only from unlabelled
     ones flagged too much after a label. So it learns from both.
     """
     long = [span for span in spans if span.kind == "anomaly" and span.end - span.start >= BRIEF * step]

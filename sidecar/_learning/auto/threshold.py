@@ -1,6 +1,6 @@
 """Counts the alerts that each threshold would have given under the KPI's settings, and chooses one.
 
-Judged events count by their verdicts, and all the others by the probability that they were incidents.
+Judged events count by their verdicts, and all the others by the probability that they were faults.
 """
 
 from collections.abc import Iterable
@@ -19,11 +19,11 @@ from sidecar._learning.model import Estimate
 LEVELS = np.r_[np.arange(-9, -3, 0.5), np.arange(-3, 5.1, 0.25)]
 _SMOOTHING = np.array([1, 2, 3, 2, 1]) / 9  # the F-score is averaged over neighbouring thresholds
 _MOVE_PENALTY = 0.2  # the cost of moving the threshold, in misjudged events for each squared log-odds
-_LEEWAY = 0.5  # log-odds below the best threshold, because new incidents score lower than fitted ones
-_ONLY_INCIDENTS = 8.0, 0.0  # the penalty and the leeway if no event is known to be harmless
-_PRIOR = 2  # every count starts from this many correctly flagged incidents
+_LEEWAY = 0.5  # log-odds below the best threshold, because new faults score lower than fitted ones
+_ONLY_FAULTS = 8.0, 0.0  # the penalty and the leeway if no event is known to be harmless
+_PRIOR = 2  # every count starts from this many correctly flagged faults
 _LEAST_PROBABILITY = 0.1  # less likely events are too many, and their probabilities too rough, to add up
-_LEAST_JUDGED = 3  # alerts or incidents, below which no accuracy is estimated
+_LEAST_JUDGED = 3  # alerts or faults, below which no accuracy is estimated
 _LEAST_FOR_PREFERENCE = 10  # verdicts, before a preference counts for more than the F-score
 
 
@@ -44,7 +44,7 @@ class ScoredSeries:
         )
 
     def curve(self, per: str, trust: float) -> F64:
-        """[LEVELS, 4]: true alerts, alerts, caught incidents, incidents; or the same on points.
+        """[LEVELS, 4]: true alerts, alerts, caught faults, faults; or the same on points.
 
         `trust` is how far a verdict overrules the probability. Going by a few verdicts alone would put the
         threshold just beside the marked events, with half of the similar ones on the wrong side.
@@ -80,20 +80,20 @@ class Choice:
     limit: str = ""  # the best that is possible, if no threshold meets the preference
 
 
-def choose(curve: F64, judged: int, only_incidents: bool, wanted: Preference) -> Choice:
+def choose(curve: F64, judged: int, only_faults: bool, wanted: Preference) -> Choice:
     """The level with the best F-score, weighted by the preference, among those that meet the preference.
 
     Where none meets both demands, the higher one comes first.
     """
-    true, alerts, caught, incidents = curve.T
-    precision, recall = (true + _PRIOR) / (alerts + _PRIOR), (caught + _PRIOR) / (incidents + _PRIOR)
+    true, alerts, caught, faults = curve.T
+    precision, recall = (true + _PRIOR) / (alerts + _PRIOR), (caught + _PRIOR) / (faults + _PRIOR)
     lean = (1.05 - wanted.precision) / (1.05 - wanted.recall)
     f_score = (1 + lean) / (1 / precision + lean / recall)
     smooth = np.convolve(np.pad(f_score, len(_SMOOTHING) // 2, "edge"), _SMOOTHING, "valid")
-    penalty, leeway = _ONLY_INCIDENTS if only_incidents else (_MOVE_PENALTY, _LEEWAY)
+    penalty, leeway = _ONLY_FAULTS if only_faults else (_MOVE_PENALTY, _LEEWAY)
     objective = np.interp(LEVELS + leeway, LEVELS, smooth - penalty * LEVELS**2 / (judged + 10))
     allowed, limit = np.ones(len(LEVELS), np.bool_), ""
-    if judged >= _LEAST_FOR_PREFERENCE and incidents[0] >= _LEAST_JUDGED:
+    if judged >= _LEAST_FOR_PREFERENCE and faults[0] >= _LEAST_JUDGED:
         allowed, limit = _meeting(curve, wanted)
     best = int(np.argmax(np.where(allowed, objective, -np.inf)))
     return Choice(float(LEVELS[best]), float(objective[best]), limit)

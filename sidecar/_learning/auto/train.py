@@ -59,7 +59,7 @@ def _learnt(found: Fit, settings: Settings) -> tuple[Model, str]:
     shared = found.shared
     what = "a correction with trees" if any(part.forests for part in found.parts) else "a small correction"
     reason = (
-        f"learnt {what} from {counted(shared.count(ANOMALY), 'incident')} "
+        f"learnt {what} from {counted(shared.count(ANOMALY), 'fault')} "
         f"and {counted(shared.count(NORMAL), 'harmless event')}"
     )
     model = Model(found.default, found.by_series, accuracy, {"auto": {"helped": helped}})

@@ -16,18 +16,18 @@ from sidecar._learning.auto.replayed import BRIEF
 from sidecar._learning.metrics import ANOMALY, UNKNOWN
 
 FOLDS = 4
-_TREES = 50
+_TREES = 70
 # Left out: features in a series' own unit, and those that would only tell when a label was made.
-_EXCLUDED = re.compile(r"^raw\.|\.record$|^age$|^days$|\.days$|^smoothness$")
-_INCIDENT_WEIGHT = 12.0  # of a whole brief incident
+_EXCLUDED = re.compile(r"^raw\.|\.record$|^age$|^days$|\.days$")
+_FAULT_WEIGHT = 12.0  # of a whole brief fault
 _HEAVIEST_POINT = 4.0
-_ONSET = 8  # points at an incident's start, which get half its weight
-_FAINT, _FAINT_POINT = 0.5, 0.5  # the weight of an incident's less clear points, and of each at most
+_ONSET = 8  # points at a fault's start, which get half its weight
+_FAINT, _FAINT_POINT = 0.5, 0.5  # the weight of a fault's less clear points, and of each at most
 _UNJUDGED_ALERT = 0.02  # the weight of a point that flags and that nobody marked
 _LONGEST_STEP = 3.0  # in log-odds: a score that is sure and wrong has almost no curvature of its own
 _LEAST_CURVATURE = 0.005  # without it, ordinary points would not resist a change, and no tree would split
 _PARAMETERS = {
-    "learning_rate": 0.13,
+    "learning_rate": 0.2,
     "max_depth": 4,
     "num_leaves": 12,
     "feature_fraction": 0.2,
@@ -60,7 +60,7 @@ class BoostingTask:
 
 
 def folds_of(series: Sequence[LabelledSeries]) -> list[I64]:
-    """The fold of each kept row. Incidents go to the folds in turn, and those close in time stay together.
+    """The fold of each kept row. Faults go to the folds in turn, and those close in time stay together.
 
     All series share them, so that an outage is never learnt on one series and tested on another.
     """
@@ -69,8 +69,8 @@ def folds_of(series: Sequence[LabelledSeries]) -> list[I64]:
         events, times = each.events, each.replayed.times
         marked = events.verdict == ANOMALY
         spans += zip(times[events.start[marked]], times[events.stop[marked] - 1], strict=True)
-    incidents = np.array(sorted(spans), np.int64).reshape(-1, 2)
-    ends, starts = np.maximum.accumulate(incidents[:-1, 1]), incidents[1:, 0]
+    faults = np.array(sorted(spans), np.int64).reshape(-1, 2)
+    ends, starts = np.maximum.accumulate(faults[:-1, 1]), faults[1:, 0]
     apart = min(HOUR, 30 * max(each.replayed.track.step for each in series))
     edges = ((ends + starts) // 2)[starts - ends > apart]
     return [np.searchsorted(edges, each.replayed.times[each.replayed.kept]) % FOLDS for each in series]
@@ -104,11 +104,11 @@ def _targets(series: LabelledSeries, margin: F64) -> tuple[F64, F64]:
     ):
         if verdict == ANOMALY:
             own = weight[rows]
-            own[:] = min(_FAINT_POINT, _FAINT * _INCIDENT_WEIGHT / len(own))
+            own[:] = min(_FAINT_POINT, _FAINT * _FAULT_WEIGHT / len(own))
             parts = [part for part in np.split(np.flatnonzero(clear[rows]), [_ONSET]) if len(part)]
             for part in parts:
-                own[part] = min(_HEAVIEST_POINT, _INCIDENT_WEIGHT / len(parts) / len(part))
-            own *= np.sqrt(max(1, length / BRIEF))  # a long incident costs more to miss
+                own[part] = min(_HEAVIEST_POINT, _FAULT_WEIGHT / len(parts) / len(part))
+            own *= np.sqrt(max(1, length / BRIEF))  # a long fault costs more to miss
     weight[series.ignored[kept] | np.isinf(replayed.excess[kept])] = 0
     return target, weight
 

@@ -58,7 +58,7 @@ class _Sample:
     label: int
     columns: F32
     weights: F64
-    events: I64  # rises from each incident to the next; a normal row is an event of its own
+    events: I64  # rises from each fault to the next; a normal row is an event of its own
 
     def thinned(self, sources: int) -> "_Sample":
         most = (_ANOMALOUS_ROWS if self.label == ANOMALY else _NORMAL_ROWS) // sources
@@ -196,10 +196,10 @@ def _source_samples(job: tuple[_AdsSeries, Settings]) -> list[_Sample]:
         return []
     usual = np.maximum(np.quantile(np.abs(_evenly(normal, 2000)), 0.99, axis=1, keepdims=True), 1e-9)
     rows, weights = _sample((np.abs(normal) / usual).max(axis=0), _NORMAL_ROWS)
-    incidents = np.repeat(np.arange(len(lengths)), lengths)
+    faults = np.repeat(np.arange(len(lengths)), lengths)
     return [
         _Sample(NORMAL, normal[:, rows], weights, np.arange(len(rows))),
-        _Sample(ANOMALY, anomalous, np.ones(len(incidents)), incidents).thinned(1),
+        _Sample(ANOMALY, anomalous, np.ones(len(faults)), faults).thinned(1),
     ]
 
 
@@ -225,7 +225,7 @@ def _teach(task: _Task) -> dict[str, Classifier]:
 
 
 def _best_f_threshold(scores: F64, labels: F64, weights: F64, firsts: Mask) -> float:
-    """Section III-D, by the F-score of section IV-B, in which one point finds its whole incident.
+    """Section III-D, by the F-score of section IV-B, in which one point finds its whole fault.
 
     `firsts` marks each event's first row. Any value down to the next lower score does as well, so the
     middle is taken.

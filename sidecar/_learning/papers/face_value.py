@@ -38,5 +38,5 @@ def has_enough(tracks: Sequence[Track], labels: Sequence[Labels]) -> bool:
 def too_little(method: Method) -> str:
     return (
         f"method {method} needs a marked anomaly and a day of time known to be normal on the same series; "
-        "mark the incidents of a day or more, then mark that time `reviewed`"
+        "mark the faults of a day or more, then mark that time `reviewed`"
     )

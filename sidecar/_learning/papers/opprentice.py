@@ -30,7 +30,7 @@ SMOOTHING = 0.8
 DEFAULT_THRESHOLD = 0.5
 _FOLD_TREES = 20  # so that the five folds together cost less than the forest that is kept
 _WEEKS = 4  # the threshold is predicted from these; all earlier weeks together would weigh 0.2 ** 4
-_LEAST_INCIDENTS = 3  # held out, for an estimate
+_LEAST_FAULTS = 3  # held out, for an estimate
 
 Curve = list[Counts]  # held-out counts at each of THRESHOLDS
 
@@ -166,7 +166,7 @@ def _cross_validate(examples: Examples, end: int, preference: Preference) -> tup
 
 
 def _fold_edges(examples: Examples, end: int) -> I64:
-    """Equal shares of the known points, with no edge inside an incident, whose halves would be alike."""
+    """Equal shares of the known points, with no edge inside a fault, whose halves would be alike."""
     known = (examples.labels >= 0) & (examples.times < end)
     times, normal = examples.times[known], np.flatnonzero(examples.labels[known] == NORMAL)
     cuts = np.searchsorted(normal, np.arange(1, FOLDS) * len(times) // FOLDS)
@@ -192,7 +192,7 @@ def best_threshold(curve: Curve, preference: Preference) -> float:
 
 
 def _estimate(held_out: Counts, preference: Preference) -> Estimate:
-    if held_out.incidents < _LEAST_INCIDENTS:
+    if held_out.incidents < _LEAST_FAULTS:
         return Estimate()
     precision, recall, met = (
         held_out.precision(preference.per),

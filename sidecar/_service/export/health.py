@@ -53,7 +53,7 @@ HELP = {
     "labels": "Labels in use.",
     "labels_unusable": "Annotations that cannot be used.",
     "estimated_precision": "The estimated share of alerts that are right, from the KPI's labels.",
-    "estimated_recall": "The estimated share of labelled incidents that are caught.",
+    "estimated_recall": "The estimated share of labelled faults that are caught.",
     "preference": "1 for the state of the accuracy preference: met, unmet or unknown.",
     "model_trained_timestamp_seconds": "When the model in use was trained. Absent for the starter model.",
     "training_failures_total": "Trainings that failed.",

@@ -1,7 +1,7 @@
-"""Kinds of incident. Each takes the place where it is planted, and gives what it adds to the values there.
+"""Kinds of fault. Each takes the place where it is planted, and gives what it adds to the values there.
 
-To cure a kind of miss, write a function here and give it a share in `INCIDENTS`. Sizes may range from
-faint to gross: `planting` labels only the points at which a person could see the incident.
+To cure a kind of miss, write a function here and give it a share in `FAULTS`. Sizes may range from
+faint to gross: `planting` labels only the points at which a person could see the fault.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ LONGEST = 9 * HOUR  # a longer departure starts to become the new normal: see `c
 
 @dataclass(frozen=True)
 class Site:
-    """The series from the incident's first point on, for `LONGEST` at most."""
+    """The series from the fault's first point on, for `LONGEST` at most."""
 
     step: int
     values: F64  # 0 in a gap
@@ -27,6 +27,7 @@ class Site:
     other_day: F64  # the values three days earlier: a working day's, if this is a weekend
     noise: float  # how far it strays from those on a bad day
     noise_now: float  # the same around this time of day
+    jitter: float  # how far one point is from the last, once in a hundred times
     low: float  # the bottom and the top of a chart of its last two weeks
     high: float
     habit: tuple[float, int] | None
@@ -40,11 +41,11 @@ class Site:
         return np.maximum(change, -self.values[: len(change)]) if self.low >= 0 else change
 
 
-Incident = Callable[[Generator, Site], F64]
+Fault = Callable[[Generator, Site], F64]
 
 
 def _eased(rng: Generator, site: Site, change: F64) -> F64:
-    """Half of all incidents build up over minutes, and some fade as slowly."""
+    """Half of all faults build up over minutes, and some fade as slowly."""
     seconds = site.step * np.arange(1, len(change) + 1)
     onset = spread(rng, 60, 2400) if rng.random() < 0.5 else site.step * rng.uniform(0.1, 1.5)
     fade = spread(rng, 60, 1800) if rng.random() < 0.25 else 1
@@ -67,7 +68,7 @@ def partial_loss(rng: Generator, site: Site) -> F64:
 
 def brief_loss(rng: Generator, site: Site) -> F64:
     """A restart or a failover, of a few points."""
-    return -site.values[: rng.integers(1, 7)] * rng.choice([1, rng.uniform(0.15, 1)])
+    return -site.values[: rng.choice([1, 1, 2, 3, 4, 6])] * rng.choice([1, rng.uniform(0.15, 1)])
 
 
 def multiple(rng: Generator, site: Site) -> F64:
@@ -75,10 +76,28 @@ def multiple(rng: Generator, site: Site) -> F64:
     return _eased(rng, site, site.lasting(rng) * spread(rng, 0.2, rng.choice([3, 12, 200])))
 
 
+def overload(rng: Generator, site: Site) -> F64:
+    """Several times the usual value, at once, for a quarter of an hour or more."""
+    return site.lasting(rng, 900, 5 * HOUR) * spread(rng, 2.5, 8)
+
+
 def shift(rng: Generator, site: Site) -> F64:
     """The level moves by some multiple of the noise, and the noise stays as it was."""
     size = _side(rng) * site.noise * spread(rng, 0.7, rng.choice([4, 10, 60]))
     return site.floored(_eased(rng, site, np.full(len(site.lasting(rng)), size)))
+
+
+def sudden_step(rng: Generator, site: Site) -> F64:
+    """The level jumps by many times the jitter, although it may stay within the daily range."""
+    size = _side(rng) * site.jitter * spread(rng, 2.5, 25)
+    return site.floored(np.full(len(site.lasting(rng, 600, 3 * HOUR)), size))
+
+
+def short_burst(rng: Generator, site: Site) -> F64:
+    """Some minutes of slow requests or of errors, which stand well out on the chart."""
+    count = len(site.values[: rng.integers(1, 15)])
+    size = max((site.high - site.low) * spread(rng, 0.45, 2), 4 * site.jitter)
+    return size * rng.lognormal(0, 0.15, count)
 
 
 def hidden_by_other_hours(rng: Generator, site: Site) -> F64:
@@ -156,19 +175,20 @@ def error_burst(rng: Generator, site: Site) -> F64:
 def worse_than_its_habit(rng: Generator, site: Site) -> F64:
     """Like the series' harmless bursts, but much larger or much longer."""
     size, length = site.habit or (site.noise, 3)
-    if rng.random() < 0.6:
+    if rng.random() < 0.5:
         larger, longer = spread(rng, 2, 6), spread(rng, 0.7, 4)
     else:
         larger, longer = spread(rng, 0.8, 1.3), spread(rng, 4, 12)
     return site.floored(np.full(len(site.values[: max(1, round(longer * length))]), larger * size))
 
 
-INCIDENTS: dict[Incident, float] = {
+FAULTS: dict[Fault, float] = {
     outage: 2,
     partial_loss: 3,
     brief_loss: 1.5,
     multiple: 3,
     shift: 3,
+    sudden_step: 1,
     extra_load: 3,
     spike: 1.5,
     saturation: 1.2,
