@@ -90,7 +90,9 @@ def rare_blips(rng: Generator, scene: Scene) -> None:
 def step_in_the_first_days(rng: Generator, scene: Scene) -> None:
     """A jump on a series whose daily curve is still new, and so still counts as noise."""
     yardstick, at = Yardstick(scene), int(len(scene.values) * rng.uniform(0.75, 0.95))
-    any(plant_one(scene, yardstick, faults.sudden_step, at, _seed(rng)) for _ in range(2))
+    for _ in range(2):  # the first size may be too small to see
+        if plant_one(scene, yardstick, faults.sudden_step, at, _seed(rng)):
+            break
 
 
 def relapse(rng: Generator, scene: Scene) -> None:
