@@ -1,7 +1,7 @@
 FROM python:3.11-slim-bookworm AS build
 WORKDIR /source
 COPY pyproject.toml README.md ./
-COPY rules/presets rules/presets
+COPY rules rules
 COPY sidecar sidecar
 # For training on a Dask cluster: --build-arg EXTRAS=[dask]
 ARG EXTRAS=""

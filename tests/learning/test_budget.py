@@ -45,7 +45,8 @@ def test_a_budget_sets_the_rate_of_later_weeks_and_only_takes_alerts_away():
     model = Model.from_arrays(outcome.model.to_arrays())
     before, after = (np.array([flags(each, track)[PAST:] for track in TRACKS]) for each in (Model(), model))
     unbudgeted, rate = (sum(len(metrics.alerts(row)[0]) for row in each) / 3 for each in (before, after))
-    assert 3 <= rate <= 9 and unbudgeted > 12 and not (after & ~before).any()
+    # Both the fit and the count rest on about twenty alerts, so chance moves the rate by a third.
+    assert 3 <= rate <= 12 and unbudgeted > 24 and not (after & ~before).any()
     assert model.rates == outcome.model.rates and model.rates.per_week == pytest.approx(6, abs=1)
     assert "the budget of 6 takes it from" in outcome.reason
 

@@ -39,6 +39,12 @@ def test_each_dependency_is_installed_at_its_lower_bound():
     assert bounds == {each.name: [Version(importlib.metadata.version(each.name))] for each in needed}
 
 
+def test_the_rules_and_the_example_route_are_installed():
+    installed, source = Path(sys.prefix, "share/kpi-sidecar/rules"), Path(__file__).parents[2] / "rules"
+    for name in ("alerts.yml", "examples/alertmanager.yml"):
+        assert (installed / name).read_text() == (source / name).read_text()
+
+
 def test_every_command_prints_its_help(cli):
     for name in typer.main.get_command(app).commands:
         result = cli(name, "--help")
