@@ -17,7 +17,7 @@ _PLATFORM = re.compile(
 )
 _FELT_BY_USERS = re.compile(
     r"up|probe|https?|grpc|rpc|requests?|responses?|errors?|failures?|failed|rejected|timeouts?|latency"
-    r"|duration|restarts|unavailable|orders?|payments?|checkouts?|logins?|page"
+    r"|duration|restarts|oom|unavailable|orders?|payments?|checkouts?|logins?|page"
 )
 _OF_A_RESOURCE = re.compile(
     r"cpu|gpu|mem|memory|heap|rss|swap|gc|disk|fs|filesystem|storage|volume|io|iops|net|network|load\d*"
@@ -37,9 +37,9 @@ def inferred_role(tokens: Sequence[str]) -> Role:
     if name.count(":") == 2:  # a recording rule is named level:metric:operations
         name = name.split(":")[1]
     name = re.sub(r"[.:]", "_", name.lower())
-    if _PLATFORM.match(name):
-        return "resource"
     words = name.split("_")
+    if _PLATFORM.match(name) and "oom" not in words:  # a process that is killed for its memory is no habit
+        return "resource"
     if any(map(_FELT_BY_USERS.fullmatch, words)):
         return "service"
     return "resource" if any(map(_OF_A_RESOURCE.fullmatch, words)) else "service"

@@ -23,6 +23,7 @@ SERVICES = [
     "histogram_quantile(0.9, rate(page_load_duration_seconds_bucket[5m]))",
     "rate(storage_errors_total[5m]) / process_cpu_seconds_total",
     "increase(kube_pod_container_status_restarts_total[10m])",
+    "increase(container_memory_oom_events_total[10m])",
     "sum(up)",
     "widgets",
     "vector(1)",
