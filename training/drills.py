@@ -19,6 +19,7 @@ from training.visibility import Yardstick
 
 _SATURDAY = 2 * DAY  # Unix time began on a Thursday
 _REGULAR = {shapes.daily: 4, shapes.level: 2, shapes.wandering: 2, shapes.office: 1, shapes.deep_daily: 1}
+_WEEKLY = {shapes.weekly: 3, shapes.weekdays_only: 2, shapes.office: 1}
 _UNEVEN = {shapes.deep_daily: 3, shapes.ratio: 2, shapes.latency: 1}
 
 
@@ -68,6 +69,14 @@ def no_morning(rng: Generator, scene: Scene) -> None:
     while at < len(scene.values) - scene.points(DAY):
         start = before_a_rise(rng, scene, yardstick, at)
         plant_one(scene, yardstick, faults.missing_rise, start, _seed(rng))
+        at += scene.points(rng.uniform(3, 6) * DAY)
+
+
+def slow_loss(rng: Generator, scene: Scene) -> None:
+    """Traffic slides away over hours, on a series whose weekends are as low."""
+    yardstick, at = Yardstick(scene), scene.points(rng.uniform(8, 14) * DAY)
+    while at < len(scene.values) - scene.points(DAY):
+        plant_one(scene, yardstick, faults.slide, before_a_rise(rng, scene, yardstick, at), _seed(rng))
         at += scene.points(rng.uniform(3, 6) * DAY)
 
 
@@ -140,11 +149,12 @@ def odd_job(rng: Generator, scene: Scene) -> None:
 DRILLS = (
     Drill(leak, 0.1, 1, (11, 22), {shapes.level: 2, shapes.daily: 1}, {60: 1, 300: 2}),
     Drill(busy_weekend, 0.3, 3, (15, 26), {shapes.weekly: 1, shapes.weekly_latency: 1}, {60: 1, 300: 1}),
-    Drill(no_morning, 0.1, 2, (18, 30), {shapes.weekly: 3, shapes.office: 1}, {60: 1, 300: 1}),
+    Drill(no_morning, 0.2, 2, (16, 28), _WEEKLY, {60: 1, 300: 2}),
+    Drill(slow_loss, 0.12, 2, (16, 28), _WEEKLY, {60: 1, 300: 2}),
     Drill(lost_in_other_hours, 0.15, 1.5, (14, 24), _UNEVEN, {60: 2, 120: 1, 300: 1}),
     Drill(rare_blips, 0.1, 3, (14, 28), {shapes.bucketed: 1}, {60: 3, 300: 1}),
-    Drill(step_in_the_first_days, 1.6, 3, (0.15, 4), _REGULAR, {15: 1, 60: 5, 300: 1}),
-    Drill(relapse, 1, 3, (0.2, 2.5), _REGULAR, {15: 1, 60: 5, 300: 1}),
+    Drill(step_in_the_first_days, 1.8, 3, (0.15, 4), _REGULAR, {15: 2, 60: 5, 300: 1}),
+    Drill(relapse, 1, 3, (0.2, 2.5), _REGULAR, {15: 2, 60: 5, 300: 1}),
     Drill(bad_month, 0.2, 1.5, (8, 16), _REGULAR, {60: 6, 300: 1}),
     Drill(bad_week, 0.12, 1, (16, 22), _REGULAR, {60: 1, 120: 1, 300: 2}),
     Drill(odd_job, 0.25, 2, (14, 30), _REGULAR, {60: 1, 120: 1, 300: 2}),

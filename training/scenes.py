@@ -117,6 +117,8 @@ def _as_queried(rng: Generator, scene: Scene, step: int) -> Scene:
     """A copy at `step`, averaged over that step or over a `rate()` window."""
     every = step // scene.step
     width = pick(rng, _WINDOWS) if step <= 60 else every
+    if step < 60 and rng.random() < 0.6:  # the window is in minutes, whatever the step
+        width *= 60 // step
     labels = scene.labels.copy()
     for own in labels:
         for label in (UNKNOWN, ANOMALY):

@@ -98,6 +98,14 @@ def weekly_latency(rng: Generator, t: F64) -> Shape:
     return Shape(signal, signal * (factor - 1), weekday=weekday)
 
 
+def weekdays_only(rng: Generator, t: F64) -> Shape:
+    """An internal tool, which is all but idle at night and at weekends."""
+    weekend, weekday = _weekends(rng, t)
+    signal = 1 + spread(rng, 5, 100) * _office_hours(rng, t) * ~weekend
+    factor = _drift(rng, t, spread(rng, 0.01, 0.08)) * rng.lognormal(0, spread(rng, 0.02, 0.12), len(t))
+    return Shape(signal, signal * (factor - 1), t < DAY, weekday=weekday)
+
+
 def office(rng: Generator, t: F64) -> Shape:
     """Requests that come in working hours. The first morning is no fault."""
     rate = spread(rng, 30, 3000) * (1 + spread(rng, 1, 30) * _office_hours(rng, t))

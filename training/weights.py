@@ -49,6 +49,18 @@ def gross_fault(rows: _Rows) -> F64:
     return np.where(rows.planted & gross, 10, 1)
 
 
+def plain_fault(rows: _Rows) -> F64:
+    """A service must flag for what anyone would see, even if it came slowly or looks like a weekend."""
+    plain = (rows["seasonal.daily"] > 2.5) & (rows["range.departure"] > 0.35)
+    gradual = (rows["seasonal60.max30"] < 4) | (rows["median60.daily"] < 1)
+    return np.where(rows.planted & plain & gradual, 6, 1)
+
+
+def plain_on_the_first_day(rows: _Rows) -> F64:
+    """The first day's scales hold the whole daily curve, so a plain fault looks smaller than it is."""
+    return np.where(rows.planted & (rows["age"] < 1.5) & (rows["range.departure"] > 0.3), 3, 1)
+
+
 def gross_for_its_hour(rows: _Rows) -> F64:
     """Few faults are gross for their time of day and yet within the noise of other hours."""
     hidden = (rows["seasonal.daily"] <= _GROSS) & (rows["at_hour.daily"] > _GROSS)
@@ -103,7 +115,7 @@ def established_habit(rows: _Rows) -> F64:
 
 FACTORS: dict[int, tuple[Callable[[_Rows], F64], ...]] = {
     SERVICE: (
-        *(gross_fault, gross_for_its_hour, foreseen_jump),
+        *(gross_fault, plain_fault, plain_on_the_first_day, gross_for_its_hour, foreseen_jump),
         *(small_on_the_chart, burst_that_users_may_feel, marked_in_a_copy, coarse_step),
     ),
     RESOURCE: (gross_fault, foreseen_jump, established_habit, fine_step),

@@ -117,6 +117,20 @@ def test_coming_back_is_no_fault_but_leaving_again_is(random):
     Judged(values).catches(fault, 2)
 
 
+def test_an_outage_soon_after_a_long_one_flags_for_as_long_as_it_lasts(random):
+    fault = during(18, 12, 30)
+    factor = np.select([during(17, 10, 20 * 60), fault], [0.2, 0.3], 1)
+    judged = Judged(noisy(random, 100 + 400 * CYCLE) * factor)
+    assert judged.flag[fault][1:].all() and (judged.verdicts.expected[0, fault] > 300).all()
+
+
+@pytest.mark.parametrize("weekend", [0, 0.5, 1])
+def test_a_morning_that_never_comes_flags_whatever_the_weekends_are_like(random, weekend):
+    fault, hours = during(17, 8, 240), TIMES % DAY / HOUR
+    at_work = np.clip(np.minimum(hours - 8, 19 - hours), 0, 1) * np.where(DAYS % 7 >= 5, weekend, 1)
+    Judged(noisy(random, 5 + 200 * at_work * ~fault, 0.06)).catches(fault, 45)
+
+
 def test_a_drop_shows_in_one_point_in_eight(random):
     fault = during(20, 15, 180)
     values = noisy(random, 80 + 90 * CYCLE) * np.where(fault, 0.5, 1)

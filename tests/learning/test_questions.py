@@ -36,16 +36,16 @@ def questions(tracks, spans=(), model=None, limit=10, **settings):
     )
 
 
-def before_and_after_ten_answers(seed):
+def before_and_after_ten_answers(seed, line):
     def f1(model, labels=()):  # as in the service, labels also shape the baselines
         flags = replay(track, SETTINGS, model.classifier_for("a", load_starter()), labels).flag[0]
-        return metrics.count((sizes > 13).astype(np.int8)[PAST:], flags[PAST:]).f1()
+        return metrics.count((sizes > line).astype(np.int8)[PAST:], flags[PAST:]).f1()
 
     (track, sizes), model, spans, reasons = with_spikes(seed), Model(), [], []
     for _ in range(2):
         for each in questions([track], spans, model, 5):
             assert all(each.end < span.start or span.end < each.start for span in spans)
-            kind = "anomaly" if sizes[track.columns(each.start, each.end)].max() > 13 else "normal"
+            kind = "anomaly" if sizes[track.columns(each.start, each.end)].max() > line else "normal"
             spans.append(Span(kind, each.start, each.end, frozenset("a"), str(each.start)))
             reasons.append(each.reason)
         model = train([past(track)], spans, SETTINGS, load_starter()).model
@@ -55,8 +55,8 @@ def before_and_after_ten_answers(seed):
 
 def test_ten_answers_teach_where_a_team_draws_the_line_near_misses_included():
     """One series has only about ten such faults, so its F1 is too noisy to judge by."""
-    before, after = np.mean([before_and_after_ten_answers(seed) for seed in range(8)], axis=0)
-    assert after > max(0.75, before + 0.05)
+    before, after = np.mean([before_and_after_ten_answers(seed, line=10) for seed in range(8)], axis=0)
+    assert after > max(0.85, before + 0.1)
 
 
 def test_a_question_is_short_and_a_long_event_is_asked_once():

@@ -160,7 +160,8 @@ def _off_trend(levels: F64, lag: int, work: F64) -> float:
 def _on_return(memo: Any, time: int, x: float, base: Any) -> float:
     """A return to the old level, after a change had been taken in, is no departure.
 
-    It must lead towards the level of most days: an outage that comes again does not.
+    It must lead towards the level of most days: an outage that comes again does not. Once the series is
+    back, it is expected there until the day's level has caught up, so that a relapse flags.
     """
     aligned = base.aligned
     old = base.fortnight if 2 * abs(x - base.fortnight) < abs(x - base.plain) else base.plain
@@ -171,8 +172,9 @@ def _on_return(memo: Any, time: int, x: float, base: Any) -> float:
             memo.homeward_until, memo.homeward = time + _DAY, memo.home - base.day_level
     homeward = time < memo.homeward_until and side * memo.homeward > _HOMEWARD * gap
     near = homeward and _MUCH_NEARER * miss < abs(x - aligned) and 2 * miss <= max(abs(x), abs(old))
-    memo.near_old = min(memo.near_old + 1, 2 * _SETTLED) if near else max(memo.near_old - 1, 0)
-    if near or (homeward and memo.near_old >= _SETTLED and miss < abs(x - aligned)):
+    if not (homeward and memo.near_old >= _SETTLED):
+        memo.near_old = min(memo.near_old + 1, _SETTLED) if near else max(memo.near_old - 1, 0)
+    if near or (homeward and memo.near_old >= _SETTLED):
         return old
     unsure = memo.home != memo.home or abs(base.plain - aligned) < _SAME_LEVEL * abs(aligned)
     return base.plain if unsure and _MUCH_NEARER * abs(x - base.plain) < abs(x - aligned) else aligned
