@@ -11,7 +11,7 @@ from sidecar._domain.detections import REASONS, Detections
 from sidecar._incidents.model import Member
 from sidecar._kernels.compiled import F32, Mask
 
-_REACH = 9.0  # log-odds below the threshold at which a score begins to count
+_REACH = 9.5  # log-odds below the threshold at which a score begins to count
 _TYPICAL_BANDS, _MOST_BANDS = 2.25, 9.0
 _EXCUSED_BANDS = 4.0  # a point this far out that does not flag is a habit, which the model has excused
 _LEAST = 0.3  # a smaller weight is noise
