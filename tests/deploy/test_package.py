@@ -38,10 +38,11 @@ def files(folder):
     }
 
 
-def test_the_wheel_holds_the_whole_package_and_nothing_else(unpacked):
+def test_the_wheel_holds_the_whole_package_and_the_rules_and_nothing_else(unpacked):
     assert files(ROOT / "sidecar") <= files(unpacked / "sidecar")
     assert (unpacked / "sidecar/_web/static/index.html").is_file()
-    assert [path.name for path in unpacked.iterdir() if path.suffix != ".dist-info"] == ["sidecar"]
+    assert any(unpacked.glob("*.data/data/share/kpi-sidecar/rules/alerts.yml"))
+    assert [path.name for path in unpacked.iterdir() if not path.name.startswith("kpi_sidecar-")] == ["sidecar"]
 
 
 def test_the_starter_model_and_presets_load_from_the_wheel(unpacked):

@@ -36,7 +36,8 @@ def test_a_target_that_dies_flagged_stays_flagged_and_one_that_is_retired_never_
     kpi = {"name": "requests", "query": "rate(requests_total[12s])", "step": "5s", "delay": "2s"}
     config = {
         "prometheus": {"url": prometheus.url, "scrape_gaps": False},
-        "kpis": [kpi | {"min_deviation": "15%"}],
+        # The gap before the first scrape widens the band, and only a fall below it is checked for retirement.
+        "kpis": [kpi | {"min_deviation": "40%"}],
     }
     wait_for(lambda: prometheus.query("up offset 15s == 1"), "scrapes to fill the range")
     ahead = [0]
