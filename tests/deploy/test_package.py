@@ -42,7 +42,9 @@ def test_the_wheel_holds_the_whole_package_and_the_rules_and_nothing_else(unpack
     assert files(ROOT / "sidecar") <= files(unpacked / "sidecar")
     assert (unpacked / "sidecar/_web/static/index.html").is_file()
     assert any(unpacked.glob("*.data/data/share/kpi-sidecar/rules/alerts.yml"))
-    assert [path.name for path in unpacked.iterdir() if not path.name.startswith("kpi_sidecar-")] == ["sidecar"]
+    assert [path.name for path in unpacked.iterdir() if not path.name.startswith("kpi_sidecar-")] == [
+        "sidecar"
+    ]
 
 
 def test_the_starter_model_and_presets_load_from_the_wheel(unpacked):
