@@ -63,21 +63,22 @@ def busy_weekend(rng: Generator, scene: Scene) -> None:
                 break
 
 
-def no_morning(rng: Generator, scene: Scene) -> None:
-    """The usual rise fails on a working day, although it looks at first like a weekend."""
+def _before_rises(rng: Generator, scene: Scene, kind: faults.Fault) -> None:
+    """From the second week on, plants a fault every few days, just before the day's steepest rise."""
     yardstick, at = Yardstick(scene), scene.points(rng.uniform(8, 14) * DAY)
     while at < len(scene.values) - scene.points(DAY):
-        start = before_a_rise(rng, scene, yardstick, at)
-        plant_one(scene, yardstick, faults.missing_rise, start, _seed(rng))
+        plant_one(scene, yardstick, kind, before_a_rise(rng, scene, yardstick, at), _seed(rng))
         at += scene.points(rng.uniform(3, 6) * DAY)
+
+
+def no_morning(rng: Generator, scene: Scene) -> None:
+    """The usual rise fails on a working day, although it looks at first like a weekend."""
+    _before_rises(rng, scene, faults.missing_rise)
 
 
 def slow_loss(rng: Generator, scene: Scene) -> None:
-    """Traffic slides away over hours, on a series whose weekends are as low."""
-    yardstick, at = Yardstick(scene), scene.points(rng.uniform(8, 14) * DAY)
-    while at < len(scene.values) - scene.points(DAY):
-        plant_one(scene, yardstick, faults.slide, before_a_rise(rng, scene, yardstick, at), _seed(rng))
-        at += scene.points(rng.uniform(3, 6) * DAY)
+    """The value slides for hours, on a series whose weekends may be as low as the slide's end."""
+    _before_rises(rng, scene, faults.slide)
 
 
 def lost_in_other_hours(rng: Generator, scene: Scene) -> None:

@@ -48,7 +48,7 @@ class Sample:
     has_habit: bool
     columns: F32  # [features, rows]
     target: Mask  # [roles, rows]
-    weight: F64  # [roles, rows]; the rows of one fault add up to 1
+    weight: F64  # [roles, rows]; the rows of one fault add up to the scene's weight
     planted: Mask  # [rows]
 
 

@@ -159,12 +159,12 @@ def bucketed(rng: Generator, t: F64) -> Shape:
 def on_off(rng: Generator, t: F64) -> Shape:
     late = rng.choice([0, 0, 0, 120]) * rng.random(int(t[-1] // DAY) + 1)[(t // DAY).astype(int)]
     on = (t - late - HOUR * rng.integers(5, 11)) % DAY < HOUR * rng.integers(4, 14)
-    weekdays_only, (weekend, weekday) = rng.random() < 0.35, _weekends(rng, t)
-    if weekdays_only:
+    rests, (weekend, weekday) = rng.random() < 0.35, _weekends(rng, t)
+    if rests:
         on &= ~weekend
     signal = np.where(on, 1.0, rng.choice([0, rng.uniform(0.02, 0.6)]))
     noise = _noise(rng, signal, spread(rng, 0.002, 0.05)) * (rng.random() < 0.9)
-    return Shape(signal, noise, t < (WEEK if weekdays_only else 0) + 2 * DAY + HOUR, weekday=weekday)
+    return Shape(signal, noise, t < (WEEK if rests else 0) + 2 * DAY + HOUR, weekday=weekday)
 
 
 def job(rng: Generator, t: F64) -> Shape:

@@ -28,7 +28,7 @@ _TICK = 0.5  # seconds
 
 class _Server(uvicorn.Server):
     async def main_loop(self) -> None:
-        """Waits for a signal. uvicorn's own ten ticks a second took an eighth of the CPU of 200 KPIs."""
+        """Waits for a signal. uvicorn's own loop wakes ten times a second, which wastes CPU."""
         while not await self.on_tick(0):
             await asyncio.sleep(_TICK)
 

@@ -172,9 +172,10 @@ def _on_return(memo: Any, time: int, x: float, base: Any) -> float:
             memo.homeward_until, memo.homeward = time + _DAY, memo.home - base.day_level
     homeward = time < memo.homeward_until and side * memo.homeward > _HOMEWARD * gap
     near = homeward and _MUCH_NEARER * miss < abs(x - aligned) and 2 * miss <= max(abs(x), abs(old))
-    if not (homeward and memo.near_old >= _SETTLED):
+    settled = homeward and memo.near_old >= _SETTLED
+    if not settled:
         memo.near_old = min(memo.near_old + 1, _SETTLED) if near else max(memo.near_old - 1, 0)
-    if near or (homeward and memo.near_old >= _SETTLED):
+    if near or settled:
         return old
     unsure = memo.home != memo.home or abs(base.plain - aligned) < _SAME_LEVEL * abs(aligned)
     return base.plain if unsure and _MUCH_NEARER * abs(x - base.plain) < abs(x - aligned) else aligned
